@@ -1,6 +1,9 @@
 """Time tmjax against tuned C++ and the paper's recursion, on this machine, in one run.
 
-    python scripts/benchmark.py [speed] [stephenson-tawn] [vmapped] [compile] [scaling] [cores] [memory]
+    python scripts/benchmark.py [PART ...]
+
+The parts are speed, stephenson-tawn, vmapped, likelihood, no-hint, compile, scaling, cores, memory and
+gpu-model, whose figures are modelled and not measured.
 
 Each part runs in a process of its own, so that its peak memory and compile time are its own. Rivals are
 timed in turns and compared round by round, which cancels most of the drift of a shared machine.
@@ -17,6 +20,7 @@ import time
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -25,15 +29,17 @@ import numpy as np
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 import tmjax
-from scripts.yardsticks import beta_recursion
+from scripts import gpu_programs
+from scripts.gpu_programs import as_kind
+from scripts.yardsticks import beta_recursion, gpu_cost
 from scripts.yardsticks.compiled import repeated_log_likelihood
-from tmjax.mcmc import auto_kernel, make_target, paper_kernel
-from tmjax.mcmc.batches import Dataset, batches
-from tmjax.mcmc.devices import Shards, cores, executor_for, on_cpu
-from tmjax.mcmc.ladder import MAX_RUNGS, with_powers
-from tmjax.mcmc.runner import Ensemble, stream
-from tmjax.mcmc.starts import start_states
+from tmjax.mcmc import auto_kernel, paper_kernel
+from tmjax.mcmc.batches import Dataset
+from tmjax.mcmc.devices import cores, on_cpu, place
+from tmjax.mcmc.executor import stack
+from tmjax.mcmc.plan import ENGINES, Plan
 from tmjax.model.simulate import block_maxima, nested_logistic
+from tmjax.selfcheck.timing import WarmChains
 
 SIZES = {
     4: ((2, 2), 100),
@@ -44,6 +50,8 @@ SIZES = {
 }
 ALPHA0, ROUNDS = 0.8, 9
 ITERATION_LIMITS = {4: 3, 15: 2, 50: 2}
+# How many times the full likelihood's target each kind may take.
+ALLOWANCES = {"full": 1, "missing": 1.5, "censored": 1.5, "stephenson-tawn": 3}
 
 
 def problem(size: int, longer: int = 1, timed: bool = False) -> tuple[Dataset, np.ndarray, np.ndarray]:
@@ -83,8 +91,8 @@ def peak_megabytes() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 
 
-class Chains:
-    """Chains that start in the true tree, compiled and warmed up."""
+class Chains(WarmChains):
+    """Chains that start in the true tree: one on a CPU and 1,024 on a GPU, times `more`."""
 
     def __init__(
         self,
@@ -93,26 +101,13 @@ class Chains:
         sampler: str = "paper",
         more: int = 1,
         precision: str = "float64",
-        vmapped: bool = False,
+        engine: str | None = None,
     ) -> None:
-        size, self.count = len(labels), more * (1 if on_cpu() else 1024)
-        kernel = paper_kernel() if sampler == "paper" else auto_kernel(size)
-        target = batches([data], tmjax.Prior(), precision)[0][0]
-        executor = executor_for(kernel, [target])
-        if vmapped:
-            executor = Shards(kernel, [make_target(data.z)], jax.devices())
-        dtype, capacity = target.z.dtype.type, MAX_RUNGS if sampler == "auto" and on_cpu() else 1
-        streams = [stream(0, chain) for chain in range(self.count)]
-        starts = [start_states(source, 1, size, dtype, labels=labels) for source in streams]
-        chains = [
-            with_powers(kernel.chain_from(s, np.ones(1, dtype), 200), np.ones(1), capacity) for s in starts
-        ]  # type: ignore[arg-type]
-        self.ensemble = Ensemble(executor, [chains], [streams], chunk_size=500)
-        self.compile_seconds = clock(self.run(1))[1]
-        self.run(200)()
+        plan = Plan(sampler, chains=more * (1 if on_cpu() else 1024), precision=precision)
+        super().__init__(data, labels, plan, place(engine))
 
-    def run(self, iterations: int) -> Callable[[], None]:
-        return lambda: self.ensemble.run("", np.array([iterations]))
+    def job(self, iterations: int) -> Callable[[], float]:
+        return lambda: self.run(iterations)
 
 
 def speed(size: int) -> None:
@@ -120,7 +115,7 @@ def speed(size: int) -> None:
     tree, evaluations = (labels, ALPHA0, alpha), len(alpha) + 2
     yardstick, chains = repeated_log_likelihood(data.z, *tree), Chains(data, labels)
     iterations = min(2000, 2_000_000 // data.z.size)
-    ours, theirs = in_turns(chains.run(iterations), lambda: yardstick(iterations * evaluations))
+    ours, theirs = in_turns(chains.job(iterations), lambda: yardstick(iterations * evaluations))
     ours, theirs = ours / (iterations * chains.count), theirs / iterations
     share = ratio(ours, theirs)
     cpu, wall = np.median(ours, 0) * 1e6
@@ -157,15 +152,112 @@ def stephenson_tawn(size: int) -> None:
         Chains(*problem(size, timed=timed)[:2], precision=precision)
         for timed, precision in ((False, "float64"), (True, "float64"), (False, "float32"))
     )
-    seconds = in_turns(full.run(300), timed.run(300), short.run(300))
+    seconds = in_turns(full.job(300), timed.job(300), short.job(300))
     cost = ratio(seconds[1], seconds[0])
     print(f"D={size}: Stephenson–Tawn costs {cost:.2f}× the full likelihood{verdict(cost, 2)}")
     print(f"D={size}: float32 costs {ratio(seconds[2], seconds[0]):.2f}× float64")
 
 
 def vmapped(size: int) -> None:
-    routes = (Chains(*problem(size)[:2], more=8, vmapped=flag).run(20) for flag in (True, False))
-    print(f"D={size}: 8 vmapped chains cost {ratio(*in_turns(*routes)):.1f}× those run in turn")
+    data, labels, _ = problem(size, timed=True)
+    for kind, allowance in ALLOWANCES.items():
+        dataset = as_kind(data.z, data.times, kind)
+        cost = ratio(*in_turns(*(Chains(dataset, labels, more=32, engine=e).job(20) for e in ENGINES)))
+        print(
+            f"D={size}, {kind}: 32 batched chains cost {cost:.1f}× serial ones{verdict(cost, 8 * allowance)}"
+        )
+
+
+def likelihood(size: int) -> None:
+    """The yardstick knows only the full likelihood, so every kind is set against that."""
+    data, labels, alpha = problem(size, timed=True)
+    yardstick = repeated_log_likelihood(data.z, labels, ALPHA0, alpha)
+
+    def evaluate(data: Dataset, *tree: Any) -> Any:
+        return tmjax.log_likelihood(data.z, *tree, times=data.times, thresholds=data.thresholds)
+
+    def times_yardstick(function: Any, arguments: Any, each_call: int) -> float:
+        arguments = jax.device_put(arguments)
+        function(*arguments)
+        calls = 256 // each_call
+        return ratio(
+            *in_turns(
+                lambda: [function(*arguments).block_until_ready() for _ in range(calls)],
+                lambda: yardstick(256),
+            )
+        )
+
+    for kind, allowance in ALLOWANCES.items():
+        arguments = as_kind(data.z, data.times, kind), labels, np.float64(ALPHA0), alpha
+        alone = times_yardstick(jax.jit(evaluate), arguments, 1)
+        together = times_yardstick(jax.jit(jax.vmap(evaluate)), stack([arguments] * 64), 64)
+        print(
+            f"D={size}, {kind}: jitted log_likelihood costs {alone:.1f}× C++{verdict(alone, 10 * allowance)}, "
+            f"and {together:.1f}× under vmap{verdict(together, 10 * allowance)}"
+        )
+
+
+def without_hint(size: int) -> None:
+    """What a JAX release newer than those tested costs."""
+    data, labels, _ = problem(size)
+    for engine, more in (("serial", 1), ("batched", 32)):
+        jobs = []
+        for choice in "01":
+            os.environ["TMJAX_NATIVE_LOOPS"] = choice
+            chains = Chains(data, labels, more=more, engine=engine)
+
+            def job(choice: str = choice, chains: Chains = chains) -> None:
+                os.environ["TMJAX_NATIVE_LOOPS"] = choice
+                chains.run(640 // chains.count)
+
+            jobs.append(job)
+        print(f"D={size}: without the compiler hint the {engine} engine costs {ratio(*in_turns(*jobs)):.1f}×")
+
+
+def gpu_model(size: int) -> None:
+    """Nothing here runs on a GPU. The rival is the general recursion, as one of the sampler's engines."""
+    if not gpu_cost.available():
+        print(f"D={size}: no modelled GPU cost, which needs the gpu-model extra")
+        return
+    print(f"D={size}, 1,000 replicates of 400 rows, MODELLED for an A100")
+    kernel, turns = paper_kernel(), gpu_programs.TURNS
+
+    def report(name: str, build: Callable[[], Any], trips: tuple[int, ...], limit: float | None) -> float:
+        began = time.perf_counter()
+        compiled = build()
+        seconds, cost = time.perf_counter() - began, gpu_cost.cost(compiled, trips)
+        milliseconds = cost.microseconds / 1e3
+        print(
+            f"  {name}: {cost}{verdict(milliseconds, limit if size == 15 else None)}; "
+            f"compiles in {seconds:.0f} s{verdict(seconds, 60)}"
+        )
+        return milliseconds
+
+    iterations = {}
+    for kind, allowance in ALLOWANCES.items():
+        if size == 15 or kind in ("full", "stephenson-tawn"):
+            report(
+                f"{kind}, log_likelihood", partial(gpu_programs.likelihood, size, kind), (), 2.5 * allowance
+            )
+            build = partial(gpu_programs.iteration, kernel, size, kind)
+            iterations[kind] = report(f"{kind}, iteration", build, (turns,), 6 * allowance)
+    iteration = iterations["full"]
+    general = report(
+        "general recursion, iteration", partial(gpu_programs.general_iteration, kernel, size), (turns,), None
+    )
+    print(
+        f"  the batched engine is {general / iteration:.0f}× cheaper{verdict(general / iteration, 3, at_least=True)}"
+    )
+    share = report("chunk of 32 iterations", partial(gpu_programs.chunk, kernel, size), (32, turns), None) / (
+        32 * iteration
+    )
+    print(f"  that is {share:.3f}× its iterations{verdict(share, 1.2)}")
+    report(
+        "auto in lockstep, chunk of 1",
+        partial(gpu_programs.chunk, auto_kernel(size, lockstep=True), size),
+        (1,),
+        None,
+    )
 
 
 def compile_time(size: int) -> None:
@@ -180,14 +272,14 @@ def compile_time(size: int) -> None:
 def scaling(size: int) -> None:
     usual = Chains(*problem(size)[:2])
     rivals = {
-        "N": (Chains(*problem(size, longer=10)[:2]).run(200), 10),
-        "chains": (Chains(*problem(size)[:2], more=10).run(200), 10),
-        "iterations": (usual.run(2000), 10),
+        "N": (Chains(*problem(size, longer=10)[:2]).job(200), 10),
+        "chains": (Chains(*problem(size)[:2], more=10).job(200), 10),
+        "iterations": (usual.job(2000), 10),
     }
     for name, (job, growth) in rivals.items():
-        cost = ratio(*in_turns(job, usual.run(200)))
+        cost = ratio(*in_turns(job, usual.job(200)))
         print(f"D={size}: ten times the {name} cost {cost:.1f}×{verdict(cost, 1.2 * growth)}")
-    cost = ratio(*in_turns(Chains(*problem(10 * size)[:2]).run(20), usual.run(200))) * 10
+    cost = ratio(*in_turns(Chains(*problem(10 * size)[:2]).job(20), usual.job(200))) * 10
     # An iteration makes K + 2 evaluations, and K grows with D here.
     each = cost * (len(SIZES[size][0]) + 2) / (len(SIZES[10 * size][0]) + 2)
     print(
@@ -247,23 +339,29 @@ PARTS = {
     "speed": (speed, (4, 10, 15, 50)),
     "stephenson-tawn": (stephenson_tawn, (15,)),
     "vmapped": (vmapped, (15,)),
+    "likelihood": (likelihood, (15,)),
+    "no-hint": (without_hint, (15,)),
     "compile": (compile_time, (15, 100)),
     "scaling": (scaling, (10,)),
     "cores": (use_cores, (15,)),
     "memory": (memory, (15,)),
+    "gpu-model": (gpu_model, (4, 15, 31, 79, 128)),
 }
+CPU_ONLY = "vmapped", "no-hint", "cores", "gpu-model"
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("parts", nargs="*", metavar="PART", help="by default all")
-    parser.add_argument("--size", type=int, choices=SIZES, help="run one part, at this D, in this process")
+    parser.add_argument("--size", type=int, help="run one part, at this D, in this process")
     options = parser.parse_args()
     if unknown := set(options.parts) - set(PARTS):
         parser.error(f"no part {unknown.pop()}; choose from {', '.join(PARTS)}")
     # This process must not hold a GPU's memory while its children run.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
-    if options.size:
+    if options.size is not None:
+        if len(options.parts) != 1 or options.size not in (*SIZES, *PARTS[options.parts[0]][1]):
+            parser.error(f"--size takes one part, and one of that part's sizes or of {list(SIZES)}")
         jax.config.update("jax_enable_x64", True)
         jax.config.update("jax_enable_compilation_cache", False)
         warnings.simplefilter("ignore", tmjax.TmjaxWarning)
@@ -273,7 +371,7 @@ def main() -> None:
         f"JAX {jax.__version__}, Python {platform.python_version()}, {cores()} cores, {jax.devices()}",
         flush=True,
     )
-    for part in options.parts or [part for part in PARTS if on_cpu() or part not in ("vmapped", "cores")]:
+    for part in options.parts or [part for part in PARTS if on_cpu() or part not in CPU_ONLY]:
         for size in PARTS[part][1]:
             subprocess.run([sys.executable, __file__, part, f"--size={size}"], check=True)
 

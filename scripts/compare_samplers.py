@@ -3,6 +3,7 @@
 python scripts/compare_samplers.py efficiency   # effective samples per CPU second, on simulated data
 python scripts/compare_samplers.py parts        # the same with one part changed, on real data too
 python scripts/compare_samplers.py real         # default settings on the real data in $TMJAX_DATA
+python scripts/compare_samplers.py lockstep     # modelled A100 time per effective sample; needs gpu-model
 """
 
 import argparse
@@ -10,6 +11,7 @@ import dataclasses
 import itertools
 import json
 import os
+import sys
 import time
 import warnings
 from collections.abc import Iterator
@@ -20,7 +22,10 @@ import jax
 import numpy as np
 from numpyro.diagnostics import effective_sample_size
 
+sys.path.insert(0, str(Path(__file__).parents[1]))
 import tmjax
+from scripts import gpu_programs
+from scripts.yardsticks import gpu_cost
 from tmjax.cache import use_compilation_cache
 from tmjax.data.options import DataOptions
 from tmjax.data.prepare import prepare
@@ -124,6 +129,33 @@ def parts(options: argparse.Namespace) -> None:
             )
 
 
+def lockstep(options: argparse.Namespace) -> None:
+    """A schedule mixes alike on either engine, so the quicker one on a CPU measures that."""
+    for name in options.data:
+        z = next(uncertain_datasets(15))[1] if name == "simulated" else ranked_maxima(name)
+        (rows, size), pairs = z.shape, None
+        rivals: list[tuple[str, Kernel, dict[str, Any]]] = [
+            ("auto in lockstep", auto_kernel(size, lockstep=True), {"rungs": 1, "draws": options.draws}),
+            ("auto at its own pace", auto_kernel(size), {"rungs": 1, "draws": options.draws}),
+            ("paper", paper_kernel(), {"sampler": "paper"}),
+        ]
+        for label, kernel, plan in rivals:
+            draws = timed_run(kernel, z, **plan)[0]
+            pairs = uncertain_pairs(draws) if pairs is None else pairs
+            # At their own pace, 1,000 chains wait for the one with the most clusters.
+            most_clusters = np.quantile((draws.partition == np.arange(size)).sum(-1), 0.999, method="higher")
+            turns = int(kernel.schedule.once + most_clusters + kernel.schedule.picks)
+            with jax.enable_x64(True):
+                cost = gpu_cost.cost(gpu_programs.iteration(kernel, size, rows=rows), [turns])
+            each_draw = cost.microseconds / gpu_programs.REPLICATES
+            each_sample = each_draw * draws.chains * draws.draws / median_ess(draws, pairs)
+            print(
+                f"{name}, {label}: gap {draws.gap:.2f}; an iteration of 1,000 chains is {cost}; "
+                f"{each_sample:,.0f} µs modelled for an effective sample of the pairs",
+                flush=True,
+            )
+
+
 def real(options: argparse.Namespace) -> None:
     warnings.simplefilter("ignore", tmjax.TmjaxWarning)
     for name, seed in itertools.product(options.data, range(options.seeds)):
@@ -143,16 +175,16 @@ def real(options: argparse.Namespace) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    jobs = {"efficiency": efficiency, "parts": parts, "real": real}
+    jobs = {"efficiency": efficiency, "parts": parts, "real": real, "lockstep": lockstep}
     parser.add_argument("job", choices=jobs)
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--sizes", type=int, nargs="+", choices=DESIGNS, default=list(DESIGNS))
     parser.add_argument("--data", nargs="+", choices=[*REAL, "simulated"], default=None)
-    parser.add_argument("--draws", type=int, default=2000, help="for parts")
+    parser.add_argument("--draws", type=int, default=2000, help="for parts and lockstep")
     parser.add_argument("--sampler", default="auto", help="for real")
     options = parser.parse_args()
     options.data = options.data or (
-        ["simulated", "irish", "danube"] if options.job == "parts" else list(REAL)
+        ["simulated", "irish", "danube"] if options.job in ("parts", "lockstep") else list(REAL)
     )
     use_compilation_cache()
     jobs[options.job](options)

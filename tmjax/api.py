@@ -42,7 +42,7 @@ def fit(
         tree: clusters of names, such as [["CO", "NO"]], to sample the parameters of that tree alone.
         progress: show progress bars; by default in a terminal or notebook.
         **options: every other flag of `tmjax fit`, with underscores: `columns`, `by`, `threshold`,
-            `chains`, `warmup`, `draws`, `thin`, `precision` and the rest in docs/command.md.
+            `chains`, `warmup`, `draws`, `thin`, `precision`, `engine` and the rest in docs/command.md.
     """
     options |= {"block": block, "margins": margins, "sampler": sampler, "seed": seed}
     return _warned(

@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from tmjax import __version__
+from tmjax.commands.check import check
 from tmjax.commands.demo import demo
 from tmjax.commands.fit import fit
 from tmjax.commands.predict import predict
@@ -19,6 +20,7 @@ app.command()(demo)
 app.command()(fit)
 app.command()(predict)
 app.command()(report)
+app.command()(check)
 
 
 def _print_version(asked: bool) -> None:

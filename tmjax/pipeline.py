@@ -6,21 +6,23 @@ from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
-import psutil
 
 from tmjax.data.prepare import prepare
 from tmjax.data.record import Record
 from tmjax.errors import InputError
 from tmjax.margins.fit import fit_margins
-from tmjax.mcmc.batches import Dataset, batches
+from tmjax.mcmc.batches import Dataset, batches, common_datasets
 from tmjax.mcmc.chunk import CAPACITY
+from tmjax.mcmc.devices import Placement, on_cpu, place
+from tmjax.mcmc.hosts import Hosts
 from tmjax.mcmc.kernel import Kernel
 from tmjax.mcmc.ladder import MAX_RUNGS
 from tmjax.mcmc.move import as_move
 from tmjax.mcmc.plan import Plan
-from tmjax.mcmc.samplers import auto_kernel, paper_kernel
+from tmjax.mcmc.samplers import kernel_for
 from tmjax.mcmc.sampling import FIRST_CHECK, Outcome, most_draws, sample
 from tmjax.mcmc.target import Target
+from tmjax.model.native import untested_jax_notice
 from tmjax.model.priors import Prior
 from tmjax.model.trees import labels_from_clusters
 from tmjax.posterior.collect import KeepDraws
@@ -49,6 +51,8 @@ def run(
         raise InputError("A fixed --tree (tree=) goes with neither --by (by=) nor moves of your own.")
     if not keep_draws and plan.chains < 2:
         raise InputError("Tallies are checked by comparing chains. Use --chains 2 (chains=2) or more.")
+    placement = place(plan.engine)
+    hosts = Hosts(placement.devices)
     frechet, series = settings.margins.margins == "frechet", settings.likelihood == "censored"
     records = prepare(data, settings.data, frechet=frechet, series=series)
     if settings.likelihood == "stephenson-tawn":
@@ -77,11 +81,19 @@ def run(
             Dataset(fitted.z.to_numpy(), record.times if timed else None, fitted.thresholds)
             for record, fitted in zip(records, margins, strict=True)
         ]
+        datasets = common_datasets(
+            datasets, repr((plan, prior, clusters, described["moves"], keep_draws)), hosts
+        )
         groups = [
-            (group, _kernel(plan, group, labels is not None, moves))
-            for group in batches(datasets, prior, plan.precision)
+            (
+                group,
+                kernel_for(
+                    plan, next(iter(group.values())).z.shape[1], placement.engine, labels is not None
+                ).with_moves(*moves),
+            )
+            for group in batches(datasets, prior, plan.precision, engine=plan.engine)
         ]
-        plan = _within_memory(plan, groups, keep_draws)
+        plan = _within_memory(plan, groups, keep_draws, hosts.available_bytes())
         for group, kernel in groups:
             collectors: list[Any] = [KeepDraws() if keep_draws else Counts() for _ in group]
             targets = list(group.values())
@@ -98,7 +110,7 @@ def run(
                     records[site],
                     margins[site],
                     described,
-                    _describe(outcome, kernel, target, collector.draws),
+                    _describe(outcome, kernel, target, collector.draws, placement),
                 )
                 results[site] = (
                     Fit(collector.sample(), *context) if keep_draws else Tally(collector, *context)
@@ -144,13 +156,9 @@ def _named(tree: Any) -> list[Any]:
     ]
 
 
-def _kernel(plan: Plan, group: dict[int, Target], fixed_tree: bool, moves: Sequence[Any]) -> Kernel:
-    if plan.sampler == "paper":
-        return paper_kernel(fixed_tree=fixed_tree).with_moves(*moves)
-    return auto_kernel(next(iter(group.values())).z.shape[1], fixed_tree=fixed_tree).with_moves(*moves)
-
-
-def _within_memory(plan: Plan, groups: Sequence[tuple[dict[int, Target], Kernel]], keep_draws: bool) -> Plan:
+def _within_memory(
+    plan: Plan, groups: Sequence[tuple[dict[int, Target], Kernel]], keep_draws: bool, available: int
+) -> Plan:
     """Refuse a run that cannot fit, or lower the cap of one that runs until converged."""
     jobs = [
         (target.z.shape[1], most_draws(plan, kernel, target))
@@ -162,7 +170,6 @@ def _within_memory(plan: Plan, groups: Sequence[tuple[dict[int, Target], Kernel]
     rungs = MAX_RUNGS if plan.sampler == "auto" else 1
     working = per_draw * CAPACITY + plan.chains * sum(24 * size**2 + 200 * rungs * size for size, _ in jobs)
     kept = plan.chains * sum((48 * size + 120) * draws for size, draws in jobs) * keep_draws
-    available = psutil.virtual_memory().available
     if working + kept <= available:
         return plan
     affordable = (available - working) // per_draw
@@ -177,7 +184,9 @@ def _within_memory(plan: Plan, groups: Sequence[tuple[dict[int, Target], Kernel]
     )
 
 
-def _describe(outcome: Outcome, kernel: Kernel, target: Target, draws: int) -> dict[str, Any]:
+def _describe(
+    outcome: Outcome, kernel: Kernel, target: Target, draws: int, placement: Placement
+) -> dict[str, Any]:
     counts = zip(kernel.moves, *outcome.totals[:3], strict=True)
     return {
         "stopped": outcome.stopped,
@@ -185,6 +194,9 @@ def _describe(outcome: Outcome, kernel: Kernel, target: Target, draws: int) -> d
         "draws": draws,
         "powers": outcome.powers,
         "precision": target.z.dtype.name,
+        "engine": placement.engine,
+        "device": placement.devices[0].device_kind,
+        "untested_jax": untested_jax_notice() if on_cpu(placement.devices) else None,
         "moves": [
             {"move": move.name, "proposed": int(proposed), "accepted": int(accepted), "invalid": int(invalid)}
             for move, proposed, accepted, invalid in counts

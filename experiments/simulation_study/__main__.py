@@ -9,18 +9,21 @@ import time
 from pathlib import Path
 from typing import Any
 
+import jax
 from rich.console import Console
 from rich.progress import Progress
 
-from experiments.simulation_study import design, store
+from experiments.simulation_study import design, jobs, slurm, store
 from experiments.simulation_study.replicates import run_batch
 from tmjax.cache import use_compilation_cache
 from tmjax.errors import InputError
-from tmjax.mcmc.plan import Plan
+from tmjax.mcmc.devices import describe, on_cpu, place
+from tmjax.mcmc.plan import ENGINES, Plan
+from tmjax.model.native import untested_jax_notice
 
 PRESETS: dict[str, dict[str, Any]] = {
-    "paper": {"replicates": 1000, "warmup": 3000, "draws": 12_000, "batch": 25},
-    "laptop": {"replicates": 100, "warmup": 600, "draws": 2400, "batch": 25},
+    "paper": {"replicates": 1000, "warmup": 3000, "draws": 12_000},
+    "laptop": {"replicates": 100, "warmup": 600, "draws": 2400},
     "smoke": {"replicates": 6, "warmup": 200, "draws": 400, "batch": 2, "variables": [4], "blocks": [100]},
 }
 
@@ -38,17 +41,25 @@ def parse(arguments: list[str] | None) -> argparse.Namespace:
     add("--sampler", choices=("paper", "auto"), default="paper")
     for name in ("replicates", "warmup", "draws"):
         add(f"--{name}", type=int, help="in place of the preset's")
-    add("--batch", type=int, help="replicates run and saved together; raise it on a GPU")
+    add(
+        "--batch", type=int, help="replicates run and saved together; by default 25, or on a GPU all that fit"
+    )
+    add("--engine", choices=ENGINES, help="by default the faster for the device")
     add("--chains", type=int, default=1, help="for each replicate")
     add("--rungs", type=int, help="of the auto sampler; 1 turns tempering off")
     add("--precision", choices=("float64", "float32"), default="float64")
     add("--seed", type=int, default=0)
-    add("--hosts", type=int, default=os.environ.get("SLURM_NTASKS", 1), help="how many share the work")
-    add("--host", type=int, default=os.environ.get("SLURM_PROCID", 0), help="which of them this is, from 0")
+    task = slurm.own_task(os.environ)
+    add("--hosts", type=int, default=task.count, help="how many share the work; under srun, its tasks")
+    add("--host", type=int, default=task.rank, help="which of them this is, from 0")
     add("--figures-only", action="store_true", help="draw from what is saved, and run nothing")
     parser.set_defaults(**PRESETS[parser.parse_args(arguments).preset])
     options = parser.parse_args(arguments)
-    if min(options.replicates, options.batch) < 1 or not 0 <= options.host < options.hosts:
+    if (
+        options.replicates < 1
+        or (options.batch is not None and options.batch < 1)
+        or not 0 <= options.host < options.hosts
+    ):
         parser.error(
             "--replicates and --batch must be positive, and --host must lie between 0 and --hosts - 1"
         )
@@ -56,33 +67,32 @@ def parse(arguments: list[str] | None) -> argparse.Namespace:
 
 
 def run(options: argparse.Namespace, console: Console) -> None:
-    names = "sampler", "chains", "warmup", "draws", "rungs", "seed", "precision"
+    names = "sampler", "chains", "warmup", "draws", "rungs", "seed", "precision", "engine"
     plan = Plan(**{name: getattr(options, name) for name in names})
-    store.claim(
-        options.out, {"replicates": options.replicates, "batch": options.batch, **dataclasses.asdict(plan)}
-    )
+    store.claim(options.out, {"replicates": options.replicates, **dataclasses.asdict(plan)})
     cells = design.grid(
         options.generator, options.variables, options.alpha0, options.blocks, options.likelihood
     )
-    # Cell by cell within each round, so that a partial run covers the whole grid.
-    every = [(cell, first) for first in range(0, options.replicates, options.batch) for cell in cells]
-    mine = [
-        job
-        for job in every[options.host :: options.hosts]
-        if not store.batch_path(options.out, *job).exists()
-    ]
-    left = sum(cell.cost for cell, _ in mine)
+    engine, devices = place(plan.engine, jax.local_devices())
+    console.print(f"Running the {engine} engine on {describe(devices)}.")
+    if on_cpu(devices) and (notice := untested_jax_notice()):
+        console.print(f"Warning: {notice}")
+    mine = jobs.make_jobs(
+        jobs.shares(cells, options.replicates, options.host, options.hosts),
+        done=lambda cell: store.finished(options.out, cell),
+        size=lambda cell: options.batch or jobs.default_batch(cell, plan, slurm.own_task(os.environ).on_node),
+    )
+    left = sum(job.cost for job in mine)
     with Progress(console=console) as progress:
         task = progress.add_task(f"{len(mine)} batches", total=left)
-        for done, (cell, first) in enumerate(mine, 1):
+        for done, job in enumerate(mine, 1):
             began = time.perf_counter()
-            replicates = range(first, min(first + options.batch, options.replicates))
-            store.save(store.batch_path(options.out, cell, first), run_batch(cell, replicates, plan))
-            left -= cell.cost
-            progress.advance(task, cell.cost)
+            store.save(options.out, job.cell, run_batch(job.cell, job.replicates, plan))
+            left -= job.cost
+            progress.advance(task, job.cost)
             # The first batch's time is mostly compilation.
             if done == 2 or (done % 20 == 0 and not console.is_terminal):
-                estimate = datetime.timedelta(seconds=round(left / cell.cost * (time.perf_counter() - began)))
+                estimate = datetime.timedelta(seconds=round(left / job.cost * (time.perf_counter() - began)))
                 console.print(f"{done} of {len(mine)} batches done; about {estimate} to go.")
 
 
@@ -90,6 +100,7 @@ def main(arguments: list[str] | None = None) -> int:
     options, console = parse(arguments), Console(stderr=True, markup=False, highlight=False, soft_wrap=True)
     try:
         if not options.figures_only:
+            slurm.take_own_gpu(slurm.own_task(os.environ), os.environ)
             use_compilation_cache()
             run(options, console)
         if options.hosts > 1 and not options.figures_only:

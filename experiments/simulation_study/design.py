@@ -13,7 +13,7 @@ from jaxtyping import Int
 
 from tmjax.mcmc.batches import Dataset
 from tmjax.mcmc.runner import stream
-from tmjax.mcmc.sweep import as_key
+from tmjax.mcmc.turn import as_key
 from tmjax.model import simulate
 
 BLOCK_SIZE = 100
@@ -70,7 +70,11 @@ def grid(
     cells = itertools.starmap(
         Cell, itertools.product(generators, variables, alpha0, blocks, likelihoods or LIKELIHOODS)
     )
-    return [cell for cell in cells if likelihoods or cell.variables > 4 or cell.likelihood == "full"]
+    return [
+        cell
+        for cell in dict.fromkeys(cells)
+        if likelihoods or cell.variables > 4 or cell.likelihood == "full"
+    ]
 
 
 @partial(jax.jit, static_argnums=0)

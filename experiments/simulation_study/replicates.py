@@ -9,8 +9,9 @@ import pandas as pd
 
 from experiments.simulation_study.design import Cell, datasets
 from tmjax.mcmc.batches import batches
+from tmjax.mcmc.devices import place
 from tmjax.mcmc.plan import Plan
-from tmjax.mcmc.samplers import auto_kernel, paper_kernel
+from tmjax.mcmc.samplers import kernel_for
 from tmjax.mcmc.sampling import sample
 from tmjax.model.priors import Prior
 from tmjax.posterior.collect import KeepDraws
@@ -19,21 +20,22 @@ from tmjax.posterior.draws import Sample
 
 def run_batch(cell: Cell, replicates: Sequence[int], plan: Plan) -> pd.DataFrame:
     began = time.process_time()
-    kernel = paper_kernel() if plan.sampler == "paper" else auto_kernel(cell.variables)
-    devices, rows = jax.local_devices(), {}
-    for targets in batches(datasets(cell, replicates, plan.seed), Prior(), plan.precision, devices):
+    engine, devices = place(plan.engine, jax.local_devices())
+    kernel, rows = kernel_for(plan, cell.variables, engine), {}
+    for targets in batches(datasets(cell, replicates, plan.seed), Prior(), plan.precision, devices, engine):
         chosen = [replicates[position] for position in targets]
         collectors = [KeepDraws() for _ in chosen]
         numbers = [cell.number(replicate) for replicate in chosen]
         outcomes = sample(kernel, list(targets.values()), plan, collectors, numbers=numbers, devices=devices)
         if any(outcome.stopped == "interrupted" for outcome in outcomes):
             raise KeyboardInterrupt
-        for replicate, collector, outcome in zip(chosen, collectors, outcomes, strict=True):
-            rows[replicate] = score(collector.sample(), cell.labels) | {
-                "invalid": int(outcome.totals.invalid.sum())
-            }
+        for replicate, outcome in zip(chosen, outcomes, strict=True):
+            # Each replicate's draws are let go once scored.
+            scores = score(collectors.pop(0).sample(), cell.labels)
+            rows[replicate] = scores | {"invalid": int(outcome.totals.invalid.sum())}
     table = pd.DataFrame.from_dict(rows, orient="index").sort_index().rename_axis("replicate").reset_index()
-    return table.assign(**cell._asdict(), cpu_seconds=(time.process_time() - began) / len(replicates))
+    cpu_seconds = (time.process_time() - began) / len(replicates)
+    return table.assign(**cell._asdict(), cpu_seconds=cpu_seconds, engine=engine)
 
 
 def score(draws: Sample, truth: np.ndarray) -> dict[str, object]:

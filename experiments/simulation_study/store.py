@@ -1,4 +1,8 @@
-"""A folder of results: its settings, and one file for each finished batch."""
+"""A folder of results: its settings, and one file for each finished batch.
+
+Format 1 also fixed the size of a batch. Format 2 lets a file hold any of a cell's replicates, and each row
+names its engine. The files of format 1 are valid in format 2 as they are.
+"""
 
 import json
 from collections.abc import Mapping
@@ -10,31 +14,51 @@ from experiments.simulation_study.design import Cell
 from tmjax.errors import InputError
 from tmjax.files import write_text
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+# These change how fast results come, and not what they are.
+_MAY_CHANGE = "batch", "chunk_size", "engine"
 
 
 def claim(folder: Path, settings: Mapping[str, object]) -> None:
     """Results of different settings must never be mixed."""
-    wanted, path = {"format_version": FORMAT_VERSION, **settings}, folder / "settings.json"
-    if not path.exists():
-        if any((folder / "batches").glob("*.csv")):
-            raise InputError(f"{folder} has results but no settings.json. Choose another --out.")
-        write_text(path, json.dumps(wanted, indent=1) + "\n")
-    saved = json.loads(path.read_text(encoding="utf-8"))
-    changes = [
-        f"{key} is {saved.get(key)}, not {value}" for key, value in wanted.items() if saved.get(key) != value
-    ]
-    if changes:
-        raise InputError(
-            f"{folder} holds a run with other settings: {'; '.join(changes)}. Choose another --out."
-        )
+    fixed = {name: value for name, value in settings.items() if name not in _MAY_CHANGE}
+    path, saved = folder / "settings.json", {}
+    if path.exists():
+        saved = _read_settings(path)
+        changes = [
+            f"{key} is {saved.get(key)}, not {value}"
+            for key, value in fixed.items()
+            if saved.get(key) != value
+        ]
+        if changes:
+            raise InputError(
+                f"{folder} holds a run with other settings: {'; '.join(changes)}. Choose another --out."
+            )
+    elif any((folder / "batches").glob("*.csv")):
+        raise InputError(f"{folder} has results but no settings.json. Choose another --out.")
+    if saved.get("format_version") != FORMAT_VERSION:
+        write_text(path, json.dumps({"format_version": FORMAT_VERSION, **fixed}, indent=1) + "\n")
 
 
-def batch_path(folder: Path, cell: Cell, first: int) -> Path:
-    return folder / "batches" / f"{cell.name}-{first:05d}.csv"
+def _read_settings(path: Path) -> dict[str, object]:
+    try:
+        saved = json.loads(path.read_text(encoding="utf-8"))
+        version = int(saved["format_version"])
+    except (ValueError, TypeError, KeyError):
+        raise InputError(f"{path} is not the settings of a study. Choose another --out.") from None
+    if version > FORMAT_VERSION:
+        raise InputError(f"{path.parent} is in format {version}, from a later tmjax. Upgrade tmjax.")
+    return saved
 
 
-def save(path: Path, table: pd.DataFrame) -> None:
+def finished(folder: Path, cell: Cell) -> set[int]:
+    """The cell's replicates that have results."""
+    paths = (folder / "batches").glob(f"{cell.name}-[0-9]*.csv")
+    return {number for path in paths for number in pd.read_csv(path, usecols=["replicate"]).replicate}
+
+
+def save(folder: Path, cell: Cell, table: pd.DataFrame) -> None:
+    path = folder / "batches" / f"{cell.name}-{table.replicate.min():05d}-{table.replicate.max():05d}.csv"
     write_text(path, table.to_csv(index=False, float_format="%.4g", lineterminator="\n"))
 
 
@@ -43,4 +67,9 @@ def load(folder: Path) -> pd.DataFrame:
     paths = sorted((folder / "batches").glob("[!.]*.csv"))
     if not paths:
         raise InputError(f"{folder} holds no results. Run the study with --out {folder} first.")
-    return pd.concat(map(pd.read_csv, paths), ignore_index=True)
+    if (folder / "settings.json").exists():
+        _read_settings(folder / "settings.json")
+    results = pd.concat(map(pd.read_csv, paths), ignore_index=True)
+    # Folders merged from hosts that divided the work differently can hold the very same result twice.
+    results = results.drop_duplicates(results.columns.difference(["cpu_seconds", "engine"]))
+    return results.sort_values([*Cell._fields, "replicate"], ignore_index=True)

@@ -9,8 +9,8 @@ from tests.support import assert_matches, padded_case, reference, simulate
 from tmjax.mcmc.move import canonical
 from tmjax.mcmc.state import State
 from tmjax.mcmc.target import empty_cache, evaluate, make_target
-from tmjax.model.incremental import fastmath
-from tmjax.model.incremental.tiles import Tiles
+from tmjax.model.likelihood import fastmath
+from tmjax.model.likelihood.serial.tiles import Tiles
 
 SIZE, ROWS = 15, 300
 

@@ -45,25 +45,37 @@ def deliver(result: Any, folder: Path | None, as_json: bool) -> None:
 
     summary = result.to_dict()
     encoded = json.dumps(summary, allow_nan=False)
+    # The answer comes first, so that a failure to save cannot lose it. A failure to print still saves.
     try:
-        if folder is not None:
-            _save(result, encoded, folder)
-    except OSError as error:
-        raise InputError(
-            f"Could not write to {folder}: {error.strerror or error}. Choose another --out."
-        ) from None
-    finally:
         if as_json:
             typer.echo(encoded)
             for warning in summary["warnings"]:
                 print_warning(warning)
         else:
             print_summary(summary, plain_console())
+    finally:
+        if folder is not None:
+            _save(result, encoded, folder)
     if folder is not None:
         plain_console(stderr=as_json).print(text(f"Saved in {folder}."), soft_wrap=True)
 
 
 def _save(result: Any, encoded: str, folder: Path) -> None:
+    try:
+        _write_files(result, encoded, folder)
+    except OSError as error:
+        raise InputError(
+            f"Could not write to {folder}: {error.strerror or error}. Choose another --out."
+        ) from None
+    except Exception as error:
+        raise InputError(
+            f"The answer is printed above, but could not be saved in {folder} ({type(error).__name__}: "
+            f"{error}). A library may be at fault: try `pip install --upgrade xarray h5netcdf pandas`. "
+            "The same command then gives the same fit."
+        ) from None
+
+
+def _write_files(result: Any, encoded: str, folder: Path) -> None:
     import pandas as pd
 
     from tmjax.data.export import write_csv
@@ -79,12 +91,12 @@ def _save(result: Any, encoded: str, folder: Path) -> None:
         "margins": lambda fit: fit.margins.table(),
     }
     with_draws = all(isinstance(fit, Fit) for fit in fits.values())
-    # What is not replaced would belong to the run that this one overwrites.
-    remove_reports(folder)
     if with_draws:
         result.save(folder / "fit.nc")
     else:
         (folder / "fit.nc").unlink(missing_ok=True)
+    # What is not replaced would belong to the run that this one overwrites.
+    remove_reports(folder)
     write_text(folder / "summary.json", encoded + "\n")
     for name, table in tables.items():
         by_site = {site: table(fit) for site, fit in fits.items()}

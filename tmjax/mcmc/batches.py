@@ -7,10 +7,12 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from tmjax.mcmc.devices import on_cpu
+from tmjax.errors import InputError
+from tmjax.mcmc.devices import place
+from tmjax.mcmc.hosts import Hosts
 from tmjax.mcmc.target import Target, make_target
-from tmjax.model.incremental.tiles import in_range
 from tmjax.model.likelihood import observe
+from tmjax.model.likelihood.serial.tiles import in_range
 from tmjax.model.priors import Prior
 
 # Rounding in a float32 log-likelihood grows with the values summed, and must stay well below 0.1.
@@ -28,8 +30,29 @@ def float32_holds(dataset: Dataset) -> bool:
     return small and in_range(observe(*dataset), np.float32)  # type: ignore[arg-type]
 
 
+def common_datasets(datasets: Sequence[Dataset], settings: str, hosts: Hosts) -> list[Dataset]:
+    """The first host's data sets. Each host fits its own margins, and may round them differently."""
+    different = InputError(
+        "The hosts have different data or settings. Start every task with the same files and options."
+    )
+    if not hosts.agree_on(settings + repr(jax.tree.map(np.shape, datasets))):
+        raise different
+
+    def common(values: np.ndarray) -> np.ndarray:
+        copies = hosts.gather(values)
+        if not np.allclose(copies[1:], copies[0], rtol=1e-3, equal_nan=True):
+            raise different
+        return copies[0]
+
+    return jax.tree.map(common, list(datasets))
+
+
 def batches(
-    datasets: Sequence[Dataset], prior: Prior, precision: str, devices: Sequence[Any] | None = None
+    datasets: Sequence[Dataset],
+    prior: Prior,
+    precision: str,
+    devices: Sequence[Any] | None = None,
+    engine: str | None = None,
 ) -> list[dict[int, Target]]:
     """Targets by position. Shorter data sets get empty rows; float32 gives way to float64 where it must."""
     lengths: dict[int, int] = {}
@@ -45,8 +68,19 @@ def batches(
             times=None if times is None else np.pad(times, padding),
             thresholds=thresholds,
             prior=prior,
-            incremental=on_cpu(devices),
+            incremental=place(engine, devices).engine == "serial",
             dtype=dtype,
         )
         groups.setdefault((jax.tree.structure(target), z.shape[1], dtype), {})[position] = target
-    return list(groups.values())
+    return [_shortened(group) for group in groups.values()]
+
+
+def _shortened(group: dict[int, Target]) -> dict[int, Target]:
+    """Without the rows that no data set needs, which are most of a censored series."""
+    needed = max(target.engine.rows_needed() for target in group.values())
+    # Rounded up, so that the next batch of similar data sets is likely to share the program.
+    step = 2 ** max(0, needed.bit_length() - 4)
+    rows = step * -(-needed // step)
+    return {
+        position: target._replace(engine=target.engine.shortened(rows)) for position, target in group.items()
+    }

@@ -18,8 +18,8 @@ from tmjax.errors import InputError
 from tmjax.mcmc.helpers import choose, cluster_sizes
 from tmjax.mcmc.move import Move, Propose, as_move, call
 from tmjax.mcmc.state import Context, State
-from tmjax.mcmc.sweep import log_acceptance
 from tmjax.mcmc.target import Target, make_target
+from tmjax.mcmc.turn import log_acceptance
 from tmjax.model.priors import Prior
 from tmjax.model.simulate import nested_logistic
 from tmjax.model.trees import all_partitions

@@ -9,12 +9,11 @@ from jaxtyping import Float, Int, UInt8, UInt32
 
 from tmjax.mcmc.kernel import Kernel
 from tmjax.mcmc.move import call
-from tmjax.mcmc.native import as_one_kernel, self_contained
 from tmjax.mcmc.state import Chain, Context, Info
-from tmjax.mcmc.sweep import as_key
-from tmjax.mcmc.target import Target, empty_cache
-from tmjax.model.incremental.tiles import Tiles
+from tmjax.mcmc.target import Target
+from tmjax.mcmc.turn import as_key
 from tmjax.model.loops import loop, put
+from tmjax.model.native import as_one_kernel, self_contained
 
 # The most draws in a chunk. How many are made is data, so a shorter chunk compiles nothing.
 CAPACITY = 500
@@ -38,7 +37,7 @@ def run_chunk(
     thin: Int[Array, ""],
 ) -> tuple[Chain, Draws, Info]:
     """Make `count` draws, `thin` iterations apart. An iteration's key depends on the seed and its number."""
-    whole = isinstance(target.data, Tiles) and _moves_self_contained(kernel, target, chain)
+    whole = target.engine.incremental and _moves_self_contained(kernel, target, chain)
     return (as_one_kernel(_run) if whole else _run)(kernel, target, seed, chain, count, thin)
 
 
@@ -55,7 +54,8 @@ def _run(kernel: Kernel, target: Target, seed: Array, chain: Chain, count: Array
     scalars, vectors = jnp.zeros(CAPACITY, dtype), jnp.zeros((CAPACITY, size), dtype)
     counts = jnp.zeros(len(kernel.step_limits), jnp.int32)
     totals = Info(counts, counts, counts, jnp.zeros_like(chain.powers))
-    start = chain, Draws(vectors.astype(jnp.uint8), scalars, vectors, scalars), totals, empty_cache(target)
+    draws = Draws(vectors.astype(jnp.uint8), scalars, vectors, scalars)
+    start = chain, draws, totals, target.engine.empty_cache(dtype)
     return loop(0, count * thin, iterate, start)[:3]
 
 

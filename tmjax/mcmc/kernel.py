@@ -1,6 +1,6 @@
 """The one kernel: any moves, any tree, with or without tempering, in fixed shapes."""
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import jax
@@ -8,72 +8,55 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Float, PRNGKeyArray
 
 from tmjax.errors import InputError
 from tmjax.mcmc.adaptation import adapt
+from tmjax.mcmc.helpers import cluster_sizes
 from tmjax.mcmc.move import SCHEDULES, Move, Propose, as_move, canonical
+from tmjax.mcmc.schedule import make_schedule
 from tmjax.mcmc.state import Chain, Info, State, Tuning
-from tmjax.mcmc.sweep import Schedule, Walker, as_uniform, sweep
-from tmjax.mcmc.target import Target, empty_cache, evaluate
+from tmjax.mcmc.sweep import sweep
+from tmjax.mcmc.target import Target
 from tmjax.mcmc.tempering import exchange
-from tmjax.model.incremental.tiles import Tiles
+from tmjax.mcmc.turn import Walker, as_uniform
 from tmjax.model.loops import get, loop, put
-
-
-class _ByIdentity:
-    """Lets a callable that cannot be hashed be part of a compiled program's key."""
-
-    def __init__(self, propose: Propose) -> None:
-        self.propose, self.__name__ = propose, type(propose).__name__
-
-    def __call__(self, *arguments: Any) -> Any:
-        return self.propose(*arguments)
-
-    def __hash__(self) -> int:
-        return id(self.propose)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _ByIdentity) and other.propose is self.propose
-
-
-def _hashable(propose: Propose) -> Propose:
-    try:
-        hash(propose)
-    except TypeError:
-        return _ByIdentity(propose)
-    return propose
 
 
 @jax.tree_util.register_pytree_node_class
 class Kernel:
     """Runs the moves scheduled "once", then those for "each_cluster", then random ones by weight.
 
-    A kernel is a pytree whose weights are data, so it can be passed to a jitted function.
+    A kernel is a pytree whose weights are data, so it can be passed to a jitted function. `init` and `step`
+    work eagerly, jitted or vmapped, with the target as an argument or closed over.
+
+    Args:
+        moves: each a `Move`, a proposal function, or a function and its weight.
+        lockstep: give all chains the same moves in the same order, which suits `vmap`. Each move but those
+            scheduled "once" then runs as often as its weight, rounded up. One for "each_cluster" is given a
+            cluster at random.
     """
 
-    def __init__(self, moves: Iterable[Move | Propose | tuple[Propose, float]]) -> None:
+    def __init__(
+        self, moves: Iterable[Move | Propose | tuple[Propose, float]], *, lockstep: bool = False
+    ) -> None:
         self.moves = tuple(sorted(map(as_move, moves), key=lambda move: SCHEDULES.index(move.schedule)))
         if not self.moves:
             raise InputError("A kernel needs at least one move.")
-        kinds = [move.schedule for move in self.moves]
-        weights = np.array([move.weight * (move.schedule == "random") for move in self.moves], np.float32)
-        picks = np.int32(max(1, round(float(weights.sum()))) if weights.any() else 0)
-        proposals = tuple(_hashable(move.propose) for move in self.moves)
-        self.schedule = Schedule(proposals, kinds.count("once"), kinds.count("each_cluster"), weights, picks)  # type: ignore
+        self.schedule = make_schedule(self.moves, lockstep)
         self.step_limits = np.array([[move.step_size, move.max_step_size] for move in self.moves], np.float32)
 
-    def tree_flatten(self) -> tuple[tuple, Hashable]:
-        return (*self.schedule[3:], self.step_limits), self.schedule[:3]
+    def tree_flatten(self) -> tuple[tuple, None]:
+        return (self.schedule, self.step_limits), None
 
     @classmethod
-    def tree_unflatten(cls, static: Any, arrays: Any) -> "Kernel":
+    def tree_unflatten(cls, static: None, children: Any) -> "Kernel":
         kernel = object.__new__(cls)
-        kernel.schedule, kernel.step_limits = Schedule(*static, *arrays[:2]), arrays[2]
+        kernel.schedule, kernel.step_limits = children
         return kernel
 
     def with_moves(self, *moves: Move | Propose | tuple[Propose, float]) -> "Kernel":
-        return Kernel([*self.moves, *moves])
+        return Kernel([*self.moves, *moves], lockstep=self.schedule.turns is not None)
 
     def init(
         self,
@@ -85,13 +68,12 @@ class Kernel:
         warmup: int = 0,
     ) -> Chain:
         """A new chain, by default from one cluster. Step sizes adapt for the first `warmup` iterations."""
-        size, dtype = target.z.shape[1], target.z.dtype
+        size, dtype = target.z.shape[1], jax.dtypes.canonicalize_dtype(target.z.dtype)
         if start is None:
             alpha0, alpha = jax.random.uniform(key, (2,), dtype, 0.3, 0.95)
             start = State(jnp.zeros(size, jnp.int32), alpha0, jnp.full(size, alpha))
         types: tuple[DTypeLike, ...] = jnp.int32, dtype, dtype
-        start = canonical(State(*(jnp.asarray(x, kind) for x, kind in zip(start, types, strict=True))))[0]
-        value = evaluate(target, *empty_cache(target), start, jnp.asarray(True))[1].value
+        start, value = _evaluated(target, State(*map(jnp.asarray, start, types)))
         replicas, values = jax.tree.map(lambda x: jnp.stack([x] * len(powers)), (start, value))
         return self.chain_from(replicas, jnp.asarray(powers, dtype), warmup)._replace(log_likelihood=values)
 
@@ -108,7 +90,7 @@ class Kernel:
 
     def step(self, key: PRNGKeyArray, chain: Chain, target: Target) -> tuple[Chain, Info]:
         """One iteration on every rung, then the swaps between rungs. Pure: jit, scan and vmap it."""
-        return self.step_with_cache(key, chain, target, empty_cache(target))[:2]
+        return _step(self, key, chain, target)
 
     def step_with_cache(
         self, key: PRNGKeyArray, chain: Chain, target: Target, cache: tuple[Any, Any]
@@ -119,12 +101,15 @@ class Kernel:
         iteration = chain.iteration + 1
         adapting = (iteration <= chain.warmup) & (jax.lax.rem(iteration, chain.adapt_every) == 0)
         no_counts = jnp.zeros((len(self.step_limits), 3), jnp.int32)
+        limit = jnp.asarray(self.step_limits[:, 1], dtype)
 
         def run_rung(words: Array, power: Array, rung: tuple, cache: tuple) -> tuple[tuple, Array, tuple]:
-            walker = sweep(self.schedule, target, words[:2], power, Walker._make((*rung, no_counts, *cache)))
-            limit = jnp.asarray(self.step_limits[:, 1], dtype)
-            tuning = loop(0, adapting, lambda _, tuning: adapt(tuning, limit), walker.tuning)
-            return (walker.state, walker.log_likelihood, tuning), walker.counts, walker[4:]
+            state, log_likelihood, tuning = rung
+            log_prior = target.prior.log_density(cluster_sizes(state.labels), state.alpha0, state.alpha)
+            walker = Walker(state, log_prior, log_likelihood, tuning, no_counts, *cache)
+            walker = sweep(self.schedule, target, words[:2], power, walker)
+            tuning = jax.lax.cond(adapting, adapt, lambda tuning, limit: tuning, walker.tuning, limit)
+            return (walker.state, walker.log_likelihood, tuning), walker.counts, (walker.store, walker.index)
 
         def run_in_turn(index: Array, carry: tuple) -> tuple:
             rungs, first_counts, cache = carry
@@ -134,9 +119,10 @@ class Kernel:
             return rungs, jnp.where(index == 0, counts, first_counts), cache
 
         rungs = chain.replicas, chain.log_likelihood, chain.tuning
-        if isinstance(target.data, Tiles) or capacity == 1:
-            used = chain.rungs if capacity > 1 else 1
-            rungs, counts, cache = loop(0, used, run_in_turn, (rungs, no_counts, cache))
+        if capacity == 1:
+            rungs, counts, cache = run_in_turn(jnp.int32(0), (rungs, no_counts, cache))
+        elif target.engine.incremental:
+            rungs, counts, cache = loop(0, chain.rungs, run_in_turn, (rungs, no_counts, cache))
         else:
             rungs, counts, _ = jax.vmap(run_rung, (0, 0, 0, None))(words, chain.powers, rungs, cache)
             counts = counts[0]
@@ -145,3 +131,15 @@ class Kernel:
         if capacity > 1:
             chain, refusal = exchange(as_uniform(words[:, 2], dtype), chain)
         return chain._replace(iteration=iteration), Info._make((*counts.T, refusal)), cache
+
+
+# These two are jitted so that NumPy arrays become JAX's, and so that a loop in Python compiles only once.
+@jax.jit
+def _evaluated(target: Target, state: State) -> tuple[State, Float[Array, ""]]:
+    state, cache = canonical(state)[0], target.engine.empty_cache(target.z.dtype)
+    return state, target.engine.evaluate(*cache, state, jnp.asarray(True))[1].value
+
+
+@jax.jit
+def _step(kernel: Kernel, key: PRNGKeyArray, chain: Chain, target: Target) -> tuple[Chain, Info]:
+    return kernel.step_with_cache(key, chain, target, target.engine.empty_cache(target.z.dtype))[:2]

@@ -6,6 +6,7 @@ from numbers import Integral
 
 from tmjax.errors import InputError
 
+ENGINES = ("batched", "serial")
 # Iterations are counted in 32 bits.
 _MOST_ITERATIONS = 2 * 10**9
 
@@ -30,6 +31,7 @@ class Plan:
         seed: the same seed gives the same draws.
         precision: "float64", or "float32" for GPUs that are slow in float64.
         chunk_size: draws between returns to Python, at most 500. It does not change the draws.
+        engine: "batched" for chains in lockstep, or "serial"; by default the faster for the device.
     """
 
     sampler: str = "auto"
@@ -42,10 +44,13 @@ class Plan:
     seed: int = 0
     precision: str = "float64"
     chunk_size: int | None = None
+    engine: str | None = None
 
     def __post_init__(self) -> None:
         check_choice("sampler", self.sampler, ("auto", "paper"))
         check_choice("precision", self.precision, ("float64", "float32"))
+        if self.engine is not None:
+            check_choice("engine", self.engine, ENGINES)
         required = {"chains": 1, "thin": 1, "seed": 0}
         for name, least in (
             required | {"warmup": 0, "draws": 1, "max_draws": 1, "rungs": 1, "chunk_size": 1}

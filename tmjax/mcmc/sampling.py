@@ -11,14 +11,16 @@ from jaxtyping import Int
 from tmjax.errors import InputError
 from tmjax.mcmc import ladder
 from tmjax.mcmc.chunk import Draws
-from tmjax.mcmc.devices import executor_for
+from tmjax.mcmc.devices import place
+from tmjax.mcmc.executor import Executor
 from tmjax.mcmc.kernel import Kernel
 from tmjax.mcmc.plan import Plan
 from tmjax.mcmc.runner import Ensemble, Progress, stream
+from tmjax.mcmc.shards import Shards
 from tmjax.mcmc.starts import start_states
 from tmjax.mcmc.state import Info
 from tmjax.mcmc.target import Target
-from tmjax.model.incremental.tiles import Tiles
+from tmjax.mcmc.threads import Threads
 
 FIRST_CHECK = 1000
 _MOST_DRAWS = 100_000
@@ -75,12 +77,22 @@ def sample(
             progress,
             devices,
         )
-        chains, warmups = run.warm_up()
-        stopped = run.draw(chains, collectors)
+        with run.executor.hosts.noting_interrupts():
+            chains, warmups = run.warm_up()
+            stopped = run.draw(chains, collectors)
     return [
         Outcome(reason, int(warmup), np.asarray(row[0].powers[: row[0].rungs]).tolist(), totals)  # type: ignore
         for reason, warmup, row, totals in zip(stopped, warmups, chains.chains, chains.totals, strict=True)
     ]
+
+
+def executor_for(
+    kernel: Kernel, targets: Sequence[Target], devices: Sequence[Any] | None = None, engine: str | None = None
+) -> Executor:
+    engine, devices = place(engine, devices)
+    if engine == "serial" and len(devices) == 1:
+        return Threads(kernel, targets, devices[0])
+    return Shards(kernel, targets, devices)
 
 
 def most_draws(plan: Plan, kernel: Kernel, target: Target, rungs: int = 1) -> int:
@@ -111,11 +123,11 @@ class _Run:
     ) -> None:
         self.kernel, self.targets, self.plan, self.numbers = kernel, targets, plan, numbers
         self.labels, self.progress, self.auto = labels, progress, plan.sampler == "auto"
-        self.executor = executor_for(kernel, targets, devices)
+        self.executor = executor_for(kernel, targets, devices, plan.engine)
 
     def capacity(self, ladders: Sequence[np.ndarray]) -> int:
         """Rungs that run in turn cost nothing unused, so one program serves every ladder."""
-        in_turn = self.auto and isinstance(self.targets[0].data, Tiles)
+        in_turn = self.auto and self.targets[0].engine.incremental
         return ladder.MAX_RUNGS if in_turn else max(map(len, ladders))
 
     def ensemble(
@@ -151,27 +163,35 @@ class _Run:
         chains = self.ensemble(0, plan.chains, ladders, warmups)
 
         left = warmups.copy()
-        for share in (8, 8, 4):
+        for share, is_last in ((8, False), (8, False), (4, True)):
             stage = tempered * (warmups // share)
             chains.run("tuning the ladder", stage)
             left -= stage
             for dataset in np.flatnonzero(stage).tolist():
                 rejection = chains.totals[dataset].swap_rejection / (stage[dataset] * plan.chains)  # type: ignore
-                ladders[dataset] = ladder.respaced(ladders[dataset], np.asarray(rejection), plan.rungs)
-            capacity = self.capacity(ladders)
+                ladders[dataset] = self.respaced(ladders[dataset], np.asarray(rejection))
+            # In lockstep every capacity compiles anew, so it shrinks only once the ladders are final.
+            capacity = max(self.capacity(ladders), 0 if is_last else len(chains.chains[0][0].powers))
             for dataset, powers in enumerate(ladders):
                 chains.chains[dataset] = [
                     ladder.with_powers(c, powers, capacity) for c in chains.chains[dataset]
                 ]
-                chains.totals[dataset] = None
+            chains.reset_totals()
         chains.run("warming up", left)
         chains.reset_totals()
         return chains, warmups
 
+    def respaced(self, powers: np.ndarray, rejection: np.ndarray) -> np.ndarray:
+        """The first host's ladder, since the others may round theirs differently."""
+        padded = np.zeros(ladder.MAX_RUNGS)
+        powers = ladder.respaced(powers, rejection, self.plan.rungs)
+        padded[: len(powers)] = powers
+        return np.trim_zeros(self.executor.hosts.leading(padded))
+
     def draw(self, chains: Ensemble, collectors: Sequence[Collector]) -> list[str]:
-        plan = self.plan
+        plan, hosts = self.plan, self.executor.hosts
         rungs = [int(row[0].rungs) for row in chains.chains]
-        caps = np.array(
+        caps = hosts.leading(
             [most_draws(plan, self.kernel, t, r) for t, r in zip(self.targets, rungs, strict=True)]
         )
         made, stopped = np.zeros_like(caps), [""] * len(caps)
@@ -184,7 +204,7 @@ class _Run:
                 for dataset in np.flatnonzero(more).tolist():
                     if plan.fixed_draws:
                         stopped[dataset] = "requested"
-                    elif collectors[dataset].enough(made[dataset] / caps[dataset]):
+                    elif hosts.leading(bool(collectors[dataset].enough(made[dataset] / caps[dataset]))):
                         stopped[dataset] = "converged"
                     elif made[dataset] == caps[dataset]:
                         stopped[dataset] = "cap"

@@ -1,22 +1,18 @@
 """A data set and a prior, in the form that the kernel takes."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import ArrayLike, Bool, Float, Real
+from jaxtyping import ArrayLike, Float, Real
 
 from tmjax.errors import InputError
-from tmjax.mcmc.native import as_one_kernel
-from tmjax.mcmc.state import State
-from tmjax.model.incremental import evaluate as incremental
-from tmjax.model.incremental.tiles import Tiles, in_range, lay_out
 from tmjax.model.likelihood import Observations, check_data, observe
+from tmjax.model.likelihood.engine import Engine, NoLikelihood
+from tmjax.model.likelihood.engines import make_engine
 from tmjax.model.priors import Prior, PriorTable
-from tmjax.model.recursion import row_log_likelihood
 
 
 class Target(NamedTuple):
@@ -26,7 +22,7 @@ class Target(NamedTuple):
     log_pairwise: Float[Array, "D D"]
     rows: Float[Array, ""]
     prior: PriorTable
-    data: Observations | Tiles | None  # None turns the likelihood off
+    engine: Engine
 
 
 def make_target(
@@ -43,8 +39,8 @@ def make_target(
 
     Args:
         likelihood: False samples the prior.
-        incremental: reuse what a move leaves alone, if the data's range allows. This is several times
-            faster for a chain at a time on a CPU, and slow under vmap.
+        incremental: use the serial engine, which reuses what a move leaves alone, if the data's range allows.
+            This is several times faster for a chain at a time on a CPU. The default is the batched engine.
         dtype: by default, JAX's current default float type.
     """
     dtype = dtype or jnp.result_type(float).type
@@ -56,14 +52,9 @@ def make_target(
         raise InputError("Dependence needs at least two variables and one observed value.")
     rows = observe(values, stamps, levels)  # type: ignore[arg-type]
     log_pairwise, informative = _pairwise(rows, censored=levels is not None)
-    data: Observations | Tiles | None = None
-    if likelihood and incremental and in_range(rows, dtype):
-        data = lay_out(rows, dtype)
-    elif likelihood:
-        groups = None if rows.groups is None else rows.groups.astype(np.int32)
-        data = rows._replace(log_z=rows.log_z.astype(dtype), groups=groups)
+    engine = make_engine(rows, dtype, incremental=incremental) if likelihood else NoLikelihood()
     table = (prior or Prior()).table(values.shape[1], dtype)
-    return Target(*(np.asarray(x, dtype) for x in (values, log_pairwise, informative)), table, data)  # type: ignore
+    return Target(*(np.asarray(x, dtype) for x in (values, log_pairwise, informative)), table, engine)  # type: ignore
 
 
 def _pairwise(rows: Observations, censored: bool) -> tuple[np.ndarray, float]:
@@ -82,27 +73,3 @@ def _pairwise(rows: Observations, censored: bool) -> tuple[np.ndarray, float]:
     log_alpha = np.log(np.clip((alpha + alpha.T) / 2, 0.01, 1))
     np.fill_diagonal(log_alpha, 0)
     return log_alpha, max(1.0, active.sum(1).mean())
-
-
-class Value(NamedTuple):
-    """The counterpart of the incremental likelihood's index, where nothing else is kept."""
-
-    value: Float[Array, ""]
-
-
-def empty_cache(target: Target) -> tuple[Any, Any]:
-    if isinstance(target.data, Tiles):
-        return incremental.empty(target.data)
-    return None, Value(jnp.zeros((), target.z.dtype))
-
-
-def evaluate(
-    target: Target, store: Any, index: Any, state: State, wanted: Bool[Array, ""]
-) -> tuple[Any, Any]:
-    """The store, and the index of `state`, whose `value` is its log-likelihood if that is `wanted`."""
-    data = target.data
-    if isinstance(data, Tiles):
-        return as_one_kernel(incremental.evaluate)(data, store, index, *state, wanted)
-    if data is None:
-        return store, index
-    return store, jax.lax.cond(wanted, lambda: Value(row_log_likelihood(*data, *state).sum()), lambda: index)

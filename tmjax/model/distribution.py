@@ -12,8 +12,9 @@ from jaxtyping import ArrayLike, Float, Int, PRNGKeyArray
 from numpyro.distributions import Distribution, constraints
 
 from tmjax.errors import InputError
-from tmjax.model.likelihood import as_array, check_parameters, log_likelihood
-from tmjax.model.recursion import exponent
+from tmjax.model.likelihood import log_likelihood
+from tmjax.model.likelihood.checks import as_array, check_parameters, check_shapes
+from tmjax.model.likelihood.general import exponent
 
 
 class NestedLogistic(Distribution):
@@ -23,8 +24,10 @@ class NestedLogistic(Distribution):
         labels: the cluster of each variable, an index into the last axis of `alpha`.
         alpha0: the dependence between clusters, in (0, 1]; 1 is independence.
         alpha: one value in (0, 1] a cluster. The dependence within cluster k is `alpha0 * alpha[k]`.
+        validate_args: whether invalid parameters raise `InputError`, and `log_prob` warns of values outside
+            the support. By default as `numpyro.enable_validation` says. Traced values are never checked.
 
-    Leading axes of all three broadcast into the batch shape.
+    Leading axes of the first three broadcast into the batch shape.
     """
 
     arg_constraints: ClassVar[dict[str, Any]] = {
@@ -43,7 +46,10 @@ class NestedLogistic(Distribution):
         validate_args: bool | None = None,
     ) -> None:
         labels, alpha0, alpha = as_array(labels), as_array(alpha0), as_array(alpha)
-        check_parameters(labels, alpha0, alpha)
+        if self._validate_args if validate_args is None else validate_args:
+            check_parameters(labels, alpha0, alpha)
+        else:
+            check_shapes(labels, alpha)
         dtype = jnp.result_type(alpha, 0.0)
         self.labels = jnp.asarray(labels)
         self.alpha0, self.alpha = jnp.asarray(alpha0, dtype), jnp.asarray(alpha, dtype)
@@ -58,7 +64,10 @@ class NestedLogistic(Distribution):
     def log_prob(
         self, value: Float[ArrayLike, "*shape D"], intermediates: Any = None
     ) -> Float[Array, "*shape"]:
-        """The log density. NaN marks a missing variable, which is marginalised."""
+        """The log density, and -inf outside the support. NaN is a missing variable, and is marginalised."""
+        value = as_array(value)
+        if self._validate_args and value.ndim:
+            self._validate_sample(jnp.where(jnp.isnan(value), 1, value))
         return self._by_row(jax.jit(log_likelihood), value)
 
     def cdf(self, value: Float[ArrayLike, "*shape D"]) -> Float[Array, "*shape"]:

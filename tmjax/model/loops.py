@@ -45,8 +45,8 @@ def put(array: Array, value: ArrayLike, *index: ArrayLike) -> Array:
 
 def take(array: Array, *index: Array) -> Array:
     """`array[index]` for arrays of indices that are known to be in bounds."""
-    unsigned = tuple(i.astype(jnp.uint32) for i in index)
-    return array.at[unsigned].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    unsigned = tuple(jnp.asarray(i, jnp.uint32) for i in index)
+    return jnp.asarray(array).at[unsigned].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def get_span(flat: Array, index: ArrayLike, width: int) -> Array:

@@ -16,8 +16,8 @@ from scipy.optimize import brentq
 
 from tmjax.errors import InputError, TmjaxWarning
 from tmjax.model.likelihood import Observations
+from tmjax.model.likelihood.general import row_log_likelihood
 from tmjax.model.optimise import DESCENT_STEPS, Point, descend, polish
-from tmjax.model.recursion import row_log_likelihood
 from tmjax.model.sample import SMALLEST_ALPHA, Sample, likelihood_drop
 from tmjax.model.trees import labels_from_clusters
 

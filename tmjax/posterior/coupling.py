@@ -16,7 +16,7 @@ from scipy.special import log_softmax, logsumexp
 
 from tmjax.margins.margin import Margin
 from tmjax.model.likelihood import Observations, observe
-from tmjax.model.recursion import row_log_likelihood
+from tmjax.model.likelihood.general import row_log_likelihood
 from tmjax.posterior.baseline import Baseline, Law
 from tmjax.posterior.draws import Sample
 from tmjax.posterior.result import Result

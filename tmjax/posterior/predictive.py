@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import psutil
 from jaxtyping import Float
 
 from tmjax.errors import InputError
+from tmjax.memory import available_bytes
 from tmjax.posterior.baseline import Baseline, Law, check_count
 from tmjax.posterior.coupling import joint_draws
 from tmjax.posterior.draws import Sample
@@ -35,7 +35,7 @@ def in_own_units(z: Float[np.ndarray, "N D"], laws: list[Law]) -> Float[np.ndarr
 def predict(sample: Sample, baseline: Baseline, size: int, seed: int) -> pd.DataFrame:
     check_count(size, "size")
     check_count(seed, "seed", 0)
-    if 100 * size * sample.size > psutil.virtual_memory().available:
+    if 100 * size * sample.size > available_bytes():
         raise InputError(f"{size:,} draws do not fit in memory. Lower --size (size=), and vary the seed.")
     columns, generator = list(range(sample.size)), np.random.default_rng(seed)
     baseline.warn_of_chains(columns)

@@ -103,6 +103,8 @@ class Result(ABC):
             warnings.append("One chain cannot show that it is stuck in one mode. Use --chains 4 (chains=4).")
         if run["precision"] != self.settings["precision"]:
             warnings.append("This data is too large or too extreme for float32, so float64 was used.")
+        if run.get("untested_jax"):
+            warnings.append(run["untested_jax"])
         warnings += [
             f"Move {move['move']} made {move['invalid']:,} proposals with a NaN ratio or an invalid "
             "partition, which were rejected. Test it with tmjax.check_move."

@@ -94,7 +94,8 @@ def fit_tables(fit: Fit) -> list[Table]:
         "p_at_1": "probability of 1",
         "p_fit": "p of fit",
     }
-    run = {name: fit.run[name] for name in ("stopped", "warmup", "draws", "powers", "precision")}
+    shown = "stopped", "warmup", "draws", "powers", "precision", "engine", "device"
+    run = {name: fit.run[name] for name in shown if name in fit.run}
     frames = {
         "Parameters, averaged over trees, with 95% intervals": summary,
         "Margins": margins[wanted],

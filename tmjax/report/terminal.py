@@ -135,7 +135,8 @@ def _print_convergence(summary: Mapping[str, Any], console: Console) -> None:
     console.print(verdict + text(f": {', '.join(facts)}."), soft_wrap=True)
     ladder = f", {len(run['powers'])} tempered rungs" if len(run["powers"]) > 1 else ""
     length = f"{counted(settings['chains'], 'chain')} of {counted(run['draws'], 'draw')}"
-    sampler = f"Sampler {settings['sampler']}, {length}{ladder}"
+    engine = f" (batched, on {run['device']})" if run.get("engine") == "batched" else ""
+    sampler = f"Sampler {settings['sampler']}{engine}, {length}{ladder}"
     _say(
         console,
         [

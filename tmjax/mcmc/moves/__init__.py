@@ -1,6 +1,6 @@
 """The built-in moves, a file each."""
 
-from tmjax.mcmc.moves.guided_split_merge import guided_split_merge
+from tmjax.mcmc.moves.guided_split_merge import guided_split_merge, unscreened_split_merge
 from tmjax.mcmc.moves.parameter import alpha0_step, cluster_step
 from tmjax.mcmc.moves.reallocate import reallocate
 from tmjax.mcmc.moves.ridge import ridge_step
@@ -15,4 +15,5 @@ __all__ = [
     "ridge_step",
     "split_merge",
     "swap",
+    "unscreened_split_merge",
 ]

@@ -13,6 +13,15 @@ from tmjax.model.loops import take
 
 def guided_split_merge(key: PRNGKeyArray, state: State, context: Context) -> Proposal:
     """Pick two variables. If they share a cluster, split it between them; if not, merge their clusters."""
+    return _split_or_merge(key, state, context, screened=True)
+
+
+def unscreened_split_merge(key: PRNGKeyArray, state: State, context: Context) -> Proposal:
+    """The same for chains in lockstep, where a try that is declined costs as much as one that is not."""
+    return _split_or_merge(key, state, context, screened=False)
+
+
+def _split_or_merge(key: PRNGKeyArray, state: State, context: Context, screened: bool) -> Proposal:
     labels, alpha0, alpha = state
     pairs, index = context.log_pairwise, columns(labels)
     uniform = jax.random.uniform(key, (labels.shape[0] + 8,), alpha.dtype)
@@ -43,7 +52,7 @@ def guided_split_merge(key: PRNGKeyArray, state: State, context: Context) -> Pro
     log_correction = log_density[2] - log_density[0] - log_density[1] - log_allocation
 
     # Most tries that the pairs speak against are declined here, before they cost a likelihood.
-    gain = trust(uniform[6], context) * _gain_of_splitting(pair_sums, sizes, alpha0)
+    gain = trust(uniform[6], context) * _gain_of_splitting(pair_sums, sizes, alpha0) if screened else 0
     log_correction += jnp.log(favour(-gain) / favour(gain))
     goes_on = uniform[7] < favour(jnp.where(splitting, gain, -gain))
     log_correction = jnp.where(goes_on, jnp.where(splitting, log_correction, -log_correction), -jnp.inf)

@@ -2,7 +2,7 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Float, Int, PRNGKeyArray
 
 from tmjax.mcmc.helpers import choose, cluster_sizes, columns, replace
@@ -61,7 +61,13 @@ def _sums_by_label(labels: Int[Array, " D"], values: Float[Array, "D D"]) -> Flo
         label = get(labels, variable)
         return put(sums, get(sums, label) + get(values, variable), label)
 
-    return loop(0, labels.shape[0], add, jnp.zeros_like(values))
+    def at_once() -> Array:
+        """D times the arithmetic, but one kernel in place of several for each variable."""
+        return jnp.where((labels == columns(labels)[:, None])[..., None], values, 0).sum(1)
+
+    return lax.platform_dependent(
+        cpu=lambda: loop(0, len(labels), add, jnp.zeros_like(values)), default=at_once
+    )
 
 
 def _weights(

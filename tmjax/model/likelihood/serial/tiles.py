@@ -7,11 +7,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from tmjax.model.likelihood import Observations
+from tmjax.model.likelihood.observations import ABSENT, Observations, distinct_rows
 
 _WIDEST = 136
 _LANES = 8
-_ABSENT = 1e20  # a log z whose x is 0 for every α
 
 
 class Terms(NamedTuple):
@@ -67,7 +66,7 @@ def lay_out(rows: Observations, dtype: type) -> Tiles:
     capacity = -(-length // _WIDEST)
     width = _LANES * -(-length // (capacity * _LANES))
 
-    kept, weight = _distinct_rows(present, active)
+    kept, weight = distinct_rows(present, active)
     used = -(-len(kept) // width)
     # Padding repeats a real row at no weight, which keeps a complete tile complete.
     weight = np.pad(weight, (0, capacity * width - len(kept)))
@@ -78,7 +77,7 @@ def lay_out(rows: Observations, dtype: type) -> Tiles:
         return _tiled(values, width, kind)
 
     lowest = np.where(present, log_z, np.inf).min(1)
-    y = np.where(present, log_z - lowest[:, None], _ABSENT)
+    y = np.where(present, log_z - lowest[:, None], ABSENT)
     counted = active * weight[:, None]
     if rows.groups is None:
         factors = counted.max(1)
@@ -99,17 +98,6 @@ def lay_out(rows: Observations, dtype: type) -> Tiles:
 def _tiled(values: np.ndarray, width: int, dtype: type) -> Array:
     blocks = values.reshape(-1, width, *values.shape[1:])
     return np.ascontiguousarray(np.moveaxis(blocks, 1, -1), dtype)  # type: ignore[return-value]
-
-
-def _distinct_rows(present: np.ndarray, active: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Rows to evaluate, with like patterns together, and their weights. Wholly censored rows share one."""
-    informative = np.flatnonzero(active.any(1))
-    informative = informative[np.lexsort((*active[informative].T, -active[informative].sum(1)))]
-    censored = np.flatnonzero(present.any(1) & ~active.any(1))
-    _, first, repeats = np.unique(present[censored], axis=0, return_index=True, return_counts=True)
-    return np.concatenate([informative, censored[first]]), np.concatenate(
-        [np.ones(len(informative)), repeats]
-    )
 
 
 def _coincidences(members: np.ndarray, dtype: type) -> Terms:

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from tmjax.model.incremental import fastmath
-from tmjax.model.incremental.clusters import Order, each_cluster
-from tmjax.model.incremental.tiles import Tiles
+from tmjax.model.likelihood import fastmath
+from tmjax.model.likelihood.serial.clusters import Order, each_cluster
+from tmjax.model.likelihood.serial.tiles import Tiles
 from tmjax.model.loops import get, get_span, loop, put, put_span, take
 
 # Terms and powers in one pass over a tile. More spill registers, and fewer wait on memory.

@@ -11,13 +11,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.experimental import xla_metadata
 from jax.extend.core import Jaxpr, jaxprs_in_params
 
-try:
-    _tagged_call = xla_metadata.xla_metadata_call  # type: ignore[attr-defined]
-except AttributeError:  # JAX 0.10
-    from jax.experimental.scheduling_groups import xla_metadata_call as _tagged_call  # type: ignore[no-redef]
+# The hint is experimental, and a release that mishandles it can abort the process. Raise this after running
+# the tests and the benchmark on a newer JAX.
+NEWEST_TESTED_JAX = (0, 12)
 
 # Others, such as scatter, sort and matrix products, may need XLA's runtime, which such a function lacks.
 _SELF_CONTAINED = """
@@ -29,7 +27,7 @@ _SELF_CONTAINED = """
     split sqrt square squeeze stack sub transpose unstack while xor
 """.split()  # noqa: SIM905
 
-CPU_OPTIONS: dict[str, Any] = {
+_CPU_OPTIONS: dict[str, Any] = {
     # Lower than the default: it compiles sooner, and these loops run as fast.
     "xla_backend_optimization_level": 1,
     # Otherwise large sums go to a library, which needs the runtime too.
@@ -39,9 +37,35 @@ CPU_OPTIONS: dict[str, Any] = {
 _inside = ContextVar("inside_one_kernel", default=False)
 
 
+def hint_in_use() -> bool:
+    """TMJAX_NATIVE_LOOPS=0 turns the hint off, and 1 turns it on even for an untested JAX."""
+    choice = os.environ.get("TMJAX_NATIVE_LOOPS")
+    return choice == "1" or (choice != "0" and jax.__version_info__[:2] <= NEWEST_TESTED_JAX)
+
+
+def untested_jax_notice() -> str | None:
+    """What to tell someone whose JAX is too new for the hint."""
+    if hint_in_use() or os.environ.get("TMJAX_NATIVE_LOOPS") == "0":
+        return None
+    newest = ".".join(map(str, NEWEST_TESTED_JAX))
+    return (
+        f"JAX {jax.__version__} is newer than tmjax was tested with ({newest}), so tmjax does without an "
+        "experimental compiler hint. The results hold, but sampling on a CPU is several times slower. "
+        f"For full speed upgrade tmjax, or install 'jax=={newest}.*'."
+    )
+
+
+def cpu_options() -> dict[str, Any]:
+    """The compiler options that go with the hint. A newer XLA may not know them."""
+    return _CPU_OPTIONS if hint_in_use() else {}
+
+
 def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function` must close over no array, and its last argument must be a scalar that it needs."""
-    if _inside.get() or os.environ.get("TMJAX_NATIVE_LOOPS") == "0":
+    """`function` must close over no array, and its last argument must be a scalar that it needs.
+
+    Under `vmap` it runs on the members of the batch in turn.
+    """
+    if _inside.get() or not hint_in_use():
         return function
 
     def anchored(*arguments: Any) -> Any:
@@ -51,11 +75,17 @@ def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         last = jnp.where((total < -1) & (total > 1), jnp.zeros_like(arguments[-1]), arguments[-1])
         token = _inside.set(True)
         try:
-            return function(*arguments[:-1], last)
+            # It also fails on one that returns a single large array, which it tries to share among threads.
+            return function(*arguments[:-1], last), last
         finally:
             _inside.reset(token)
 
-    return _tagged_call(anchored, xla_cpu_small_call="true", inlineable="false")
+    try:
+        from jax.experimental.xla_metadata import xla_metadata_call  # type: ignore[attr-defined]
+    except ImportError:  # JAX 0.10
+        from jax.experimental.scheduling_groups import xla_metadata_call  # type: ignore[no-redef]
+    tagged = xla_metadata_call(anchored, xla_cpu_small_call="true", inlineable="false")
+    return jax.custom_batching.sequential_vmap(lambda *arguments: tagged(*arguments)[0])
 
 
 def self_contained(jaxpr: Jaxpr) -> bool:

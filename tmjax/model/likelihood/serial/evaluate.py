@@ -6,9 +6,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from tmjax.model.incremental import fastmath, polynomials
-from tmjax.model.incremental.clusters import Order, each_cluster, order_variables, update_levels, update_parts
-from tmjax.model.incremental.tiles import Tiles
+from tmjax.model.likelihood import fastmath
+from tmjax.model.likelihood.serial import polynomials
+from tmjax.model.likelihood.serial.clusters import (
+    Order,
+    each_cluster,
+    order_variables,
+    update_levels,
+    update_parts,
+)
+from tmjax.model.likelihood.serial.tiles import Tiles
 from tmjax.model.loops import get, get_span, loop, put_span, take
 
 

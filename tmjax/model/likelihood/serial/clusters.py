@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from tmjax.model.incremental import fastmath
-from tmjax.model.incremental.tiles import Tiles
+from tmjax.model.likelihood import fastmath
+from tmjax.model.likelihood.serial.tiles import Tiles
 from tmjax.model.loops import Carry, get, get_span, loop, put, put_span
 
 

@@ -1,4 +1,4 @@
-"""The O(D²) core of every likelihood, for any range of data and with gradients.
+"""The general recursion: every likelihood, for any range of data in any precision, and with gradients.
 
 Shapes are fixed and the tree is data. Polynomials stay in the linear domain, where nothing cancels, and
 their scales are carried as logarithms. Scales are constants to autodiff, since the result does not depend
@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 from scipy.special import gammaln
 
-from tmjax.model.coefficients import scaled_coefficients
+from tmjax.model.likelihood.coefficients import scaled_coefficients
 
 
 class Exponent(NamedTuple):
@@ -40,12 +40,23 @@ def exponent(
     lowest = jnp.where(occupied, lowest, row_lowest)
 
     log_x = jnp.where(present, lowest[labels] - log_z, 0) / (alpha0 * alpha[labels, None])
-    sums = jax.ops.segment_sum(jnp.where(present, jnp.exp(log_x), 0), labels, clusters)
+    sums = _sum_by_label(jnp.where(present, jnp.exp(log_x), 0), labels, clusters)
     log_s = jnp.log(jnp.where(occupied, sums, 1))
     log_parts = alpha[:, None] * log_s + (row_lowest - lowest) / alpha0
     total = jnp.where(occupied, jnp.exp(log_parts), 0).sum(0)
     log_total = jnp.log(jnp.where(occupied.any(0), total, 1))
     return Exponent(alpha0 * log_total - row_lowest, log_x - log_s[labels], (log_parts - log_total)[labels])
+
+
+def _sum_by_label(
+    values: Float[Array, "D N"], labels: Int[Array, " D"], clusters: int
+) -> Float[Array, "K N"]:
+    """On a GPU a segment sum adds atomically, in an order that changes from run to run."""
+    members = (labels == jnp.arange(clusters)[:, None]).astype(values.dtype)
+    return lax.platform_dependent(
+        cpu=lambda: jax.ops.segment_sum(values, labels, clusters),
+        default=lambda: jnp.dot(members, values, precision="highest"),
+    )
 
 
 def row_log_likelihood(

@@ -1,0 +1,63 @@
+"""Divide what is left to do among hosts, and into batches. No result depends on either division."""
+
+import itertools
+from collections.abc import Callable, Collection, Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from experiments.simulation_study.design import Cell
+from tmjax.mcmc.devices import on_cpu, place
+from tmjax.mcmc.ladder import MAX_RUNGS
+from tmjax.mcmc.plan import Plan
+from tmjax.mcmc.shards import chains_that_fit
+from tmjax.mcmc.target import make_target
+from tmjax.memory import available_bytes
+
+# A CPU gains nothing from larger batches, and a run that is killed loses less with small ones.
+CPU_BATCH = 25
+
+
+class Job(NamedTuple):
+    cell: Cell
+    replicates: list[int]
+
+    @property
+    def cost(self) -> float:
+        return self.cell.cost * len(self.replicates)
+
+
+def shares(cells: Sequence[Cell], replicates: int, host: int, hosts: int) -> dict[Cell, list[int]]:
+    """One stretch of equal cost from all cells laid end to end, so that a GPU gets whole cells if it can."""
+    costs = np.repeat([round(10 * cell.cost) for cell in cells], replicates)
+    owners = ((2 * np.cumsum(costs) - costs) * hosts // (2 * costs.sum())).reshape(len(cells), replicates)
+    return {cell: np.flatnonzero(row == host).tolist() for cell, row in zip(cells, owners, strict=True)}
+
+
+def make_jobs(
+    share: dict[Cell, list[int]], done: Callable[[Cell], Collection[int]], size: Callable[[Cell], int]
+) -> list[Job]:
+    """A batch of every cell before a second of any, so that a partial run covers the whole grid."""
+    by_cell = []
+    for cell, replicates in share.items():
+        if left := sorted(set(replicates) - set(done(cell))):
+            # Equal batches, since in lockstep each size compiles anew.
+            batches = -(-len(left) // size(cell))
+            length = -(-len(left) // batches)
+            by_cell.append([Job(cell, left[start : start + length]) for start in range(0, len(left), length)])
+    return [job for turn in itertools.zip_longest(*by_cell) for job in turn if job]
+
+
+def default_batch(cell: Cell, plan: Plan, tasks: int = 1) -> int:
+    """On an accelerator, as many replicates as fit there, and whose draws fit the host that `tasks` share."""
+    devices = place(plan.engine, jax.local_devices()).devices
+    if on_cpu(devices):
+        return CPU_BATCH
+    example = make_target(np.ones((cell.blocks, cell.variables)), dtype=np.dtype(plan.precision).type)
+    rungs = 1 if plan.sampler == "paper" else plan.rungs or MAX_RUNGS // 4
+    on_devices = len(devices) * chains_that_fit(devices, example, rungs)
+    draw_bytes = (cell.variables + 2) * 9
+    # A quarter of the free memory, since the draws are copied once when they are joined.
+    on_host = available_bytes() // (4 * tasks) // (draw_bytes * (plan.fixed_draws or plan.max_draws or 1))
+    return max(1, min(on_devices, on_host) // plan.chains)

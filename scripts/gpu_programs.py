@@ -1,0 +1,84 @@
+"""The programs that a GPU would run for 1,000 replicates of 400 rows, compiled for an A100 to be costed.
+
+The benchmark and the tests share them. JAX's float64 must be on.
+"""
+
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+import tmjax
+from scripts.yardsticks.gpu_cost import a100, compile_for_a100
+from tmjax.mcmc import Kernel, make_target
+from tmjax.mcmc.batches import Dataset
+from tmjax.mcmc.shards import Batch, run_sharded
+from tmjax.mcmc.target import Target
+from tmjax.model.likelihood import observe
+from tmjax.model.likelihood.engines import GeneralEngine
+
+REPLICATES, ROWS = 1000, 400
+KINDS = ("full", "missing", "censored", "stephenson-tawn")
+# Of the paper's sampler with three clusters: α0, each α_k, and the tree.
+TURNS = 5
+
+
+def as_kind(z: np.ndarray, times: np.ndarray, kind: str) -> Dataset:
+    """With a tenth of the values missing, censored at the 0.9 quantile, or with its times."""
+    if kind == "missing":
+        return Dataset(np.where(np.random.default_rng(0).random(z.shape) < 0.1, np.nan, z))
+    if kind == "censored":
+        return Dataset(z, thresholds=np.full(z.shape[1], -1 / np.log(0.9)))
+    return Dataset(z, times if kind == "stephenson-tawn" else None)
+
+
+def _dataset(size: int, kind: str, rows: int = ROWS) -> Dataset:
+    """Only shapes reach the compiler, so any values do."""
+    return as_kind(np.full((rows, size), 20.0), np.zeros((rows, size), np.int32), kind)
+
+
+def _target(size: int, kind: str, rows: int = ROWS) -> Target:
+    z, times, thresholds = _dataset(size, kind, rows)
+    return make_target(z, times=times, thresholds=thresholds)
+
+
+def _replicated(tree: Any) -> Any:
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct((REPLICATES, *np.shape(x)), x.dtype), tree)
+
+
+def likelihood(size: int, kind: str = "full") -> Any:
+    """`tmjax.log_likelihood`, summed over the rows, with data and a tree for each replicate."""
+
+    def total(data: Dataset, *tree: Any) -> Any:
+        return tmjax.log_likelihood(data.z, *tree, times=data.times, thresholds=data.thresholds).sum()
+
+    tree = np.zeros(size, np.int32), np.float64(0.9), np.full(size, 0.5)
+    return compile_for_a100(jax.vmap(total), *_replicated((_dataset(size, kind), *tree)))
+
+
+def iteration(kernel: Kernel, size: int, kind: str = "full", rows: int = ROWS) -> Any:
+    """`kernel.step`."""
+    return _step(kernel, _target(size, kind, rows))
+
+
+def general_iteration(kernel: Kernel, size: int) -> Any:
+    """The same with the general recursion as its engine."""
+    engine = GeneralEngine(observe(*_dataset(size, "full")))  # type: ignore[arg-type]
+    return _step(kernel, _target(size, "full")._replace(engine=engine))
+
+
+def _step(kernel: Kernel, target: Target) -> Any:
+    key = jax.random.key(0)
+    chain = jax.eval_shape(kernel.init, key, target)
+    return compile_for_a100(jax.vmap(kernel.step), *_replicated((key, chain, target)))
+
+
+def chunk(kernel: Kernel, size: int, kind: str = "full") -> Any:
+    """What `fit` and the study run: a loop of iterations that records the draws."""
+    target = _target(size, kind)
+    chain = jax.eval_shape(kernel.init, jax.random.key(0), target)
+    batch = _replicated(Batch(np.int32(0), np.zeros(2, np.uint32), chain))  # type: ignore[arg-type]
+    program = partial(run_sharded, Mesh(np.array([a100()]), ("chains",)))
+    return compile_for_a100(program, kernel, _replicated(target), np.int32(1), np.int32(1), batch)

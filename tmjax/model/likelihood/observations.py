@@ -1,0 +1,51 @@
+"""A data set in the form that every engine starts from."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float, Int, Real
+
+ABSENT = 1e20  # a log z whose x is 0 for every α
+
+
+class Observations(NamedTuple):
+    """Rows as the recursion takes them, with the rows on the last axis."""
+
+    log_z: Float[Array, "D N"]  # of max(z, threshold); 0 where missing
+    present: Bool[Array, "D N"]
+    active: Bool[Array, "D N"]  # the variables to differentiate by
+    groups: Int[Array, "D N"] | None  # the first column with the same occurrence time
+
+
+def observe(
+    z: Float[Array, "N D"],
+    times: Real[Array, "N D"] | None,
+    thresholds: Float[Array, " D"] | None,
+    log: Callable[[Array], Array] | None = None,
+) -> Observations:
+    """Works on NumPy arrays too, without compiling. `log` can be a faster logarithm than the array's own."""
+    xp = z.__array_namespace__()
+    present = ~xp.isnan(z)
+    z = xp.where(present, z, 1)
+    active, groups = present, None
+    if thresholds is not None:
+        active = present & (z > thresholds)
+        z = xp.where(active | ~present, z, thresholds)
+    if times is not None:
+        groups = xp.argmax((times[:, :, None] == times[:, None, :]) & present[:, None, :], axis=2).T
+    return Observations((log or xp.log)(z.T), present.T, active.T, groups)
+
+
+def distinct_rows(
+    present: Bool[np.ndarray, "N D"], active: Bool[np.ndarray, "N D"]
+) -> tuple[Int[np.ndarray, " kept"], Float[np.ndarray, " kept"]]:
+    """Rows to evaluate, with like patterns together, and their weights. Wholly censored rows share one."""
+    informative = np.flatnonzero(active.any(1))
+    informative = informative[np.lexsort((*active[informative].T, -active[informative].sum(1)))]
+    censored = np.flatnonzero(present.any(1) & ~active.any(1))
+    _, first, repeats = np.unique(present[censored], axis=0, return_index=True, return_counts=True)
+    return np.concatenate([informative, censored[first]]), np.concatenate(
+        [np.ones(len(informative)), repeats]
+    )

@@ -1,0 +1,1 @@
+"""What `tmjax check` measures: whether the devices give known answers, and how fast they sample."""

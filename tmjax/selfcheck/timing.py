@@ -1,0 +1,64 @@
+"""Time the sampler on chains that are compiled and warmed up."""
+
+import time
+
+import jax
+import numpy as np
+from jaxtyping import Int
+
+from tmjax.mcmc import ladder
+from tmjax.mcmc.batches import Dataset, batches
+from tmjax.mcmc.devices import Placement
+from tmjax.mcmc.plan import Plan
+from tmjax.mcmc.runner import Ensemble, stream
+from tmjax.mcmc.samplers import kernel_for
+from tmjax.mcmc.sampling import executor_for
+from tmjax.mcmc.starts import start_states
+from tmjax.model.likelihood import general, observe
+from tmjax.model.priors import Prior
+from tmjax.selfcheck.answers import relative_error
+
+_WARMUP = 200
+
+
+class WarmChains:
+    """Untempered chains that start in the partition `labels`. JAX's float64 must be on.
+
+    Attributes:
+        compile_seconds: the time to the end of their first iteration.
+    """
+
+    def __init__(
+        self, data: Dataset, labels: Int[np.ndarray, " D"], plan: Plan, placement: Placement
+    ) -> None:
+        engine, devices = placement
+        self.data, self.count, size = data, plan.chains, len(labels)
+        kernel = kernel_for(plan, size, engine)
+        target = batches([data], Prior(), plan.precision, devices, engine)[0][0]
+        dtype = target.z.dtype.type
+        capacity = ladder.MAX_RUNGS if plan.sampler == "auto" and target.engine.incremental else 1
+        streams, power = [stream(0, chain) for chain in range(self.count)], np.ones(1, dtype)
+        starts = [start_states(source, 1, size, dtype, labels=labels) for source in streams]
+        chains = [ladder.with_powers(kernel.chain_from(s, power, _WARMUP), power, capacity) for s in starts]
+        executor = executor_for(kernel, [target], devices, engine)
+        self.ensemble = Ensemble(executor, [chains], [streams], chunk_size=500)
+        self.compile_seconds = self.run(1)
+        self.run(_WARMUP)
+
+    def run(self, iterations: int) -> float:
+        """The seconds that every chain took to make so many draws and bring them to the host."""
+        began = time.perf_counter()
+        self.ensemble.run("", np.array([iterations]), lambda dataset, draws: None)
+        return time.perf_counter() - began
+
+    def iterations_per_second(self, seconds: float = 2.0) -> float:
+        """Summed over the chains, from a run of about that length."""
+        iterations = int(np.clip(20 * seconds / self.run(20), 20, 100_000))
+        return self.count * iterations / self.run(iterations)
+
+    def likelihood_error(self) -> float:
+        """Of the log-likelihoods that chains hold, against the general recursion, on up to 16 of them."""
+        rows, chains = observe(*self.data), self.ensemble.chains[0][:: -(-self.count // 16)]  # type: ignore[arg-type]
+        recursion = jax.jit(general.row_log_likelihood)
+        wanted = [recursion(*rows, *chain.state).sum() for chain in chains]
+        return relative_error(np.array([chain.log_likelihood[0] for chain in chains]), np.array(wanted))
