@@ -192,26 +192,26 @@ def likelihood(size: int) -> None:
         alone = times_yardstick(jax.jit(evaluate), arguments, 1)
         together = times_yardstick(jax.jit(jax.vmap(evaluate)), stack([arguments] * 64), 64)
         print(
-            f"D={size}, {kind}: jitted log_likelihood costs {alone:.1f}× C++{verdict(alone, 10 * allowance)}, "
-            f"and {together:.1f}× under vmap{verdict(together, 10 * allowance)}"
+            f"D={size}, {kind}: jitted log_likelihood costs {alone:.1f}× C++"
+            f"{verdict(alone, 10 * allowance)}, and {together:.1f}× under vmap"
+            f"{verdict(together, 10 * allowance)}"
         )
 
 
 def without_hint(size: int) -> None:
     """What a JAX release newer than those tested costs."""
-    data, labels, _ = problem(size)
-    for engine, more in (("serial", 1), ("batched", 32)):
-        jobs = []
-        for choice in "01":
-            os.environ["TMJAX_NATIVE_LOOPS"] = choice
-            chains = Chains(data, labels, more=more, engine=engine)
+    data, labels, alpha = problem(size)
+    yardstick = repeated_log_likelihood(data.z, labels, ALPHA0, alpha)
 
-            def job(choice: str = choice, chains: Chains = chains) -> None:
-                os.environ["TMJAX_NATIVE_LOOPS"] = choice
-                chains.run(640 // chains.count)
+    def times_yardstick(engine: str, hint: str) -> float:
+        os.environ["TMJAX_NATIVE_LOOPS"] = hint
+        jax.clear_caches()
+        chains = Chains(data, labels, more=8, engine=engine)
+        return ratio(*in_turns(chains.job(50), lambda: yardstick(2000)))
 
-            jobs.append(job)
-        print(f"D={size}: without the compiler hint the {engine} engine costs {ratio(*in_turns(*jobs)):.1f}×")
+    for engine in ENGINES:
+        cost = times_yardstick(engine, "0") / times_yardstick(engine, "1")
+        print(f"D={size}: without the compiler hint the {engine} engine costs {cost:.1f}×")
 
 
 def gpu_model(size: int) -> None:
@@ -246,7 +246,8 @@ def gpu_model(size: int) -> None:
         "general recursion, iteration", partial(gpu_programs.general_iteration, kernel, size), (turns,), None
     )
     print(
-        f"  the batched engine is {general / iteration:.0f}× cheaper{verdict(general / iteration, 3, at_least=True)}"
+        f"  the batched engine is {general / iteration:.0f}× cheaper"
+        f"{verdict(general / iteration, 3, at_least=True)}"
     )
     share = report("chunk of 32 iterations", partial(gpu_programs.chunk, kernel, size), (32, turns), None) / (
         32 * iteration

@@ -25,7 +25,7 @@ KINDS = ("full", "missing", "censored", "stephenson-tawn")
 TURNS = 5
 
 
-def as_kind(z: np.ndarray, times: np.ndarray, kind: str) -> Dataset:
+def as_kind(z: np.ndarray, times: np.ndarray | None, kind: str) -> Dataset:
     """With a tenth of the values missing, censored at the 0.9 quantile, or with its times."""
     if kind == "missing":
         return Dataset(np.where(np.random.default_rng(0).random(z.shape) < 0.1, np.nan, z))

@@ -7,6 +7,8 @@ import jax
 import pytest
 from hypothesis import settings
 
+from tmjax.cli import main
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
@@ -18,12 +20,28 @@ def pytest_configure(config):
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
     os.environ["JAX_COMPILATION_CACHE_DIR"] = os.environ["TMJAX_TEST_CACHE"]
     jax.config.update("jax_compilation_cache_dir", os.environ["TMJAX_TEST_CACHE"])
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
 
 
 @pytest.fixture
 def x64():
     with jax.enable_x64(True):
         yield
+
+
+@pytest.fixture
+def command(capsys):
+    def run(*arguments):
+        with pytest.raises(SystemExit) as ended:
+            main([str(argument) for argument in arguments])
+        return ended.value.code, *capsys.readouterr()
+
+    return run
+
+
+@pytest.fixture(params=["serial", "batched"])
+def engine(request):
+    return request.param
 
 
 @pytest.fixture(scope="session")

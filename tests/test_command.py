@@ -11,23 +11,12 @@ import pytest
 
 import tmjax
 from tests.support import ROOT, reference
-from tmjax.cli import main
 from tmjax.data.options import DataOptions
 from tmjax.margins.options import MarginOptions
 from tmjax.mcmc.plan import Plan
 
 NAMES = ["[bold]", "<script>", "=A1", "$x_1$", ":smile:"]
 QUICK = ["--margins", "frechet", "--warmup", "200", "--draws", "600"]
-
-
-@pytest.fixture
-def command(capsys):
-    def run(*arguments):
-        with pytest.raises(SystemExit) as ended:
-            main([str(argument) for argument in arguments])
-        return ended.value.code, *capsys.readouterr()
-
-    return run
 
 
 @pytest.fixture
@@ -96,6 +85,46 @@ def test_an_output_path_that_is_a_file_is_refused_before_the_run(command, file):
     status, _, err = command("fit", file, "--out", file / "run")
     assert status == 2
     assert "not a folder" in err
+
+
+@pytest.mark.parametrize("failure", [TypeError("a broken library"), OSError(28, "No space left on device")])
+def test_the_answer_is_printed_whatever_stops_the_saving(command, file, tmp_path, monkeypatch, failure):
+    def fail(*arguments):
+        raise failure
+
+    monkeypatch.setattr(tmjax.Fit, "save", fail)
+    status, out, err = command("fit", file, *QUICK, "--json", "--out", tmp_path / "out")
+    assert json.loads(out)["variables"] == NAMES
+    assert status == 2
+    assert failure.args[-1] in err
+    assert "Traceback" not in err
+
+
+def test_the_engine_is_a_flag_and_is_reported(command, file):
+    serial, batched = (
+        json.loads(command("fit", file, *QUICK, "--sampler", "paper", "--json", *flags)[1])
+        for flags in ([], ["--engine", "batched"])
+    )
+    assert (serial["run"]["engine"], batched["run"]["engine"]) == ("serial", "batched")
+    assert batched["coclustering"] == serial["coclustering"]
+
+
+def test_a_newer_jax_does_without_the_hint_says_so_and_gives_the_same_fit(command, file):
+    """In a new process, where the hint and the compiler's options cannot be used unnoticed."""
+    program = """
+import sys, jax, tmjax.model.native as native, tmjax.cli
+jax.__version__, jax.__version_info__ = "0.99.0", (0, 99, 0)
+native._CPU_OPTIONS["an_option_that_was_removed"] = 1
+sys.modules["jax.experimental.xla_metadata"] = sys.modules["jax.experimental.scheduling_groups"] = None
+tmjax.cli.main(sys.argv[1:])
+"""
+    arguments = ["fit", str(file), *QUICK, "--sampler", "paper", "--json"]
+    ended = subprocess.run(
+        [sys.executable, "-c", program, *arguments], capture_output=True, text=True, cwd=ROOT
+    )
+    assert ended.returncode == 0, ended.stderr
+    assert "JAX 0.99.0 is newer than tmjax was tested with" in ended.stderr
+    assert json.loads(ended.stdout)["coclustering"] == json.loads(command(*arguments)[1])["coclustering"]
 
 
 def test_help_does_not_import_jax():

@@ -158,3 +158,15 @@ def test_leeds_puts_the_traffic_pollutants_together(real_data):
     path = real_data / "pollution" / "leeds_centre_daily_1993_2024.csv"
     together = tmjax.fit(path, "month", columns="O3,NO,CO,NO2,SO2,PM10").coclustering()
     assert together.loc["NO", ["CO", "NO2"]].min() > 0.9 > 0.1 > together.loc["NO", ["O3", "SO2"]].max()
+
+
+@pytest.mark.parametrize("first_year", [1660, 2240])
+def test_years_that_nanoseconds_cannot_hold_are_read_and_predicted_for(first_year):
+    def probability(first):
+        dates = np.arange(first, first + 40) * 10_000 + 101
+        table = np.log(DATA) + np.linspace(0, 5, 40)[:, None]
+        fit = tmjax.fit(table.assign(date=dates), draws=20, rungs=1)
+        assert fit.record.values.index[-1].year == first + 39
+        return fit.exceedance({"a": 5}, date=f"{first + 39}-01-01").probability
+
+    assert probability(first_year) == pytest.approx(probability(1960), rel=1e-6)

@@ -50,7 +50,7 @@ def parse(arguments: list[str] | None) -> argparse.Namespace:
     add("--precision", choices=("float64", "float32"), default="float64")
     add("--seed", type=int, default=0)
     task = slurm.own_task(os.environ)
-    add("--hosts", type=int, default=task.count, help="how many share the work; under srun, its tasks")
+    add("--hosts", type=int, default=task.tasks, help="how many share the work; under srun, its tasks")
     add("--host", type=int, default=task.rank, help="which of them this is, from 0")
     add("--figures-only", action="store_true", help="draw from what is saved, and run nothing")
     parser.set_defaults(**PRESETS[parser.parse_args(arguments).preset])
@@ -87,7 +87,8 @@ def run(options: argparse.Namespace, console: Console) -> None:
         task = progress.add_task(f"{len(mine)} batches", total=left)
         for done, job in enumerate(mine, 1):
             began = time.perf_counter()
-            store.save(options.out, job.cell, run_batch(job.cell, job.replicates, plan))
+            table = run_batch(job.cell, job.replicates, plan)
+            store.save(store.batch_path(options.out, job.cell, job.replicates), table)
             left -= job.cost
             progress.advance(task, job.cost)
             # The first batch's time is mostly compilation.

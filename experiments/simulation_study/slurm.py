@@ -11,7 +11,7 @@ _FIRST_SPECIAL_STEP = 0xFFFFFFF0
 
 class Task(NamedTuple):
     rank: int = 0
-    count: int = 1
+    tasks: int = 1
     rank_on_node: int = 0
     on_node: int = 1  # the most tasks that any node has
 
@@ -26,7 +26,7 @@ def own_task(environment: Mapping[str, str]) -> Task:
     by_node = environment.get("SLURM_STEP_TASKS_PER_NODE") or environment.get("SLURM_TASKS_PER_NODE") or "1"
     return Task(
         rank=int(environment.get("SLURM_PROCID", 0)),
-        count=int(count or environment.get("SLURM_NTASKS", 1)),
+        tasks=int(count or environment.get("SLURM_NTASKS", "1")),
         rank_on_node=int(environment.get("SLURM_LOCALID", 0)),
         on_node=max(int(node.partition("(")[0]) for node in by_node.split(",")),
     )
@@ -34,7 +34,7 @@ def own_task(environment: Mapping[str, str]) -> Task:
 
 def take_own_gpu(task: Task, environment: MutableMapping[str, str]) -> None:
     """Hide all but one GPU from a task that has company. It must run before JAX looks for devices."""
-    if task.count == 1:
+    if task.tasks == 1:
         return
     if "CUDA_VISIBLE_DEVICES" in environment:
         visible = [name.strip() for name in environment["CUDA_VISIBLE_DEVICES"].split(",") if name.strip()]

@@ -5,7 +5,7 @@ names its engine. The files of format 1 are valid in format 2 as they are.
 """
 
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import pandas as pd
@@ -57,8 +57,11 @@ def finished(folder: Path, cell: Cell) -> set[int]:
     return {number for path in paths for number in pd.read_csv(path, usecols=["replicate"]).replicate}
 
 
-def save(folder: Path, cell: Cell, table: pd.DataFrame) -> None:
-    path = folder / "batches" / f"{cell.name}-{table.replicate.min():05d}-{table.replicate.max():05d}.csv"
+def batch_path(folder: Path, cell: Cell, replicates: Sequence[int]) -> Path:
+    return folder / "batches" / f"{cell.name}-{replicates[0]:05d}-{replicates[-1]:05d}.csv"
+
+
+def save(path: Path, table: pd.DataFrame) -> None:
     write_text(path, table.to_csv(index=False, float_format="%.4g", lineterminator="\n"))
 
 

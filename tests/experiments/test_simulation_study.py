@@ -1,3 +1,5 @@
+import json
+import shutil
 import subprocess
 import sys
 import time
@@ -16,7 +18,7 @@ SMOKE = ["--preset", "smoke", "--generator", "student"]
 
 
 def results(folder):
-    return store.load(folder).drop(columns="cpu_seconds")
+    return store.load(folder).drop(columns=["cpu_seconds", "engine"], errors="ignore")
 
 
 def test_the_default_grid_is_the_papers():
@@ -67,6 +69,36 @@ class TestSmoke:
             results(finished).sort_values(["alpha0", "replicate"], ignore_index=True),
         )
 
+    @pytest.mark.parametrize("version", [1, 2])
+    def test_a_folder_of_each_format_resumes_with_another_batch_and_engine(self, finished, tmp_path, version):
+        folder = shutil.copytree(ROOT / "tests" / "reference" / f"study_format_{version}", tmp_path / "run")
+        saved = {path: path.read_bytes() for path in folder.glob("batches/*.csv")}
+        assert 0 < len(results(folder)) < 6
+        flags = ["--alpha0", "0.9", "--batch", "5", "--engine", "batched" if version == 1 else "serial"]
+        assert main([*SMOKE, *flags, "--out", str(folder)]) == 0
+        assert saved == {path: path.read_bytes() for path in saved}
+        assert len(list(folder.glob("batches/*.csv"))) == len(saved) + 1
+        wanted = results(finished).query("alpha0 == 0.9").reset_index(drop=True)
+        pd.testing.assert_frame_equal(results(folder), wanted, check_dtype=False)
+
+    def test_a_later_format_is_refused(self, finished, tmp_path, capsys):
+        folder = shutil.copytree(finished, tmp_path / "run")
+        (folder / "settings.json").write_text(json.dumps({"format_version": store.FORMAT_VERSION + 1}))
+        for flags in ([], ["--figures-only"]):
+            assert main([*SMOKE, "--out", str(folder), *flags]) == 2
+            assert "Upgrade tmjax" in capsys.readouterr().err
+
+    def test_a_result_that_two_hosts_made_counts_once(self, finished, tmp_path):
+        folder = shutil.copytree(finished, tmp_path / "run")
+        first = min(folder.glob("batches/*.csv"))
+        shutil.copy(first, first.with_stem(first.stem + "0"))
+        pd.testing.assert_frame_equal(results(folder), results(finished))
+
     def test_other_settings_are_refused(self, finished, capsys):
         assert main([*SMOKE, "--out", str(finished), "--seed", "1"]) == 2
         assert "seed is 0, not 1" in capsys.readouterr().err
+
+
+def test_jax_looks_for_devices_only_after_a_task_has_chosen_its_own():
+    program = "import experiments.simulation_study.__main__, jax; jax.config.update('jax_num_cpu_devices', 2)"
+    assert subprocess.run([sys.executable, "-c", program], cwd=ROOT).returncode == 0

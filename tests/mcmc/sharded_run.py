@@ -1,31 +1,72 @@
 """Run by test_devices.py: sharded_run.py OUTPUT [COORDINATOR PROCESS]."""
 
+import json
+import os
+import signal
 import sys
+import warnings
+from pathlib import Path
 
 import jax
 import numpy as np
 
+import tmjax
 from tests.support import reference
-from tmjax.mcmc import make_target, paper_kernel
+from tmjax import pipeline
+from tmjax.mcmc import hosts, make_target, paper_kernel, shards
 from tmjax.mcmc.plan import Plan
 from tmjax.mcmc.sampling import sample
 from tmjax.posterior.collect import KeepDraws
 
+Z = np.array(reference("exact_posterior")[1]["z"])
 
-def draws():
+
+def draws(engine):
     """Three data sets of three chains, which two devices do not divide."""
-    z = np.array(reference("exact_posterior")[1]["z"])
-    targets = [make_target(np.roll(z, shift, 1), incremental=True, dtype=np.float64) for shift in range(3)]
+    targets = [
+        make_target(np.roll(Z, shift, 1), incremental=engine == "serial", dtype=np.float64)
+        for shift in range(3)
+    ]
     collectors = [KeepDraws() for _ in targets]
-    sample(paper_kernel(), targets, Plan("paper", chains=3, warmup=110, draws=60), collectors)
-    return np.stack([collector.sample().alpha for collector in collectors])
+    sample(paper_kernel(), targets, Plan("paper", chains=3, warmup=110, draws=60, engine=engine), collectors)
+    return np.stack([collector.sample().alpha for collector in collectors]).tolist()
+
+
+def disagreements(second):
+    """What each host makes of runs in which the second differs from the first."""
+    warnings.simplefilter("ignore", tmjax.TmjaxWarning)
+    found = {}
+    for name, data, seed in (("data", Z + second, 0), ("shape", Z[second:], 0), ("seed", Z, second)):
+        try:
+            tmjax.fit(data, margins="frechet", seed=seed)
+        except tmjax.InputError as error:
+            found[name] = str(error)
+
+    # It has less memory, rounds its data differently, and alone finds that there are enough draws.
+    hosts.available_bytes = lambda: 6_000_000 if second else 10**10
+    pipeline.KeepDraws.enough = lambda self, spent: bool(second)
+    fit = tmjax.fit(Z * (1 + 1e-9 * second), margins="frechet", rungs=1)
+    found["capped"] = fit.run["stopped"], fit.run["draws"], fit.sample.log_likelihood.sum()
+
+    def interrupt(phase, done, total):
+        if second and phase == "sampling" and done and not sent:
+            sent.append(os.kill(os.getpid(), signal.SIGINT))
+
+    collector, sent = KeepDraws(), []
+    plan = Plan("paper", chains=9, warmup=10, draws=10_000, chunk_size=20)
+    targets = [make_target(Z, incremental=True, dtype=np.float64)]
+    (outcome,) = sample(paper_kernel(), targets, plan, [collector], progress=interrupt)
+    return found | {"interrupted": (outcome.stopped, collector.draws)}
 
 
 if __name__ == "__main__":
-    if len(sys.argv) > 2:
-        address = sys.argv[2]
-        jax.distributed.initialize(address, 2, int(sys.argv[3]), coordinator_bind_address=address)
+    if distributed := len(sys.argv) > 2:
+        address, process = sys.argv[2], int(sys.argv[3])
+        jax.distributed.initialize(address, 2, process, coordinator_bind_address=address)
+        # The second host's device holds only a few chains at once.
+        shards._CPU_BYTES = 10**6 if process else 2**31
     else:
         jax.config.update("jax_num_cpu_devices", 2)
     assert jax.device_count() == 2
-    np.save(sys.argv[1], draws())
+    results = {"draws": draws("serial" if distributed else "batched")}
+    Path(sys.argv[1]).write_text(json.dumps(results | (disagreements(process) if distributed else {})))

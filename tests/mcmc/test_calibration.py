@@ -12,6 +12,7 @@ from tests.support import run, simulate
 from tmjax.mcmc import auto_kernel, make_target
 from tmjax.mcmc.batches import Dataset, batches
 from tmjax.mcmc.plan import Plan
+from tmjax.mcmc.samplers import kernel_for
 from tmjax.mcmc.sampling import sample
 from tmjax.model.trees import all_partitions
 from tmjax.posterior.collect import KeepDraws
@@ -29,7 +30,7 @@ def statistics(labels, alpha0, alpha, log_likelihood):
 
 
 @pytest.mark.parametrize("rungs", [None, 3], ids=["default", "tempered"])
-def test_simulation_based_calibration(x64, rungs):
+def test_simulation_based_calibration(x64, rungs, engine):
     """The truth, drawn from the prior, has a uniform rank among the posterior's draws."""
     random, count, kept = np.random.default_rng(0), 300 if rungs is None else 120, 19
     truths, datasets = [], []
@@ -39,11 +40,11 @@ def test_simulation_based_calibration(x64, rungs):
         value = float(tmjax.log_likelihood(z, labels, values[6], values[:6]).sum())
         truths.append(statistics(labels, values[6], values[labels], value))
         datasets.append(Dataset(z))
-    collectors, plan = {}, Plan(chains=1, draws=kept, thin=40, rungs=rungs)
-    for targets in batches(datasets, tmjax.Prior(), "float64"):
+    collectors, plan = {}, Plan(chains=1, draws=kept, thin=40, rungs=rungs, engine=engine)
+    for targets in batches(datasets, tmjax.Prior(), "float64", engine=engine):
         collectors |= {position: KeepDraws() for position in targets}
         sample(
-            auto_kernel(6),
+            kernel_for(plan, 6, engine),
             list(targets.values()),
             plan,
             [collectors[p] for p in targets],
@@ -60,13 +61,14 @@ def test_simulation_based_calibration(x64, rungs):
 
 
 @pytest.mark.parametrize(("sizes", "rows"), [((2, 2), 100), ((3, 4, 3), 200), ((4, 6, 5), 400)])
-def test_float32_gives_the_posterior_of_float64(sizes, rows):
+def test_float32_gives_the_posterior_of_float64(sizes, rows, engine):
     labels = np.repeat(np.arange(len(sizes)), sizes)
     z = simulate(0, rows, labels, 0.8, np.linspace(0.3, 0.7, len(sizes)) / 0.8)
     low, high = (
         run(
-            auto_kernel(len(labels)),
-            make_target(z, incremental=True, dtype=dtype),
+            auto_kernel(len(labels), lockstep=engine == "batched"),
+            make_target(z, incremental=engine == "serial", dtype=dtype),
+            engine=engine,
             rungs=1,
             draws=2000,
             seed=seed,
@@ -81,8 +83,8 @@ def test_float32_gives_the_posterior_of_float64(sizes, rows):
     ]
     scores = stats.ttest_ind(*means).statistic
     print(
-        f"D={len(labels)}: pairs differ by {np.abs(low.coclustering - high.coclustering).max():.4f}, "
-        f"|t| ≤ {abs(scores).max():.1f}"
+        f"{engine}, D={len(labels)}: pairs differ by "
+        f"{np.abs(low.coclustering - high.coclustering).max():.4f}, |t| ≤ {abs(scores).max():.1f}"
     )
     assert np.all(np.abs(scores) < 4.5)
 
@@ -93,9 +95,9 @@ def test_the_papers_sampler_is_caught_on_the_danube(real_data):
         assert not tmjax.fit(z, margins="frechet", sampler="paper").converged
 
 
-def test_the_default_sampler_finds_the_danube_reference(real_data):
+def test_the_default_sampler_finds_the_danube_reference(real_data, engine):
     reference = json.loads((real_data / "extremes" / "danube_coclustering.json").read_text())
     with warnings.catch_warnings(action="ignore"):
-        fit = tmjax.fit(np.array(reference["z"]), margins="frechet")
+        fit = tmjax.fit(np.array(reference["z"]), margins="frechet", engine=engine)
     assert fit.converged
     assert np.abs(fit.coclustering().to_numpy() - reference["coclustering"]).max() < 0.1

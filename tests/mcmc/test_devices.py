@@ -1,14 +1,19 @@
+import json
 import socket
 import subprocess
 import sys
+from types import SimpleNamespace
 
+import jax
 import numpy as np
+import pytest
 
 from tests.mcmc.sharded_run import draws
 from tests.support import ROOT
+from tmjax.mcmc.devices import place
 
 
-def assert_same_draws_from(commands):
+def results_of(commands):
     processes = [
         subprocess.Popen([sys.executable, "-m", "tests.mcmc.sharded_run", *c], cwd=ROOT) for c in commands
     ]
@@ -17,17 +22,47 @@ def assert_same_draws_from(commands):
     finally:
         for process in processes:
             process.kill()
-    wanted = draws()
-    for output, *_ in commands:
-        np.testing.assert_allclose(np.load(output), wanted, rtol=1e-12)
+    return [json.loads(output.read_text()) for output, *_ in commands]
 
 
-def test_two_devices_give_the_draws_of_one(tmp_path):
-    assert_same_draws_from([[tmp_path / "draws.npy"]])
+def test_a_gpu_gets_the_batched_engine_and_the_serial_one_runs_on_its_host():
+    gpus = [SimpleNamespace(platform="gpu", process_index=0)]
+    assert place(None, gpus) == ("batched", gpus)
+    assert place("serial", gpus) == place(None) == ("serial", jax.devices("cpu"))
 
 
-def test_two_processes_give_the_draws_of_one(tmp_path):
+def test_two_devices_in_lockstep_give_the_draws_of_one_in_turn(tmp_path):
+    np.testing.assert_allclose(results_of([[tmp_path / "out"]])[0]["draws"], draws("serial"), rtol=1e-12)
+
+
+@pytest.fixture(scope="module")
+def hosts(tmp_path_factory):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
-    assert_same_draws_from([[tmp_path / f"{process}.npy", address, str(process)] for process in range(2)])
+    folder = tmp_path_factory.mktemp("hosts")
+    return results_of([[folder / str(process), address, str(process)] for process in range(2)])
+
+
+def test_two_processes_give_the_draws_of_one(hosts):
+    for host in hosts:
+        np.testing.assert_allclose(host["draws"], draws("serial"), rtol=1e-12)
+
+
+@pytest.mark.parametrize("difference", ["data", "shape", "seed"])
+def test_every_host_refuses_a_run_that_differs_between_them(hosts, difference):
+    assert all("different data or settings" in host[difference] for host in hosts)
+
+
+def test_hosts_share_the_smallest_memory_and_the_first_ones_decisions(hosts):
+    assert hosts[0]["capped"] == hosts[1]["capped"]
+    stopped, made, _ = hosts[0]["capped"]
+    assert stopped == "cap"
+    assert 1000 < made < 6_000_000 / 2 / (4 * 48 * 5)
+
+
+def test_ctrl_c_on_one_host_stops_all_after_the_same_chunk(hosts):
+    assert hosts[0]["interrupted"] == hosts[1]["interrupted"]
+    stopped, made = hosts[0]["interrupted"]
+    assert stopped == "interrupted"
+    assert 0 < made <= 100

@@ -1,6 +1,7 @@
 """Shapes, tracing and reproducibility."""
 
 import re
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -10,15 +11,18 @@ from jax.sharding import AbstractMesh, AxisType
 
 from tests.support import assert_matches, reference, run, simulate
 from tmjax import InputError, Move, Prior, log_likelihood
-from tmjax.mcmc import Kernel, Proposal, State, auto_kernel, ladder, make_target, paper_kernel
+from tmjax.mcmc import Kernel, Proposal, State, auto_kernel, ladder, make_target, moves, paper_kernel
 from tmjax.mcmc.adaptation import adapt
 from tmjax.mcmc.chunk import Draws
-from tmjax.mcmc.devices import Shards, Threads, run_sharded, stack
+from tmjax.mcmc.executor import stack
+from tmjax.mcmc.hosts import Hosts
 from tmjax.mcmc.plan import Plan
 from tmjax.mcmc.runner import Ensemble, stream
 from tmjax.mcmc.sampling import sample
+from tmjax.mcmc.shards import Batch, Shards, run_sharded
 from tmjax.mcmc.starts import start_states
 from tmjax.mcmc.state import Info, Tuning
+from tmjax.mcmc.threads import Threads
 from tmjax.posterior.collect import KeepDraws
 
 Z = np.array(reference("exact_posterior")[1]["z"])
@@ -96,22 +100,40 @@ def test_new_trees_seeds_data_and_priors_trace_nothing():
     assert len(traces) == traced > 0
 
 
-def test_vmapped_chains_rungs_and_data_sets_match_those_run_in_turn():
+@pytest.mark.parametrize("lockstep", [False, True], ids=["own pace", "lockstep"])
+def test_vmapped_chains_rungs_and_data_sets_match_those_run_in_turn(lockstep):
     """The route of an accelerator against that of a CPU."""
     data, found = [Z, simulate(1, len(Z), [0, 0, 0, 1, 1], 0.9, [0.3, 0.5])], []
-    kernel, start = auto_kernel(5), start_states(stream(0), 2, 5, np.float64, most_clusters=5)
+    kernel, start = (
+        auto_kernel(5, lockstep=lockstep),
+        start_states(stream(0), 2, 5, np.float64, most_clusters=5),
+    )
     chain = kernel.chain_from(start, np.array([1, 0.5]), 20, adapt_every=10)
-    work = np.array([0, 1, 1]), np.arange(6, dtype=np.uint32).reshape(3, 2)
+    # In lockstep only the serial engine has a refreshing turn, so there both routes take the batched one.
+    in_turn = [make_target(z, incremental=not lockstep) for z in data]
     for executor, capacity in (
         (Shards(kernel, [make_target(z) for z in data], jax.devices()[:1]), 2),
-        (Threads(kernel, [target(z) for z in data], jax.devices()[0]), ladder.MAX_RUNGS),
+        (Threads(kernel, in_turn, jax.devices()[0]), 2 if lockstep else ladder.MAX_RUNGS),
     ):
-        chains = [ladder.with_powers(chain, chain.powers, capacity)] * 3
-        results = executor(*work, chains, np.full(3, 30), 1, lambda count: None)
-        found.append(stack([draws for _, draws, _ in results]))
+        chains = [[ladder.with_powers(chain, chain.powers, capacity)] * 2 for _ in data]
+        streams = [[stream(0, dataset, number) for number in range(2)] for dataset in range(2)]
+        made = []
+        Ensemble(executor, chains, streams, chunk_size=30).run(
+            "", np.full(2, 30), lambda _, x, to=made: to.append(x)
+        )
+        found.append(stack(made))
     np.testing.assert_array_equal(found[0].labels, found[1].labels)
     np.testing.assert_allclose(found[0].alpha, found[1].alpha, rtol=1e-9)
-    assert len(np.unique(found[0].alpha0[:, -1])) > 1
+    assert len(np.unique(found[0].alpha[..., -1, :].reshape(4, -1), axis=0)) == 4
+
+
+def test_in_lockstep_every_move_has_its_turns_and_the_likelihoods_are_right(engine):
+    kernel = auto_kernel(5, lockstep=True).with_moves(Move(moves.swap, weight=0.2))
+    data = make_target(Z, incremental=engine == "serial")
+    draws, outcome = run(kernel, data, engine=engine, rungs=1, warmup=1, draws=100)
+    assert (outcome.totals.proposed / 400).tolist() == [1, 1, 2, 2, 3, 1]
+    states = draws.partition[0].astype(int), draws.sampler_alpha0[0], draws.alpha[0]
+    assert_matches(draws.log_likelihood[0], jax.vmap(lambda *state: log_likelihood(Z, *state).sum())(*states))
 
 
 def test_a_nan_ratio_is_a_counted_rejection():
@@ -153,17 +175,19 @@ def test_rungs_gather_where_swaps_fail():
 def test_scouts_heat_each_data_set_until_its_chains_agree():
     barriers = [1.0, 0.3, 0.0]
 
-    def executor(datasets, seeds, chains, counts, thin, finished):
+    def run_chunks(work):
         """Above its data set's barrier, a chain stays in one of two modes."""
-        results = []
-        for place, (dataset, chain, count) in enumerate(zip(datasets, chains, counts, strict=True)):
-            mode = np.full(count, place) if chain.powers[0] > barriers[dataset] else np.arange(count)
-            labels = np.where(mode[:, None] % 2, [0, 0, 2, 3, 4], [0, 1, 1, 3, 4])
-            halves = np.full((count, 5), 0.5)
-            results.append((chain, Draws(labels, halves[:, 0], halves, halves[:, 0]), Info(0, 0, 0, 0)))
-        return results
+        for count in work.lengths:
+            results = []
+            for place, (dataset, chain) in enumerate(zip(work.datasets, work.chains, strict=True)):
+                mode = np.full(count, place) if chain.powers[0] > barriers[dataset] else np.arange(count)
+                labels = np.where(mode[:, None] % 2, [0, 0, 2, 3, 4], [0, 1, 1, 3, 4])
+                halves = np.full((count, 5), 0.5)
+                results.append((Draws(labels, halves[:, 0], halves, halves[:, 0]), Info(0, 0, 0, 0)))
+            work.receive(count, *stack(results))
+        return work.chains
 
-    executor.width = 1
+    executor = SimpleNamespace(run=run_chunks, width=1, hosts=Hosts(jax.devices()))
     chain = auto_kernel(5).chain_from(start_states(stream(0), 1, 5, np.float64), np.ones(1), 0)
     scouts = Ensemble(executor, [[chain] * 2 for _ in barriers], [[stream(0)] * 2] * 3, chunk_size=100)
     assert ladder.hottest_powers(scouts).tolist() == [1, 0.25, 2**-7]
@@ -190,11 +214,11 @@ def test_ctrl_c_keeps_the_draws_so_far():
 
 
 def test_the_whole_chunk_lowers_for_cuda_without_host_callbacks():
-    kernel, general = auto_kernel(5), make_target(Z)
+    kernel, general = auto_kernel(5, lockstep=True), make_target(Z)
     start = State(np.zeros((3, 5), np.int32), np.full(3, 0.5), np.full((3, 5), 0.5))
     chains = stack([kernel.chain_from(start, np.array([1, 0.5, 0.2]), 10)] * 4)
-    work = np.zeros(4, np.int32), np.zeros((4, 2), np.uint32), chains, np.ones(4, np.int32)
-    leaves, structure = jax.tree.flatten((kernel, stack([general]), np.int32(1), work))
+    batch = Batch(np.zeros(4, np.int32), np.zeros((4, 2), np.uint32), chains)
+    leaves, structure = jax.tree.flatten((kernel, stack([general]), np.int32(1), np.int32(1), batch))
     mesh = AbstractMesh((2,), ("chains",), (AxisType.Auto,))
     chunk = jax.jit(lambda *leaves: jax.tree.leaves(run_sharded(mesh, *structure.unflatten(leaves))))
     exported = jax.export.export(chunk, platforms=["cuda"])(*leaves)
@@ -205,11 +229,20 @@ def test_the_whole_chunk_lowers_for_cuda_without_host_callbacks():
     # Export itself refuses the callbacks that it knows of. A custom call is the only other way out.
     assert set(re.findall(r"custom_call @([\w.]+)", text)) <= {"Sharding", "cu_threefry2x32_ffi"}
     assert not re.search(r"stablehlo\.(send|recv|infeed|outfeed)", text)
+    # A GPU adds into a scatter atomically, in an order that changes from run to run.
+    assert not re.search(r'stablehlo.scatter"[^\n]*\n[^\n]*\n[^\n]*stablehlo.add', text)
 
 
 @pytest.mark.parametrize(
     "options",
-    [{"chains": 0}, {"draws": 2.5}, {"seed": -1}, {"sampler": "nuts"}, {"sampler": "paper", "rungs": 3}],
+    [
+        {"chains": 0},
+        {"draws": 2.5},
+        {"seed": -1},
+        {"sampler": "nuts"},
+        {"sampler": "paper", "rungs": 3},
+        {"engine": "gpu"},
+    ],
 )
 def test_bad_plans_are_refused(options):
     with pytest.raises(InputError, match=list(options)[-1]):

@@ -9,9 +9,11 @@ import pytest
 from tests.support import reference, run, total_variation, z_score
 from tmjax import Prior, log_likelihood
 from tmjax.mcmc import auto_kernel, make_target, paper_kernel
+from tmjax.mcmc.plan import Plan
+from tmjax.mcmc.samplers import kernel_for
 from tmjax.model.trees import all_partitions
 
-KERNELS = {"paper": paper_kernel(), "auto": auto_kernel(5)}
+KERNELS = {"paper": paper_kernel(), "auto": auto_kernel(5), "lockstep": auto_kernel(5, lockstep=True)}
 EXACT = reference("exact_posterior")
 LIMIT = 4.8  # of a t statistic on 39 degrees of freedom, among some hundreds
 pytestmark = pytest.mark.usefixtures("x64")
@@ -35,7 +37,14 @@ def prior_probabilities(prior):
 )
 def test_without_the_likelihood_the_prior_comes_back(sampler, prior):
     target = make_target(EXACT[1]["z"], likelihood=False, prior=prior)
-    draws, _ = run(KERNELS[sampler], target, sampler=sampler, rungs=1, warmup=500, draws=15_000)
+    draws, _ = run(
+        KERNELS[sampler],
+        target,
+        sampler=sampler.replace("lockstep", "auto"),
+        rungs=1,
+        warmup=500,
+        draws=15_000,
+    )
     for labels, probability in zip(all_partitions(5), prior_probabilities(prior), strict=True):
         visits = (draws.partition == labels).all(-1)
         assert abs(z_score(visits, probability)) < LIMIT if probability else not visits.any()
@@ -45,7 +54,15 @@ def test_without_the_likelihood_the_prior_comes_back(sampler, prior):
             assert abs(z_score(alpha < level, level * (1 - prior.atom))) < LIMIT
 
 
-@pytest.mark.parametrize("exact", EXACT, ids=["D4", "D5"])
+@pytest.mark.parametrize(
+    ("exact", "engine"),
+    [
+        pytest.param(EXACT[0], "serial", id="D4-serial"),
+        pytest.param(EXACT[1], "serial", id="D5-serial"),
+        pytest.param(EXACT[0], "batched", id="D4-batched", marks=pytest.mark.slow),
+        pytest.param(EXACT[1], "batched", id="D5-batched"),
+    ],
+)
 @pytest.mark.parametrize(
     "plan",
     [
@@ -55,8 +72,11 @@ def test_without_the_likelihood_the_prior_comes_back(sampler, prior):
     ],
     ids=["paper", "auto", "tempered"],
 )
-def test_the_exact_posterior(exact, plan):
-    draws, outcome = run(KERNELS[plan["sampler"]], make_target(exact["z"], incremental=True), **plan)
+def test_the_exact_posterior(exact, plan, engine):
+    kernel = kernel_for(Plan(**plan), 5, engine)
+    draws, outcome = run(
+        kernel, make_target(exact["z"], incremental=engine == "serial"), engine=engine, **plan
+    )
     assert len(outcome.powers) == plan.get("rungs", 1)
     assert not outcome.totals.invalid.any()
     assert total_variation(draws.partitions, exact["partitions"]) < 0.02

@@ -50,6 +50,27 @@ def test_parameters_broadcast_into_a_batch(x64):
     assert_matches(jax.jit(lambda m: m.extremal_coefficient([0, 1]))(model), 2 ** np.array([0.5, 0.9]))
 
 
+@pytest.mark.parametrize("tree", [(1.5, [0.4, 0.9, 0.5]), (0.8, [0.4, -1, 0.5]), (0.8, [0.4, 0.9])])
+def test_parameters_are_validated_only_if_asked(x64, tree):
+    for validate in (True, None):
+        with pytest.raises(tmjax.InputError, match="alpha"):
+            tmjax.NestedLogistic(LABELS, *tree, validate_args=validate)
+    assert tmjax.NestedLogistic(LABELS, *tree, validate_args=False).log_prob(np.ones(5)) == -np.inf
+    with numpyro.validation_enabled(False):
+        assert tmjax.NestedLogistic(LABELS, *tree).log_prob(np.ones(5)) == -np.inf
+        with pytest.raises(tmjax.InputError):
+            tmjax.NestedLogistic(LABELS, *tree, validate_args=True)
+
+
+@pytest.mark.filterwarnings("error")
+def test_values_are_validated_only_if_asked_and_missing_ones_are_valid(x64):
+    strict, lax = (tmjax.NestedLogistic(LABELS, 0.8, [0.4, 0.9, 0.5], validate_args=x) for x in (True, False))
+    with pytest.warns(UserWarning, match="Out-of-support"):
+        assert strict.log_prob([1, 1, -1, 1, 1]) == -np.inf
+    assert lax.log_prob([1, 1, -1, 1, 1]) == -np.inf
+    assert_matches(strict.log_prob([2, *[np.nan] * 4]), -0.5 - 2 * np.log(2))
+
+
 def test_nuts_recovers_the_parameters(x64):
     labels = np.array([0, 0, 1, 1])
 

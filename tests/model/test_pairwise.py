@@ -81,7 +81,7 @@ def test_copies_and_pairs_without_common_rows():
     with pytest.warns(TmjaxWarning, match="c and d"):
         coefficients = madogram(z)
     assert coefficients.loc["a", "b"] == 1
-    assert coefficients.isna().sum(axis=None) == 2
+    assert coefficients.isna().to_numpy().sum() == 2
 
 
 def test_madogram_by_hand():

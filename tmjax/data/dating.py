@@ -1,5 +1,8 @@
 """Which columns date the rows, and the dates that they give."""
 
+from contextlib import suppress
+from datetime import datetime
+
 import numpy as np
 import pandas as pd
 from pandas.api.types import is_datetime64_any_dtype
@@ -107,12 +110,10 @@ def _from_numbers(column: pd.Series, sure: bool) -> Dates | None:
     digits = len(f"{typical:.0f}")
     if whole and digits in formats and 1600 <= typical / 10 ** (digits - 4) <= 2400:
         texts = pd.Series(numbers).map("{:.0f}".format)
-        stamps = pd.to_datetime(
-            texts.where(texts.str.len() == digits), format=formats[digits], errors="coerce"
-        )
-        bad = filled & stamps.isna().to_numpy()
+        stamps = _formatted(texts.where(texts.str.len() == digits), formats[digits])
+        bad = filled & np.isnat(stamps)
         if not bad.any():
-            return Dates(stamps.to_numpy("datetime64[us]"), unit={4: "year", 6: "month"}.get(digits))
+            return Dates(stamps, unit={4: "year", 6: "month"}.get(digits))
         if digits == 8:
             refuse(column, bad, "a date")
     if sure and numbers[filled].min() >= 3000 and numbers[filled].max() < 80_000:
@@ -124,3 +125,13 @@ def _from_numbers(column: pd.Series, sure: bool) -> Dates | None:
         return None
     local = epoch + pd.to_timedelta(seconds, unit="s").to_numpy("timedelta64[us]")
     return Dates(local, notes=(f"The numbers of {column.name} were read as {kind}.",))
+
+
+def _formatted(texts: pd.Series, pattern: str) -> np.ndarray:
+    """The dates, with NaT for any text that is none."""
+    stamps = pd.to_datetime(texts, format=pattern, errors="coerce").to_numpy("datetime64[us]", copy=True)
+    # pandas 2 reads only the years from 1678 to 2261, and climate records go beyond both.
+    for row in np.flatnonzero(np.isnat(stamps) & texts.notna().to_numpy()):
+        with suppress(ValueError):
+            stamps[row] = datetime.strptime(texts.iloc[row], pattern)
+    return stamps

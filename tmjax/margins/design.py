@@ -83,7 +83,8 @@ class Design:
         if self.step == "row":
             index = pd.Index([_number(date, "--date (date=), a row number here,") if trend else self.first])
         else:
-            index = pd.DatetimeIndex([_timestamp(self._example() if date is None else date)])
+            stamp = _timestamp(self._example() if date is None else date)
+            index = pd.DatetimeIndex(np.array([stamp.to_datetime64()], "datetime64[us]"))
         if season and index.month[0] not in self.months:
             raise InputError(
                 f"The data hold no {index.month_name()[0]}, so its season is unknown. "
@@ -138,11 +139,21 @@ def _time(index: pd.Index, step: str) -> Float[np.ndarray, " N"]:
     return np.asarray(index.year + days / (365 + index.is_leap_year), float)
 
 
+def iso_timestamp(text: str) -> pd.Timestamp:
+    """NaT unless the text is a date in ISO 8601."""
+    try:
+        return pd.to_datetime(text, format="ISO8601")
+    except pd.errors.OutOfBoundsDatetime:  # pandas 2, for a well-formed date before 1678 or after 2261
+        return pd.Timestamp(text)
+    except ValueError:
+        return pd.NaT
+
+
 def _timestamp(date: Any) -> pd.Timestamp:
     try:
         # pandas would read the year 2014 as nanoseconds, and guess the order in 01/02/2014.
         text = isinstance(date, str | Real | pd.Period)
-        stamp = pd.to_datetime(str(date), format="ISO8601") if text else pd.Timestamp(date)
+        stamp = iso_timestamp(str(date)) if text else pd.Timestamp(date)
     except (TypeError, ValueError):
         stamp = pd.NaT
     if stamp is pd.NaT:

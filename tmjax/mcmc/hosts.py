@@ -49,7 +49,7 @@ class Hosts:
     def available_bytes(self) -> int:
         """The memory that each may take. Those on one machine share what it has free."""
         machine = zlib.crc32(socket.gethostname().encode())
-        sharing = np.count_nonzero(self.gather(np.int64(machine)) == machine)
+        sharing = int((self.gather(np.int64(machine)) == machine).sum())
         return self.smallest(available_bytes() // sharing)
 
     @contextmanager

@@ -126,7 +126,7 @@ class Kernel:
         else:
             rungs, counts, _ = jax.vmap(run_rung, (0, 0, 0, None))(words, chain.powers, rungs, cache)
             counts = counts[0]
-        chain = Chain(*rungs, *chain[3:])
+        chain = chain._replace(replicas=rungs[0], log_likelihood=rungs[1], tuning=rungs[2])
         refusal = jnp.zeros(capacity, dtype)
         if capacity > 1:
             chain, refusal = exchange(as_uniform(words[:, 2], dtype), chain)

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 from jaxtyping import Int
@@ -71,7 +72,7 @@ class Ensemble:
             for place, dataset in enumerate(running):
                 if sink and draws:
                     sink(dataset, Draws(*(values[place * width : (place + 1) * width] for values in draws)))
-                earlier = self.totals[dataset] or [0] * len(sums)
+                earlier: Any = self.totals[dataset] or [0] * len(sums)
                 self.totals[dataset] = Info(
                     *(old + new[place] for old, new in zip(earlier, sums, strict=True))
                 )

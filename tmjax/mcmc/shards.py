@@ -57,15 +57,18 @@ def _first_draws(draws: Draws, count: int) -> Draws:
     return jax.tree.map(lambda values: values[:, :count], draws)
 
 
+def bytes_per_chain(target: Target, rungs: int) -> int:
+    """On a device: its data, its draws of this chunk and of the last, and each rung's work and tables."""
+    rows, size = target.z.shape
+    rung = (target.engine.working_arrays * rows + 12 * size) * size
+    return (rungs * rung + (3 * rows + 4 * CAPACITY) * (size + 2)) * target.z.dtype.itemsize
+
+
 def chains_that_fit(devices: Sequence[Any], target: Target, rungs: int) -> int:
-    """On each device, in half of the memory of the smallest. The rest is for the data sets, and for XLA."""
+    """On each device, in half of the memory of the smallest. The rest is for other batches, and for XLA."""
     local = [device for device in devices if device.process_index == jax.process_index()]
     memory = min((device.memory_stats() or {}).get("bytes_limit", _CPU_BYTES) for device in local)
-    (rows, size), itemsize = target.z.shape, target.z.dtype.itemsize
-    # A rung also holds a few tables of D by D, and a chain the draws of this chunk and of the last.
-    rung = (target.engine.working_arrays * rows + 12 * size) * size * itemsize
-    chain = rungs * rung + (3 * rows + 4 * CAPACITY) * (size + 2) * itemsize
-    return max(1, Hosts(devices).smallest(memory) // 2 // chain)
+    return max(1, Hosts(devices).smallest(memory) // 2 // bytes_per_chain(target, rungs))
 
 
 class Shards:
@@ -99,7 +102,7 @@ class Shards:
                     made = _first_draws(draws, count) if work.wants_draws else None
                     yield count, self._send_home((made, totals, self._interrupt_flags()))
 
-        arrived = []
+        arrived: list[Any] = []
         for count, results in _one_behind(launches()):
             *results, interrupted = jax.device_get(results)
             if np.any(interrupted):

@@ -33,7 +33,7 @@ def _at_own_pace(schedule: Schedule, target: Target, words: Array, power: Array,
         position = jnp.maximum(number - schedule.once, 0)
         cluster = jnp.where(in_clusters, lax.div(position, jnp.int32(per_cluster)), 0)
         move = jnp.where(in_clusters, schedule.once + position - cluster * per_cluster, number)
-        move = jnp.where(number < random_start, move, choose(chance.choice, schedule.weights))
+        move = jnp.where(number < random_start, move, choose(chance.choice, jnp.asarray(schedule.weights)))
         turn = Turn(move=jnp.maximum(move, 0), cluster=cluster, refreshing=number < 0)
         walker = take_turn(schedule, target, power, walker, turn, chance)
         return first_due(number + 1, walker.state.labels), chance.next_words, walker

@@ -85,7 +85,8 @@ def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     except ImportError:  # JAX 0.10
         from jax.experimental.scheduling_groups import xla_metadata_call  # type: ignore[no-redef]
     tagged = xla_metadata_call(anchored, xla_cpu_small_call="true", inlineable="false")
-    return jax.custom_batching.sequential_vmap(lambda *arguments: tagged(*arguments)[0])
+    # XLA would move a constant argument inside, and so leave it unread after all.
+    return jax.custom_batching.sequential_vmap(lambda *given: tagged(*jax.lax.optimization_barrier(given))[0])
 
 
 def self_contained(jaxpr: Jaxpr) -> bool:

@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from tmjax.data.wording import listing
 from tmjax.errors import InputError, TmjaxWarning
-from tmjax.margins.design import FIRST_COVARIATE
+from tmjax.margins.design import FIRST_COVARIATE, iso_timestamp
 from tmjax.margins.margin import Margin
 from tmjax.margins.uncertainty import draw
 from tmjax.posterior.result import Result
@@ -122,7 +122,7 @@ def _label(date: Any, step: str) -> str:
     """The block that a date stands for. The margins refuse what is not a date."""
     if step == "row":
         return str(date)
-    stamp = pd.to_datetime(str(date), format="ISO8601", errors="coerce")
+    stamp = iso_timestamp(str(date))
     return str(date) if pd.isna(stamp) else stamp.strftime(_DATE_FORMATS[step])
 
 

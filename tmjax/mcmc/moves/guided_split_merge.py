@@ -52,7 +52,11 @@ def _split_or_merge(key: PRNGKeyArray, state: State, context: Context, screened:
     log_correction = log_density[2] - log_density[0] - log_density[1] - log_allocation
 
     # Most tries that the pairs speak against are declined here, before they cost a likelihood.
-    gain = trust(uniform[6], context) * _gain_of_splitting(pair_sums, sizes, alpha0) if screened else 0
+    gain = (
+        trust(uniform[6], context) * _gain_of_splitting(pair_sums, sizes, alpha0)
+        if screened
+        else jnp.zeros_like(alpha0)
+    )
     log_correction += jnp.log(favour(-gain) / favour(gain))
     goes_on = uniform[7] < favour(jnp.where(splitting, gain, -gain))
     log_correction = jnp.where(goes_on, jnp.where(splitting, log_correction, -log_correction), -jnp.inf)

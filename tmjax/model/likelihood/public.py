@@ -1,6 +1,5 @@
 """The public log-likelihood: full, with missing values, censored, or Stephenson–Tawn."""
 
-from collections.abc import Callable
 from functools import partial
 
 import jax
@@ -63,42 +62,37 @@ def _log_likelihood(
     z, alpha0, alpha = (value.astype(dtype) for value in (z, alpha0, alpha))
     if thresholds is not None:
         thresholds = thresholds.astype(dtype)
-    evaluate = _fast if len(z) and batched.holds(z.shape[1], dtype) else _general
-    return evaluate(z, times, thresholds, labels, alpha, alpha0)
-
-
-def _guarded(
-    engine: Callable[..., Float[Array, " N"]],
-    z: Float[Array, "N D"],
-    times: Array | None,
-    thresholds: Array | None,
-    labels: Array,
-    alpha: Array,
-    alpha0: Array,
-) -> Float[Array, " N"]:
-    """Gives -inf wherever the data or the parameters are outside the model."""
-    outside = jnp.isposinf(z) | ((z <= 0) & (thresholds is None))
     used = alpha[labels]
     valid = (alpha0 > 0) & (alpha0 <= 1) & jnp.all((used > 0) & (used <= 1))
     valid &= jnp.all((labels >= 0) & (labels < alpha.shape[0]))
     # An unused label may hold anything, and must not leak into a gradient.
     alpha = jnp.where((alpha > 0) & (alpha <= 1), alpha, 1)
-    values = engine(jnp.where(outside, 1, z), times, thresholds, labels, jnp.where(valid, alpha0, 1), alpha)
-    return jnp.where(valid & ~outside.any(1), values, -jnp.inf)
-
-
-def _by_general(z: Array, times: Array | None, thresholds: Array | None, *tree: Array) -> Array:
-    return general.row_log_likelihood(*observe(z, times, thresholds), *tree)
-
-
-def _by_batched(z: Array, times: Array | None, thresholds: Array | None, *tree: Array) -> Array:
-    observations = observe(z, times, thresholds, log=lambda z: platforms.log(platforms.stored_on_cpu(z)))
-    return batched.row_log_likelihood(
-        platforms.stored(batched.prepare(platforms.stored_on_cpu(observations))), *tree
+    evaluate = _fast if len(z) and batched.holds(z.shape[1], dtype) else _general
+    return jnp.where(
+        valid, evaluate(z, times, thresholds, labels, alpha, jnp.where(valid, alpha0, 1)), -jnp.inf
     )
 
 
-_general = partial(_guarded, _by_general)
-_fast = jax.custom_jvp(platforms.native_on_cpu(partial(_guarded, _by_batched)))
+def _general(
+    z: Array, times: Array | None, thresholds: Array | None, labels: Array, alpha: Array, alpha0: Array
+) -> Float[Array, " N"]:
+    outside = jnp.isposinf(z) | ((z <= 0) & (thresholds is None))
+    rows = observe(jnp.where(outside, 1, z), times, thresholds)
+    return jnp.where(outside.any(1), -jnp.inf, general.row_log_likelihood(*rows, labels, alpha0, alpha))
+
+
+@jax.custom_jvp
+@platforms.native_on_cpu
+def _fast(
+    z: Array, times: Array | None, thresholds: Array | None, labels: Array, alpha: Array, alpha0: Array
+) -> Float[Array, " N"]:
+    def log(z: Array) -> Array:
+        # A value outside the support becomes so small that V overflows, and its row comes out as -inf.
+        return platforms.stored_on_cpu(jnp.where((z > 0) & (z < jnp.inf), platforms.log(z), -1e4))
+
+    rows = batched.prepare(observe(platforms.stored_on_cpu(z.T).T, times, thresholds, log))
+    return batched.row_log_likelihood(platforms.stored(rows), labels, alpha0, alpha)
+
+
 # The general recursion is slower, but is written to have derivatives everywhere, also at α = 1.
 _fast.defjvp(partial(jax.jvp, _general))

@@ -15,7 +15,7 @@ class ClusterSums(NamedTuple):
     """By slot, the values of its cluster."""
 
     log_part: Float[Array, "D N"]  # log V_k, with z taken relative to the row's smallest
-    count: UInt8[Array, "D N"]  # d_k
+    degree: UInt8[Array, "D N"]  # d_k
     log_lead: Float[Array, " N"]  # log L_A, with the clusters' units
 
 
@@ -24,7 +24,7 @@ class _SoFar(NamedTuple):
 
     lowest: Float[Array, " N"]
     total: Float[Array, " N"]  # S_k relative to the largest x, so between 1 and D
-    count: UInt8[Array, " N"]
+    degree: UInt8[Array, " N"]
     log_lead: Float[Array, " N"]
 
 
@@ -42,21 +42,21 @@ def sum_clusters(
         variable, opens, closes, alpha, rate, log_lead = slot
         own, is_active = take(log_z, variable), take(active, variable).astype(jnp.uint8)
         lowest = jnp.where(opens, own, before.lowest)
-        total, earlier = jnp.where(opens, 0, before.total), jnp.where(opens, 0, before.count)
+        total, earlier = jnp.where(opens, 0, before.total), jnp.where(opens, 0, before.degree)
 
         # Whichever of this slot and those before it has the smaller x shrinks by the same factor.
         overtakes, log_shrinking = own < lowest, -jnp.abs(own - lowest) * rate
         shrinking = platforms.exp(log_shrinking)
         total = jnp.where(overtakes, total * shrinking + 1, total + shrinking)
         shrunk = jnp.where(overtakes, earlier, is_active)
-        lowest, count, log_total = jnp.minimum(lowest, own), earlier + is_active, platforms.log(total)
+        lowest, degree, log_total = jnp.minimum(lowest, own), earlier + is_active, platforms.log(total)
 
         gained = jnp.where(shrunk > 0, shrunk * log_shrinking, 0) - is_active * own
-        gained += jnp.where(closes, count * (log_lead - log_total), 0)
+        gained += jnp.where(closes, degree * (log_lead - log_total), 0)
         log_part = alpha * log_total + (row_lowest - lowest) * root_rate
         # The barrier makes a GPU write these once, and not the several arrays that they are made from.
-        return _SoFar(lowest, total, count, before.log_lead + gained), lax.optimization_barrier(
-            (log_part, count)
+        return _SoFar(lowest, total, degree, before.log_lead + gained), lax.optimization_barrier(
+            (log_part, degree)
         )
 
     zero = jnp.zeros_like(row_lowest)
@@ -70,4 +70,5 @@ def sum_clusters(
     )
     end, running = platforms.scan(add_slot, _SoFar(zero, zero, zero.astype(jnp.uint8), zero), slots)
     running, log_lead = platforms.stored((running, end.log_lead))
-    return ClusterSums(*platforms.stored_on_cpu([take(values, layout.last) for values in running]), log_lead)
+    log_part, degree = platforms.stored_on_cpu([take(values, layout.last) for values in running])
+    return ClusterSums(log_part, degree, log_lead)

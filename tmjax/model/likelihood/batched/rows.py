@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 from jaxtyping import Bool, Float, Int, UInt8
 
 from tmjax.model.likelihood.batched import platforms
@@ -28,7 +29,7 @@ class Rows(NamedTuple):
     informative: Bool[Array, " N"]  # whether any of its variables is active
 
 
-def holds(size: int, dtype: type) -> bool:
+def holds(size: int, dtype: DTypeLike) -> bool:
     """Whether this engine's numbers stay within `dtype`. That does not depend on the data."""
     return dtype == jnp.float64 or (dtype == jnp.float32 and size <= _MOST_FLOAT32_VARIABLES)
 
@@ -60,12 +61,12 @@ def row_log_likelihood(
         tilted = (log_r > 0) | (alpha0 == 1)
         log_tilt = jnp.where(tilted, log_r, 0)
         log_weight = clusters.log_part + (log_tilt - log_total)
-        terms, log_scale = cluster_terms(layout, log_weight, clusters.count.astype(jnp.int32), j)
+        terms, log_scale = cluster_terms(layout, log_weight, clusters.degree.astype(jnp.int32), j)
         log_sum = log_contraction(terms, root_values(layout.root_table, log_r, tilted))
         log_sum = jnp.where(rows.informative, log_sum + log_r - log_tilt, 0)
     else:
         groups = take(rows.groups, layout.variable).astype(jnp.int16)
         terms, log_scale = simultaneous_terms(layout, clusters.log_part - log_total, groups)
         log_sum = log_contraction(terms, layout.root_table[:, :1])
-        log_sum += platforms.over_slots(jnp.add, jnp.where(terms.closes_group, log_r, 0))
+        log_sum += platforms.over_slots(jnp.add, jnp.where(terms.closes_group, log_r, 0))  # type: ignore[arg-type]
     return clusters.log_lead + log_scale + log_sum - jnp.exp(log_v)

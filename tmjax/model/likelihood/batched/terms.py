@@ -49,7 +49,7 @@ def simultaneous_terms(
 
     The terms of each row come back sorted by group, then cluster. Missing values have the group D.
     """
-    size = len(group)
+    size, length = group.shape
     slot = jnp.arange(size, dtype=jnp.int16)[:, None]
     key = platforms.stored(group * size + layout.first[:, None].astype(jnp.int16))
 
@@ -69,7 +69,7 @@ def simultaneous_terms(
     )
     order = platforms.stored(platforms.sum_of_pairs(jnp.where(place[:, None] == slot, slot[:, None], 0)))
     value, marks = (
-        jnp.take_along_axis(values, order, axis=0, mode="promise_in_bounds", wrap_negative_indices=False)
+        take(values.reshape(-1), order.astype(jnp.int32) * length + jnp.arange(length, dtype=jnp.int32))
         for values in platforms.stored((terms.value, 2 * group + terms.closes))
     )
     closes, group = platforms.stored((marks & 1 == 1, marks >> 1))
@@ -87,6 +87,6 @@ def root_values(
     x, backwards = platforms.stored_on_cpu((jnp.exp(-jnp.abs(log_r)), backwards))
     coefficients = jnp.where(tilted, backwards[..., None], table[..., None])
     values = coefficients[:, -1]
-    for power in reversed(range(size - 1)):
-        values = values * x + coefficients[:, power]
+    for lower in reversed(range(size - 1)):
+        values = values * x + coefficients[:, lower]
     return values

@@ -6,11 +6,12 @@ import pytest
 
 import tmjax
 from tests.support import assert_matches, padded_case, reference, simulate
+from tmjax.mcmc.batches import Dataset, batches
+from tmjax.mcmc.executor import stack
 from tmjax.mcmc.move import canonical
 from tmjax.mcmc.state import State
-from tmjax.mcmc.target import empty_cache, evaluate, make_target
-from tmjax.model.likelihood import fastmath
-from tmjax.model.likelihood.serial.tiles import Tiles
+from tmjax.mcmc.target import make_target
+from tmjax.model.likelihood import fastmath, general, observe
 
 SIZE, ROWS = 15, 300
 
@@ -20,13 +21,13 @@ def walk(target, states, accepted):
     """Evaluate each state as a proposal from the last accepted one."""
 
     def propose(cache, step):
-        store, index = evaluate(target, *cache, canonical(step[0])[0], jnp.asarray(True))
+        store, index = target.engine.evaluate(*cache, canonical(step[0])[0], jnp.asarray(True))
         return (
             store,
             jax.tree.map(lambda new, old: jnp.where(step[1], new, old), index, cache[1]),
         ), index.value
 
-    return jax.lax.scan(propose, empty_cache(target), (states, accepted))[1]
+    return jax.lax.scan(propose, target.engine.empty_cache(target.z.dtype), (states, accepted))[1]
 
 
 def total(target, labels, alpha0, alpha, steps=1):
@@ -54,7 +55,7 @@ def random_walk(random, steps):
 
 
 @pytest.mark.parametrize("kind", ["full", "missing", "censored", "stephenson-tawn"])
-def test_any_history_of_moves_gives_the_general_likelihood(x64, kind):
+def test_any_history_of_moves_gives_the_general_likelihood(x64, kind, engine):
     random = np.random.default_rng(1)
     z, options = simulate(0, ROWS, np.arange(SIZE) % 3, 0.8, [0.4, 0.6, 0.9]), {}
     if kind != "full":
@@ -65,23 +66,27 @@ def test_any_history_of_moves_gives_the_general_likelihood(x64, kind):
         options["times"] = random.integers(1 + np.arange(ROWS)[:, None] % 9, size=z.shape)
     states = list(random_walk(random, 120))
     stacked = State(*map(np.array, zip(*states, strict=True)))
-    target = make_target(z, incremental=True, **options)
-    assert isinstance(target.data, Tiles)
-    wanted = [tmjax.log_likelihood(z, *state, **options).sum() for state in states]
+    target = make_target(z, incremental=engine == "serial", **options)
+    assert target.engine.name == engine
+    rows, recursion = (
+        observe(z, options.get("times"), options.get("thresholds")),
+        jax.jit(general.row_log_likelihood),
+    )
+    wanted = [recursion(*rows, labels, float(alpha0), alpha).sum() for labels, alpha0, alpha in states]
     assert np.isneginf(wanted).any() == (kind == "stephenson-tawn")
     assert_matches(walk(target, stacked, random.random(120) < 0.6), wanted, 1e-11)
 
 
-def test_reference_values(x64):
+def test_reference_values(x64, engine):
     cases = [case for case in reference("likelihoods") if len(case["labels"]) <= SIZE]
     for case in cases:
         (z, *tree), options, wanted = padded_case(case, SIZE, ROWS)
-        target = make_target(z, incremental=True, **options)
-        assert isinstance(target.data, Tiles)
+        target = make_target(z, incremental=engine == "serial", **options)
+        assert target.engine.name == engine
         assert_matches(total(target, *tree, steps=120), wanted.sum())
 
 
-def test_each_largest_row_is_right_or_left_to_the_general_recursion(x64):
+def test_each_largest_row_is_right_whichever_engine_takes_it(x64):
     taken = []
     for case in (
         case
@@ -93,15 +98,20 @@ def test_each_largest_row_is_right_or_left_to_the_general_recursion(x64):
             if np.isnan(row).all():
                 continue
             target = make_target(row, incremental=True)
-            taken.append(isinstance(target.data, Tiles))
-            if taken[-1]:
-                assert_matches(total(target, *tree), value)
+            taken.append(target.engine.name == "serial")
+            assert_matches(total(target, *tree), value)
     assert 0.5 <= np.mean(taken) < 1
 
 
-def test_wholly_censored_rows_share_one_evaluation(x64):
+def test_wholly_censored_rows_share_one_evaluation(x64, engine):
     z = simulate(0, ROWS, np.arange(SIZE) % 3, 0.8, [0.4, 0.6, 0.9])
-    weight = make_target(z, thresholds=np.full(SIZE, 50.0), incremental=True).data.weight
+    thresholds, tree = np.full(SIZE, 50.0), (np.arange(SIZE) % 3, 0.8, np.full(SIZE, 0.6))
+    target = batches([Dataset(z, None, thresholds)], tmjax.Prior(), "float64", engine=engine)[0][0]
+    weight = target.engine.tiles.weight if engine == "serial" else target.engine.weight
+    assert engine == "serial" or len(weight) < 1.15 * np.count_nonzero(weight)
+    assert_matches(
+        total(target, *tree, steps=120), tmjax.log_likelihood(z, *tree, thresholds=thresholds).sum()
+    )
     assert np.count_nonzero(weight) == (z > 50).any(1).sum() + 1
     assert weight.sum() == ROWS
 
@@ -113,3 +123,27 @@ def test_fast_exp_and_log_are_accurate(x64):
     y = np.concatenate([np.exp(x), 1 + random.normal(size=100) * 1e-9])
     np.testing.assert_allclose(jax.jit(fastmath.log)(y), [float(mp.log(v)) for v in y], rtol=2e-15)
     assert 0 <= fastmath.exp(jnp.array(-1e30)) < 1e-300
+
+
+def test_data_sets_of_one_shape_stack_whatever_they_hold(x64):
+    z = simulate(0, 40, np.arange(5) % 2, 0.8, [0.4, 0.6])
+    gappy = np.where(np.arange(z.size).reshape(z.shape) % 7, z, np.nan)
+    data = [(z, None), (gappy, None), (z * 1e-9, None), (z, np.full(5, 3.0))]
+    stacked = stack([make_target(values, thresholds=levels) for values, levels in data])
+    tree = np.zeros(5, np.int32), np.float64(0.8), np.full(5, 0.5)
+    found = jax.vmap(lambda target: total(target, *tree))(stacked)
+    assert_matches(found, [tmjax.log_likelihood(x, *tree, thresholds=u).sum() for x, u in data])
+
+
+def test_many_variables_in_float32_go_to_the_general_recursion():
+    z, tree = (
+        simulate(0, 6, np.arange(40) % 3, 0.8, [0.4, 0.6, 0.9]),
+        (np.arange(40) % 3, 0.8, np.full(40, 0.6)),
+    )
+    target = make_target(z)
+    assert target.engine.name == "general"
+    with jax.enable_x64(True):
+        wanted, in_float64 = np.asarray(tmjax.log_likelihood(z, *tree)).sum(), make_target(z)
+    assert_matches(total(target, *tree), wanted, 1e-4)
+    with pytest.raises(tmjax.InputError, match="made in float64"):
+        total(in_float64, *tree)

@@ -1,0 +1,53 @@
+import psutil
+import pytest
+
+import tmjax
+from tests.support import reference
+from tmjax.mcmc import hosts
+from tmjax.memory import available_bytes
+
+JOB = "sys/fs/cgroup/slurm/job_7"
+OLD_JOB = "sys/fs/cgroup/memory/slurm/job_7"
+LIMITS = {
+    "version 2, on the job above the task": {
+        "proc/self/cgroup": "0::/slurm/job_7/task_0\n",
+        f"{JOB}/task_0/memory.max": "max\n",
+        f"{JOB}/memory.max": "9000\n",
+        f"{JOB}/memory.current": "5000\n",
+        f"{JOB}/memory.stat": "anon 4000\ninactive_file 1000\n",
+    },
+    "version 2, in a container": {
+        "proc/self/cgroup": "0::/\n",
+        "sys/fs/cgroup/memory.max": "6000\n",
+        "sys/fs/cgroup/memory.current": "1000\n",
+    },
+    "version 1": {
+        "proc/self/cgroup": "5:cpu,cpuacct:/other\n4:memory:/slurm/job_7\n0::/\n",
+        "sys/fs/cgroup/memory/memory.limit_in_bytes": "9223372036854771712\n",
+        f"{OLD_JOB}/memory.limit_in_bytes": "9000\n",
+        f"{OLD_JOB}/memory.usage_in_bytes": "5000\n",
+        f"{OLD_JOB}/memory.stat": "inactive_file 3\ntotal_inactive_file 1000\n",
+    },
+    "version 1, in a container that hides its own path": {
+        "proc/self/cgroup": "4:memory:/docker/abc\n",
+        "sys/fs/cgroup/memory/memory.limit_in_bytes": "5000\n",
+    },
+}
+
+
+@pytest.mark.parametrize("files", LIMITS.values(), ids=LIMITS)
+def test_a_cgroups_limit_is_respected(tmp_path, files):
+    for name, text in files.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    assert available_bytes(tmp_path) == 5000
+
+
+def test_without_cgroups_the_machine_decides(tmp_path):
+    assert available_bytes(tmp_path) == pytest.approx(psutil.virtual_memory().available, rel=0.2)
+
+
+def test_a_fit_that_exceeds_the_limit_is_refused(monkeypatch):
+    monkeypatch.setattr(hosts, "available_bytes", lambda: 10**8)
+    with pytest.raises(tmjax.InputError, match=r"0\.1 GB is free"):
+        tmjax.fit(reference("exact_posterior")[1]["z"], margins="frechet", draws=10**6)
