@@ -1,5 +1,7 @@
 """Every public traceable function gives one answer eagerly, closed over, jitted and vmapped."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -66,6 +68,12 @@ CASES = {
     "step": (step, KEY, KERNEL.chain_from(STATES, np.ones(1), 10), target()),
     "step, serial": (step, KEY, KERNEL.chain_from(STATES, np.ones(1), 10), target(incremental=True)),
 }
+# Other arguments of the same functions. Each way of calling compiles anew, so these are among the slow tests.
+VARIANTS = "censored", "times", "step, serial", "init, from a start"
+
+
+def second(tree):
+    return jax.tree.map(lambda x: x[1], tree)
 
 
 def twice(tree):
@@ -77,22 +85,31 @@ def test_the_cases_cover_the_functions_of_tmjax_mcmc():
     assert {name for name in mcmc.__all__ if name.islower()} - on_the_host <= CASES.keys()
 
 
-@pytest.mark.parametrize("name", CASES)
-def test_all_ways_of_calling_agree(x64, name):
+def assert_ways_agree(name, closed_over):
     function, *given = CASES[name]
     wanted, whole, mapped = function(*given), jax.jit(function), jax.vmap(function)
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(wanted))
+    answers = []
     for convert in (np.asarray, jnp.asarray):
+        arguments = jax.tree.map(convert, given)
+        answers += [function(*arguments), whole(*arguments), second(mapped(*twice(arguments)))]
+    for convert, transform in closed_over:
         first, *rest = jax.tree.map(convert, given)
+        closed = transform(lambda first, rest=rest: function(first, *rest))
+        answers.append(second(closed(twice(first))) if transform is jax.vmap else closed(first))
+    for answer in answers:
+        jax.tree.map(lambda x, y: np.testing.assert_allclose(x, y, rtol=1e-10), answer, wanted)
 
-        def closed(first, rest=rest):
-            return function(first, *rest)
 
-        answers = [function(first, *rest), whole(first, *rest)]
-        answers.append(jax.tree.map(lambda x: x[1], mapped(*twice((first, *rest)))))
-        answers += [jax.jit(closed)(first), jax.tree.map(lambda x: x[1], jax.vmap(closed)(twice(first)))]
-        for answer in answers:
-            jax.tree.map(lambda x, y: np.testing.assert_allclose(x, y, rtol=1e-10), answer, wanted)
+@pytest.mark.parametrize("name", [name for name in CASES if name not in VARIANTS])
+def test_all_ways_of_calling_agree(x64, name):
+    assert_ways_agree(name, closed_over=[(np.asarray, jax.jit)])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", CASES)
+def test_also_for_each_variant_and_each_way_of_closing_over(x64, name):
+    assert_ways_agree(name, itertools.product((np.asarray, jnp.asarray), (jax.jit, jax.vmap)))
 
 
 def test_a_loop_of_ones_own_runs_in_float32_with_typed_keys():
@@ -101,4 +118,7 @@ def test_a_loop_of_ones_own_runs_in_float32_with_typed_keys():
     for number in range(20):
         chain, _ = KERNEL.step(jax.random.fold_in(key, number), chain, data)
     assert chain.log_likelihood.dtype == np.float32
-    assert chain.log_likelihood[0] == pytest.approx(tmjax.log_likelihood(Z, *chain.state).sum(), rel=1e-5)
+    np.testing.assert_allclose(
+        chain.log_likelihood[0], tmjax.log_likelihood(Z, *chain.state).sum(), rtol=1e-5
+    )
+    assert jax.vmap(KERNEL.init, (0, None))(jax.random.split(key, 3), data).state.labels.shape == (3, 5)

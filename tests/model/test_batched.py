@@ -45,8 +45,14 @@ def hostile_problem(seed, size, kind, nearest):
     return z, (labels, float(alphas[0]), alphas[1:]), options
 
 
-@pytest.mark.parametrize("kind", ["full", "censored", "stephenson-tawn"])
-@pytest.mark.parametrize("size", [15, 128])
+@pytest.mark.parametrize(
+    ("size", "kind"),
+    [
+        *((15, kind) for kind in ("full", "censored", "stephenson-tawn")),
+        (128, "full"),
+        *(pytest.param(128, kind, marks=pytest.mark.slow) for kind in ("censored", "stephenson-tawn")),
+    ],
+)
 @given(seed=st.integers(0, 2**32))
 def test_hostile_problems_give_the_general_recursions_values(size, kind, seed):
     z, tree, options = hostile_problem(seed, size, kind, nearest=1e-15)
