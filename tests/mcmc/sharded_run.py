@@ -9,6 +9,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import tmjax
 from tests.support import reference
@@ -30,6 +31,11 @@ def draws(engine):
     collectors = [KeepDraws() for _ in targets]
     sample(paper_kernel(), targets, Plan("paper", chains=3, warmup=110, draws=60, engine=engine), collectors)
     return np.stack([collector.sample().alpha for collector in collectors]).tolist()
+
+
+def likelihood_of_divided_rows():
+    rows = NamedSharding(Mesh(np.array(jax.devices()), ("rows",)), PartitionSpec("rows"))
+    return tmjax.log_likelihood(jax.device_put(Z, rows), np.arange(5) % 2, 0.8, np.full(2, 0.5)).tolist()
 
 
 def disagreements(second):
@@ -69,4 +75,5 @@ if __name__ == "__main__":
         jax.config.update("jax_num_cpu_devices", 2)
     assert jax.device_count() == 2
     results = {"draws": draws("serial" if distributed else "batched")}
-    Path(sys.argv[1]).write_text(json.dumps(results | (disagreements(process) if distributed else {})))
+    results |= disagreements(process) if distributed else {"rows": likelihood_of_divided_rows()}
+    Path(sys.argv[1]).write_text(json.dumps(results))

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import pytest
 
-from tests.mcmc.sharded_run import draws
+from tests.mcmc.sharded_run import draws, likelihood_of_divided_rows
 from tests.support import ROOT
 from tmjax.mcmc.devices import place
 
@@ -32,7 +32,9 @@ def test_a_gpu_gets_the_batched_engine_and_the_serial_one_runs_on_its_host():
 
 
 def test_two_devices_in_lockstep_give_the_draws_of_one_in_turn(tmp_path):
-    np.testing.assert_allclose(results_of([[tmp_path / "out"]])[0]["draws"], draws("serial"), rtol=1e-12)
+    (found,) = results_of([[tmp_path / "out"]])
+    np.testing.assert_allclose(found["draws"], draws("serial"), rtol=1e-12)
+    np.testing.assert_allclose(found["rows"], likelihood_of_divided_rows(), rtol=1e-5)
 
 
 @pytest.fixture(scope="module")

@@ -50,8 +50,8 @@ def untested_jax_notice() -> str | None:
     newest = ".".join(map(str, NEWEST_TESTED_JAX))
     return (
         f"JAX {jax.__version__} is newer than tmjax was tested with ({newest}), so tmjax does without an "
-        "experimental compiler hint. The results hold, but sampling on a CPU is several times slower. "
-        f"For full speed upgrade tmjax, or install 'jax=={newest}.*'."
+        "experimental compiler hint. The results hold, but sampling on a CPU may be slower. "
+        f"To have the hint, upgrade tmjax, or install 'jax=={newest}.*'."
     )
 
 

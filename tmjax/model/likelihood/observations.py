@@ -27,15 +27,15 @@ def observe(
 ) -> Observations:
     """Works on NumPy arrays too, without compiling. `log` can be a faster logarithm than the array's own."""
     xp = z.__array_namespace__()
+    z = z.T
     present = ~xp.isnan(z)
-    z = xp.where(present, z, 1)
-    active, groups = present, None
+    active, groups, stand_in = present, None, xp.ones((), z.dtype)
     if thresholds is not None:
-        active = present & (z > thresholds)
-        z = xp.where(active | ~present, z, thresholds)
+        levels = thresholds.reshape(-1, 1)
+        active, stand_in = z > levels, xp.where(present, levels, 1)
     if times is not None:
-        groups = xp.argmax((times[:, :, None] == times[:, None, :]) & present[:, None, :], axis=2).T
-    return Observations((log or xp.log)(z.T), present.T, active.T, groups)
+        groups = xp.argmax((times[:, :, None] == times[:, None, :]) & present.T[:, None, :], axis=2).T
+    return Observations((log or xp.log)(xp.where(active, z, stand_in)), present, active, groups)
 
 
 def distinct_rows(

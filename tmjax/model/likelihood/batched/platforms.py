@@ -41,13 +41,16 @@ def sum_of_pairs(values: Int[Array, "D D N"]) -> Int[Array, "D N"]:
 
 
 def native_on_cpu(function: Callable[..., Array]) -> Callable[..., Array]:
-    """On a CPU, `as_one_kernel(function)`; elsewhere `function`.
+    """On a lone CPU device, `as_one_kernel(function)`; elsewhere `function`.
 
     A whole batch would not fit a CPU's caches, and waking its threads costs more than a small pass does.
     """
     traced_once = jax.jit(function)
 
     def run(*arguments: Any) -> Array:
+        # Rows may be divided among several CPU devices, and a native function cannot talk to the others.
+        if jax.default_backend() != "cpu" or jax.device_count() > 1:
+            return traced_once(*arguments)
         return lax.platform_dependent(*arguments, cpu=as_one_kernel(traced_once), default=traced_once)
 
     return run
