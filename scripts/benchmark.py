@@ -16,11 +16,9 @@ import resource
 import subprocess
 import sys
 import tempfile
-import time
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -29,11 +27,11 @@ import numpy as np
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 import tmjax
-from scripts import gpu_programs
 from scripts.gpu_programs import as_kind
-from scripts.yardsticks import beta_recursion, gpu_cost
+from scripts.gpu_report import gpu_model
+from scripts.scoring import ALLOWANCES, clock, in_turns, ratio, verdict
+from scripts.yardsticks import beta_recursion
 from scripts.yardsticks.compiled import repeated_log_likelihood
-from tmjax.mcmc import auto_kernel, paper_kernel
 from tmjax.mcmc.batches import Dataset
 from tmjax.mcmc.devices import cores, on_cpu, place
 from tmjax.mcmc.executor import stack
@@ -48,10 +46,8 @@ SIZES = {
     50: ((10,) * 5, 400),
     100: ((10,) * 10, 200),
 }
-ALPHA0, ROUNDS = 0.8, 9
+ALPHA0 = 0.8
 ITERATION_LIMITS = {4: 3, 15: 2, 50: 2}
-# How many times the full likelihood's target each kind may take.
-ALLOWANCES = {"full": 1, "missing": 1.5, "censored": 1.5, "stephenson-tawn": 3}
 
 
 def problem(size: int, longer: int = 1, timed: bool = False) -> tuple[Dataset, np.ndarray, np.ndarray]:
@@ -61,30 +57,6 @@ def problem(size: int, longer: int = 1, timed: bool = False) -> tuple[Dataset, n
         block_maxima(jax.random.key(0), nested_logistic, rows, 100, labels, ALPHA0, alpha)
     )
     return Dataset(np.tile(z, (longer, 1)), times if timed else None), labels, alpha
-
-
-def clock(job: Callable[[], Any]) -> np.ndarray:
-    """CPU and wall seconds."""
-    cpu, wall = time.process_time(), time.perf_counter()
-    jax.block_until_ready(job())
-    return np.array([time.process_time() - cpu, time.perf_counter() - wall])
-
-
-def in_turns(*jobs: Callable[[], Any]) -> np.ndarray:
-    """Seconds by job, round and clock."""
-    return np.array([[clock(job) for job in jobs] for _ in range(ROUNDS)]).swapaxes(0, 1)
-
-
-def ratio(first: np.ndarray, second: np.ndarray) -> float:
-    """Of CPU time on a CPU, and of wall time on an accelerator."""
-    return float(np.median((first / second)[:, 0 if on_cpu() else 1]))
-
-
-def verdict(value: float, limit: float | None, at_least: bool = False) -> str:
-    if limit is None:
-        return ""
-    met = value >= limit if at_least else value <= limit
-    return f" [target {'≥' if at_least else '≤'} {limit:g}: {'met' if met else 'MISSED'}]"
 
 
 def peak_megabytes() -> float:
@@ -212,53 +184,6 @@ def without_hint(size: int) -> None:
     for engine in ENGINES:
         cost = times_yardstick(engine, "0") / times_yardstick(engine, "1")
         print(f"D={size}: without the compiler hint the {engine} engine costs {cost:.1f}×")
-
-
-def gpu_model(size: int) -> None:
-    """Nothing here runs on a GPU. The rival is the general recursion, as one of the sampler's engines."""
-    if not gpu_cost.available():
-        print(f"D={size}: no modelled GPU cost, which needs the gpu-model extra")
-        return
-    print(f"D={size}, 1,000 replicates of 400 rows, MODELLED for an A100")
-    kernel, turns = paper_kernel(), gpu_programs.TURNS
-
-    def report(name: str, build: Callable[[], Any], trips: tuple[int, ...], limit: float | None) -> float:
-        began = time.perf_counter()
-        compiled = build()
-        seconds, cost = time.perf_counter() - began, gpu_cost.cost(compiled, trips)
-        milliseconds = cost.microseconds / 1e3
-        print(
-            f"  {name}: {cost}{verdict(milliseconds, limit if size == 15 else None)}; "
-            f"compiles in {seconds:.0f} s{verdict(seconds, 60)}"
-        )
-        return milliseconds
-
-    iterations = {}
-    for kind, allowance in ALLOWANCES.items():
-        if size == 15 or kind in ("full", "stephenson-tawn"):
-            report(
-                f"{kind}, log_likelihood", partial(gpu_programs.likelihood, size, kind), (), 2.5 * allowance
-            )
-            build = partial(gpu_programs.iteration, kernel, size, kind)
-            iterations[kind] = report(f"{kind}, iteration", build, (turns,), 6 * allowance)
-    iteration = iterations["full"]
-    general = report(
-        "general recursion, iteration", partial(gpu_programs.general_iteration, kernel, size), (turns,), None
-    )
-    print(
-        f"  the batched engine is {general / iteration:.0f}× cheaper"
-        f"{verdict(general / iteration, 3, at_least=True)}"
-    )
-    share = report("chunk of 32 iterations", partial(gpu_programs.chunk, kernel, size), (32, turns), None) / (
-        32 * iteration
-    )
-    print(f"  that is {share:.3f}× its iterations{verdict(share, 1.2)}")
-    report(
-        "auto in lockstep, chunk of 1",
-        partial(gpu_programs.chunk, auto_kernel(size, lockstep=True), size),
-        (1,),
-        None,
-    )
 
 
 def compile_time(size: int) -> None:

@@ -20,7 +20,6 @@ from tmjax.model.likelihood import observe
 from tmjax.model.likelihood.engines import GeneralEngine
 
 REPLICATES, ROWS = 1000, 400
-KINDS = ("full", "missing", "censored", "stephenson-tawn")
 # Of the paper's sampler with three clusters: α0, each α_k, and the tree.
 TURNS = 5
 

@@ -81,18 +81,14 @@ def run(
             Dataset(fitted.z.to_numpy(), record.times if timed else None, fitted.thresholds)
             for record, fitted in zip(records, margins, strict=True)
         ]
-        datasets = common_datasets(
-            datasets, repr((plan, prior, clusters, described["moves"], keep_draws)), hosts
-        )
-        groups = [
-            (
-                group,
-                kernel_for(
-                    plan, next(iter(group.values())).z.shape[1], placement.engine, labels is not None
-                ).with_moves(*moves),
-            )
-            for group in batches(datasets, prior, plan.precision, engine=plan.engine)
-        ]
+        request = repr((plan, prior, clusters, described["moves"], keep_draws))
+        groups = []
+        for group in batches(
+            common_datasets(datasets, request, hosts), prior, plan.precision, engine=plan.engine
+        ):
+            size = next(iter(group.values())).z.shape[1]
+            kernel = kernel_for(plan, size, placement.engine, fixed_tree=labels is not None)
+            groups.append((group, kernel.with_moves(*moves)))
         plan = _within_memory(plan, groups, keep_draws, hosts.available_bytes())
         for group, kernel in groups:
             collectors: list[Any] = [KeepDraws() if keep_draws else Counts() for _ in group]
