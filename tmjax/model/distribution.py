@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import xlogy
 from jaxtyping import ArrayLike, Float, Int, PRNGKeyArray
-from numpyro.distributions import Distribution, constraints
+from numpyro.distributions import Distribution, constraints, distribution
 
 from tmjax.errors import InputError
 from tmjax.model.likelihood import log_likelihood
@@ -46,7 +46,9 @@ class NestedLogistic(Distribution):
         validate_args: bool | None = None,
     ) -> None:
         labels, alpha0, alpha = as_array(labels), as_array(alpha0), as_array(alpha)
-        if self._validate_args if validate_args is None else validate_args:
+        # NumPyro's own switch, since in release 0.21 the class's copy of it starts out off.
+        by_default = getattr(distribution, "_VALIDATION_ENABLED", True)
+        if by_default if validate_args is None else validate_args:
             check_parameters(labels, alpha0, alpha)
         else:
             check_shapes(labels, alpha)
