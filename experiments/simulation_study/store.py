@@ -16,7 +16,7 @@ from tmjax.files import write_text
 
 FORMAT_VERSION = 2
 # These change how fast results come, and not what they are.
-_MAY_CHANGE = "batch", "chunk_size", "engine"
+_MAY_CHANGE = "chunk_size", "engine"
 
 
 def claim(folder: Path, settings: Mapping[str, object]) -> None:

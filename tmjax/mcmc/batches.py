@@ -58,6 +58,7 @@ def batches(
     lengths: dict[int, int] = {}
     for z, _, _ in datasets:
         lengths[z.shape[1]] = max(lengths.get(z.shape[1], 0), len(z))
+    incremental = place(engine, devices).engine == "serial"
     groups: dict[Any, dict[int, Target]] = {}
     for position, dataset in enumerate(datasets):
         z, times, thresholds = dataset
@@ -68,7 +69,7 @@ def batches(
             times=None if times is None else np.pad(times, padding),
             thresholds=thresholds,
             prior=prior,
-            incremental=place(engine, devices).engine == "serial",
+            incremental=incremental,
             dtype=dtype,
         )
         groups.setdefault((jax.tree.structure(target), z.shape[1], dtype), {})[position] = target
