@@ -32,10 +32,10 @@ from scripts.gpu_report import gpu_model
 from scripts.scoring import ALLOWANCES, clock, in_turns, ratio, verdict
 from scripts.yardsticks import beta_recursion
 from scripts.yardsticks.compiled import repeated_log_likelihood
-from tmjax.mcmc.batches import Dataset
-from tmjax.mcmc.devices import cores, on_cpu, place
-from tmjax.mcmc.executor import stack
-from tmjax.mcmc.plan import ENGINES, Plan
+from tmjax.mcmc.run.batches import Dataset
+from tmjax.mcmc.run.devices import cores, on_cpu, place
+from tmjax.mcmc.run.executor import stack
+from tmjax.mcmc.run.plan import ENGINES, Plan
 from tmjax.model.simulate import block_maxima, nested_logistic
 from tmjax.selfcheck.timing import WarmChains
 

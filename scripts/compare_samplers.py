@@ -26,14 +26,14 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 import tmjax
 from scripts import gpu_programs
 from scripts.yardsticks import gpu_cost
-from tmjax.cache import use_compilation_cache
+from tmjax.base.cache import use_compilation_cache
 from tmjax.data.options import DataOptions
 from tmjax.data.prepare import prepare
 from tmjax.margins.fit import fit_margins
 from tmjax.margins.options import MarginOptions
 from tmjax.mcmc import Kernel, auto_kernel, make_target, paper_kernel
-from tmjax.mcmc.plan import Plan
-from tmjax.mcmc.sampling import sample
+from tmjax.mcmc.run.plan import Plan
+from tmjax.mcmc.run.sampling import sample
 from tmjax.model.simulate import nested_logistic
 from tmjax.posterior.collect import KeepDraws
 from tmjax.posterior.draws import Sample

@@ -13,8 +13,8 @@ from jax.sharding import Mesh
 import tmjax
 from scripts.yardsticks.gpu_cost import a100, compile_for_a100
 from tmjax.mcmc import Kernel, make_target
-from tmjax.mcmc.batches import Dataset
-from tmjax.mcmc.shards import Batch, run_sharded
+from tmjax.mcmc.run.batches import Dataset
+from tmjax.mcmc.run.shards import Batch, run_sharded
 from tmjax.mcmc.target import Target
 from tmjax.model.likelihood import observe
 from tmjax.model.likelihood.engines import GeneralEngine

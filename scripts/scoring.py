@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from tmjax.mcmc.devices import on_cpu
+from tmjax.mcmc.run.devices import on_cpu
 
 ROUNDS = 9
 # How many times the full likelihood's target each kind may take.

@@ -6,8 +6,8 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from tmjax.mcmc.plan import Plan
-from tmjax.mcmc.sampling import sample
+from tmjax.mcmc.run.plan import Plan
+from tmjax.mcmc.run.sampling import sample
 from tmjax.model.simulate import nested_logistic
 from tmjax.posterior.collect import KeepDraws
 

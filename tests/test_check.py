@@ -5,8 +5,9 @@ import numpy as np
 import pytest
 
 from tests.support import reference
-from tmjax import Prior, gpus
-from tmjax.mcmc.devices import place
+from tmjax import Prior
+from tmjax.base import gpus
+from tmjax.mcmc.run.devices import place
 from tmjax.selfcheck import answers, speed
 
 

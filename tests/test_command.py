@@ -13,7 +13,7 @@ import tmjax
 from tests.support import ROOT, reference
 from tmjax.data.options import DataOptions
 from tmjax.margins.options import MarginOptions
-from tmjax.mcmc.plan import Plan
+from tmjax.mcmc.run.plan import Plan
 
 NAMES = ["[bold]", "<script>", "=A1", "$x_1$", ":smile:"]
 QUICK = ["--margins", "frechet", "--warmup", "200", "--draws", "600"]

@@ -11,7 +11,7 @@ import pytest
 
 import tmjax
 from tests.support import reference, simulate
-from tmjax.mcmc.batches import Dataset, float32_holds
+from tmjax.mcmc.run.batches import Dataset, float32_holds
 
 NAMES = list("abcde")
 DATA = pd.DataFrame(reference("exact_posterior")[1]["z"], columns=NAMES)

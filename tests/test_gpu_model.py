@@ -14,7 +14,7 @@ from scripts import gpu_programs
 from scripts.gpu_programs import TURNS
 from scripts.yardsticks import gpu_cost
 from tmjax.mcmc import auto_kernel, make_target, paper_kernel
-from tmjax.mcmc.shards import bytes_per_chain
+from tmjax.mcmc.run.shards import bytes_per_chain
 
 pytestmark = [pytest.mark.gpu_model, pytest.mark.usefixtures("x64")]
 

@@ -3,8 +3,8 @@ import pytest
 
 import tmjax
 from tests.support import reference
-from tmjax.mcmc import hosts
-from tmjax.memory import available_bytes
+from tmjax.base.memory import available_bytes
+from tmjax.mcmc.run import hosts
 
 JOB = "sys/fs/cgroup/slurm/job_7"
 OLD_JOB = "sys/fs/cgroup/memory/slurm/job_7"

@@ -2,23 +2,23 @@
 
 from typing import TYPE_CHECKING
 
-from tmjax.lazy import lazy_attributes
+from tmjax.base.lazy import lazy_attributes
 
 if TYPE_CHECKING:
     from tmjax import plot
     from tmjax.api import fit, tally
     from tmjax.errors import InputError, TmjaxWarning
+    from tmjax.estimate.maximum_likelihood import maximum_likelihood
+    from tmjax.estimate.pairwise import madogram, pairwise_logistic
     from tmjax.mcmc.checker import check_move
     from tmjax.mcmc.move import Move
     from tmjax.model.distribution import NestedLogistic
     from tmjax.model.likelihood import log_likelihood
-    from tmjax.model.maximum_likelihood import maximum_likelihood
-    from tmjax.model.pairwise import madogram, pairwise_logistic
     from tmjax.model.priors import Prior
-    from tmjax.posterior.air_quality_index import aqi
-    from tmjax.posterior.fit import Fit
-    from tmjax.posterior.sites import Fits
-    from tmjax.posterior.storage import load
+    from tmjax.predict.air_quality_index import aqi
+    from tmjax.results.fit import Fit
+    from tmjax.results.fits import Fits
+    from tmjax.results.storage import load
 
 __version__ = "0.1.0"
 __all__ = [
@@ -51,13 +51,13 @@ __getattr__, __dir__ = lazy_attributes(
         "mcmc.move": ["Move"],
         "model.distribution": ["NestedLogistic"],
         "model.likelihood": ["log_likelihood"],
-        "model.maximum_likelihood": ["maximum_likelihood"],
-        "model.pairwise": ["madogram", "pairwise_logistic"],
+        "estimate.maximum_likelihood": ["maximum_likelihood"],
+        "estimate.pairwise": ["madogram", "pairwise_logistic"],
         "model.priors": ["Prior"],
         "plot": [],
-        "posterior.air_quality_index": ["aqi"],
-        "posterior.fit": ["Fit"],
-        "posterior.sites": ["Fits"],
-        "posterior.storage": ["load"],
+        "predict.air_quality_index": ["aqi"],
+        "results.fit": ["Fit"],
+        "results.fits": ["Fits"],
+        "results.storage": ["load"],
     },
 )

@@ -11,25 +11,25 @@ from tmjax.data.prepare import prepare
 from tmjax.data.record import Record
 from tmjax.errors import InputError
 from tmjax.margins.fit import fit_margins
-from tmjax.mcmc.batches import Dataset, batches, common_datasets
-from tmjax.mcmc.chunk import CAPACITY
-from tmjax.mcmc.devices import Placement, on_cpu, place
-from tmjax.mcmc.hosts import Hosts
 from tmjax.mcmc.kernel import Kernel
-from tmjax.mcmc.ladder import MAX_RUNGS
 from tmjax.mcmc.move import as_move
-from tmjax.mcmc.plan import Plan
+from tmjax.mcmc.run.batches import Dataset, batches, common_datasets
+from tmjax.mcmc.run.chunk import CAPACITY
+from tmjax.mcmc.run.devices import Placement, on_cpu, place
+from tmjax.mcmc.run.hosts import Hosts
+from tmjax.mcmc.run.ladder import MAX_RUNGS
+from tmjax.mcmc.run.plan import Plan
+from tmjax.mcmc.run.sampling import FIRST_CHECK, Outcome, most_draws, sample
 from tmjax.mcmc.samplers import kernel_for
-from tmjax.mcmc.sampling import FIRST_CHECK, Outcome, most_draws, sample
 from tmjax.mcmc.target import Target
 from tmjax.model.native import untested_jax_notice
 from tmjax.model.priors import Prior
 from tmjax.model.trees import labels_from_clusters
 from tmjax.posterior.collect import KeepDraws
-from tmjax.posterior.fit import Fit
-from tmjax.posterior.sites import Fits
-from tmjax.posterior.tally import Counts, Tally
 from tmjax.report.progress import progress_bars
+from tmjax.results.fit import Fit
+from tmjax.results.fits import Fits
+from tmjax.results.tally import Counts, Tally
 from tmjax.settings import Settings
 
 

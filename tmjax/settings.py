@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from tmjax.data.options import DataOptions
 from tmjax.errors import InputError
 from tmjax.margins.options import MarginOptions
-from tmjax.mcmc.plan import Plan, check_choice
+from tmjax.mcmc.run.plan import Plan, check_choice
 
 LIKELIHOODS = ("full", "stephenson-tawn", "censored")
 _STAGES = DataOptions, MarginOptions, Plan

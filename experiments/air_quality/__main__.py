@@ -7,7 +7,7 @@ from pathlib import Path
 from experiments.air_quality import airdata
 from experiments.air_quality.outputs import write_outputs
 from experiments.air_quality.stand_ins import stand_ins
-from tmjax.cache import use_compilation_cache
+from tmjax.base.cache import use_compilation_cache
 from tmjax.errors import InputError
 
 _SAMPLING = ("sampler", "chains", "warmup", "draws", "seed")

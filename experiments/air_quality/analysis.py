@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import Any, Literal
 
 import tmjax
+from tmjax.base.files import write_text
 from tmjax.errors import InputError, TmjaxWarning
-from tmjax.files import write_text
 
 
 @dataclass(frozen=True)

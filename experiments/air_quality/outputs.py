@@ -17,9 +17,9 @@ import tmjax
 from experiments.air_quality import index_levels
 from experiments.air_quality.analysis import Analysis
 from tmjax import plot
+from tmjax.base.files import atomic_path, write_text
 from tmjax.data.export import write_csv
 from tmjax.errors import InputError, TmjaxWarning
-from tmjax.files import atomic_path, write_text
 
 Outputs = Iterator[tuple[str, pd.DataFrame | Callable[[Figure], Any]]]
 _SITE_FIGURES = (plot.traces, plot.autocorrelations, plot.gelman_rubin, plot.bivariate_fits)

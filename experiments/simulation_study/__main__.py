@@ -15,10 +15,10 @@ from rich.progress import Progress
 
 from experiments.simulation_study import design, jobs, slurm, store
 from experiments.simulation_study.replicates import run_batch
-from tmjax.cache import use_compilation_cache
+from tmjax.base.cache import use_compilation_cache
 from tmjax.errors import InputError
-from tmjax.mcmc.devices import describe, on_cpu, place
-from tmjax.mcmc.plan import ENGINES, Plan
+from tmjax.mcmc.run.devices import describe, on_cpu, place
+from tmjax.mcmc.run.plan import ENGINES, Plan
 from tmjax.model.native import untested_jax_notice
 
 PRESETS: dict[str, dict[str, Any]] = {

@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Int
 
-from tmjax.mcmc.batches import Dataset
-from tmjax.mcmc.runner import stream
+from tmjax.mcmc.run.batches import Dataset
+from tmjax.mcmc.run.runner import stream
 from tmjax.mcmc.turn import as_key
 from tmjax.model import simulate
 

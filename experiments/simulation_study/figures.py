@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from experiments.simulation_study import design, store, tables
-from tmjax.files import atomic_path
+from tmjax.base.files import atomic_path
 from tmjax.report.figures import canvas
 from tmjax.report.figures.canvas import GREEN, GREY, INK, LEGEND, PALE, TEXT
 from tmjax.report.figures.structure import Branch, draw_tree

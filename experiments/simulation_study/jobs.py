@@ -8,12 +8,12 @@ import jax
 import numpy as np
 
 from experiments.simulation_study.design import Cell
-from tmjax.mcmc.devices import on_cpu, place
-from tmjax.mcmc.ladder import MAX_RUNGS
-from tmjax.mcmc.plan import Plan
-from tmjax.mcmc.shards import chains_that_fit
+from tmjax.base.memory import available_bytes
+from tmjax.mcmc.run.devices import on_cpu, place
+from tmjax.mcmc.run.ladder import MAX_RUNGS
+from tmjax.mcmc.run.plan import Plan
+from tmjax.mcmc.run.shards import chains_that_fit
 from tmjax.mcmc.target import make_target
-from tmjax.memory import available_bytes
 
 # A CPU gains nothing from larger batches, and a run that is killed loses less with small ones.
 CPU_BATCH = 25

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from experiments.simulation_study.design import Cell, datasets
-from tmjax.mcmc.batches import batches
-from tmjax.mcmc.devices import place
-from tmjax.mcmc.plan import Plan
+from tmjax.mcmc.run.batches import batches
+from tmjax.mcmc.run.devices import place
+from tmjax.mcmc.run.plan import Plan
+from tmjax.mcmc.run.sampling import sample
 from tmjax.mcmc.samplers import kernel_for
-from tmjax.mcmc.sampling import sample
 from tmjax.model.priors import Prior
 from tmjax.posterior.collect import KeepDraws
 from tmjax.posterior.draws import Sample

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, MutableMapping
 from typing import NamedTuple
 
-from tmjax.gpus import nvidia_gpus
+from tmjax.base.gpus import nvidia_gpus
 
 # SLURM numbers the batch script, and the shell of an interactive job, as steps from here up.
 _FIRST_SPECIAL_STEP = 0xFFFFFFF0

@@ -11,8 +11,8 @@ from pathlib import Path
 import pandas as pd
 
 from experiments.simulation_study.design import Cell
+from tmjax.base.files import write_text
 from tmjax.errors import InputError
-from tmjax.files import write_text
 
 FORMAT_VERSION = 2
 # These change how fast results come, and not what they are.

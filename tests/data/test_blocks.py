@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tmjax.data.blocks import block_maxima, row_blocks
+from tmjax.data.blocks.maxima import block_maxima, row_blocks
 from tmjax.data.options import DataOptions
 from tmjax.data.prepare import prepare
 from tmjax.errors import InputError

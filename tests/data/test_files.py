@@ -12,8 +12,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tmjax.data import sources
-from tmjax.data.cells import to_number
+from tmjax.data.formats import sources
+from tmjax.data.formats.cells import to_number
 from tmjax.errors import InputError
 
 

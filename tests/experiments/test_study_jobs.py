@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 
 from experiments.simulation_study import design, jobs, slurm
 from experiments.simulation_study.__main__ import parse
-from tmjax.mcmc.devices import Placement
-from tmjax.mcmc.plan import Plan
+from tmjax.mcmc.run.devices import Placement
+from tmjax.mcmc.run.plan import Plan
 
 CELLS = design.grid(["clayton", "student"], [4, 10, 15], design.ALPHA0, design.BLOCKS, None)
 BATCH_SCRIPT = {"SLURM_JOB_ID": "7", "SLURM_NTASKS": "8", "SLURM_PROCID": "0", "SLURM_LOCALID": "0"}

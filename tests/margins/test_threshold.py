@@ -4,8 +4,8 @@ import pytest
 from scipy.stats import genpareto
 
 from tmjax.errors import InputError
+from tmjax.estimate.pairwise import pairwise_logistic
 from tmjax.margins.threshold import decluster
-from tmjax.model.pairwise import pairwise_logistic
 
 
 def storms(rng, rows, columns):

@@ -14,9 +14,10 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 import tmjax
 from tests.support import reference
 from tmjax import pipeline
-from tmjax.mcmc import hosts, make_target, paper_kernel, shards
-from tmjax.mcmc.plan import Plan
-from tmjax.mcmc.sampling import sample
+from tmjax.mcmc import make_target, paper_kernel
+from tmjax.mcmc.run import hosts, shards
+from tmjax.mcmc.run.plan import Plan
+from tmjax.mcmc.run.sampling import sample
 from tmjax.posterior.collect import KeepDraws
 
 Z = np.array(reference("exact_posterior")[1]["z"])

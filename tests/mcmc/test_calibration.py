@@ -10,10 +10,10 @@ from scipy import stats
 import tmjax
 from tests.support import run, simulate
 from tmjax.mcmc import auto_kernel, make_target
-from tmjax.mcmc.batches import Dataset, batches
-from tmjax.mcmc.plan import Plan
+from tmjax.mcmc.run.batches import Dataset, batches
+from tmjax.mcmc.run.plan import Plan
+from tmjax.mcmc.run.sampling import sample
 from tmjax.mcmc.samplers import kernel_for
-from tmjax.mcmc.sampling import sample
 from tmjax.model.trees import all_partitions
 from tmjax.posterior.collect import KeepDraws
 

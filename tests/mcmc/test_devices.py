@@ -10,7 +10,7 @@ import pytest
 
 from tests.mcmc.sharded_run import draws, likelihood_of_divided_rows
 from tests.support import ROOT
-from tmjax.mcmc.devices import place
+from tmjax.mcmc.run.devices import place
 
 
 def results_of(commands):

@@ -11,18 +11,19 @@ from jax.sharding import AbstractMesh, AxisType
 
 from tests.support import assert_matches, reference, run, simulate
 from tmjax import InputError, Move, Prior, log_likelihood
-from tmjax.mcmc import Kernel, Proposal, State, auto_kernel, ladder, make_target, moves, paper_kernel
+from tmjax.mcmc import Kernel, Proposal, State, auto_kernel, make_target, moves, paper_kernel
 from tmjax.mcmc.adaptation import adapt
-from tmjax.mcmc.chunk import Draws
-from tmjax.mcmc.executor import stack
-from tmjax.mcmc.hosts import Hosts
-from tmjax.mcmc.plan import Plan
-from tmjax.mcmc.runner import Ensemble, stream
-from tmjax.mcmc.sampling import sample
-from tmjax.mcmc.shards import Batch, Shards, run_sharded
-from tmjax.mcmc.starts import start_states
+from tmjax.mcmc.run import ladder
+from tmjax.mcmc.run.chunk import Draws
+from tmjax.mcmc.run.executor import stack
+from tmjax.mcmc.run.hosts import Hosts
+from tmjax.mcmc.run.plan import Plan
+from tmjax.mcmc.run.runner import Ensemble, stream
+from tmjax.mcmc.run.sampling import sample
+from tmjax.mcmc.run.shards import Batch, Shards, run_sharded
+from tmjax.mcmc.run.starts import start_states
+from tmjax.mcmc.run.threads import Threads
 from tmjax.mcmc.state import Info, Tuning
-from tmjax.mcmc.threads import Threads
 from tmjax.posterior.collect import KeepDraws
 
 Z = np.array(reference("exact_posterior")[1]["z"])

@@ -9,7 +9,7 @@ import pytest
 from tests.support import reference, run, total_variation, z_score
 from tmjax import Prior, log_likelihood
 from tmjax.mcmc import auto_kernel, make_target, paper_kernel
-from tmjax.mcmc.plan import Plan
+from tmjax.mcmc.run.plan import Plan
 from tmjax.mcmc.samplers import kernel_for
 from tmjax.model.trees import all_partitions
 

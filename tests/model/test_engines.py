@@ -6,9 +6,9 @@ import pytest
 
 import tmjax
 from tests.support import assert_matches, padded_case, reference, simulate
-from tmjax.mcmc.batches import Dataset, batches
-from tmjax.mcmc.executor import stack
 from tmjax.mcmc.move import canonical
+from tmjax.mcmc.run.batches import Dataset, batches
+from tmjax.mcmc.run.executor import stack
 from tmjax.mcmc.state import State
 from tmjax.mcmc.target import make_target
 from tmjax.model.likelihood import fastmath, general, observe

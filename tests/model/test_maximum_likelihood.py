@@ -8,10 +8,10 @@ from scipy.optimize import minimize
 from scipy.stats import binom, chi2
 
 from tmjax.errors import InputError, TmjaxWarning
+from tmjax.estimate.maximum_likelihood import maximum_likelihood
+from tmjax.estimate.pairwise import pairwise_logistic
 from tmjax.model.distribution import NestedLogistic
 from tmjax.model.likelihood import log_likelihood
-from tmjax.model.maximum_likelihood import maximum_likelihood
-from tmjax.model.pairwise import pairwise_logistic
 
 ROWS = 120
 LABELS = np.array([0, 0, 1, 1, 2])

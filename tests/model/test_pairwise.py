@@ -7,8 +7,8 @@ from scipy.optimize import minimize_scalar
 from scipy.stats import binom, chi2, genextreme
 
 from tmjax.errors import InputError, TmjaxWarning
+from tmjax.estimate.pairwise import madogram, pairwise_logistic
 from tmjax.model.likelihood import log_likelihood
-from tmjax.model.pairwise import madogram, pairwise_logistic
 
 
 def logistic_pairs(rng, alpha, rows, pairs=1):

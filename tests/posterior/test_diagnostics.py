@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
-from tmjax.mcmc.chunk import Draws
+from tmjax.mcmc.run.chunk import Draws
 from tmjax.posterior.diagnostics import diagnose, within_tree_r_hat
 from tmjax.posterior.draws import Sample
-from tmjax.posterior.tally import Counts
+from tmjax.results.tally import Counts
 
 NAMES = list("abc")
 

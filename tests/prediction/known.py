@@ -13,9 +13,9 @@ from tmjax.margins.design import Design
 from tmjax.margins.margin import Margin
 from tmjax.margins.margins import Margins
 from tmjax.margins.terms import Model, Terms
-from tmjax.mcmc.chunk import Draws
+from tmjax.mcmc.run.chunk import Draws
 from tmjax.posterior.draws import Sample
-from tmjax.posterior.fit import Fit
+from tmjax.results.fit import Fit
 from tmjax.settings import read_settings
 
 NAMES = ["A", "B", "C", "D"]

@@ -14,9 +14,9 @@ from tests.support import simulate
 from tmjax.data.record import Record
 from tmjax.margins.fit import fit_margins
 from tmjax.margins.options import MarginOptions
-from tmjax.posterior.baseline import Baseline
-from tmjax.posterior.coupling import joint_draws, log_likelihood_changes
-from tmjax.posterior.states import States
+from tmjax.predict.baseline import Baseline
+from tmjax.predict.coupling import joint_draws, log_likelihood_changes
+from tmjax.predict.representatives import States
 
 LABELS, ROWS, ALL = (0, 0, 2), 600, [0, 1, 2]
 CASES = {

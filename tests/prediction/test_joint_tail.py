@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from tests.prediction.known import PAIRS, exact
 from tmjax.model.trees import reduce_to_trees
-from tmjax.posterior.joint_tail import joint_probability
+from tmjax.predict.joint_tail import joint_probability
 
 NAN = np.nan
 

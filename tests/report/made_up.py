@@ -5,9 +5,9 @@ import pandas as pd
 
 from tmjax.data.record import Record
 from tmjax.margins.fit import fit_margins
-from tmjax.mcmc.chunk import Draws
+from tmjax.mcmc.run.chunk import Draws
 from tmjax.posterior.draws import Sample
-from tmjax.posterior.fit import Fit
+from tmjax.results.fit import Fit
 from tmjax.settings import read_settings
 
 AWKWARD = ["<script>", "$x_1$", "[bold]", "=A1"]

@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from tmjax.base.gpus import installed_plugins, nvidia_gpus, why_unseen
 from tmjax.errors import InputError
-from tmjax.gpus import installed_plugins, nvidia_gpus, why_unseen
-from tmjax.mcmc.plan import Plan
+from tmjax.mcmc.run.plan import Plan
 
 if TYPE_CHECKING:
-    from tmjax.mcmc.devices import Placement
+    from tmjax.mcmc.run.devices import Placement
     from tmjax.selfcheck.answers import Finding
 
 
@@ -23,8 +23,8 @@ def check(
     Plan(engine=engine)
     import jax
 
-    from tmjax.cache import use_compilation_cache
-    from tmjax.mcmc.devices import describe, on_cpu
+    from tmjax.base.cache import use_compilation_cache
+    from tmjax.mcmc.run.devices import describe, on_cpu
     from tmjax.model.native import untested_jax_notice
     from tmjax.report.terminal import print_warning
     from tmjax.selfcheck import answers
@@ -64,7 +64,7 @@ def _say(words: str, style: str = "") -> None:
 def _place(engine: str | None) -> "Placement":
     import jax
 
-    from tmjax.mcmc.devices import place
+    from tmjax.mcmc.run.devices import place
 
     try:
         devices = jax.local_devices()

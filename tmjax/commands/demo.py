@@ -43,7 +43,7 @@ def demo(
 ) -> None:
     """Simulate daily series with a known tree, and find the tree again."""
     check_folder(out, overwrite)
-    from tmjax.cache import use_compilation_cache
+    from tmjax.base.cache import use_compilation_cache
     from tmjax.pipeline import run
     from tmjax.settings import read_settings
 

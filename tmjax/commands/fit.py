@@ -10,7 +10,7 @@ from tmjax.commands.output import Json, Out, Overwrite, check_folder, deliver
 from tmjax.data.options import DataOptions
 from tmjax.errors import InputError
 from tmjax.margins.options import MarginOptions
-from tmjax.mcmc.plan import Plan
+from tmjax.mcmc.run.plan import Plan
 from tmjax.settings import read_settings
 
 
@@ -45,7 +45,7 @@ def fit(
     check_folder(out, overwrite)
     import jax
 
-    from tmjax.cache import use_compilation_cache
+    from tmjax.base.cache import use_compilation_cache
     from tmjax.model.priors import Prior
     from tmjax.pipeline import run
 

@@ -7,9 +7,9 @@ from typing import Annotated, Any
 
 import typer
 
+from tmjax.base.files import expanded, write_text
 from tmjax.commands.report import remove_reports, save_report
 from tmjax.errors import InputError
-from tmjax.files import expanded, write_text
 
 Out = Annotated[
     Path | None,
@@ -79,9 +79,9 @@ def _write_files(result: Any, encoded: str, folder: Path) -> None:
     import pandas as pd
 
     from tmjax.data.export import write_csv
-    from tmjax.posterior.fit import Fit
-    from tmjax.posterior.result import TOP_TREES
-    from tmjax.posterior.sites import Fits
+    from tmjax.results.fit import Fit
+    from tmjax.results.fits import Fits
+    from tmjax.results.result import TOP_TREES
 
     fits = dict(result) if isinstance(result, Fits) else {"": result}
     tables = {

@@ -5,8 +5,8 @@ from typing import Annotated
 
 import typer
 
+from tmjax.base.files import expanded
 from tmjax.commands.output import Json
-from tmjax.files import expanded
 
 _LEVELS = "A=1,B=2"
 

@@ -8,14 +8,14 @@ from typing import Any
 import pandas as pd
 import typer
 
+from tmjax.base.wording import require_known
 from tmjax.commands.predict_question import Question, split_names
 from tmjax.data.export import write_csv
-from tmjax.data.wording import require_known
 from tmjax.errors import InputError, TmjaxWarning
-from tmjax.posterior.fit import Fit
-from tmjax.posterior.result import plain_rows
-from tmjax.posterior.storage import load
 from tmjax.report.terminal import new_table, plain_console, print_warning, text
+from tmjax.results.fit import Fit
+from tmjax.results.result import plain_rows
+from tmjax.results.storage import load
 
 _SHOWN_DRAWS = 20
 

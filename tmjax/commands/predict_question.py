@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from tmjax.errors import InputError
-from tmjax.posterior.air_quality_index import aqi
-from tmjax.posterior.fit import Fit
+from tmjax.predict.air_quality_index import aqi
+from tmjax.results.fit import Fit
 
 _SHARED = {"date", "covariates", "margin_uncertainty", "seed"}
 _OWN_FLAGS = {

@@ -6,8 +6,8 @@ from typing import Annotated, Any
 
 import typer
 
+from tmjax.base.files import expanded
 from tmjax.errors import InputError
-from tmjax.files import expanded
 
 _SIGNATURE = b'<meta name="generator" content="tmjax '
 
@@ -29,11 +29,11 @@ def report(
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the file if it exists.")] = False,
 ) -> None:
     """Write the answer, figures, data and settings of a saved fit as one HTML page."""
-    from tmjax.cache import use_compilation_cache
-    from tmjax.data.wording import listing
-    from tmjax.posterior.sites import Fits
-    from tmjax.posterior.storage import load
+    from tmjax.base.cache import use_compilation_cache
+    from tmjax.base.wording import listing
     from tmjax.report.terminal import plain_console, text
+    from tmjax.results.fits import Fits
+    from tmjax.results.storage import load
 
     if out and out.suffix.lower() in (".pdf", ".png", ".docx"):
         raise InputError(f"The report is HTML, unlike {out}. Give --out an .html file or a folder.")

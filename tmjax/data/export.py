@@ -5,7 +5,7 @@ import os
 import pandas as pd
 from pandas.api.types import is_object_dtype, is_string_dtype
 
-from tmjax.files import write_text
+from tmjax.base.files import write_text
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "＝", "＋", "－", "＠")
 

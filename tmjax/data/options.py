@@ -4,13 +4,13 @@ import calendar
 import codecs
 import os
 import re
-import shlex
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from datetime import date, timedelta
 from numbers import Integral, Real
 from typing import Any
 
+from tmjax.base.wording import flag
 from tmjax.errors import InputError
 
 Names = str | Sequence[str]
@@ -115,14 +115,6 @@ class DataOptions:
             raise InputError(
                 f"{flag('encoding')} does not know {self.encoding!r}. Try utf-8, utf-16, cp1252 or cp1250."
             ) from None
-
-
-def flag(name: str, value: object = None) -> str:
-    """An option as a message names it, for the command line and for Python."""
-    dashed = "--" + name.replace("_", "-")
-    if value is None:
-        return f"{dashed} ({name}=)"
-    return f"{dashed} {shlex.quote(str(value))} ({name}={value!r})"
 
 
 def period(text: str) -> tuple[date, date]:

@@ -6,14 +6,14 @@ from typing import Any
 
 import pandas as pd
 
-from tmjax.data.epa import site_label
-from tmjax.data.options import DataOptions, flag
-from tmjax.data.reading import read_table
+from tmjax.base.wording import counted, flag, listing, require_known
+from tmjax.data.blocks.site import site_record
+from tmjax.data.formats.epa import site_label
+from tmjax.data.options import DataOptions
 from tmjax.data.record import Record
-from tmjax.data.sentinels import check_sentinels
-from tmjax.data.site import site_record
-from tmjax.data.table import Table, check_width
-from tmjax.data.wording import counted, listing, require_known
+from tmjax.data.tables.reading import read_table
+from tmjax.data.tables.sentinels import check_sentinels
+from tmjax.data.tables.table import Table, check_width
 from tmjax.errors import InputError
 
 

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from tmjax.estimate.optimise import Minima, Point, descend, polish
 from tmjax.margins.selection import Estimate, Series, bic
 from tmjax.margins.terms import Model
-from tmjax.model.optimise import Minima, Point, descend, polish
 
 # Problems under one vmap all wait for the slowest. So they go in small batches, and in rounds of more
 # and more steps that only the unfinished enter.

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from tmjax.lazy import lazy_attributes
+from tmjax.base.lazy import lazy_attributes
 
 if TYPE_CHECKING:
     from tmjax.mcmc.helpers import (

@@ -5,7 +5,7 @@ import dataclasses
 from tmjax.mcmc import moves
 from tmjax.mcmc.kernel import Kernel
 from tmjax.mcmc.move import Move
-from tmjax.mcmc.plan import Plan
+from tmjax.mcmc.run.plan import Plan
 
 _ALPHA0 = Move(moves.alpha0_step, schedule="once")
 _CLUSTERS = Move(moves.cluster_step, schedule="each_cluster")

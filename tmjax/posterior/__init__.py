@@ -1,1 +1,1 @@
-"""What is done with the draws: tallies, diagnostics, prediction, storage."""
+"""The draws as trees of any depth, with their diagnostics, tables and check of fit."""

@@ -10,11 +10,11 @@ from jaxtyping import Bool, Float
 from scipy.special import ndtri
 
 from tmjax.errors import TmjaxWarning
-from tmjax.model.pairwise import madogram
+from tmjax.estimate.pairwise import madogram
 from tmjax.posterior.draws import Sample
 
 if TYPE_CHECKING:
-    from tmjax.posterior.fit import Fit
+    from tmjax.results.fit import Fit
 
 # A pair is missed if chance explains it this rarely over all pairs, and it is off by enough to matter.
 FALSE_ALARM, LEAST_DIFFERENCE = 0.01, 0.1

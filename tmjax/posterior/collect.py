@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from tmjax.mcmc.chunk import Draws
+from tmjax.mcmc.run.chunk import Draws
 from tmjax.posterior.diagnostics import diagnose, gap_limit
 from tmjax.posterior.draws import Sample
 

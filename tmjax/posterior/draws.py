@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from tmjax.mcmc.chunk import Draws
+from tmjax.mcmc.run.chunk import Draws
 from tmjax.model.trees import count_distinct, reduce_to_trees, together
 
 _BATCHES = 20

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from tmjax.posterior.fit import Fit
 from tmjax.report.terminal import probability_text
+from tmjax.results.fit import Fit
 
 _TREES = 10
 

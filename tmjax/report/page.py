@@ -6,11 +6,11 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from tmjax import __version__
-from tmjax.files import write_text
-from tmjax.posterior.fit import Fit
-from tmjax.posterior.sites import Fits
+from tmjax.base.files import write_text
 from tmjax.report import facts, panels, sentences
 from tmjax.report.figures.canvas import printable
+from tmjax.results.fit import Fit
+from tmjax.results.fits import Fits
 
 
 def write_report(result: Fit | Fits, path: str | os.PathLike[str]) -> list[str]:

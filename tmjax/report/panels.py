@@ -14,9 +14,9 @@ from matplotlib.figure import Figure
 
 from tmjax import plot
 from tmjax.errors import InputError, TmjaxWarning
-from tmjax.posterior.fit import Fit
 from tmjax.report.figures.pairs import draw_pairs, fit_pairs
 from tmjax.report.sentences import common_clusters, joined
+from tmjax.results.fit import Fit
 
 _MOST_MARGINS, _MOST_TRACES, _MOST_MAPS = 8, 12, 2
 # With fewer draws than this in the most probable tree, the chains are shown over all trees.

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskID, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
-from tmjax.mcmc import runner
+from tmjax.mcmc.run import runner
 
 
 @contextmanager

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tmjax.posterior.fit import Fit
+from tmjax.results.fit import Fit
 
 _NAMED, _MOST_CLUSTERS = 8, 6
 

@@ -8,7 +8,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from tmjax.data.wording import counted
+from tmjax.base.wording import counted
 
 _SHOWN_TREES = 5
 _SHOWN_PROBABILITY = 0.99

@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from tmjax.mcmc.batches import Dataset, batches
-from tmjax.mcmc.devices import Placement, on_cpu
-from tmjax.mcmc.plan import Plan
+from tmjax.mcmc.run.batches import Dataset, batches
+from tmjax.mcmc.run.devices import Placement, on_cpu
+from tmjax.mcmc.run.plan import Plan
+from tmjax.mcmc.run.sampling import sample
 from tmjax.mcmc.samplers import kernel_for
-from tmjax.mcmc.sampling import sample
 from tmjax.model.likelihood import log_likelihood
 from tmjax.model.priors import Prior
 from tmjax.model.trees import labels_from_clusters

@@ -4,9 +4,9 @@ import jax
 import numpy as np
 
 from tmjax.errors import InputError
-from tmjax.mcmc.batches import Dataset
-from tmjax.mcmc.devices import Placement, cores, describe, on_cpu, place
-from tmjax.mcmc.plan import Plan
+from tmjax.mcmc.run.batches import Dataset
+from tmjax.mcmc.run.devices import Placement, cores, describe, on_cpu, place
+from tmjax.mcmc.run.plan import Plan
 from tmjax.model.simulate import nested_logistic
 from tmjax.selfcheck.answers import LIKELIHOOD_TOLERANCE, Finding
 from tmjax.selfcheck.timing import WarmChains

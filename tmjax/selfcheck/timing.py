@@ -6,14 +6,14 @@ import jax
 import numpy as np
 from jaxtyping import Int
 
-from tmjax.mcmc import ladder
-from tmjax.mcmc.batches import Dataset, batches
-from tmjax.mcmc.devices import Placement
-from tmjax.mcmc.plan import Plan
-from tmjax.mcmc.runner import Ensemble, stream
+from tmjax.mcmc.run import ladder
+from tmjax.mcmc.run.batches import Dataset, batches
+from tmjax.mcmc.run.devices import Placement
+from tmjax.mcmc.run.plan import Plan
+from tmjax.mcmc.run.runner import Ensemble, stream
+from tmjax.mcmc.run.sampling import executor_for
+from tmjax.mcmc.run.starts import start_states
 from tmjax.mcmc.samplers import kernel_for
-from tmjax.mcmc.sampling import executor_for
-from tmjax.mcmc.starts import start_states
 from tmjax.model.likelihood import general, observe
 from tmjax.model.priors import Prior
 from tmjax.selfcheck.answers import relative_error

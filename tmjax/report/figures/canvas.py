@@ -13,8 +13,8 @@ from matplotlib.figure import Figure
 from matplotlib.text import Text
 
 from tmjax.errors import InputError
-from tmjax.posterior.fit import Fit
-from tmjax.posterior.sites import Fits
+from tmjax.results.fit import Fit
+from tmjax.results.fits import Fits
 
 # Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
 BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, YELLOW = COLOURS = (

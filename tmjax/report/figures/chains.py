@@ -8,9 +8,9 @@ from numpyro.diagnostics import autocorrelation
 
 from tmjax.errors import InputError
 from tmjax.posterior.diagnostics import MAX_R_HAT, tree_parameters, within_tree_r_hat
-from tmjax.posterior.fit import Fit
 from tmjax.report.figures import canvas
 from tmjax.report.figures.canvas import GREY, INK, SMALL, WIDTH, Target, Targets
+from tmjax.results.fit import Fit
 
 _FEWEST_VISITS = 10
 _TRACED_CHAINS, _TRACED_POINTS = 6, 1500

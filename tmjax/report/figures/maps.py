@@ -13,10 +13,10 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from tmjax.errors import InputError, TmjaxWarning
-from tmjax.posterior.fit import Fit
 from tmjax.report.figures import canvas
 from tmjax.report.figures.canvas import GREY, INK, LEGEND, PALE, Target
 from tmjax.report.figures.sites import all_variables
+from tmjax.results.fit import Fit
 
 
 def _dependence(fit: Fit, variables: Sequence[str]) -> tuple[float, float]:

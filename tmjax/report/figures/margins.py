@@ -11,10 +11,10 @@ from matplotlib.ticker import MaxNLocator
 from scipy.special import betaincinv
 
 from tmjax.errors import InputError
-from tmjax.posterior.air_quality_index import CATEGORIES
-from tmjax.posterior.fit import Fit
+from tmjax.predict.air_quality_index import CATEGORIES
 from tmjax.report.figures import canvas
 from tmjax.report.figures.canvas import BLUE, GREY, INK, LEGEND, PALE, SMALL, Target, Targets
+from tmjax.results.fit import Fit
 
 # EPA's colour for each category.
 _AQI_COLOURS = "#00E400", "#FFFF00", "#FF7E00", "#FF0000", "#8F3F97", "#7E0023"

@@ -7,12 +7,12 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from tmjax.errors import TmjaxWarning
-from tmjax.model.pairwise import pairwise_logistic
+from tmjax.estimate.pairwise import pairwise_logistic
 from tmjax.posterior import adequacy
 from tmjax.posterior.diagnostics import tree_parameters
-from tmjax.posterior.fit import Fit
 from tmjax.report.figures import canvas
 from tmjax.report.figures.canvas import BLUE, GREY, INK, LEGEND, ORANGE, SMALL, VERMILION, WIDTH, Target
+from tmjax.results.fit import Fit
 
 _NAMED_PAIRS = 45
 

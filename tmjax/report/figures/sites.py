@@ -10,9 +10,9 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.patches import Patch
 
-from tmjax.posterior.fit import Fit
 from tmjax.report.figures import canvas
 from tmjax.report.figures.canvas import COLOURS, GREY, INK, LEGEND, PALE, Target
+from tmjax.results.fit import Fit
 
 # The clusters of a tree that have two or more variables.
 Clusters = frozenset[frozenset[str]]

@@ -13,10 +13,10 @@ from scipy.cluster.hierarchy import fcluster, linkage
 from scipy.spatial.distance import squareform
 
 from tmjax.posterior.diagnostics import FEWEST_VISITS, SETTLED, tree_parameters
-from tmjax.posterior.fit import Fit
 from tmjax.report.figures import canvas
 from tmjax.report.figures.canvas import GREY, INK, SMALL, TEXT, VERMILION, Target
 from tmjax.report.terminal import probability_text
+from tmjax.results.fit import Fit
 
 # Inches: a row of a tree, and the distance from its root to its leaves.
 _ROW, _REACH = 0.175, 1.3

@@ -1,0 +1,131 @@
+"""Data that would mislead the model."""
+
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+
+from tmjax.base.wording import flag, listing
+from tmjax.errors import InputError
+
+FEWEST_BLOCKS = 5
+FEW_BLOCKS = 20
+_TIE_CHANCE = 0.04  # As if there were only 25 equally likely values.
+_ROWS_COMPARED = 2000
+
+
+def check_positive(values: pd.DataFrame) -> None:
+    if names := [name for name in values if (values[name] <= 0).any()]:
+        raise InputError(
+            f"Unit Fréchet values are positive, but {listing(names)} reach {values[names].min().min():g}. "
+            f"Let the margins be fitted: {flag('margins', 'gev')} or rank."
+        )
+
+
+def unusable(values: pd.DataFrame, noun: str) -> dict[str, str]:
+    """The variables that cannot be fitted, each with the reason."""
+    reasons = {}
+    for name, column in values.items():
+        if column.count() < FEWEST_BLOCKS:
+            reasons[name] = f"too few {noun}s ({column.count()})"
+        elif column.min() == column.max():
+            reasons[name] = "constant"
+    kept = values.drop(columns=list(reasons))
+    for (first, second), kind in _look_alikes(kept).items():
+        if kind != "close" and first not in reasons:
+            reasons.setdefault(second, f"{kind} of {first}")
+    shared = _overlaps(values.drop(columns=list(reasons)))
+    if len(shared) > 1:
+        alone = shared.index[(shared > 0).sum() == 1]
+        reasons |= dict.fromkeys(alone, "never observed at the same time as another variable")
+    return reasons
+
+
+def _overlaps(values: pd.DataFrame) -> pd.DataFrame:
+    present = values.notna().astype(np.float32)
+    return present.T @ present
+
+
+def _look_alikes(values: pd.DataFrame) -> dict[tuple[str, str], str]:
+    """Pairs that are one measurement twice. The likelihood of a true copy grows without bound."""
+    if values.shape[1] < 2:
+        return {}
+    ranks = values.iloc[:: max(1, len(values) // _ROWS_COMPARED)].corr("spearman", min_periods=FEWEST_BLOCKS)
+    kinds = {}
+    for i, j in zip(*np.nonzero(np.triu(ranks.abs().to_numpy() > 0.95, 1)), strict=True):
+        x, y = values.iloc[:, [i, j]].dropna().to_numpy().T
+        levels = min(len(np.unique(x)), len(np.unique(y)))
+        steps = np.diff(y[np.lexsort((y, x))])
+        pair = (values.columns[i], values.columns[j])
+        if (x == y).all():
+            kinds[pair] = "a copy"
+        elif levels >= FEWEST_BLOCKS and _on_a_line(x, y):
+            kinds[pair] = "a rescaled copy"
+        elif levels >= 10 and len(x) >= FEW_BLOCKS and ((steps >= 0).all() or abs(ranks.iloc[i, j]) > 0.999):
+            kinds[pair] = "close"
+    return kinds
+
+
+def _on_a_line(x: np.ndarray, y: np.ndarray) -> bool:
+    x, y = ((v - np.median(v)) / np.ptp(v) for v in (x, y))
+    slope = np.sign(x @ y)
+    # Judged against the typical value too, since one huge pair puts any heavy-tailed data near a line.
+    return bool((np.abs(y - slope * x) <= 1e-5 * (np.abs(y) + np.median(np.abs(y)))).all())
+
+
+def cautions(values: pd.DataFrame, raw: pd.DataFrame, series: bool) -> list[str]:
+    """Warnings about variables that can be fitted, but perhaps should not be."""
+    noun = "row" if series else "block"
+    found = [
+        f"{first} and {second} rise and fall in all but the same order. If one is computed from the other, "
+        f"they will cluster for that reason alone: leave one out with {flag('exclude')}."
+        for first, second in _look_alikes(values)
+    ]
+    counts = values.count()
+    if len(few := counts[counts < FEW_BLOCKS]):
+        found.append(
+            f"Few {noun}s: {listing(f'{name} {count}' for name, count in few.items())}. With under "
+            f"{FEW_BLOCKS}, the margins are uncertain and the trees lean on the prior. Use a longer record "
+            "or shorter blocks."
+        )
+    shared = _overlaps(values).to_numpy()
+    apart = [(i, j) for i, j in combinations(range(len(shared)), 2) if shared[i, j] < FEWEST_BLOCKS]
+    if apart:
+        pairs = listing(
+            (f"{values.columns[i]} and {values.columns[j]} ({shared[i, j]:.0f})" for i, j in apart), 6
+        )
+        found.append(
+            f"Little or no overlap in time, in {noun}s: {pairs}. The data hardly say whether these belong "
+            f"together; choose variables of one period with {flag('columns')}."
+        )
+    zeros = (values == 0).sum() / counts
+    mostly = (zeros > 0.5) | (((raw == 0).sum() / raw.count())[values.columns].gt(0.5) & (zeros > 0))
+    if mostly.any():
+        shares = listing(
+            f"{name} (which leaves {zeros[name]:.0%} of the {noun}s at 0)" for name in values.columns[mostly]
+        )
+        remedy = "a threshold above the zeros" if series else "longer blocks or only the wet or active months"
+        found.append(
+            f"Mostly zero: {shares}. The model is for continuous extremes; use {remedy}, "
+            f"or leave out with {flag('exclude')}."
+        )
+    if not series and (
+        tied := [_ties(values[name]) for name in values.columns[~mostly] if _tied(values[name])]
+    ):
+        found.append(
+            f"Heavily tied maxima: {listing(tied)}. Rounding or a floor hides their order, which can distort "
+            f"the dependence. Use finer data or longer blocks, or leave out with {flag('exclude')}."
+        )
+    return found
+
+
+def _tied(column: pd.Series) -> bool:
+    """Whether two blocks drawn at random tie too often, or one value holds a fifth of them."""
+    counts, total = column.value_counts().to_numpy(), column.count()
+    chance = (counts * (counts - 1)).sum() / (total * (total - 1))
+    return counts[0] >= 5 and (chance > _TIE_CHANCE or counts[0] >= 0.2 * total)
+
+
+def _ties(column: pd.Series) -> str:
+    counts = column.value_counts()
+    return f"{column.name} ({len(counts)} distinct values in {column.count()}, one {counts.iloc[0]} times)"

@@ -1,0 +1,128 @@
+"""Block maxima, their coverage and the times at which they occurred."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+
+from tmjax.base.wording import flag, listing
+from tmjax.data.options import MONTH_NAMES, DataOptions
+from tmjax.errors import InputError
+
+DAY, MONTH = np.timedelta64(1, "D"), np.timedelta64(1, "M")
+
+
+class Blocks(NamedTuple):
+    """Consecutive rows in groups: where each begins, its label, and how many values a full one has."""
+
+    starts: Int[np.ndarray, " N"]
+    labels: pd.Index
+    full: Float[np.ndarray, " N #D"]
+    notes: tuple[str, ...] = ()
+
+
+class Maxima(NamedTuple):
+    """NaN in `values` and -1 in `times` mark a block below the coverage; `counts` are of the values seen."""
+
+    values: Float[np.ndarray, "N D"]
+    times: Int[np.ndarray, "N D"]
+    counts: Int[np.ndarray, "N D"]
+    repeated: Int[np.ndarray, " D"]
+
+
+def time_step(dates: pd.DatetimeIndex) -> np.timedelta64 | None:
+    """The median gap between distinct dates."""
+    gaps = np.diff(dates.to_numpy())
+    gaps = np.sort(gaps[gaps > np.timedelta64(0, "s")])
+    return gaps[(len(gaps) - 1) // 2] if len(gaps) else None
+
+
+def spacing(dates: pd.DatetimeIndex) -> str | None:
+    """The month or year, if the rows look like one value for each, on whatever day within it."""
+    step = time_step(dates)
+    if step is None or dates.has_duplicates:
+        return None
+    if 300 <= step / DAY <= 430 or (step / DAY > 430 and not dates.year.has_duplicates):
+        return "year"
+    return "month" if 24 <= step / DAY <= 38 and not (12 * dates.year + dates.month).has_duplicates else None
+
+
+def row_blocks(index: pd.Index, size: int) -> Blocks:
+    starts = np.arange(0, len(index), size)
+    labels = index[starts] if isinstance(index, pd.DatetimeIndex) else pd.RangeIndex(len(starts))
+    return Blocks(starts, labels, np.full((len(starts), 1), float(size)))
+
+
+def first_month(months: Sequence[int]) -> int:
+    """The month that begins a year, so that a season across New Year stays in one block."""
+    openings = [month for month in months if (month - 2) % 12 + 1 not in months]
+    return openings[0] if len(openings) == 1 else months[0] if len(months) == 12 else 1
+
+
+def calendar_blocks(rows: pd.DataFrame, unit: str | None, options: DataOptions) -> Blocks:
+    dates = rows.index
+    yearly = unit == "year" or spacing(dates) == "year"
+    if options.block == "month" and yearly:
+        raise InputError(
+            f"The rows are dated by year, so they have no monthly maxima. Give {flag('block', 'year')}, "
+            "or no block if they are maxima already."
+        )
+    months, notes = [int(month) for month in options.months or range(1, 13)], []
+    seen = sorted(dates.month.unique())
+    if options.block == "year" and not yearly and dates.year.nunique() > 2 and set(months) - set(seen):
+        months = seen
+        notes.append(f"The data cover only {listing(MONTH_NAMES[m - 1].title() for m in seen)} of each year.")
+    length, opening = (12, first_month(months) - 1) if options.block == "year" else (1, 0)
+    if opening and min(months) <= opening:
+        notes.append(f"Each year runs from {MONTH_NAMES[opening].title()}, and is dated by its start.")
+    else:
+        opening = 0
+    numbers = (dates.to_numpy().astype("datetime64[M]").astype(int) - opening) // length
+    blocks, starts, sizes = np.unique(numbers, return_index=True, return_counts=True)
+    firsts = (blocks * length + opening).astype("datetime64[M]")
+    labels = pd.DatetimeIndex(firsts.astype("datetime64[us]"), name="date")
+    each_month = firsts[:, None] + np.arange(length) * MONTH
+    chosen = np.isin(each_month.astype(int) % 12 + 1, months)
+    step = time_step(dates)
+    if step is None or yearly or (unit and dates.has_duplicates):
+        full = sizes[:, None]  # A list of events: no calendar says how many are due.
+    elif spacing(dates) == "month":
+        full = chosen.sum(axis=1, keepdims=True)
+    else:
+        begin, end = each_month.astype("datetime64[D]"), (each_month + MONTH).astype("datetime64[D]")
+        days = (end - begin) / DAY
+        if step <= DAY and dates.normalize().nunique() > 20 and (dates.day_of_week < 5).all():
+            days = np.busday_count(begin, end)
+            notes.append("There are no weekend rows, so coverage is counted in weekdays.")
+        steps = np.array([_own_step(dates[column.notna()], step) for _, column in rows.items()])
+        for slower in np.unique(steps[steps > step]):
+            notes.append(
+                f"Coverage of {listing(rows.columns[steps == slower])} is counted against a schedule of "
+                f"one value in {slower / step:g} time steps."
+            )
+        full = np.maximum(np.floor((days * chosen).sum(axis=1, keepdims=True) * (DAY / steps) + 1e-9), 1)
+    return Blocks(starts, labels, full.astype(float), tuple(notes))
+
+
+def _own_step(observed: pd.DatetimeIndex, step: np.timedelta64) -> np.timedelta64:
+    """A variable's time step, if it keeps to a slower schedule than the rows, such as one day in three."""
+    own = time_step(observed)
+    if own is None or own <= step or len(observed) < 20:
+        return step
+    return own if np.mean(np.diff(observed.to_numpy()) % own == np.timedelta64(0, "s")) >= 0.9 else step
+
+
+def block_maxima(values: Float[np.ndarray, "rows D"], blocks: Blocks, coverage: float) -> Maxima:
+    """A maximum that is reached twice in a block is timed at its first occurrence."""
+    starts = blocks.starts
+    sizes = np.diff(starts, append=len(values))
+    position = np.arange(len(values)) - np.repeat(starts, sizes)
+    counts = np.add.reduceat(~np.isnan(values), starts, dtype=int)
+    maxima = np.fmax.reduceat(values, starts)
+    at_maximum = values == np.repeat(maxima, sizes, axis=0)
+    times = np.minimum.reduceat(np.where(at_maximum, position[:, None], len(values)), starts)
+    covered = (counts > 0) & (counts >= coverage * blocks.full - 1e-9)
+    repeated = ((np.add.reduceat(at_maximum, starts, dtype=int) > 1) & covered).sum(axis=0)
+    return Maxima(np.where(covered, maxima, np.nan), np.where(covered, times, -1), counts, repeated)

@@ -1,0 +1,190 @@
+"""From one site's rows to its record."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from tmjax.base.wording import counted, flag, listing
+from tmjax.data.blocks import checks
+from tmjax.data.blocks.maxima import DAY, block_maxima, calendar_blocks, row_blocks, spacing, time_step
+from tmjax.data.options import DataOptions, period
+from tmjax.data.record import Record
+from tmjax.errors import InputError
+
+_OUTSIDE = "values outside the chosen dates"
+
+
+def site_record(
+    rows: pd.DataFrame, unit: str | None, options: DataOptions, frechet: bool, series: bool
+) -> Record:
+    chosen = _within_dates(rows, options)
+    variables = list(options.columns) or [name for name in rows if name not in options.covariates]
+    raw = chosen[variables]
+    if frechet:
+        checks.check_positive(raw)
+    record = Record(
+        raw * np.where(raw.columns.isin(options.minima), -1, 1) + 0.0,
+        chosen[list(options.covariates)] if options.covariates else None,
+        left_out=pd.DataFrame(
+            {_OUTSIDE: rows[variables].count() - raw.count(), "missing values": raw.isna().sum()}
+        ),
+    )
+    if not series:
+        record = (
+            _as_maxima(record, unit)
+            if options.block is None
+            else _take_maxima(record, unit, options, frechet)
+        )
+    record = _without_unusable(record, raw, options, "row" if series else "block")
+    if not series:  # In a series an empty row still marks the passing of time.
+        record = _keep_rows(record, record.values.notna().any(axis=1).to_numpy())
+    assert record.left_out is not None
+    return replace(
+        record,
+        minima=tuple(name for name in record.values if name in options.minima),
+        left_out=record.left_out.loc[record.variables].rename_axis("variable"),
+        warnings=(*record.warnings, *checks.cautions(record.values, raw, series)),
+    )
+
+
+def _within_dates(rows: pd.DataFrame, options: DataOptions) -> pd.DataFrame:
+    keep = np.ones(len(rows), dtype=bool)
+    if options.start:
+        keep &= rows.index >= pd.Timestamp(period(options.start)[0])
+    if options.end:
+        keep &= rows.index < pd.Timestamp(period(options.end)[1])
+    if options.months:
+        keep &= rows.index.month.isin(options.months)
+    if not keep.any():
+        given = " and ".join(flag(name) for name in ("start", "end", "months") if getattr(options, name))
+        raise InputError(
+            f"No row is left by {given}: the data run from {rows.index[0].date()} to {rows.index[-1].date()}."
+        )
+    return rows if keep.all() else rows[keep]
+
+
+def _as_maxima(record: Record, unit: str | None) -> Record:
+    """Rows that are said to be maxima already."""
+    if not record.dated:
+        return record
+    dates = record.values.index
+    if block := spacing(dates) or (None if dates.has_duplicates else unit):
+        starts = dates.to_numpy().astype("datetime64[M]" if block == "month" else "datetime64[Y]")
+        # Two maxima of water years can fall in one calendar year; they keep their own dates.
+        index = pd.DatetimeIndex(starts.astype("datetime64[us]"), name="date")
+        index = dates if index.has_duplicates else index
+        covariates = None if record.covariates is None else record.covariates.set_axis(index)
+        return replace(record, values=record.values.set_axis(index), covariates=covariates, block=block)
+    step = time_step(dates)
+    if unit:
+        look, block = f"There are several rows a {unit}", unit
+    elif step is not None and step <= DAY:
+        look, block = f"The rows are {'a day' if step == DAY else 'less than a day'} apart", "month"
+    else:
+        return record
+    warning = (
+        f"{look}, so they do not look like block maxima, yet were fitted as such. "
+        f"To take maxima, give {flag('block', block)}."
+    )
+    return replace(record, warnings=(*record.warnings, warning))
+
+
+def _take_maxima(record: Record, unit: str | None, options: DataOptions, frechet: bool) -> Record:
+    rows = record.values
+    if isinstance(options.block, int):
+        blocks, kind = row_blocks(rows.index, options.block), f"block of {counted(options.block, 'row')}"
+    else:
+        blocks, kind = calendar_blocks(rows, unit, options), str(options.block)
+    maxima = block_maxima(rows.to_numpy(), blocks, options.coverage)
+    # The maximum of n unit Fréchet values is n times one.
+    values = maxima.values / np.maximum(maxima.counts, 1) if frechet else maxima.values
+    thin = np.isnan(values) & (maxima.counts > 0)
+    assert record.left_out is not None
+    left_out = record.left_out.assign(
+        **{
+            "blocks below coverage": thin.sum(axis=0),
+            "values in those blocks": (maxima.counts * thin).sum(axis=0),
+        }
+    )
+    notes = [
+        *blocks.notes,
+        f"Took the maximum of each {kind} where a variable has {options.coverage:.0%} or more of its values.",
+    ]
+    if low := [name for name in rows if name in record.minima]:
+        notes.append(f"For {listing(low, 20)} it was the minimum.")
+    if thin.any():
+        each = [f"{name} {count}" for name, count in zip(rows, thin.sum(axis=0), strict=True) if count]
+        notes.append(f"Blocks left out for too few values: {listing(each, 20)}.")
+    if frechet:
+        notes.append("Each maximum was divided by the number of values in its block, to stay unit Fréchet.")
+    covariates = record.covariates
+    if covariates is not None:
+        numbers = np.searchsorted(blocks.starts, np.arange(len(rows)), side="right")
+        covariates = covariates.groupby(numbers).mean().set_axis(blocks.labels)
+    return replace(
+        record,
+        values=pd.DataFrame(values, blocks.labels, rows.columns),
+        covariates=covariates,
+        block=options.block,
+        times=maxima.times,
+        repeated_maxima={name: int(count) for name, count in zip(rows, maxima.repeated, strict=True)},
+        left_out=left_out,
+        notes=(*record.notes, *notes),
+    )
+
+
+def _without_unusable(record: Record, raw: pd.DataFrame, options: DataOptions, noun: str) -> Record:
+    """Set aside what cannot be fitted; but a variable that was asked for by name is never dropped unasked."""
+    values = record.values
+    assert record.left_out is not None
+    thin = record.left_out.get("blocks below coverage", pd.Series(0, values.columns))
+    lower = f" Blocks with too few values were left out: lower {flag('coverage')} to keep them."
+    reasons = checks.unusable(values, noun) | dict.fromkeys(raw.columns[raw.count() == 0], "all missing")
+    for_coverage = lower if any(thin[name] and "too few" in why for name, why in reasons.items()) else ""
+    if (blocks := int(values.notna().any(axis=1).sum())) < checks.FEWEST_BLOCKS and raw.count().any():
+        raise InputError(
+            f"Too few {noun}s: {listing(raw.columns[raw.count() > 0])} cover {blocks}, and at least "
+            f"{checks.FEWEST_BLOCKS} are needed. Use a longer record or a shorter {flag('block')}."
+            + for_coverage
+        )
+    told = "; ".join(
+        f"{listing(name for name in reasons if reasons[name] == why)}: {why}"
+        for why in dict.fromkeys(reasons.values())
+    )
+    kept = [name for name in values if name not in reasons]
+    if len(kept) < 2:
+        raise InputError(
+            f"Dependence needs two variables, and {f'only {kept[0]} is' if kept else 'none is'} usable"
+            f"{f' ({told})' if told else ''}. Add or choose others with {flag('columns')}.{for_coverage}"
+        )
+    if reasons and options.columns and options.by is None:
+        raise InputError(
+            f"Some variables cannot be fitted ({told}). Take them out of {flag('columns')}.{for_coverage}"
+        )
+    never_measured = options.by is not None and set(reasons.values()) == {"all missing"}
+    remark = (f"Set aside {told}.{for_coverage}",) if reasons else ()
+    return replace(
+        record,
+        values=values[kept],
+        times=None if record.times is None else record.times[:, values.columns.get_indexer(kept)],
+        repeated_maxima={name: n for name, n in record.repeated_maxima.items() if name in kept},
+        set_aside=reasons,
+        notes=record.notes + (remark if never_measured else ()),
+        warnings=record.warnings + (() if never_measured else remark),
+    )
+
+
+def _keep_rows(record: Record, keep: np.ndarray) -> Record:
+    if keep.all():
+        return record
+    return replace(
+        record,
+        values=record.values[keep],
+        covariates=None if record.covariates is None else record.covariates[keep],
+        times=None if record.times is None else record.times[keep],
+        notes=(
+            *record.notes,
+            f"Left out {counted(int((~keep).sum()), 'block')} in which no variable has a value.",
+        ),
+    )

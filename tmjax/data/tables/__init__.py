@@ -1,0 +1,1 @@
+"""From sheets of cells to one dated table of numbers."""

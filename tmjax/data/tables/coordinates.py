@@ -1,0 +1,43 @@
+"""Where the sites are."""
+
+import pandas as pd
+
+from tmjax.base.wording import flag, listing
+from tmjax.data.formats.cells import clean, to_number
+from tmjax.data.tables.date_parts import called
+from tmjax.data.tables.roles import LATITUDE, LONGITUDE
+from tmjax.errors import InputError
+
+Places = dict[str | None, tuple[float, float]]
+
+
+def site_coordinates(cells: pd.DataFrame, sites: pd.Series | None) -> Places:
+    """The last valid latitude and longitude of each site, if the table has such columns."""
+    names = [next((name for name in cells if called(name, kind)), None) for kind in (LATITUDE, LONGITUDE)]
+    if None in names:
+        return {}
+    rows = cells[names].assign(site="" if sites is None else sites).dropna().drop_duplicates(keep="last")
+    places: Places = {}
+    for *degrees, site in rows.itertuples(index=False):
+        latitude, longitude = (to_number(clean(d).replace(",", ".").replace("−", "-")) for d in degrees)
+        if latitude is not None and longitude is not None and abs(latitude) <= 90 and abs(longitude) <= 360:
+            places[site or None] = (latitude, longitude)
+    return places
+
+
+def listed_coordinates(cells: pd.DataFrame, sites: list[str]) -> Places:
+    """Coordinates from a table of sites, matched through the column that names most of them."""
+
+    def plain(label: object) -> str:  # A spreadsheet drops the leading zeros of a code.
+        return clean(label).lstrip("0")
+
+    known = {plain(site): site for site in sites}
+    matches = {name: column.map(plain).map(known) for name, column in cells.items()}
+    best = max(matches.values(), key=lambda matched: matched.nunique())
+    places = site_coordinates(cells, best)
+    if not places:
+        raise InputError(
+            f"{flag('coordinates')} needs columns called lat and lon, in degrees, and one that names the "
+            f"sites ({listing(sites, 3)}). Its columns are: {listing(cells)}."
+        )
+    return places

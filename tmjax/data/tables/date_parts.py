@@ -1,0 +1,153 @@
+"""Dates and times that are split over several columns."""
+
+import re
+from functools import lru_cache
+from itertools import takewhile
+
+import numpy as np
+import pandas as pd
+from pandas.api.types import is_datetime64_any_dtype
+
+from tmjax.base.wording import flag, quoted
+from tmjax.data.formats.cells import clean, holds_numbers, is_missing, to_number
+from tmjax.data.formats.spelling import Dates, month_number, split_clock, start_of_interval, with_century
+from tmjax.errors import InputError
+
+PARTS = {
+    "year": r"((water|hydro\w*|calendar) ?)?(years?|yr|yy|yyyy)|wy|jahr|ann[eé]e|a[nñ]o|anno",
+    "month": r"month|mon|mo|mm|monat|mois|mes|mese",
+    "day": r"day|dy|dd|day of month|tag|jour|d[ií]a|giorno",
+    "hour": r"hour|hr|hh|stunde|heure|hora|ora",
+    "minute": r"minute|min|mi|mn",
+    "second": r"second|sec|ss",
+    "day of year": r"doy|yday|day ?of ?year|julian( day)?|jday",
+}
+_LARGEST = dict(zip(PARTS, (3000, 12, 31, 2400, 59, 60, 366), strict=True))
+
+
+@lru_cache(maxsize=4096)
+def called(name: str, pattern: str) -> bool:
+    return bool(re.fullmatch(pattern, re.sub(r"[\W_]+", " ", name.lower()).strip()))
+
+
+def sample(column: pd.Series) -> list[object]:
+    filled = column.dropna()
+    return [cell for cell in filled.iloc[:: max(1, len(filled) // 30)] if not is_missing(cell)]
+
+
+def is_clock(column: pd.Series) -> bool:
+    cells = [] if holds_numbers(column) else sample(column)
+    return 2 * sum(not split_clock(clean(cell))[0] for cell in cells) > len(cells)
+
+
+def part_numbers(column: pd.Series) -> np.ndarray:
+    """The numbers of a column of date parts: NaN for an empty cell, infinity for any other text."""
+    if holds_numbers(column):
+        return column.to_numpy(dtype=float, na_value=np.nan)
+    codes, cells = pd.factorize(column.astype(str))
+    texts = [clean(cell).removeprefix("'") for cell in cells]
+    found = [np.nan if is_missing(t) else month_number(t) or to_number(t.replace(",", ".")) for t in texts]
+    return np.array([np.inf if number is None else number for number in [*found, np.nan]], dtype=float)[codes]
+
+
+def as_years(column: pd.Series, share: float = 1.0) -> bool:
+    if is_datetime64_any_dtype(column.dtype):
+        return False
+    years = part_numbers(pd.Series(sample(column), dtype=object))
+    return len(years) > 1 and np.mean((years >= 1000) & (years <= 3000) & (years == np.round(years))) >= share
+
+
+def find_parts(cells: pd.DataFrame, names: list[str]) -> dict[str, str]:
+    """The values must fit the name, for 'mm' may be rain and 'HR' humidity."""
+    parts = {}
+    for part, pattern in PARTS.items():
+        for name in (name for name in names if called(name, pattern) and part not in parts):
+            numbers = part_numbers(pd.Series(sample(cells[name]), dtype=object))
+            fits = (numbers >= 0) & (numbers <= _LARGEST[part]) & (numbers == np.round(numbers))
+            if part == "hour":
+                fits &= (numbers <= 24) | (numbers % 100 % 5 == 0) & (numbers >= 100)
+            if 4 * fits.sum() > 3 * len(fits):
+                parts[part] = name
+    if "year" in parts and not as_years(years := cells[parts["year"]], share=0.5):
+        two_digits = "month" in parts and np.nanmax(part_numbers(years)) < 100
+        return parts if two_digits else {part: name for part, name in parts.items() if part != "year"}
+    return parts
+
+
+def from_found_parts(
+    cells: pd.DataFrame, parts: dict[str, str], clocks: list[str]
+) -> tuple[Dates, list[str]]:
+    if "day of year" in parts and not {"month", "day"} <= parts.keys():
+        wanted = ["year", "day of year", "hour", "minute"]
+    else:
+        wanted = ["year", "month", "day", "hour", "minute", "second"]
+    parts = {part: parts[part] for part in takewhile(parts.__contains__, wanted)}
+    dates = from_parts(cells, parts)
+    if clocks and not dates.unit and "hour" not in parts and pd.Index(dates.local).has_duplicates:
+        return with_clock(dates, cells[clocks[0]]), [*parts.values(), clocks[0]]
+    return dates, list(parts.values())
+
+
+def refuse(column: pd.Series, bad: np.ndarray, what: str) -> None:
+    if bad.any():
+        at = int(np.argmax(bad))
+        raise InputError(
+            f"Column {column.name}: {quoted(column.iloc[at])} in row {column.index[at]} is not {what}. "
+            f"Correct it, or name the date columns with {flag('date_column')}."
+        )
+
+
+def _whole(column: pd.Series, low: int, high: int | np.ndarray, what: str) -> np.ndarray:
+    numbers = part_numbers(column)
+    refuse(column, (numbers < low) | (numbers > high) | (numbers > np.floor(numbers)), what)
+    return numbers
+
+
+def from_parts(cells: pd.DataFrame, parts: dict[str, str]) -> Dates:
+    column = cells[parts["year"]]
+    notes: tuple[str, ...] = ()
+    if (part_numbers(column) < 100).any() and not as_years(column, share=0.5):
+        years = with_century(_whole(column, 0, 99, "a year"))
+        span = f"{np.nanmin(years):.0f} to {np.nanmax(years):.0f}"
+        notes = (f"The two-digit years of {column.name} were read as {span}.",)
+    else:
+        years = _whole(column, 1000, 3000, "a year")
+    months = 12 * (years - 1970)
+    if "month" in parts:
+        months += _whole(cells[parts["month"]], 1, 12, "a month") - 1
+    starts = np.nan_to_num(months).astype(np.int64).astype("datetime64[M]")
+    local = np.where(np.isnan(months), np.datetime64("NaT", "us"), starts.astype("datetime64[us]"))
+    for part, extent in (("day", 1), ("day of year", 12)):
+        if part in parts:
+            ends = starts + np.timedelta64(extent, "M")
+            length = (ends.astype("datetime64[D]") - starts.astype("datetime64[D]")).astype(int)
+            days = _whole(cells[parts[part]], 1, length, "a day of its month or year") - 1
+            local = local + pd.to_timedelta(days, unit="D").to_numpy("timedelta64[us]")
+    dates = Dates(local, unit=None if parts.keys() - {"year", "month"} else [*parts][-1], notes=notes)
+    if "hour" not in parts:
+        return dates
+    finer = [
+        size * _whole(cells[parts[part]], 0, 59, f"a {part}")
+        for part, size in (("minute", 60), ("second", 1))
+        if part in parts
+    ]
+    return with_clock(dates, cells[parts["hour"]], sum(finer))
+
+
+def with_clock(dates: Dates, column: pd.Series, extra: np.ndarray | int = 0) -> Dates:
+    zones = dates.zones
+    if is_clock(column):
+        codes, cells = pd.factorize(column)
+        parts = [("", np.nan, "") if is_missing(cell) else split_clock(clean(cell)) for cell in cells]
+        odd = [not is_missing(c) and bool(p[0] or np.isnan(p[1])) for c, p in zip(cells, parts, strict=True)]
+        refuse(column, np.array([*odd, False])[codes], "a time of day")
+        seconds = np.array([*(part[1] for part in parts), np.nan])[codes]
+        zones = pd.factorize(np.array([*(part[2] for part in parts), ""]))[0][codes]
+    elif np.nanmedian(part_numbers(column)) >= 100:
+        hours, minutes = np.divmod(_whole(column, 0, 2400, "a time such as 1330"), 100)
+        seconds = 3600 * hours + 60 * minutes
+    else:
+        seconds = 3600 * _whole(column, 0, 24, "an hour")
+    seconds, notes = start_of_interval(seconds + extra)
+    local = dates.local + pd.to_timedelta(seconds, unit="s").to_numpy("timedelta64[us]")
+    return Dates(local, zones, None, dates.notes + notes)

@@ -1,0 +1,1 @@
+"""Estimates without sampling: maximum likelihood under a given tree, and pair by pair."""

@@ -1,0 +1,145 @@
+"""Dependence one pair at a time: bivariate logistic fits and the F-madogram."""
+
+import warnings
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Bool, Float, Int
+from scipy.stats import rankdata
+
+from tmjax.errors import TmjaxWarning
+from tmjax.estimate.frechet_data import SMALLEST_ALPHA, Sample, likelihood_drop
+from tmjax.model.likelihood import Observations
+
+# Values held at once, over all pairs of a batch.
+BATCH_VALUES = 2**15
+GRID, HALVINGS = 12, 26
+
+
+def pairwise_logistic(
+    z: Any, *, times: Any = None, thresholds: Any = None, level: float = 0.95
+) -> pd.DataFrame:
+    """Fit the bivariate logistic model to every pair of variables by maximum likelihood.
+
+    Args:
+        z: a DataFrame or (N, D) array on the unit Fréchet scale, NaN where missing.
+        times: occurrence times, for the Stephenson–Tawn likelihood.
+        thresholds: on the unit Fréchet scale, for the censored likelihood.
+        level: of the intervals.
+
+    Returns:
+        A row a pair: `first`, `second`, `n` (rows with both), `alpha`, its standard error `se`, the
+        likelihood interval `lower` to `upper`, `boundary` (α is 1 or 0, where `se` is NaN but the interval
+        holds) and `extremal_coefficient`, which is 2^α. A pair that shares no row has NaN and a warning.
+    """
+    sample, drop = Sample.read(z, times, thresholds), likelihood_drop(level)
+    first, second = np.triu_indices(len(sample.names), 1)
+    with jax.enable_x64(True):
+        found = jax.device_get(_fit_pairs(sample.observations, np.column_stack([first, second]), drop))
+    counts = sample.shared_rows[first, second]
+    alpha, curvature, lower, upper = np.where(counts > 0, found, np.c_[[np.nan, np.nan, 0, 1]])
+    _warn_of_gaps(sample.names, first[counts == 0], second[counts == 0], "no row")
+    boundary = (alpha == 0) | (alpha == 1)
+    return pd.DataFrame(
+        {
+            "first": [sample.names[column] for column in first],
+            "second": [sample.names[column] for column in second],
+            "n": counts,
+            "alpha": alpha,
+            "se": np.where(~boundary & (curvature > 0), curvature, np.nan) ** -0.5,
+            "lower": lower,
+            "upper": upper,
+            "boundary": boundary,
+            "extremal_coefficient": 2**alpha,
+        }
+    )
+
+
+def madogram(z: Any) -> pd.DataFrame:
+    """The F-madogram estimate of each pair's extremal coefficient, which assumes no dependence model.
+
+    Each pair is ranked on the rows that have both, so only the order of the values matters. 1 is complete
+    dependence and 2 independence; estimates are not cut off at 2.
+    """
+    sample = Sample.read(z, None, None)
+    values, present = sample.z, ~np.isnan(sample.z)
+    ranks = rankdata(values, axis=0, nan_policy="omit")
+    pairs, counts = np.triu_indices(len(sample.names), 1), sample.shared_rows
+    coefficients = np.where(np.eye(len(counts)), 1, np.nan)
+    for first, second in zip(*pairs, strict=True):
+        if (count := counts[first, second]) > 1:
+            both = ranks[:, [first, second]][present[:, first] & present[:, second]]
+            if count < max(counts[first, first], counts[second, second]):
+                both = rankdata(both, axis=0)
+            distance = np.abs(both[:, 0] - both[:, 1]).mean() / (count + 1)
+            coefficients[first, second] = coefficients[second, first] = (1 + distance) / (1 - distance)
+    short = counts[pairs] < 2
+    _warn_of_gaps(sample.names, pairs[0][short], pairs[1][short], "fewer than two rows")
+    return pd.DataFrame(coefficients, index=sample.names, columns=sample.names)
+
+
+def _warn_of_gaps(names: list[Hashable], first: np.ndarray, second: np.ndarray, how_many: str) -> None:
+    if len(first):
+        warnings.warn(
+            f"{len(first)} of the pairs, such as {names[first[0]]} and {names[second[0]]}, have {how_many} "
+            "in common, so their estimates are NaN.",
+            TmjaxWarning,
+            stacklevel=3,
+        )
+
+
+def _pair_log_likelihood(alpha: Float[Array, ""], pair: Observations) -> Float[Array, ""]:
+    """The case D = 2 of the core in closed form, over the rows with both; the others say nothing of α."""
+    log_x = -pair.log_z / alpha
+    log_s = jnp.logaddexp(*log_x)
+    v = jnp.exp(alpha * log_s)
+    slopes = jnp.where(pair.active, log_x - pair.log_z + (alpha - 1) * log_s, 0).sum(0)
+    # -V₁₂ / (V₁ V₂): the odds that one event gave both maxima.
+    odds = (1 - alpha) / (alpha * v)
+    factor = 1 + odds if pair.groups is None else jnp.where(pair.groups[0] == pair.groups[1], odds, 1)
+    joint = jnp.log(jnp.where(pair.active.all(0), factor, 1))
+    return jnp.where(pair.present.all(0), slopes + joint - v, 0).sum()
+
+
+def _bisect(holds: Callable[[Array], Bool[Array, ""]], inside: Array, outside: Array) -> Float[Array, ""]:
+    """The last point from `inside` at which `holds` is true; `outside` itself if it is never false."""
+
+    def halve(_: int, ends: Float[Array, " 2"]) -> Float[Array, " 2"]:
+        return ends.at[jnp.where(holds(ends.mean()), 0, 1)].set(ends.mean())
+
+    return jax.lax.fori_loop(0, HALVINGS, halve, jnp.stack([inside, outside]))[1]
+
+
+@jax.jit
+def _fit_pairs(rows: Observations, pairs: Int[Array, "pairs 2"], drop: float) -> Float[Array, "4 pairs"]:
+    """With one bounded parameter, bisection needs no start and lands exactly on a bound."""
+
+    def fit(columns: Int[Array, " 2"]) -> Float[Array, " 4"]:
+        pair = jax.tree.map(lambda array: array[columns], rows)
+
+        def value(alpha: Array) -> Array:
+            return _pair_log_likelihood(alpha, pair)
+
+        def slope(alpha: Array) -> Array:
+            return jax.jvp(value, (alpha,), (jnp.ones_like(alpha),))[1]
+
+        grid = jnp.asarray(np.r_[SMALLEST_ALPHA, np.arange(1, GRID + 1) / GRID])
+        top = jnp.argmax(jax.lax.map(value, grid))
+        alpha = _bisect(
+            lambda a: slope(a) > 0, grid[jnp.maximum(top - 1, 0)], grid[jnp.minimum(top + 1, GRID)]
+        )
+        floor = value(alpha) - drop
+        ends = jax.vmap(lambda end: _bisect(lambda a: value(a) > floor, alpha, end))(grid[::GRID])
+        curvature = -jax.jvp(slope, (alpha,), (jnp.ones_like(alpha),))[1]
+        alpha, lower = (jnp.where(a < 1.001 * SMALLEST_ALPHA, 0, a) for a in (alpha, ends[0]))
+        return jnp.stack([alpha, curvature, lower, ends[1]])
+
+    # Equal batches, since a remainder would be compiled a second time.
+    batches = -(-len(pairs) // max(BATCH_VALUES // rows.log_z.shape[1], 1))
+    size = -(-len(pairs) // batches)
+    padded = jnp.resize(pairs, (batches * size, 2)).reshape(batches, size, 2)
+    return jax.lax.map(jax.vmap(fit), padded).reshape(-1, 4)[: len(pairs)].T

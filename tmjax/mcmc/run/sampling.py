@@ -1,0 +1,214 @@
+"""From targets to draws: start the chains, warm them up, and sample until there is enough."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import jax
+import numpy as np
+from jaxtyping import Int
+
+from tmjax.errors import InputError
+from tmjax.mcmc.kernel import Kernel
+from tmjax.mcmc.run import ladder
+from tmjax.mcmc.run.chunk import Draws
+from tmjax.mcmc.run.devices import place
+from tmjax.mcmc.run.executor import Executor
+from tmjax.mcmc.run.plan import Plan
+from tmjax.mcmc.run.runner import Ensemble, Progress, stream
+from tmjax.mcmc.run.shards import Shards
+from tmjax.mcmc.run.starts import start_states
+from tmjax.mcmc.run.threads import Threads
+from tmjax.mcmc.state import Info
+from tmjax.mcmc.target import Target
+
+FIRST_CHECK = 1000
+_MOST_DRAWS = 100_000
+# Microseconds of `_iteration_cost` that one chain may spend when it runs until converged.
+_BUDGET = 50e6
+
+
+class Collector(Protocol):
+    def add(self, draws: Draws) -> None: ...
+
+    def enough(self, spent: float) -> bool:
+        """Whether to stop, with this fraction of the cap used."""
+        ...
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """How one data set's run went. `stopped` is "requested", "converged", "cap" or "interrupted"."""
+
+    stopped: str
+    warmup: int
+    powers: list[float]
+    totals: Info
+
+
+def sample(
+    kernel: Kernel,
+    targets: Sequence[Target],
+    plan: Plan,
+    collectors: Sequence[Collector],
+    *,
+    numbers: Sequence[int] | None = None,
+    labels: Int[np.ndarray, " D"] | None = None,
+    progress: Progress | None = None,
+    devices: Sequence[Any] | None = None,
+) -> list[Outcome]:
+    """Sample targets of one shape together, handing each one's draws to its collector chunk by chunk.
+
+    Ctrl-C ends the sampling and keeps what was collected; before the first draws it is raised.
+
+    Args:
+        numbers: identify the data sets' random streams; by default their positions.
+        labels: the partition to start from. It stays fixed if no move changes it.
+    """
+    if (plan.rungs or 1) > ladder.MAX_RUNGS:
+        raise InputError(f"--rungs (rungs=) is at most {ladder.MAX_RUNGS}.")
+    with jax.enable_x64(targets[0].z.dtype == np.float64):
+        run = _Run(
+            kernel,
+            targets,
+            plan,
+            range(len(targets)) if numbers is None else numbers,
+            labels,
+            progress,
+            devices,
+        )
+        with run.executor.hosts.noting_interrupts():
+            chains, warmups = run.warm_up()
+            stopped = run.draw(chains, collectors)
+    return [
+        Outcome(reason, int(warmup), np.asarray(row[0].powers[: row[0].rungs]).tolist(), totals)  # type: ignore
+        for reason, warmup, row, totals in zip(stopped, warmups, chains.chains, chains.totals, strict=True)
+    ]
+
+
+def executor_for(
+    kernel: Kernel, targets: Sequence[Target], devices: Sequence[Any] | None = None, engine: str | None = None
+) -> Executor:
+    engine, devices = place(engine, devices)
+    if engine == "serial" and len(devices) == 1:
+        return Threads(kernel, targets, devices[0])
+    return Shards(kernel, targets, devices)
+
+
+def most_draws(plan: Plan, kernel: Kernel, target: Target, rungs: int = 1) -> int:
+    """The draws a chain will make at most. The default cap counts work, not time, so runs repeat."""
+    affordable = _BUDGET / (_iteration_cost(kernel, target) * rungs * plan.thin)
+    return plan.fixed_draws or plan.max_draws or int(np.clip(affordable, FIRST_CHECK, _MOST_DRAWS))
+
+
+def _iteration_cost(kernel: Kernel, target: Target) -> float:
+    """Roughly in microseconds of one core."""
+    length, size = target.z.shape
+    rows = min(length, float(target.rows) * size)
+    return (int(kernel.schedule.picks) + 3 + size / 4) * (
+        8 + rows * size * (0.012 + size / 4000) + size**2 / 100
+    )
+
+
+class _Run:
+    def __init__(
+        self,
+        kernel: Kernel,
+        targets: Sequence[Target],
+        plan: Plan,
+        numbers: Sequence[int],
+        labels: np.ndarray | None,
+        progress: Progress | None,
+        devices: Sequence[Any] | None,
+    ) -> None:
+        self.kernel, self.targets, self.plan, self.numbers = kernel, targets, plan, numbers
+        self.labels, self.progress, self.auto = labels, progress, plan.sampler == "auto"
+        self.executor = executor_for(kernel, targets, devices, plan.engine)
+
+    def capacity(self, ladders: Sequence[np.ndarray]) -> int:
+        """Rungs that run in turn cost nothing unused, so one program serves every ladder."""
+        in_turn = self.auto and self.targets[0].engine.incremental
+        return ladder.MAX_RUNGS if in_turn else max(map(len, ladders))
+
+    def ensemble(
+        self, purpose: int, width: int, ladders: Sequence[np.ndarray], warmups: np.ndarray
+    ) -> Ensemble:
+        size, dtype = self.targets[0].z.shape[1], self.targets[0].z.dtype.type
+        streams = [
+            [stream(self.plan.seed, number, purpose, c) for c in range(width)] for number in self.numbers
+        ]
+        chains, capacity = [], self.capacity(ladders)
+        for target, row, powers, warmup in zip(self.targets, streams, ladders, warmups, strict=True):
+            most = int(target.prior.max_clusters) if self.auto else 1
+            starts = [
+                start_states(s, len(powers), size, dtype, most_clusters=most, labels=self.labels) for s in row
+            ]
+            made = [
+                self.kernel.chain_from(s, powers.astype(dtype), warmup, 25 if self.auto else 100)
+                for s in starts
+            ]  # type: ignore
+            chains.append([ladder.with_powers(chain, powers, capacity) for chain in made])
+        return Ensemble(self.executor, chains, streams, self.progress, self.plan.chunk_size)
+
+    def warm_up(self) -> tuple[Ensemble, np.ndarray]:
+        plan, count = self.plan, len(self.targets)
+        hottest = np.ones(count)
+        if self.auto and plan.rungs != 1 and self.kernel.schedule.picks > 0:
+            scouts = self.ensemble(1, ladder.SCOUTS, [np.ones(1)] * count, np.full(count, 2**30))
+            hottest = np.minimum(ladder.hottest_powers(scouts), 0.5 if plan.rungs else 1)
+        ladders = [ladder.first_ladder(power, plan.rungs if power < 1 else 1) for power in hottest]
+        tempered = hottest < 1
+        default = np.where(tempered, 600, 300) if self.auto else np.full(count, 3000)
+        warmups = default if plan.warmup is None else np.full(count, plan.warmup)
+        chains = self.ensemble(0, plan.chains, ladders, warmups)
+
+        left = warmups.copy()
+        for share, is_last in ((8, False), (8, False), (4, True)):
+            stage = tempered * (warmups // share)
+            chains.run("tuning the ladder", stage)
+            left -= stage
+            for dataset in np.flatnonzero(stage).tolist():
+                rejection = chains.totals[dataset].swap_rejection / (stage[dataset] * plan.chains)  # type: ignore
+                ladders[dataset] = self.respaced(ladders[dataset], np.asarray(rejection))
+            # In lockstep every capacity compiles anew, so it shrinks only once the ladders are final.
+            capacity = max(self.capacity(ladders), 0 if is_last else len(chains.chains[0][0].powers))
+            for dataset, powers in enumerate(ladders):
+                chains.chains[dataset] = [
+                    ladder.with_powers(c, powers, capacity) for c in chains.chains[dataset]
+                ]
+            chains.reset_totals()
+        chains.run("warming up", left)
+        chains.reset_totals()
+        return chains, warmups
+
+    def respaced(self, powers: np.ndarray, rejection: np.ndarray) -> np.ndarray:
+        """The first host's ladder, since the others may round theirs differently."""
+        padded = np.zeros(ladder.MAX_RUNGS)
+        powers = ladder.respaced(powers, rejection, self.plan.rungs)
+        padded[: len(powers)] = powers
+        return np.trim_zeros(self.executor.hosts.leading(padded))
+
+    def draw(self, chains: Ensemble, collectors: Sequence[Collector]) -> list[str]:
+        plan, hosts = self.plan, self.executor.hosts
+        rungs = [int(row[0].rungs) for row in chains.chains]
+        caps = hosts.leading(
+            [most_draws(plan, self.kernel, t, r) for t, r in zip(self.targets, rungs, strict=True)]
+        )
+        made, stopped = np.zeros_like(caps), [""] * len(caps)
+        try:
+            while not all(stopped):
+                goal = caps if plan.fixed_draws else np.minimum(np.maximum(FIRST_CHECK, made * 3 // 2), caps)
+                more = np.where([not reason for reason in stopped], goal - made, 0)
+                chains.run("sampling", more, lambda dataset, draws: collectors[dataset].add(draws), plan.thin)
+                made += more
+                for dataset in np.flatnonzero(more).tolist():
+                    if plan.fixed_draws:
+                        stopped[dataset] = "requested"
+                    elif hosts.leading(bool(collectors[dataset].enough(made[dataset] / caps[dataset]))):
+                        stopped[dataset] = "converged"
+                    elif made[dataset] == caps[dataset]:
+                        stopped[dataset] = "cap"
+        except KeyboardInterrupt:
+            if any(totals is None for totals in chains.totals):
+                raise
+        return [reason or "interrupted" for reason in stopped]

@@ -1,0 +1,1 @@
+"""Predictions averaged over the posterior: draws, probabilities of exceedance and return levels."""

@@ -1,0 +1,207 @@
+"""Return levels of a variable or of any function of the variables, with credible bands."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from tmjax.errors import InputError
+from tmjax.posterior.draws import Sample
+from tmjax.predict.baseline import Baseline, Law, check_count, interval_ends, warn
+from tmjax.predict.coupling import joint_draws
+from tmjax.predict.predictive import in_own_units
+from tmjax.predict.scenarios import REPLICATES, Scenarios
+
+_PERIODS = (2, 5, 10, 20, 50, 100, 200, 500)
+_LONGEST_PERIOD = 1e12
+_SIMULATIONS = (2**13, 2**14, 2**15)
+_TRIAL_DRAWS = 12
+# Simulation error is small enough within this share of the posterior's sd, or of the probability itself.
+_AIM, _LIMIT = (0.25, 0.02), (0.5, 0.05)
+
+Levels = Float[np.ndarray, " levels"]
+
+
+class _Estimate(NamedTuple):
+    """`noise` and `spread` are standard deviations of the chance of exceeding, as shares of that chance."""
+
+    predictive: Levels
+    by_draw: Float[np.ndarray, "draws levels"]
+    weights: Float[np.ndarray, " draws"]
+    noise: Levels
+    spread: Levels
+
+    def noisy(self, tolerance: tuple[float, float]) -> np.ndarray:
+        return self.noise > np.maximum(tolerance[0] * self.spread, tolerance[1])
+
+
+def return_levels(
+    sample: Sample,
+    baseline: Baseline,
+    function: Any,
+    survival: Levels,
+    level: float,
+    columns: Any,
+    draws: int | None,
+    simulations: int | None,
+    seed: int,
+) -> pd.DataFrame:
+    ends = interval_ends(level)
+    draws = (500 if baseline.uncertain else 200) if draws is None else draws
+    check_count(draws, "draws", 2)
+    check_count(seed, "seed", 0)
+    if simulations is not None:
+        check_count(simulations, "simulations", 256)
+    if callable(function):
+        names = baseline.fit.variables if columns is None else np.atleast_1d(columns).tolist()
+        if not (used := list(dict.fromkeys(baseline.column(name) for name in names))):
+            raise InputError(
+                "columns= is empty. Name the variables that the function reads, or leave it out."
+            )
+        simulate = partial(_simulated, sample, baseline, function, used, survival, seed=seed)
+        size = simulations or next(
+            (size for size in _SIMULATIONS[:-1] if not simulate(_TRIAL_DRAWS, size).noisy(_AIM).any()),
+            _SIMULATIONS[-1],
+        )
+        estimate = simulate(draws, size)
+        if (noisy := estimate.noisy(_LIMIT)).any():
+            warn(
+                f"Simulation noise of up to {estimate.noise[noisy].max():.0%} in the probability shows from "
+                f"period {1 / survival[noisy].max():g}. Raise --simulations (simulations=) above {size}."
+            )
+    else:
+        used = [baseline.column(function)]
+        laws = [laws[used[0]] for laws in baseline.laws(draws if baseline.uncertain else 1, seed)]
+        estimate = _exact(laws, survival)
+    baseline.warn_of_chains(used)
+    baseline.warn_of_ranks(used, survival.min())
+    _warn_of_thresholds(baseline, used, survival)
+    lower, upper = np.quantile(estimate.by_draw, ends, 0, weights=estimate.weights, method="inverted_cdf")
+    table = pd.DataFrame({"probability": 1 - survival, "period": 1 / survival})
+    table = table.assign(level=estimate.predictive, lower=lower, upper=upper)
+    table.attrs = baseline.attrs | {"simulation_error": estimate.noise.tolist()}
+    return table
+
+
+def read_survival(probabilities: Any, periods: Any) -> Levels:
+    """The chance of exceeding each level that is asked for."""
+    if probabilities is not None and periods is not None:
+        raise InputError("Give --probabilities (probabilities=) or --periods (periods=), not both.")
+    asked = probabilities if probabilities is not None else _PERIODS if periods is None else periods
+    try:
+        numbers = np.atleast_1d(np.asarray(asked, float))
+    except (TypeError, ValueError):
+        numbers = np.array([np.nan])
+    with np.errstate(divide="ignore"):
+        survival = 1 / numbers if probabilities is None else 1 - numbers
+    if survival.ndim == 1 and len(survival) and np.all((survival < 1) & (survival > 0.99 / _LONGEST_PERIOD)):
+        return survival
+    if probabilities is None:
+        raise InputError(f"--periods (periods=) count blocks, above 1 and up to 1e12, unlike {asked!r}.")
+    raise InputError(
+        f"--probabilities (probabilities=) must be above 0 and up to 1 - 1e-12, unlike {asked!r}."
+    )
+
+
+def _exact(laws: list[Law], survival: Levels) -> _Estimate:
+    sign = laws[0].sign
+    by_draw = np.array([law.from_frechet(-1 / np.log1p(-survival)) for law in laws])
+
+    def exceeding(values: Levels) -> Levels:
+        with np.errstate(divide="ignore"):
+            return np.mean([-np.expm1(-1 / law.to_frechet(sign * values)) for law in laws], axis=0)
+
+    predictive = sign * _solve(exceeding, survival, sign * by_draw)
+    return _Estimate(predictive, by_draw, np.ones(len(laws)), 0 * survival, 0 * survival)
+
+
+def _simulated(
+    sample: Sample,
+    baseline: Baseline,
+    function: Callable[[pd.DataFrame], Any],
+    used: list[int],
+    survival: Levels,
+    draws: int,
+    size: int,
+    seed: int,
+) -> _Estimate:
+    states, weights, margins = joint_draws(sample, baseline, used, draws, seed)
+    scenarios = Scenarios(states, size, survival.min(), seed)
+    names, mass = [baseline.fit.variables[i] for i in used], scenarios.weights.ravel() / REPLICATES
+    curves, by_draw, noise = [], [], []
+    for number, laws in enumerate(margins):
+        z = scenarios.frechet(states.take(number)).reshape(len(used), -1)
+        values = _apply(function, pd.DataFrame(in_own_units(z.T, [laws[i] for i in used]), columns=names))
+        order = np.argsort(values)
+        # above[j] is the chance of exceeding the j smallest values.
+        ordered, above = values[order], np.r_[np.cumsum(mass[order[::-1]])[::-1], 0]
+        at = np.searchsorted(-above[1:], -survival)
+        by_draw.append(ordered[at])
+        beyond = values.reshape(REPLICATES, 1, -1) > by_draw[-1][:, None]
+        by_replicate = np.einsum("rln,rn->rl", beyond, scenarios.weights)
+        # Replicates agree falsely if none gets beyond the level, so the last point's own weight counts too.
+        noise.append(by_replicate.var(axis=0, ddof=1) / REPLICATES + mass[order[at]] ** 2)
+        curves.append((ordered, above.astype(np.float32)))
+
+    def chances(levels: Levels) -> Float[np.ndarray, "draws levels"]:
+        return np.array([above[np.searchsorted(values, levels, side="right")] for values, above in curves])
+
+    def mean(x: Any) -> Levels:
+        return np.average(x, axis=0, weights=weights)
+
+    predictive = _solve(lambda levels: mean(chances(levels)), survival, np.array(by_draw))
+    # Land on a value that the function took, so that an index in whole numbers stays whole.
+    predictive = np.max([_at_most(values, predictive) for values, _ in curves], axis=0)
+    spread = np.sqrt(mean((chances(predictive) - mean(chances(predictive))) ** 2))
+    return _Estimate(
+        predictive, np.array(by_draw), weights, np.sqrt(mean(noise)) / survival, spread / survival
+    )
+
+
+def _at_most(ordered: np.ndarray, levels: Levels) -> Levels:
+    count = np.searchsorted(ordered, levels, side="right")
+    return np.where(count > 0, ordered[count - 1], -np.inf)
+
+
+def _solve(exceeding: Callable[[Levels], Levels], survival: Levels, by_draw: np.ndarray) -> Levels:
+    """The least level that is exceeded with at most that chance. It lies among those of the draws."""
+    low, high = by_draw.min(axis=0), by_draw.max(axis=0)
+    for _ in range(36):
+        middle = (low + high) / 2
+        enough = exceeding(middle) <= survival
+        low, high = np.where(enough, low, middle), np.where(enough, middle, high)
+    return high
+
+
+def _apply(function: Callable[[pd.DataFrame], Any], table: pd.DataFrame) -> np.ndarray:
+    result = function(table)
+    try:
+        values = np.asarray(result, float)
+    except (TypeError, ValueError):
+        values = np.empty(0)
+    if values.shape != (len(table),):
+        raise InputError(
+            "The function must return one number for each row of the DataFrame that it is given, "
+            "as lambda draws: draws.max(axis=1) does."
+        )
+    if not np.isfinite(values).all():
+        row = table[~np.isfinite(values)].iloc[0].to_dict()
+        raise InputError(
+            f"The function gave NaN or infinity for {row}. It must give a number for any draw, also far "
+            "beyond the data or below 0: clip the draws where it is undefined."
+        )
+    return values
+
+
+def _warn_of_thresholds(baseline: Baseline, used: list[int], survival: Levels) -> None:
+    thresholds = baseline.fit.margins.thresholds
+    if thresholds is None or len(used) == 1:
+        return
+    if survival.max() > (reached := -np.expm1(-1 / thresholds[used].max())):
+        warn(
+            "A censored fit learns dependence only beyond the thresholds, so do not trust the levels at "
+            f"periods under {1 / reached:.0f}. Choose longer --periods (periods=)."
+        )

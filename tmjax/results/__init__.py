@@ -1,0 +1,1 @@
+"""What `fit`, `tally` and `load` return, and its saved form."""

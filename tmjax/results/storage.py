@@ -1,0 +1,145 @@
+"""Saved fits: netCDF in ArviZ's layout. Numbers are arrays and all else is JSON, so nothing is unpickled."""
+
+import dataclasses
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from tmjax import __version__
+from tmjax.base.files import atomic_path
+from tmjax.data.record import Record
+from tmjax.errors import InputError
+from tmjax.margins.margins import Margins
+from tmjax.mcmc.run.chunk import Draws
+from tmjax.posterior.draws import Sample
+from tmjax.results.fit import Fit
+from tmjax.results.fits import Fits
+
+FORMAT_VERSION = 1
+_HEADER = {
+    "tmjax_format_version": FORMAT_VERSION,
+    "inference_library": "tmjax",
+    "inference_library_version": __version__,
+}
+# ArviZ keeps the name "variable" for a dimension of its own.
+_PER_DRAW, _PER_VARIABLE = ("chain", "draw"), ("chain", "draw", "column")
+_TABLES = "values", "covariates", "left_out"
+
+
+def fit_to_datatree(fit: Fit) -> xr.DataTree:
+    sample = fit.sample
+    draws = {"chain": np.arange(sample.chains), "draw": np.arange(sample.draws)}
+    coordinates = draws | {"column": np.array(fit.variables, object)}
+    posterior = {"alpha0": (_PER_DRAW, sample.alpha0), "within": (_PER_VARIABLE, sample.within)}
+    statistics = {
+        "total_log_likelihood": (_PER_DRAW, sample.log_likelihood),
+        "tree": (_PER_VARIABLE, sample.tree),
+        "partition": (_PER_VARIABLE, sample.partition),
+        "partition_alpha0": (_PER_DRAW, sample.sampler_alpha0),
+        "partition_alpha": (_PER_VARIABLE, sample.alpha),
+    }
+    observed = {"z": (("block", "column"), fit.margins.z.to_numpy())}
+    groups = {
+        "/": xr.Dataset(attrs=_HEADER | {"settings": json.dumps(fit.settings), "run": json.dumps(fit.run)}),
+        "posterior": xr.Dataset(posterior, coordinates),
+        "sample_stats": xr.Dataset(statistics, coordinates),
+        "observed_data": xr.Dataset(observed, {"column": coordinates["column"]}),
+        "constant_data": _record_to_dataset(fit.record),
+        "margins": fit.margins.to_dataset(),
+    }
+    return xr.DataTree.from_dict(groups)
+
+
+def sites_to_datatree(fits: Fits) -> xr.DataTree:
+    # A site's name may be one that netCDF does not allow for a group.
+    children = {f"site_{number}": fit.to_datatree() for number, fit in enumerate(fits.values())}
+    return xr.DataTree(xr.Dataset(attrs=_HEADER | {"sites": json.dumps(list(fits))}), children)
+
+
+def write(tree: xr.DataTree, path: str | os.PathLike[str]) -> None:
+    packed = {"zlib": True, "complevel": 1}
+    encoding = {
+        node.path: {name: packed for name, array in node.data_vars.items() if array.size > 1000}
+        for node in tree.subtree
+    }
+    try:
+        with atomic_path(path) as scratch:
+            tree.to_netcdf(scratch, engine="h5netcdf", encoding=encoding)
+    except OSError as error:
+        raise InputError(
+            f"Could not write {path}: {error.strerror or error}. Save to another place."
+        ) from None
+
+
+def load(path: str | os.PathLike[str]) -> Fit | Fits:
+    """Open what `save` wrote, or the folder that `--out` did."""
+    file = Path(path).expanduser()
+    file = file / "fit.nc" if file.is_dir() else file
+    if not file.is_file():
+        raise InputError(
+            f"There is no saved fit at {file}. Use Fit.save, or `tmjax fit --out` without --tally."
+        )
+    try:
+        with xr.open_datatree(file, engine="h5netcdf", decode_times=False, decode_timedelta=False) as tree:
+            if "tmjax_format_version" not in tree.attrs:
+                raise InputError(f"{file} is netCDF, but not a fit saved by tmjax. Give the fit.nc of --out.")
+            version = int(tree.attrs["tmjax_format_version"])
+            if version > FORMAT_VERSION:
+                raise InputError(f"{file} has format {version}, from a newer tmjax than this. Upgrade tmjax.")
+            if "sites" not in tree.attrs:
+                return _read_fit(tree)
+            sites = enumerate(json.loads(tree.attrs["sites"]))
+            return Fits({site: _read_fit(tree.children[f"site_{number}"]) for number, site in sites})
+    except InputError:
+        raise
+    except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
+        raise InputError(
+            f"{file} is not a fit saved by tmjax, or is damaged ({error}). Fit the data again."
+        ) from None
+
+
+def _read_fit(tree: xr.DataTree) -> Fit:
+    statistics, data, margins = (
+        tree.children[name].to_dataset() for name in ("sample_stats", "constant_data", "margins")
+    )
+    names = "partition", "partition_alpha0", "partition_alpha", "total_log_likelihood"
+    sample = Sample(Draws(*(statistics[name].to_numpy() for name in names)))  # type: ignore[arg-type]
+    settings, run = json.loads(tree.attrs["settings"]), json.loads(tree.attrs["run"])
+    return Fit(sample, _record_from_dataset(data), Margins.from_dataset(margins), settings, run)
+
+
+def _record_to_dataset(record: Record) -> xr.Dataset:
+    text: dict[str, Any] = {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}
+    arrays: dict[str, Any] = {}
+    if text.pop("times") is not None:
+        arrays["times"] = ("values_row", "values_column"), record.times
+    for name in _TABLES:
+        if (table := text[name]) is not None:
+            index = table.index
+            stamps = index.asi8 if isinstance(index, pd.DatetimeIndex) else index
+            arrays[name] = (
+                (f"{name}_row", f"{name}_column"),
+                table.to_numpy(int if name == "left_out" else float),
+            )
+            text[name] = {
+                "columns": list(table),
+                "index": stamps.tolist(),
+                "dtype": str(index.dtype),
+                "name": index.name,
+            }
+    return xr.Dataset(arrays, attrs={"record": json.dumps(text)})
+
+
+def _record_from_dataset(dataset: xr.Dataset) -> Record:
+    text = json.loads(dataset.attrs["record"])
+    fields: dict[str, Any] = {name: tuple(x) if isinstance(x, list) else x for name, x in text.items()}
+    for name in _TABLES:
+        if (saved := text[name]) is not None:
+            index = pd.Index(saved["index"], saved["dtype"], name=saved["name"])
+            fields[name] = pd.DataFrame(dataset[name].to_numpy(), index, saved["columns"])
+    return Record(**fields, times=dataset["times"].to_numpy() if "times" in dataset else None)
