@@ -32,10 +32,10 @@ from scripts.gpu_report import gpu_model
 from scripts.scoring import ALLOWANCES, clock, in_turns, ratio, verdict
 from scripts.yardsticks import beta_recursion
 from scripts.yardsticks.compiled import repeated_log_likelihood
-from tmjax.mcmc.run.batches import Dataset
 from tmjax.mcmc.run.devices import cores, on_cpu, place
 from tmjax.mcmc.run.executor import stack
 from tmjax.mcmc.run.plan import ENGINES, Plan
+from tmjax.model.likelihood.observations import Dataset
 from tmjax.model.simulate import block_maxima, nested_logistic
 from tmjax.selfcheck.timing import WarmChains
 
@@ -60,7 +60,10 @@ def problem(size: int, longer: int = 1, timed: bool = False) -> tuple[Dataset, n
 
 
 def peak_megabytes() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    """macOS counts in bytes, and Linux in kilobytes."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
+        1024**2 if sys.platform == "darwin" else 1024
+    )
 
 
 class Chains(WarmChains):
@@ -215,6 +218,9 @@ def scaling(size: int) -> None:
 
 
 def use_cores(size: int) -> None:
+    if not hasattr(os, "sched_setaffinity"):
+        print("The gain from more cores is not measured: this system cannot confine a process to one.")
+        return
     data, labels, alpha = problem(size)
     options: dict[str, Any] = {"margins": "frechet", "sampler": "paper", "chains": 32, "warmup": 0}
     everywhere, yardstick = os.sched_getaffinity(0), repeated_log_likelihood(data.z, labels, ALPHA0, alpha)

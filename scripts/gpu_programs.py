@@ -13,11 +13,11 @@ from jax.sharding import Mesh
 import tmjax
 from scripts.yardsticks.gpu_cost import a100, compile_for_a100
 from tmjax.mcmc import Kernel, make_target
-from tmjax.mcmc.run.batches import Dataset
 from tmjax.mcmc.run.shards import Batch, run_sharded
 from tmjax.mcmc.target import Target
 from tmjax.model.likelihood import observe
 from tmjax.model.likelihood.engines import GeneralEngine
+from tmjax.model.likelihood.observations import Dataset
 
 REPLICATES, ROWS = 1000, 400
 # Of the paper's sampler with three clusters: α0, each α_k, and the tree.
@@ -30,7 +30,7 @@ def as_kind(z: np.ndarray, times: np.ndarray | None, kind: str) -> Dataset:
         return Dataset(np.where(np.random.default_rng(0).random(z.shape) < 0.1, np.nan, z))
     if kind == "censored":
         return Dataset(z, thresholds=np.full(z.shape[1], -1 / np.log(0.9)))
-    return Dataset(z, times if kind == "stephenson-tawn" else None)
+    return Dataset.under(kind, z, times)
 
 
 def _dataset(size: int, kind: str, rows: int = ROWS) -> Dataset:

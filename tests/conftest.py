@@ -6,8 +6,12 @@ from pathlib import Path
 import jax
 import pytest
 from hypothesis import settings
+from jaxtyping import install_import_hook
 
-from tmjax.cli import main
+import tests.shapes  # noqa: F401  (the hook looks it up by name)
+
+# Before anything of tmjax is imported.
+install_import_hook("tmjax", "tests.shapes.check_shapes")
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
@@ -31,6 +35,8 @@ def x64():
 
 @pytest.fixture
 def command(capsys):
+    from tmjax.cli import main
+
     def run(*arguments):
         with pytest.raises(SystemExit) as ended:
             main([str(argument) for argument in arguments])

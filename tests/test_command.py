@@ -151,7 +151,7 @@ def test_every_option_has_a_flag_in_the_manual(command):
 @pytest.mark.parametrize("off", ["", "1"])
 def test_compiled_programs_go_to_the_users_cache_unless_it_is_off(tmp_path, off):
     code = (
-        "import jax; from tmjax.cache import use_compilation_cache as use; use(); "
+        "import jax; from tmjax.base.cache import use_compilation_cache as use; use(); "
         "jax.config.update('jax_persistent_cache_min_compile_time_secs', 0); jax.jit(lambda x: x + 1)(1)"
     )
     environment = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}

@@ -11,7 +11,8 @@ import pytest
 
 import tmjax
 from tests.support import reference, simulate
-from tmjax.mcmc.run.batches import Dataset, float32_holds
+from tmjax.mcmc.run.batches import float32_holds
+from tmjax.model.likelihood.observations import Dataset
 
 NAMES = list("abcde")
 DATA = pd.DataFrame(reference("exact_posterior")[1]["z"], columns=NAMES)

@@ -1,12 +1,17 @@
-"""Bayesian model averaging over tree-based dependence structures of multivariate extremes."""
+"""Bayesian model averaging over tree-based dependence structures of multivariate extremes.
+
+Begin with `help(tmjax.fit)`. `tmjax.plot` draws a fit, and `tmjax.mcmc` has what is needed to write a move.
+"""
 
 from typing import TYPE_CHECKING
 
 from tmjax.base.lazy import lazy_attributes
+from tmjax.base.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from tmjax import plot
     from tmjax.api import fit, tally
+    from tmjax.cautions import Caution
     from tmjax.errors import InputError, TmjaxWarning
     from tmjax.estimate.maximum_likelihood import maximum_likelihood
     from tmjax.estimate.pairwise import madogram, pairwise_logistic
@@ -18,16 +23,18 @@ if TYPE_CHECKING:
     from tmjax.predict.air_quality_index import aqi
     from tmjax.results.fit import Fit
     from tmjax.results.fits import Fits
-    from tmjax.results.storage import load
+    from tmjax.results.loading import load
+    from tmjax.results.tally import Tally
 
-__version__ = "0.1.0"
 __all__ = [
+    "Caution",
     "Fit",
     "Fits",
     "InputError",
     "Move",
     "NestedLogistic",
     "Prior",
+    "Tally",
     "TmjaxWarning",
     "aqi",
     "check_move",
@@ -46,6 +53,7 @@ __getattr__, __dir__ = lazy_attributes(
     __name__,
     {
         "api": ["fit", "tally"],
+        "cautions": ["Caution"],
         "errors": ["InputError", "TmjaxWarning"],
         "mcmc.checker": ["check_move"],
         "mcmc.move": ["Move"],
@@ -58,6 +66,7 @@ __getattr__, __dir__ = lazy_attributes(
         "predict.air_quality_index": ["aqi"],
         "results.fit": ["Fit"],
         "results.fits": ["Fits"],
-        "results.storage": ["load"],
+        "results.loading": ["load"],
+        "results.tally": ["Tally"],
     },
 )

@@ -1,16 +1,23 @@
 """`fit` and `tally`: from data to a posterior over trees."""
 
-import warnings
 from collections.abc import Hashable, Sequence
-from typing import Any
+from typing import Any, Unpack, overload
 
-from tmjax.errors import TmjaxWarning
+from tmjax.errors import InputError
+from tmjax.keywords import Options, spelling_out_options
 from tmjax.mcmc.move import Move, Propose
 from tmjax.model.priors import Prior
 from tmjax.pipeline import run
-from tmjax.settings import read_settings
+from tmjax.results.fit import Fit
+from tmjax.results.fits import Fits
+from tmjax.results.tally import Tally
+from tmjax.settings import PRIOR_OPTIONS, read_settings
+
+Moves = Move | Propose | Sequence[Move | Propose | tuple[Propose, float]]
+Clusters = Sequence[Sequence[Hashable]]
 
 
+@overload
 def fit(
     data: Any,
     block: str | int | None = None,
@@ -18,38 +25,84 @@ def fit(
     sampler: str = "auto",
     seed: int = 0,
     *,
+    by: None = None,
     likelihood: str = "full",
     prior: Prior | None = None,
-    moves: Sequence[Move | Propose | tuple[Propose, float]] = (),
-    tree: Sequence[Sequence[Hashable]] | None = None,
+    moves: Moves = (),
+    tree: Clusters | None = None,
     progress: bool | None = None,
-    **options: Any,
-) -> Any:
-    """Sample the posterior over trees. Returns a `Fit`, or with `by` a mapping from site to `Fit`.
+    **options: Unpack[Options],
+) -> Fit: ...
+@overload
+def fit(
+    data: Any,
+    block: str | int | None = None,
+    margins: str = "gev",
+    sampler: str = "auto",
+    seed: int = 0,
+    *,
+    by: str,
+    likelihood: str = "full",
+    prior: Prior | None = None,
+    moves: Moves = (),
+    tree: Clusters | None = None,
+    progress: bool | None = None,
+    **options: Unpack[Options],
+) -> Fits[Fit]: ...
+@spelling_out_options
+def fit(
+    data: Any,
+    block: str | int | None = None,
+    margins: str = "gev",
+    sampler: str = "auto",
+    seed: int = 0,
+    *,
+    by: str | None = None,
+    likelihood: str = "full",
+    prior: Prior | None = None,
+    moves: Moves = (),
+    tree: Clusters | None = None,
+    progress: bool | None = None,
+    **options: Unpack[Options],
+) -> Fit | Fits[Fit]:
+    """Sample the posterior over trees: which variables go extreme together, how strongly and how surely.
 
-    It works in float64 whatever JAX's setting. Bad input raises `InputError`; what needs attention is warned
-    of and kept in `fit.warnings`. Ctrl-C stops the sampling and returns the draws so far.
+    It works in float64 whatever JAX's setting. What needs attention is warned of, and kept in `fit.warnings`.
+    Ctrl-C stops the sampling and returns the draws so far.
 
     Args:
-        data: a DataFrame, a 2-D array, a path or a list of paths.
+        data: A DataFrame, a 2-D array, a path or a list of paths. A row is a time, and a column a variable.
         block: "month", "year" or a number of rows to take maxima over; None if the rows are maxima.
-        margins: "gev", "rank", or "frechet" for data on the unit Fréchet scale.
+        margins: "gev", "rank", or "frechet" for data that is on the unit Fréchet scale already.
         sampler: "auto", or "paper" for TM-MCMC as published.
-        seed: the same seed gives the same draws.
+        seed: The same seed gives the same draws.
+        by: The column that names the site, to fit each site of a long table; "file" for a file a site.
         likelihood: "full", "stephenson-tawn" or "censored".
-        prior: by default the paper's.
-        moves: moves of your own, added to the sampler's.
-        tree: clusters of names, such as [["CO", "NO"]], to sample the parameters of that tree alone.
-        progress: show progress bars; by default in a terminal or notebook.
-        **options: every other flag of `tmjax fit`, with underscores: `columns`, `by`, `threshold`,
-            `chains`, `warmup`, `draws`, `thin`, `precision`, `engine` and the rest in docs/command.md.
+        prior: By default the paper's. Or set `atom`, `concentration` and `max_clusters` one by one.
+        moves: Moves of your own, added to the sampler's.
+        tree: Clusters of names, such as [["CO", "NO"]], to sample the parameters of that tree alone.
+        progress: Show progress bars; by default in a terminal or notebook.
+        **options: How to read the data, fit the margins and sample. `help` on this function lists them all.
+
+    Returns:
+        A `Fit`. With `by`, `Fits`: a mapping from each site to its `Fit`.
+
+    Raises:
+        InputError: For bad data or options, with the cause and the remedy.
+
+    Examples:
+        >>> import jax, tmjax
+        >>> z = tmjax.NestedLogistic([0, 0, 1, 1, 1], 0.9, [0.3, 0.4]).sample(jax.random.key(0), (40,))
+        >>> fit = tmjax.fit(z, margins="frechet", draws=1000, max_clusters=3)
+        >>> fit.trees().tree[1]
+        'V1, V2 | V3, V4, V5'
     """
-    options |= {"block": block, "margins": margins, "sampler": sampler, "seed": seed}
-    return _warned(
-        run(data, read_settings(likelihood, options), prior, moves, tree, progress, keep_draws=True)
-    )
+    given = {**options, "block": block, "margins": margins, "sampler": sampler, "seed": seed, "by": by}
+    prior = _read_prior(prior, given)
+    return _warned(run(data, read_settings(likelihood, given), prior, moves, tree, progress, keep_draws=True))
 
 
+@overload
 def tally(
     data: Any,
     block: str | int | None = None,
@@ -57,21 +110,91 @@ def tally(
     sampler: str = "auto",
     seed: int = 0,
     *,
+    by: None = None,
     likelihood: str = "full",
     prior: Prior | None = None,
-    moves: Sequence[Move | Propose | tuple[Propose, float]] = (),
-    tree: Sequence[Sequence[Hashable]] | None = None,
+    moves: Moves = (),
+    tree: Clusters | None = None,
     progress: bool | None = None,
-    **options: Any,
-) -> Any:
-    """As `fit`, but count trees and sum moments as the run goes, so that memory does not grow with it."""
-    options |= {"block": block, "margins": margins, "sampler": sampler, "seed": seed}
+    **options: Unpack[Options],
+) -> Tally: ...
+@overload
+def tally(
+    data: Any,
+    block: str | int | None = None,
+    margins: str = "gev",
+    sampler: str = "auto",
+    seed: int = 0,
+    *,
+    by: str,
+    likelihood: str = "full",
+    prior: Prior | None = None,
+    moves: Moves = (),
+    tree: Clusters | None = None,
+    progress: bool | None = None,
+    **options: Unpack[Options],
+) -> Fits[Tally]: ...
+@spelling_out_options
+def tally(
+    data: Any,
+    block: str | int | None = None,
+    margins: str = "gev",
+    sampler: str = "auto",
+    seed: int = 0,
+    *,
+    by: str | None = None,
+    likelihood: str = "full",
+    prior: Prior | None = None,
+    moves: Moves = (),
+    tree: Clusters | None = None,
+    progress: bool | None = None,
+    **options: Unpack[Options],
+) -> Tally | Fits[Tally]:
+    """As `fit`, but count trees and sum moments as the run goes, so that memory does not grow with it.
+
+    Args:
+        data: A DataFrame, a 2-D array, a path or a list of paths. A row is a time, and a column a variable.
+        block: "month", "year" or a number of rows to take maxima over; None if the rows are maxima.
+        margins: "gev", "rank", or "frechet" for data that is on the unit Fréchet scale already.
+        sampler: "auto", or "paper" for TM-MCMC as published.
+        seed: The same seed gives the same draws.
+        by: The column that names the site, to fit each site of a long table; "file" for a file a site.
+        likelihood: "full", "stephenson-tawn" or "censored".
+        prior: By default the paper's. Or set `atom`, `concentration` and `max_clusters` one by one.
+        moves: Moves of your own, added to the sampler's.
+        tree: Clusters of names, such as [["CO", "NO"]], to sample the parameters of that tree alone.
+        progress: Show progress bars; by default in a terminal or notebook.
+        **options: How to read the data, fit the margins and sample. `help` on this function lists them all.
+
+    Returns:
+        A `Tally`. With `by`, `Fits`: a mapping from each site to its `Tally`.
+
+    Raises:
+        InputError: For bad data or options, with the cause and the remedy.
+
+    Examples:
+        >>> import jax, tmjax
+        >>> z = tmjax.NestedLogistic([0, 0, 1, 1, 1], 0.9, [0.3, 0.4]).sample(jax.random.key(0), (40,))
+        >>> tmjax.tally(z, margins="frechet", chains=8, draws=500).trees().tree[1]
+        'V1, V2 | V3, V4, V5'
+    """
+    given = {**options, "block": block, "margins": margins, "sampler": sampler, "seed": seed, "by": by}
+    prior = _read_prior(prior, given)
     return _warned(
-        run(data, read_settings(likelihood, options), prior, moves, tree, progress, keep_draws=False)
+        run(data, read_settings(likelihood, given), prior, moves, tree, progress, keep_draws=False)
     )
 
 
+def _read_prior(prior: Prior | None, options: dict[str, Any]) -> Prior | None:
+    """Takes the prior's own keywords out of `options`."""
+    fields = {name: options.pop(name) for name in PRIOR_OPTIONS if name in options}
+    if fields and prior is not None:
+        name = next(iter(fields))
+        raise InputError(f"Give prior= or {name}=, not both: tmjax.Prior takes {name}= too.")
+    return Prior(**fields) if fields else prior
+
+
 def _warned(result: Any) -> Any:
-    for text in result.warnings:
-        warnings.warn(text, TmjaxWarning, stacklevel=3)
+    for caution in result.cautions:
+        caution.warn(stacklevel=3)
     return result

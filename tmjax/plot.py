@@ -2,6 +2,14 @@
 
 `ax` is Matplotlib axes (as many as it needs for `traces` and `qq`), or an empty `Figure`, which is given
 a fitting size, or None for a new pyplot figure.
+
+Examples:
+    >>> import jax, tmjax
+    >>> z = tmjax.NestedLogistic([0, 0, 1, 1, 1], 0.9, [0.3, 0.4]).sample(jax.random.key(0), (40,))
+    >>> fit = tmjax.fit(z, margins="frechet", draws=1000)
+    >>> from matplotlib.figure import Figure
+    >>> ax = tmjax.plot.trees(fit, Figure(), top=2)
+    >>> ax.figure.savefig("trees.pdf")
 """
 
 from tmjax.report.figures.chains import autocorrelations, gelman_rubin, traces

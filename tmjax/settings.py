@@ -2,19 +2,25 @@
 
 import dataclasses
 import difflib
+import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+from tmjax.base.validation import check_choice
+from tmjax.base.wording import flag
 from tmjax.data.options import DataOptions
 from tmjax.errors import InputError
 from tmjax.margins.options import MarginOptions
-from tmjax.mcmc.run.plan import Plan, check_choice
+from tmjax.mcmc.run.plan import Plan
+from tmjax.model.likelihood_kinds import LIKELIHOODS, uses_times
 
-LIKELIHOODS = ("full", "stephenson-tawn", "censored")
-_STAGES = DataOptions, MarginOptions, Plan
+PRIOR_OPTIONS = ("atom", "concentration", "max_clusters")
+STAGES = DataOptions, MarginOptions, Plan
 
 
 class Settings(NamedTuple):
+    """The options of each stage of a fit."""
+
     data: DataOptions
     margins: MarginOptions
     plan: Plan
@@ -27,34 +33,40 @@ class Settings(NamedTuple):
         }
 
 
+def option_help(options: type) -> dict[str, str]:
+    """What each field of an options class means: its one line under "Attributes" in the class docstring."""
+    lines = re.findall(r"^ +(\w+): (.+)$", options.__doc__ or "", re.MULTILINE)
+    return {name: text[:1].upper() + text[1:] for name, text in lines}
+
+
 def read_settings(likelihood: str, options: Mapping[str, Any]) -> Settings:
-    fields = [[field.name for field in dataclasses.fields(stage)] for stage in _STAGES]
+    fields = [[field.name for field in dataclasses.fields(stage)] for stage in STAGES]
     known = [name for names in fields for name in names]
     for name in options.keys() - known:
         near = difflib.get_close_matches(
-            name, [*known, "likelihood", "prior", "moves", "tree", "progress"], 1
+            name, [*known, *PRIOR_OPTIONS, "likelihood", "prior", "moves", "tree", "progress"], 1
         )
         raise InputError(
             f"There is no option {name!r}. "
             + (f"Did you mean {near[0]!r}?" if near else "See help(tmjax.fit).")
         )
     likelihood = str(likelihood).replace("_", "-")
-    check_choice("likelihood", likelihood, LIKELIHOODS)
+    check_choice(likelihood, flag("likelihood"), LIKELIHOODS)
     options = dict(options)
     if likelihood == "censored":
         if options.get("block") is not None:
-            raise InputError("The censored likelihood takes the series itself. Leave out --block (block=).")
+            raise InputError(f"The censored likelihood takes the series itself. Leave out {flag('block')}.")
         if options.get("threshold") is None:
             options["threshold"] = 0.95
     elif options.get("threshold") is not None:
-        raise InputError("--threshold (threshold=) needs --likelihood censored (likelihood='censored').")
-    if likelihood == "stephenson-tawn" and options.get("block") is None:
+        raise InputError(f"{flag('threshold')} needs {flag('likelihood', 'censored')}.")
+    if uses_times(likelihood) and options.get("block") is None:
         raise InputError(
             "The Stephenson–Tawn likelihood needs to know when each maximum occurred. "
-            "Give the whole series, with --block (block=)."
+            f"Give the whole series, with {flag('block')}."
         )
     data, margins, plan = (
         stage(**{name: options[name] for name in names if name in options})
-        for stage, names in zip(_STAGES, fields, strict=True)
+        for stage, names in zip(STAGES, fields, strict=True)
     )
     return Settings(data, margins, plan, likelihood)  # type: ignore[arg-type]

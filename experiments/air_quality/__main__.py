@@ -9,6 +9,7 @@ from experiments.air_quality.outputs import write_outputs
 from experiments.air_quality.stand_ins import stand_ins
 from tmjax.base.cache import use_compilation_cache
 from tmjax.errors import InputError
+from tmjax.mcmc.presets import SAMPLERS
 
 _SAMPLING = ("sampler", "chains", "warmup", "draws", "seed")
 
@@ -20,7 +21,7 @@ def parse(arguments: list[str] | None) -> argparse.Namespace:
     add("--out", type=Path, required=True, help="the folder of figures and tables, which are replaced")
     add("--fits", type=Path, default=Path("runs/air_quality"), help="the folder that keeps the fits")
     add("--only", nargs="+", metavar="NAME", help="run only these analyses")
-    add("--sampler", choices=("paper", "auto"), help="in place of the analysis's own")
+    add("--sampler", choices=list(SAMPLERS), help="in place of the analysis's own")
     for name in _SAMPLING[1:]:
         add(f"--{name}", type=int, help="as in tmjax fit, in place of the analysis's own")
     add("--prediction-draws", type=int, help="as --draws in tmjax predict")

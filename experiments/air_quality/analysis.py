@@ -57,7 +57,7 @@ class Analysis:
                 warnings.simplefilter("ignore", TmjaxWarning)
                 result = tmjax.fit(data, **options | (self.choose() if self.choose else {}))
             # Ctrl-C returns the draws so far, which must not pass for the finished fit on resuming.
-            if any("Sampling was interrupted" in text for text in result.warnings):
+            if any(caution.kind == "interrupted" for caution in result.cautions):
                 raise KeyboardInterrupt
             result.save(path)
             write_text(path.with_suffix(".json"), recipe + "\n")

@@ -17,12 +17,13 @@ from experiments.simulation_study import design, jobs, slurm, store
 from experiments.simulation_study.replicates import run_batch
 from tmjax.base.cache import use_compilation_cache
 from tmjax.errors import InputError
-from tmjax.mcmc.run.devices import describe, on_cpu, place
+from tmjax.mcmc.presets import PAPER, PAPER_DRAWS, SAMPLERS
+from tmjax.mcmc.run.devices import describe_devices, on_cpu, place
 from tmjax.mcmc.run.plan import ENGINES, Plan
 from tmjax.model.native import untested_jax_notice
 
 PRESETS: dict[str, dict[str, Any]] = {
-    "paper": {"replicates": 1000, "warmup": 3000, "draws": 12_000},
+    "paper": {"replicates": 1000, "warmup": PAPER.warmup, "draws": PAPER_DRAWS},
     "laptop": {"replicates": 100, "warmup": 600, "draws": 2400},
     "smoke": {"replicates": 6, "warmup": 200, "draws": 400, "batch": 2, "variables": [4], "blocks": [100]},
 }
@@ -38,7 +39,7 @@ def parse(arguments: list[str] | None) -> argparse.Namespace:
     add("--alpha0", nargs="+", type=float, choices=design.ALPHA0, default=design.ALPHA0)
     add("--blocks", nargs="+", type=int, choices=design.BLOCKS, default=design.BLOCKS, help="N")
     add("--likelihood", nargs="+", choices=design.LIKELIHOODS)
-    add("--sampler", choices=("paper", "auto"), default="paper")
+    add("--sampler", choices=list(SAMPLERS), default="paper")
     for name in ("replicates", "warmup", "draws"):
         add(f"--{name}", type=int, help="in place of the preset's")
     add(
@@ -74,7 +75,7 @@ def run(options: argparse.Namespace, console: Console) -> None:
         options.generator, options.variables, options.alpha0, options.blocks, options.likelihood
     )
     engine, devices = place(plan.engine, jax.local_devices())
-    console.print(f"Running the {engine} engine on {describe(devices)}.")
+    console.print(f"Running the {engine} engine on {describe_devices(devices)}.")
     if on_cpu(devices) and (notice := untested_jax_notice()):
         console.print(f"Warning: {notice}")
     mine = jobs.make_jobs(

@@ -11,10 +11,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import Int
 
-from tmjax.mcmc.run.batches import Dataset
+from tmjax.mcmc.randomness import as_key
 from tmjax.mcmc.run.runner import stream
-from tmjax.mcmc.turn import as_key
 from tmjax.model import simulate
+from tmjax.model.likelihood.observations import Dataset
 
 BLOCK_SIZE = 100
 SIZES = {4: (2, 2), 10: (3, 4, 3), 15: (4, 6, 5)}
@@ -97,4 +97,4 @@ def datasets(cell: Cell, replicates: Sequence[int], seed: int) -> list[Dataset]:
                 jax.device_get(_pieces(GENERATORS[cell.generator], seeds, cell.labels, *parameters))
             )
     z, times = (np.concatenate(field, axis=1) for field in zip(*pieces, strict=True))
-    return [Dataset(z[r], None if cell.likelihood == "full" else times[r]) for r in range(len(replicates))]
+    return [Dataset.under(cell.likelihood, z[r], times[r]) for r in range(len(replicates))]

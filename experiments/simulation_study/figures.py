@@ -88,7 +88,8 @@ def histogram_figure(table: pd.DataFrame) -> Figure:
     ax = figure.add_subplot(grid[-1, :])
     for number, tree in enumerate(drawn):
         colour = GREEN if tree == _TRUE_TREE else INK
-        branches = [Branch(cluster.split(), colour=colour) for cluster in tree.split("|")]
+        clusters = [[Branch(name) for name in cluster.split()] for cluster in tree.split("|")]
+        branches = [Branch("", leaves, colour) if len(leaves) > 1 else leaves[0] for leaves in clusters]
         draw_tree(ax, branches, number, 0.5)
         ax.text(number - 0.05, -1, letters[number] + " (true)" * (not number), fontsize=TEXT, weight="bold")
     ax.set(xlim=(-0.15, _DRAWN_TREES - 0.15), ylim=(4.5, -2))

@@ -55,7 +55,7 @@ def default_batch(cell: Cell, plan: Plan, tasks: int = 1) -> int:
     if on_cpu(devices):
         return CPU_BATCH
     example = make_target(np.ones((cell.blocks, cell.variables)), dtype=np.dtype(plan.precision).type)
-    rungs = 1 if plan.sampler == "paper" else plan.rungs or MAX_RUNGS // 4
+    rungs = (plan.rungs or MAX_RUNGS // 4) if plan.preset.tempering else 1
     on_devices = len(devices) * chains_that_fit(devices, example, rungs)
     draw_bytes = (cell.variables + 2) * 9
     # A quarter of the free memory, since the draws are copied once when they are joined.

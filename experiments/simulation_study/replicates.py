@@ -11,8 +11,7 @@ from experiments.simulation_study.design import Cell, datasets
 from tmjax.mcmc.run.batches import batches
 from tmjax.mcmc.run.devices import place
 from tmjax.mcmc.run.plan import Plan
-from tmjax.mcmc.run.sampling import sample
-from tmjax.mcmc.samplers import kernel_for
+from tmjax.mcmc.run.sampling import kernel_for, sample
 from tmjax.model.priors import Prior
 from tmjax.posterior.collect import KeepDraws
 from tmjax.posterior.draws import Sample

@@ -1,6 +1,8 @@
 """Build and call the C++ likelihood."""
 
 import ctypes
+import os
+import platform
 import subprocess
 import tempfile
 from collections.abc import Callable
@@ -11,17 +13,36 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-_FLAGS = "-O3", "-march=native", "-ffast-math", "-shared", "-fPIC"
+_FLAGS = "-O3", "-ffast-math", "-std=c++17", "-shared", "-fPIC"
+# Vectorised exp and log, from glibc or from macOS.
+_VECTOR_LIBRARIES = ("-lmvec", "-lm"), ("-fveclib=Darwin_libsystem_m",)
+
+
+def _build(library: Path) -> None:
+    """With the best flags that the compiler takes. CXX names another compiler than c++."""
+    compiler, source = os.environ.get("CXX", "c++"), Path(__file__).with_name("loglik.cpp")
+    tuning = "-mcpu=native" if platform.machine() in ("arm64", "aarch64") else "-march=native"
+    for flags in (*((tuning, *vectorised) for vectorised in _VECTOR_LIBRARIES), ()):
+        try:
+            built = subprocess.run(
+                [compiler, *_FLAGS, "-o", library, source, *flags], capture_output=True, text=True
+            )
+        except OSError as error:
+            raise SystemExit(
+                f"The yardstick needs a C++ compiler ({error}). Install one, or name it in CXX."
+            ) from None
+        if built.returncode == 0:
+            if not flags:
+                print("The C++ here is neither tuned nor vectorised, so the ratios to it flatter tmjax.")
+            return
+    raise SystemExit(f"{compiler} could not build the yardstick:\n{built.stderr}")
 
 
 @cache
 def _function() -> Any:
     with tempfile.TemporaryDirectory() as folder:
-        library, source = Path(folder) / "loglik.so", Path(__file__).with_name("loglik.cpp")
-        try:
-            subprocess.run(["g++", *_FLAGS, "-o", library, source, "-lmvec", "-lm"], check=True)
-        except (OSError, subprocess.CalledProcessError) as error:
-            raise SystemExit(f"The yardstick needs g++ and glibc's libmvec: {error}") from None
+        library = Path(folder) / "loglik.so"
+        _build(library)
         function = ctypes.CDLL(str(library)).loglik_repeated
     doubles, integers = (np.ctypeslib.ndpointer(kind, flags="C") for kind in (np.float64, np.int32))
     function.argtypes = ctypes.c_int, doubles, ctypes.c_int, ctypes.c_int, integers, ctypes.c_double, doubles

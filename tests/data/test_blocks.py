@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tmjax.data.blocks.maxima import block_maxima, row_blocks
+from tmjax.data.blocks.maxima import maxima_by_block, row_blocks
 from tmjax.data.options import DataOptions
 from tmjax.data.prepare import prepare
 from tmjax.errors import InputError
@@ -19,7 +19,7 @@ def years():
 @given(st.integers(0, 2**32 - 1), st.integers(1, 9), st.sampled_from([0, 0.5, 0.75, 1]))
 def test_maxima_times_and_ties_match_a_plain_loop(seed, size, coverage):
     values = np.random.default_rng(seed).choice([np.nan, -1, 0, 1, 2], (40, 3))
-    found = block_maxima(values, row_blocks(pd.RangeIndex(40), size), coverage)
+    found = maxima_by_block(values, row_blocks(pd.RangeIndex(40), size), coverage)
     repeated = [0, 0, 0]
     for block, start in enumerate(range(0, 40, size)):
         for d in range(3):

@@ -5,7 +5,7 @@ import mpmath
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.stats import genextreme
+from scipy.stats import genextreme, norm
 
 from tmjax.data.record import Record
 from tmjax.margins import gev
@@ -113,15 +113,38 @@ def test_without_a_maximum_ranks_stand_in_and_say_so(fit_one):
     np.testing.assert_allclose(np.exp(-1 / margins.z["capped"]), pd.Series(values["capped"]).rank() / 151)
 
 
-@pytest.mark.slow
-def test_leeds_loses_its_trend_and_season(real_data, fit_one):
+@pytest.fixture(scope="module")
+def leeds(real_data, fit_one):
+    """Monthly maxima, and the same on the unit Fréchet scale."""
     path = real_data / "pollution/leeds_centre_daily_1993_2024.csv"
     months = pd.read_csv(path, index_col=0, parse_dates=True).resample("MS")
     maxima = months.max().where(months.count() >= 20)
     margins = fit_one(maxima)
     assert set(margins.laws) == {"gev"}
-    angle = 2 * np.pi * maxima.index.month / 12
-    patterns = [pd.Series(x, maxima.index) for x in (np.arange(len(maxima)), np.cos(angle), np.sin(angle))]
-    before, after = ([frame.rank().corrwith(x).abs() for x in patterns] for frame in (maxima, margins.z))
-    # The largest left is NO's 0.16 with time, which no terms of location and scale remove.
-    assert np.max(before) > 0.8 and np.max(after) < 0.2
+    return maxima, margins.z
+
+
+def rank_correlations(values):
+    """Of each variable with time and with the two waves of a year, in absolute value."""
+    angle = 2 * np.pi * values.index.month / 12
+    patterns = np.arange(len(values)), np.cos(angle), np.sin(angle)
+    return pd.DataFrame([values.rank().corrwith(pd.Series(x, values.index)).abs() for x in patterns])
+
+
+@pytest.mark.xfail(
+    strict=True,
+    raises=AssertionError,
+    reason="CO keeps 0.19 with the season and SO2 0.18, where chance gives 0.16",
+)
+def test_leeds_keeps_no_more_trend_or_season_than_chance(leeds):
+    """With none left, each of the 21 correlations would be about N(0, 1 / (n - 1))."""
+    _, z = leeds
+    scores = rank_correlations(z) * np.sqrt(z.count() - 1)
+    assert scores.max(axis=None) < norm.isf(0.05 / (2 * scores.size))
+
+
+def test_leeds_keeps_no_more_trend_or_season_than_it_is_known_to(leeds):
+    """A regression floor beside the shortfall above, and no claim that 0.19 is good enough."""
+    before, after = (rank_correlations(values).max(axis=None) for values in leeds)
+    assert before > 0.8
+    assert after < 0.19

@@ -14,7 +14,7 @@ from tmjax.margins.options import MarginOptions
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"margins": "gumbel"}, "gev, rank or frechet"),
+        ({"margins": "gumbel"}, "one of gev, rank, frechet"),
         ({"threshold": 95}, "between 0 and 1"),
         ({"threshold": float("nan")}, "between 0 and 1"),
         ({"decluster": 2}, "Add --threshold"),

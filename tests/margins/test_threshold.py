@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.stats import genpareto
+from scipy.stats import binom, genpareto
 
 from tmjax.errors import InputError
 from tmjax.estimate.pairwise import pairwise_logistic
@@ -67,16 +67,31 @@ def test_events_by_hand():
     days = pd.Timestamp("2000-01-01") + pd.to_timedelta([0, 1, 2, 3, 4, 5, 6, 7, 100, 101], "D")
     a = [1, 6, 9, 2, 0, 3, 1, 7, 8, np.nan]
     b = [2, 1, 0, 6, 1, 0, 4, np.nan, 1, 3]
-    events = decluster(pd.DataFrame({"a": a, "b": b}, days), np.array([5, 5]), 1)
+    events = decluster(pd.DataFrame({"a": a, "b": b}, days), np.array([5.0, 5.0]), 1)
     # Quiet days 0, 4 and 5 are pooled; days 7 and 100 are neighbours in the table but not in time.
     assert (events.index - days[0]).days.tolist() == [0, 2, 7, 100]
     assert events.to_numpy().tolist() == [[3, 2], [9, 6], [7, 4], [8, 3]]
 
 
-@pytest.mark.slow
-def test_declustering_leaves_independent_series_nearly_independent(fit_one):
-    margins = fit_one(
-        storms(np.random.default_rng(4), 60_000, 2), margins="rank", threshold=0.95, decluster=2
-    )
-    # The bias stated in docs/margins.md. The standard error is 0.005.
-    assert pairwise_logistic(margins.z, thresholds=margins.thresholds)["alpha"].item() > 0.985 - 3 * 0.005
+@pytest.fixture(scope="module")
+def declustered_pairs(fit_one):
+    """The logistic fit to each of 10 pairs of independent series."""
+    fits = []
+    for seed in range(100, 110):
+        values = storms(np.random.default_rng(seed), 60_000, 2)
+        margins = fit_one(values, margins="rank", threshold=0.95, decluster=2)
+        assert any("slightly dependent" in note for note in margins.notes)
+        fits.append(pairwise_logistic(margins.z, thresholds=margins.thresholds))
+    return pd.concat(fits)
+
+
+@pytest.mark.xfail(strict=True, raises=AssertionError, reason="declustering lowers α from 1 to about 0.987")
+def test_declustering_leaves_independent_series_independent(declustered_pairs):
+    """Under independence a 95% interval leaves out α = 1 one time in 40, since 1 is on the boundary."""
+    assert (declustered_pairs.upper < 1).sum() <= binom.isf(0.001, len(declustered_pairs), 0.025)
+
+
+def test_declustering_makes_no_more_dependence_than_it_is_known_to(declustered_pairs):
+    """A regression floor. On 40 other pairs α had the mean 0.9865 and the standard deviation 0.0065."""
+    error = 0.0065 * np.sqrt(1 / len(declustered_pairs) + 1 / 40)
+    assert declustered_pairs.alpha.mean() > 0.9865 - 3 * error

@@ -22,7 +22,7 @@ def standard(law, shape):
 
 @given(st.floats(-0.02, 2) | st.sampled_from([0, 1e-300, 1e-17, -1e-9]), st.floats(1, 100))
 def test_tails_keep_their_relative_accuracy(shape, decades):
-    z = 10 ** (decades if shape >= 0 else min(decades, 14)) + 1
+    z = 10.0 ** (decades if shape >= 0 else min(decades, 14)) + 1
     with mpmath.workdps(400):
         for law, depth in {
             "gev": mpmath.log(z),

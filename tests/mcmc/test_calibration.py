@@ -1,4 +1,4 @@
-"""Long statistical checks."""
+"""Calibration of the sampler in a short form, and the long statistical checks."""
 
 import json
 import warnings
@@ -10,56 +10,72 @@ from scipy import stats
 import tmjax
 from tests.support import run, simulate
 from tmjax.mcmc import auto_kernel, make_target
-from tmjax.mcmc.run.batches import Dataset, batches
+from tmjax.mcmc.run.batches import batches
 from tmjax.mcmc.run.plan import Plan
-from tmjax.mcmc.run.sampling import sample
-from tmjax.mcmc.samplers import kernel_for
-from tmjax.model.trees import all_partitions
+from tmjax.mcmc.run.sampling import kernel_for, sample
+from tmjax.model.likelihood.observations import Dataset
+from tmjax.model.partitions import all_partitions
 from tmjax.posterior.collect import KeepDraws
-
-pytestmark = pytest.mark.slow
 
 
 def statistics(labels, alpha0, alpha, log_likelihood):
-    clusters = (labels == np.arange(6)).sum(-1)
+    clusters = (labels == np.arange(labels.shape[-1])).sum(-1)
     pairs = (labels[..., None] == labels[..., None, :]).sum((-1, -2))
     return np.stack(
-        [clusters, pairs, labels[..., 1] == 0, alpha0, alpha[..., 0], alpha0 * alpha[..., 5], log_likelihood],
+        [
+            clusters,
+            pairs,
+            labels[..., 1] == 0,
+            alpha0,
+            alpha[..., 0],
+            alpha0 * alpha[..., -1],
+            log_likelihood,
+        ],
         -1,
     )
 
 
-@pytest.mark.parametrize("rungs", [None, 3], ids=["default", "tempered"])
-def test_simulation_based_calibration(x64, rungs, engine):
-    """The truth, drawn from the prior, has a uniform rank among the posterior's draws."""
-    random, count, kept = np.random.default_rng(0), 300 if rungs is None else 120, 19
-    truths, datasets = [], []
+def calibration_p_value(count, size, rows, plan, prior=None):
+    """The truth, drawn from the paper's prior, has a uniform rank among the posterior's draws.
+
+    Returns the smallest p-value of that among the `statistics`, when the sampler assumes `prior`.
+    """
+    random, partitions, truths, datasets = np.random.default_rng(0), all_partitions(size), [], []
     for seed in range(count):
-        labels, values = random.choice(all_partitions(6)), np.minimum(2 * random.random(7), 1)
-        z = simulate(seed, 30, labels, values[6], values[:6])
-        value = float(tmjax.log_likelihood(z, labels, values[6], values[:6]).sum())
-        truths.append(statistics(labels, values[6], values[labels], value))
+        labels, values = random.choice(partitions), np.minimum(2 * random.random(size + 1), 1)
+        z = simulate(seed, rows, labels, values[-1], values[:-1])
+        value = float(tmjax.log_likelihood(z, labels, values[-1], values[:-1]).sum())
+        truths.append(statistics(labels, values[-1], values[labels], value))
         datasets.append(Dataset(z))
-    collectors, plan = {}, Plan(chains=1, draws=kept, thin=40, rungs=rungs, engine=engine)
-    for targets in batches(datasets, tmjax.Prior(), "float64", engine=engine):
+    collectors, kernel = {}, kernel_for(plan, size, plan.engine)
+    for targets in batches(datasets, prior or tmjax.Prior(), "float64", engine=plan.engine):
         collectors |= {position: KeepDraws() for position in targets}
-        sample(
-            kernel_for(plan, 6, engine),
-            list(targets.values()),
-            plan,
-            [collectors[p] for p in targets],
-            numbers=list(targets),
-        )
+        sample(kernel, list(targets.values()), plan, [collectors[p] for p in targets], numbers=list(targets))
     ranks = []
     for position, truth in enumerate(truths):
         draws = collectors[position].sample()
         drawn = statistics(draws.partition, draws.sampler_alpha0, draws.alpha, draws.log_likelihood)[0]
         tied = np.isclose(drawn, truth, rtol=1e-10, atol=0)
         ranks.append(((drawn < truth) & ~tied).sum(0) + random.integers(tied.sum(0) + 1))
-    for column in np.transpose(ranks):
-        assert stats.chisquare(np.bincount(column // 2, minlength=10)).pvalue > 0.001
+    bins = np.transpose(ranks) * 10 // (plan.draws + 1)
+    return min(stats.chisquare(np.bincount(column, minlength=10)).pvalue for column in bins)
 
 
+def test_calibration_in_short(x64):
+    """It also shows its power, on a sampler that has the wrong prior."""
+    plan = Plan(chains=1, draws=19, thin=20, rungs=1, engine="serial")
+    assert calibration_p_value(200, 5, 40, plan) > 0.001
+    assert calibration_p_value(200, 5, 40, plan, tmjax.Prior(atom=0.15)) < 0.001
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("rungs", [None, 3], ids=["default", "tempered"])
+def test_simulation_based_calibration(x64, rungs, engine):
+    plan = Plan(chains=1, draws=19, thin=40, rungs=rungs, engine=engine)
+    assert calibration_p_value(300 if rungs is None else 120, 6, 30, plan) > 0.001
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(("sizes", "rows"), [((2, 2), 100), ((3, 4, 3), 200), ((4, 6, 5), 400)])
 def test_float32_gives_the_posterior_of_float64(sizes, rows, engine):
     labels = np.repeat(np.arange(len(sizes)), sizes)
@@ -89,12 +105,14 @@ def test_float32_gives_the_posterior_of_float64(sizes, rows, engine):
     assert np.all(np.abs(scores) < 4.5)
 
 
+@pytest.mark.slow
 def test_the_papers_sampler_is_caught_on_the_danube(real_data):
     z = np.array(json.loads((real_data / "extremes" / "danube_coclustering.json").read_text())["z"])
     with pytest.warns(tmjax.TmjaxWarning, match="not converged.*--sampler auto"):
         assert not tmjax.fit(z, margins="frechet", sampler="paper").converged
 
 
+@pytest.mark.slow
 def test_the_default_sampler_finds_the_danube_reference(real_data, engine):
     reference = json.loads((real_data / "extremes" / "danube_coclustering.json").read_text())
     with warnings.catch_warnings(action="ignore"):

@@ -120,7 +120,7 @@ def test_vmapped_chains_rungs_and_data_sets_match_those_run_in_turn(lockstep):
         streams = [[stream(0, dataset, number) for number in range(2)] for dataset in range(2)]
         made = []
         Ensemble(executor, chains, streams, chunk_size=30).run(
-            "", np.full(2, 30), lambda _, x, to=made: to.append(x)
+            "", np.full(2, 30), lambda _, x, to=made: to.append(x.states)
         )
         found.append(stack(made))
     np.testing.assert_array_equal(found[0].labels, found[1].labels)
@@ -184,7 +184,7 @@ def test_scouts_heat_each_data_set_until_its_chains_agree():
                 mode = np.full(count, place) if chain.powers[0] > barriers[dataset] else np.arange(count)
                 labels = np.where(mode[:, None] % 2, [0, 0, 2, 3, 4], [0, 1, 1, 3, 4])
                 halves = np.full((count, 5), 0.5)
-                results.append((Draws(labels, halves[:, 0], halves, halves[:, 0]), Info(0, 0, 0, 0)))
+                results.append((Draws(State(labels, halves[:, 0], halves), halves[:, 0]), Info(0, 0, 0, 0)))
             work.receive(count, *stack(results))
         return work.chains
 

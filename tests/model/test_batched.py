@@ -18,12 +18,12 @@ recursion = jax.jit(general.row_log_likelihood)
 @pytest.mark.parametrize("size", [8, 30], ids=["one kernel", "blocks"])
 def test_an_accelerators_form_gives_the_reference_values(x64, monkeypatch, size):
     monkeypatch.setattr(lax, "platform_dependent", lambda *arguments, cpu, default: default(*arguments))
-    evaluate = jax.jit(lambda *arguments: batched.row_log_likelihood(*arguments))
+    evaluate = jax.jit(lambda *arguments: batched.batched_log_likelihood(*arguments))
     cases = [case for case in reference("likelihoods") if size / 2 < len(case["labels"]) <= size]
     assert len({case["kind"] for case in cases}) == 4
     for case in cases:
         (z, *tree), options, wanted = padded_case(case, size, 6)
-        rows = batched.prepare(observe(z, options.get("times"), options.get("thresholds")))
+        rows = batched.prepare_rows(observe(z, options.get("times"), options.get("thresholds")))
         assert_matches(evaluate(rows, *tree), wanted)
 
 

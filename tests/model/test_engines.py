@@ -1,3 +1,5 @@
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import mpmath as mp
@@ -6,12 +8,12 @@ import pytest
 
 import tmjax
 from tests.support import assert_matches, padded_case, reference, simulate
-from tmjax.mcmc.move import canonical
-from tmjax.mcmc.run.batches import Dataset, batches
+from tmjax.mcmc.run.batches import batches
 from tmjax.mcmc.run.executor import stack
 from tmjax.mcmc.state import State
 from tmjax.mcmc.target import make_target
 from tmjax.model.likelihood import fastmath, general, observe
+from tmjax.model.likelihood.observations import Dataset
 
 SIZE, ROWS = 15, 300
 
@@ -21,11 +23,10 @@ def walk(target, states, accepted):
     """Evaluate each state as a proposal from the last accepted one."""
 
     def propose(cache, step):
-        store, index = target.engine.evaluate(*cache, canonical(step[0])[0], jnp.asarray(True))
-        return (
-            store,
-            jax.tree.map(lambda new, old: jnp.where(step[1], new, old), index, cache[1]),
-        ), index.value
+        state, accepts = step
+        new = target.engine.evaluate(cache, target.space.assess(state, target.prior).state, jnp.asarray(True))
+        kept = jax.tree.map(partial(jnp.where, accepts), new.evaluation, cache.evaluation)
+        return new._replace(evaluation=kept), new.evaluation.log_likelihood
 
     return jax.lax.scan(propose, target.engine.empty_cache(target.z.dtype), (states, accepted))[1]
 

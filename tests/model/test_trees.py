@@ -5,7 +5,13 @@ from hypothesis import strategies as st
 
 import tmjax
 from tests.oracles import exponent
-from tmjax.model.trees import all_partitions, count_distinct, labels_from_clusters, reduce_to_trees, together
+from tmjax.model.partitions import (
+    all_partitions,
+    count_distinct,
+    labels_from_clusters,
+    reduce_to_trees,
+    together,
+)
 
 PARTITIONS = all_partitions(5)
 alphas = st.one_of(st.just(1.0), st.floats(0.1, 0.99))

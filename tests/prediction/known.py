@@ -14,6 +14,7 @@ from tmjax.margins.margin import Margin
 from tmjax.margins.margins import Margins
 from tmjax.margins.terms import Model, Terms
 from tmjax.mcmc.run.chunk import Draws
+from tmjax.mcmc.state import State
 from tmjax.posterior.draws import Sample
 from tmjax.results.fit import Fit
 from tmjax.settings import read_settings
@@ -28,7 +29,7 @@ INDEPENDENT = ((0, 1, 2, 3), 1.0, (1, 1, 1, 1))
 
 
 class _Converged(Fit):
-    converged = True
+    converged, cautions = True, ()
 
 
 def law(name):
@@ -62,8 +63,9 @@ def known_fit(states, *, location_se=0.0, slope=0.0, per_degree=0.0, minima=()):
 
 def with_states(states, record, margins, **settings):
     labels, alpha0, alpha = (np.array(x)[None] for x in zip(*states, strict=True))
-    draws = Draws(labels.astype(np.uint8), alpha0, np.take_along_axis(alpha, labels, -1), 0 * alpha0)
-    return _Converged(Sample(draws), record, margins, read_settings("full", {}).to_dict() | settings, {})
+    alpha0, alpha = alpha0.astype(float), alpha.astype(float)
+    draws = Draws(State(labels.astype(np.uint8), alpha0, np.take_along_axis(alpha, labels, -1)), 0 * alpha0)
+    return _Converged(Sample.of(draws), record, margins, read_settings("full", {}).to_dict() | settings, {})
 
 
 def _none_exceeds(z, chosen, labels, alpha0, alpha):

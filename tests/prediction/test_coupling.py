@@ -16,7 +16,6 @@ from tmjax.margins.fit import fit_margins
 from tmjax.margins.options import MarginOptions
 from tmjax.predict.baseline import Baseline
 from tmjax.predict.coupling import joint_draws, log_likelihood_changes
-from tmjax.predict.representatives import States
 
 LABELS, ROWS, ALL = (0, 0, 2), 600, [0, 1, 2]
 CASES = {
@@ -54,6 +53,10 @@ def exact(fit, parts):
     return np.array([tmjax.log_likelihood(np.array(z).T, LABELS, *s, **options).sum() for s in states])
 
 
+def with_drawn_margins(fit, count):
+    return joint_draws(fit.sample.forest.ravel(), Baseline(fit.evidence, (), None, None, True), ALL, count, 0)
+
+
 def slightly_towards(fitted, drawn, step=1e-4):
     parameters = fitted.parameters + step * (drawn.parameters - fitted.parameters)
     return replace(
@@ -65,25 +68,25 @@ def slightly_towards(fitted, drawn, step=1e-4):
 def test_changes_in_the_likelihood_ratio_are_right_to_first_order(case, x64):
     fit = fit_with([(0.8, 0.6), (0.76, 0.55)], case)
     drawn = [list(map(slightly_towards, fit.margins.parts, x.parts)) for x in fit.margins.resample(0, 10)]
-    found = np.diff(log_likelihood_changes(fit, States.of(fit.sample, ALL), drawn)).ravel()
+    found = np.diff(log_likelihood_changes(fit.evidence, fit.sample.forest.ravel(), drawn)).ravel()
     wanted = np.diff([exact(fit, parts) - exact(fit, fit.margins.parts) for parts in drawn]).ravel()
     assert np.abs(found - wanted).max() < 1e-3 * np.abs(wanted).max()
 
 
 def test_drawn_margins_pick_states_as_their_own_posterior_would(x64):
     fit = fit_with([(0.8, alpha) for alpha in np.linspace(0.55, 0.65, 5)], "gev")
-    states, weights, margins = joint_draws(fit.sample, Baseline(fit, None, None, True), ALL, 400, 0)
+    trees, weights, margins = with_drawn_margins(fit, 400)
     base, within = exact(fit, fit.margins.parts), fit.sample.within[0, :, 0]
     expected = [softmax(exact(fit, [law.margin for law in laws]) - base) @ within for laws in margins]
-    line = linregress(expected, states.within[:, 0])
+    line = linregress(expected, trees.parent_alpha[:, 0])
     assert abs(line.slope - 1) < 4 * line.stderr < 0.5
     np.testing.assert_allclose(weights, 1 / 400)
 
 
 def test_a_rare_stratum_keeps_its_draws_and_gets_its_weight(x64):
     fit = fit_with([(0.99, 0.5)] + [(1, 0.495)] * 299, "gev")
-    states, weights, margins = joint_draws(fit.sample, Baseline(fit, None, None, True), ALL, 200, 0)
-    (rare,) = np.flatnonzero(states.alpha0 < 1)
+    trees, weights, margins = with_drawn_margins(fit, 200)
+    (rare,) = np.flatnonzero(trees.root_alpha < 1)
     change = exact(fit, [law.margin for law in margins[rare]]) - exact(fit, fit.margins.parts)
     assert weights[rare] == pytest.approx(softmax(change)[0], rel=0.2)
     assert weights.sum() == pytest.approx(1, abs=0.01)

@@ -7,17 +7,17 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.prediction.known import PAIRS, exact
-from tmjax.model.trees import reduce_to_trees
+from tmjax.model.trees import Forest
 from tmjax.predict.joint_tail import joint_probability
 
 NAN = np.nan
 
 
 def computed(state, required, optional=None):
-    tree, alpha0, within = reduce_to_trees(*(np.array(x) for x in state))
+    tree = Forest.from_partitions(*(np.array(x) for x in state))
     options = None if optional is None else np.nan_to_num(np.log(optional), nan=np.inf)
     required = np.log(required)
-    return joint_probability(np.where(np.isnan(required), -np.inf, required), options, tree, alpha0, within)
+    return joint_probability(np.where(np.isnan(required), -np.inf, required), options, tree)
 
 
 def random_case(seed, rarest):

@@ -209,7 +209,7 @@ def test_an_undated_trend_takes_the_last_row():
         (lambda fit: fit.exceedance({"E": 1}), "no variable 'E'"),
         (lambda fit: fit.exceedance({"A": np.nan}), "one number"),
         (lambda fit: fit.exceedance({"A": 1}, given={"B": "2"}), "one number"),
-        (lambda fit: fit.exceedance({"A": 1}, how="some"), "'all' or 'any'"),
+        (lambda fit: fit.exceedance({"A": 1}, how="some"), "one of all, any"),
         (lambda fit: fit.exceedance({"A": 1}, level=95), "such as 0.95"),
     ],
 )

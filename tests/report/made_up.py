@@ -6,6 +6,7 @@ import pandas as pd
 from tmjax.data.record import Record
 from tmjax.margins.fit import fit_margins
 from tmjax.mcmc.run.chunk import Draws
+from tmjax.mcmc.state import State
 from tmjax.posterior.draws import Sample
 from tmjax.results.fit import Fit
 from tmjax.settings import read_settings
@@ -56,7 +57,7 @@ def made_up_fit(
     root = np.minimum(alpha0 + 0.02 * random.normal(size=(chains, draws)) * (alpha0 < 1), 1)
     by_label = (within + 0.02 * random.normal(size=partition.shape)) / root[..., None]
     alpha = np.take_along_axis(by_label, partition.astype(int), -1)
-    sample = Sample(Draws(partition, root, alpha, random.normal(-500, 2, root.shape)))
+    sample = Sample.of(Draws(State(partition, root, alpha), random.normal(-500, 2, root.shape)))
     described = settings.to_dict() | {"tree": None, "moves": []}
     described["prior"] = {"atom": 0.5, "concentration": None, "max_clusters": None}
     moves = [{"move": "reallocate", "proposed": 100, "accepted": 25, "invalid": 0}]

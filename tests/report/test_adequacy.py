@@ -22,11 +22,11 @@ def tables_under_the_model(count, rows, **options):
     )
     for _ in range(count):
         fit.margins = replace(fit.margins, z=pd.DataFrame(nested_logistic(random, rows, LABELS, 0.8, WITHIN)))
-        yield adequacy.pair_table(fit)
+        yield adequacy.pair_coefficients(fit.sample, fit.margins)
 
 
 def test_the_model_is_averaged_over_trees(fit):
-    pairs = adequacy.pair_table(fit).set_index(["first", "second"])
+    pairs = fit.adequacy.pairs.set_index(["first", "second"])
     share = fit.coclustering().loc["$x_1$", "=A1"]
     assert pairs.model["$x_1$", "=A1"] == pytest.approx(share * 2**0.7 + (1 - share) * 2**0.8, abs=0.002)
     assert pairs.model["<script>", "[bold]"] == pytest.approx(2**0.4, abs=0.002)
@@ -64,5 +64,5 @@ def test_pairs_that_never_overlap_are_counted():
 def test_independence_is_the_right_model_of_opposed_variables():
     uniform = np.random.default_rng(0).random(200)
     z = -1 / np.log(np.column_stack([uniform, 1 - uniform]))
-    pair = adequacy.pair_table(made_up_fit({(0, 1): 1}, alpha0=1, z=z)).iloc[0]
+    pair = made_up_fit({(0, 1): 1}, alpha0=1, z=z).adequacy.pairs.iloc[0]
     assert pair.empirical > 2.9 and not pair.missed

@@ -110,7 +110,7 @@ def test_traces_hold_only_the_draws_of_one_tree(fit):
 
 def test_autocorrelations_are_those_of_a_known_process():
     fit = made_up_fit({(0, 1): 1}, draws=20_000)
-    fit.sample.alpha0 = 0.5 + signal.lfilter([1], [1, -0.7], fit.sample.alpha0 - 0.8)
+    fit.sample.alpha0[:] = 0.5 + signal.lfilter([1], [1, -0.7], fit.sample.alpha0 - 0.8)
     curve = plot.autocorrelations(fit, Figure(), lags=10).lines[0].get_ydata()
     # Four standard errors, by Bartlett's formula.
     np.testing.assert_allclose(curve, 0.7 ** np.arange(11), atol=4 * np.sqrt(1.49 / 0.51 / 80_000))

@@ -11,9 +11,10 @@ import pytest
 
 import tmjax
 from tests.report.made_up import AWKWARD, made_up_fit
-from tmjax import cli, plot
+from tmjax import cli
 from tmjax.commands.output import deliver
 from tmjax.report import page, panels, sentences
+from tmjax.report.figures import structure
 
 
 class Page(HTMLParser):
@@ -75,7 +76,7 @@ def test_the_page_of_many_sites(fits, tmp_path):
 
 
 def test_a_figure_that_fails_is_reported_and_costs_nothing_else(tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(plot, "coclustering", lambda *_: 1 / 0)
+    monkeypatch.setattr(structure, "coclustering", lambda *_: 1 / 0)
     short = made_up_fit({(0, 0, 2, 3): 1}, chains=1, draws=3, margins="rank")
     deliver(short, tmp_path, as_json=True)
     failure = "“Who shares a cluster” could not be drawn (ZeroDivisionError"

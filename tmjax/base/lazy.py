@@ -18,4 +18,6 @@ def lazy_attributes(
             return import_module(f"{package}.{name}")
         raise AttributeError(f"module {package!r} has no attribute {name!r}")
 
-    return attribute, lambda: sorted(homes)
+    # A module that provides no names is offered itself.
+    offered = sorted([*homes, *(module for module, provided in names.items() if not provided)])
+    return attribute, lambda: list(offered)

@@ -8,10 +8,12 @@ from tmjax.errors import InputError
 
 
 def flag(name: str, value: object = None) -> str:
-    """An option as a message names it, for the command line and for Python."""
+    """An option as every message names it, for the command and for Python: `--max-draws (max_draws=)`."""
     dashed = "--" + name.replace("_", "-")
     if value is None:
         return f"{dashed} ({name}=)"
+    if value is True:
+        return f"{dashed} ({name}=True)"
     return f"{dashed} {shlex.quote(str(value))} ({name}={value!r})"
 
 
@@ -41,3 +43,8 @@ def require_known(wanted: Iterable[str], known: Sequence[str], option: str, noun
                 f"{flag(option)} names {name!r}, but there is no such {noun}.{hint} "
                 f"The {noun}s are: {listing(known, 40)}."
             )
+
+
+def probability_text(value: float) -> str:
+    """A finite run cannot show that anything is certain or impossible."""
+    return ">0.999" if value > 0.999 else "<0.001" if value < 0.001 else f"{value:.3f}"

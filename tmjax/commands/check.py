@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from tmjax.selfcheck.answers import Finding
 
 
-def check(
+def check_command(
     engine: Annotated[
         str | None, typer.Option(help="Check 'batched' or 'serial'; by default the one that fits would use.")
     ] = None,
@@ -24,15 +24,15 @@ def check(
     import jax
 
     from tmjax.base.cache import use_compilation_cache
-    from tmjax.mcmc.run.devices import describe, on_cpu
+    from tmjax.mcmc.run.devices import describe_devices, on_cpu
     from tmjax.model.native import untested_jax_notice
-    from tmjax.report.terminal import print_warning
+    from tmjax.report.console import print_warning
     from tmjax.selfcheck import answers
     from tmjax.selfcheck.speed import Speed
 
     use_compilation_cache()
     placement = _place(engine)
-    name = describe(placement.devices)
+    name = describe_devices(placement.devices)
     _say(f"Checking the {placement.engine} engine on {name}, with JAX {jax.__version__}.")
     unseen = _unseen_gpu() if on_cpu() else None
     for warning in filter(None, [unseen, untested_jax_notice()]):
@@ -56,7 +56,7 @@ def check(
 
 
 def _say(words: str, style: str = "") -> None:
-    from tmjax.report.terminal import plain_console, text
+    from tmjax.report.console import plain_console, text
 
     plain_console().print(text(words, style), soft_wrap=True)
 

@@ -9,7 +9,7 @@ from tmjax.commands.output import Json, Out, Overwrite, check_folder, deliver
 if TYPE_CHECKING:
     import pandas as pd
 
-NAMES = "CO", "NO", "NO2", "O3", "temperature", "wind"
+VARIABLES = "CO", "NO", "NO2", "O3", "temperature", "wind"
 LABELS, ALPHA0, WITHIN = (0, 0, 0, 1, 1, 2), 0.9, (0.4, 0.6, 0.9)
 _YEARS = 15
 
@@ -31,11 +31,11 @@ def simulated_series(seed: int) -> "pd.DataFrame":
     level, swing, scale = np.array([[1, 40, 45, 60, 15, 8], [0.3, 15, 8, -20, -8, 1], [0.2, 9, 6, 7, 2, 1.5]])
     values = level + swing * winter + scale * np.log(z)
     values[random.random(values.shape) < 0.02] = np.nan
-    values[1000:1400, NAMES.index("NO2")] = np.nan
-    return pd.DataFrame(values, days, NAMES)
+    values[1000:1400, VARIABLES.index("NO2")] = np.nan
+    return pd.DataFrame(values, days, VARIABLES)
 
 
-def demo(
+def demo_command(
     seed: Annotated[int, typer.Option(min=0, help="Of the data and the sampler.")] = 0,
     out: Out = None,
     overwrite: Overwrite = False,

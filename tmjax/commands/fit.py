@@ -7,15 +7,12 @@ import typer
 
 from tmjax.commands.flags import with_flags_of
 from tmjax.commands.output import Json, Out, Overwrite, check_folder, deliver
-from tmjax.data.options import DataOptions
 from tmjax.errors import InputError
-from tmjax.margins.options import MarginOptions
-from tmjax.mcmc.run.plan import Plan
-from tmjax.settings import read_settings
+from tmjax.settings import STAGES, read_settings
 
 
-@with_flags_of(DataOptions, MarginOptions, Plan)
-def fit(
+@with_flags_of(*STAGES)
+def fit_command(
     files: Annotated[
         list[Path], typer.Argument(metavar="FILE...", help="CSV, TSV, xlsx, gzip, zip or EPA files.")
     ],
@@ -49,7 +46,7 @@ def fit(
     from tmjax.model.priors import Prior
     from tmjax.pipeline import run
 
-    prior = Prior(atom, concentration, max_clusters)
+    prior = Prior(atom=atom, concentration=concentration, max_clusters=max_clusters)
     if distributed:
         try:
             jax.distributed.initialize()

@@ -2,11 +2,12 @@
 
 import dataclasses
 import inspect
-import re
 from collections.abc import Callable
 from typing import Annotated, Any, get_args
 
 import typer
+
+from tmjax.settings import option_help
 
 
 def _value_type(annotation: Any) -> type:
@@ -16,15 +17,13 @@ def _value_type(annotation: Any) -> type:
 
 
 def flags_of(options: type) -> list[inspect.Parameter]:
-    """The help is the field's line under "Attributes" in the class docstring. Unset flags are None."""
-    helps = dict(re.findall(r"^ +(\w+): (.+)$", options.__doc__ or "", re.MULTILINE))
+    """Flags that are not given arrive as None."""
+    helps = option_help(options)
     parameters = []
     for field in dataclasses.fields(options):
         kind, text = _value_type(field.type), helps.get(field.name, "")
         shown = field.default not in (None, (), False) and str(field.default)
-        option = typer.Option(
-            "--" + field.name.replace("_", "-"), help=text[:1].upper() + text[1:], show_default=shown
-        )
+        option = typer.Option("--" + field.name.replace("_", "-"), help=text, show_default=shown)
         annotation = Annotated[kind | None, option]  # type: ignore[valid-type]
         parameters.append(
             inspect.Parameter(field.name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)

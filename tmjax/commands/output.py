@@ -41,7 +41,8 @@ def check_folder(folder: Path | None, overwrite: bool) -> None:
 
 
 def deliver(result: Any, folder: Path | None, as_json: bool) -> None:
-    from tmjax.report.terminal import plain_console, print_summary, print_warning, text
+    from tmjax.report.console import plain_console, print_warning, text
+    from tmjax.report.terminal import print_summary
 
     summary = result.to_dict()
     encoded = json.dumps(summary, allow_nan=False)

@@ -11,7 +11,7 @@ from tmjax.commands.output import Json
 _LEVELS = "A=1,B=2"
 
 
-def predict(
+def predict_command(
     saved: Annotated[
         Path, typer.Argument(metavar="FIT", help="The folder of tmjax fit --out, or its fit.nc.")
     ],
@@ -66,9 +66,9 @@ def predict(
 ) -> None:
     """Predict from a saved fit: return levels, or with --exceeds a probability, or with --size draws."""
     flags = {name: value for name, value in locals().items() if value is not None}
-    from tmjax.commands.predict_answer import answer
+    from tmjax.commands.predict_answer import give_answer
     from tmjax.commands.predict_question import read_question
 
     for name in ("saved", "sites", "out", "overwrite", "json"):
         flags.pop(name, None)
-    answer(read_question(flags), saved, sites, out, overwrite, json)
+    give_answer(read_question(flags), saved, sites, out, overwrite, json)

@@ -12,15 +12,15 @@ from tmjax.base.wording import require_known
 from tmjax.commands.predict_question import Question, split_names
 from tmjax.data.export import write_csv
 from tmjax.errors import InputError, TmjaxWarning
-from tmjax.report.terminal import new_table, plain_console, print_warning, text
+from tmjax.report.console import new_table, plain_console, print_warning, text
 from tmjax.results.fit import Fit
+from tmjax.results.loading import load
 from tmjax.results.result import plain_rows
-from tmjax.results.storage import load
 
 _SHOWN_DRAWS = 20
 
 
-def answer(
+def give_answer(
     question: Question, saved: Path, sites: str | None, out: Path | None, overwrite: bool, as_json: bool
 ) -> None:
     if out is not None and out.is_dir():

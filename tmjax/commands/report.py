@@ -12,7 +12,7 @@ from tmjax.errors import InputError
 _SIGNATURE = b'<meta name="generator" content="tmjax '
 
 
-def report(
+def report_command(
     saved: Annotated[
         Path,
         typer.Argument(
@@ -31,9 +31,9 @@ def report(
     """Write the answer, figures, data and settings of a saved fit as one HTML page."""
     from tmjax.base.cache import use_compilation_cache
     from tmjax.base.wording import listing
-    from tmjax.report.terminal import plain_console, text
+    from tmjax.report.console import plain_console, text
     from tmjax.results.fits import Fits
-    from tmjax.results.storage import load
+    from tmjax.results.loading import load
 
     if out and out.suffix.lower() in (".pdf", ".png", ".docx"):
         raise InputError(f"The report is HTML, unlike {out}. Give --out an .html file or a folder.")
@@ -76,7 +76,7 @@ def remove_reports(folder: Path) -> None:
 
 def save_report(result: Any, folder: Path) -> None:
     """The last step of `--out`. The fit is saved by now, and nothing that goes wrong here may hide that."""
-    from tmjax.report.terminal import print_warning
+    from tmjax.report.console import print_warning
 
     try:
         _write(result, folder / "report.html")
@@ -88,8 +88,8 @@ def save_report(result: Any, folder: Path) -> None:
 
 
 def _write(result: Any, path: Path) -> None:
+    from tmjax.report.console import print_warning
     from tmjax.report.page import write_report
-    from tmjax.report.terminal import print_warning
 
     for warning in write_report(result, path):
         print_warning(warning)

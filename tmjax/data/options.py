@@ -7,9 +7,10 @@ import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from datetime import date, timedelta
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
+from tmjax.base.validation import is_whole_number
 from tmjax.base.wording import flag
 from tmjax.errors import InputError
 
@@ -41,7 +42,7 @@ class DataOptions:
         block: Take maxima by month, by year or over a number of rows. Without it the rows are maxima already.
         coverage: The share of a block in which a variable must be observed for its maximum to count.
         by: The column that names the site, to fit each site of a long table; 'file' for a file a site.
-        sites: With --by, the sites to fit. By default, all.
+        sites: Of a table with several sites, those to fit. By default, all.
         covariates: Columns that are covariates of the margins, not variables.
         minima: Variables whose extremes are low.
         start: The first year, month or day to use: 2005, 2005-03 or 2005-03-15.
@@ -172,13 +173,13 @@ def _day(value: object, name: str) -> str | None:
     raise InputError(f"{flag(name)} must be a date such as 2005, 2005-03 or 2005-03-15, not {value!r}.")
 
 
-def _block(value: object) -> str | int | None:
+def _block(value: Any) -> str | int | None:
     word = value.strip().lower() if isinstance(value, str) else value
     if isinstance(word, str) and word.isdecimal():
         word = int(word)
     if word is None or (isinstance(word, str) and word in ("month", "year")):
         return word
-    if isinstance(word, Integral) and not isinstance(word, bool) and 1 <= int(word) < 2**31:
+    if is_whole_number(word, most=2**31 - 1):
         return int(word)
     raise InputError(f"{flag('block')} must be month, year or a positive number of rows, not {value!r}.")
 

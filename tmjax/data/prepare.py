@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from tmjax.base.wording import counted, flag, listing, require_known
+from tmjax.cautions import Caution
 from tmjax.data.blocks.site import site_record
 from tmjax.data.formats.epa import site_label
 from tmjax.data.options import DataOptions
@@ -47,7 +48,8 @@ def prepare(
     if len(reasons) > 10:
         others = list(skipped)[5:]
         reasons[5:] = [f"{counted(len(others), 'more site')} could not be fitted: {listing(others, 100)}."]
-    return [replace(record, warnings=(*record.warnings, *reasons)) for record in records]
+    cautions = [Caution("skipped_site", reason) for reason in reasons]
+    return [replace(record, cautions=(*record.cautions, *cautions)) for record in records]
 
 
 def _check_request(options: DataOptions, frechet: bool, series: bool) -> None:
@@ -114,9 +116,10 @@ def _with_origin(record: Record, table: Table, site: str | None, options: DataOp
         units={name: unit for name, unit in table.units.get(site, {}).items() if name in record.values},
         set_aside=table.set_aside | record.set_aside,
         notes=(*table.notes, *table.site_notes.get(site, ()), *record.notes),
-        warnings=(
-            *table.warnings,
-            *record.warnings,
-            *[f"{flag('coordinates')} has no position for site {site}."] * unplaced,
+        cautions=(
+            *table.cautions,
+            *record.cautions,
+            *[Caution("no_coordinates", f"{flag('coordinates')} has no position for site {site}.")]
+            * unplaced,
         ),
     )

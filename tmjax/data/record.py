@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
+from tmjax.cautions import Caution
+
 
 @dataclass(frozen=True)
 class Record:
@@ -23,7 +25,7 @@ class Record:
         set_aside: the columns of the input that are not variables, each with the reason.
         coordinates: latitude and longitude.
         notes: what was done to the input, in sentences.
-        warnings: what could mislead, in sentences that name the columns and a remedy.
+        cautions: what could mislead, each with its variables and a remedy.
         repeated_maxima: by variable, how many maxima were reached twice in a block (`times` has the first).
         units: by variable, the unit and averaging time, where the input states them.
     """
@@ -38,14 +40,21 @@ class Record:
     left_out: pd.DataFrame | None = None
     set_aside: dict[str, str] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
+    cautions: tuple[Caution, ...] = ()
     repeated_maxima: dict[str, int] = field(default_factory=dict)
     units: dict[str, str] = field(default_factory=dict)
 
     @property
+    def warnings(self) -> tuple[str, ...]:
+        """The sentences of `cautions`."""
+        return tuple(caution.text for caution in self.cautions)
+
+    @property
     def variables(self) -> list[str]:
+        """The names of the columns of `values`."""
         return list(self.values.columns)
 
     @property
     def dated(self) -> bool:
+        """Whether the rows have dates, and not only numbers."""
         return isinstance(self.values.index, pd.DatetimeIndex)

@@ -1,7 +1,6 @@
 """A user's unit Fréchet data, checked and named, for the estimators that run on the host."""
 
 from collections.abc import Hashable
-from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +8,7 @@ import pandas as pd
 from jaxtyping import Float, Int
 from scipy.special import chdtri
 
+from tmjax.base.validation import interval_ends
 from tmjax.errors import InputError
 from tmjax.model.likelihood import Observations, check_data, observe
 
@@ -16,14 +16,14 @@ from tmjax.model.likelihood import Observations, check_data, observe
 SMALLEST_ALPHA = 1e-3
 
 
-class Sample(NamedTuple):
+class FrechetData(NamedTuple):
     names: list[Hashable]
     z: Float[np.ndarray, "N D"]
     times: Int[np.ndarray, "N D"] | None
     thresholds: Float[np.ndarray, " D"] | None
 
     @classmethod
-    def read(cls, z: Any, times: Any, thresholds: Any) -> "Sample":
+    def read(cls, z: Any, times: Any, thresholds: Any) -> "FrechetData":
         """Labelled `times` and `thresholds` are matched to the columns of a labelled `z` by name."""
         names = list(z.columns) if isinstance(z, pd.DataFrame) else None
         if names is not None and len(set(names)) < len(names):
@@ -52,9 +52,8 @@ class Sample(NamedTuple):
 
 def likelihood_drop(level: float) -> float:
     """How far the log-likelihood falls at the ends of an interval."""
-    if not isinstance(level, Real) or not 0 < level < 1:
-        raise InputError(f"level= is a probability between 0 and 1, such as 0.95, not {level!r}.")
-    return float(chdtri(1, 1 - level) / 2)
+    lower_tail, _ = interval_ends(level)
+    return float(chdtri(1, 2 * lower_tail) / 2)
 
 
 def _by_name(values: Any, names: list[Hashable] | None, what: str) -> Any:

@@ -1,6 +1,5 @@
 """Maximum likelihood for the nested logistic model under a given tree."""
 
-import warnings
 from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cache
@@ -14,12 +13,13 @@ import pandas as pd
 from jaxtyping import Array, Bool, Float, Int
 from scipy.optimize import brentq
 
-from tmjax.errors import InputError, TmjaxWarning
-from tmjax.estimate.frechet_data import SMALLEST_ALPHA, Sample, likelihood_drop
+from tmjax.cautions import Caution
+from tmjax.errors import InputError
+from tmjax.estimate.frechet_data import SMALLEST_ALPHA, FrechetData, likelihood_drop
 from tmjax.estimate.optimise import DESCENT_STEPS, Point, descend, polish
 from tmjax.model.likelihood import Observations
 from tmjax.model.likelihood.general import row_log_likelihood
-from tmjax.model.trees import labels_from_clusters
+from tmjax.model.partitions import labels_from_clusters
 
 ON_BOUNDARY = 1 - 1e-7
 NOTHING_HELD = -1
@@ -33,6 +33,9 @@ class MaximumLikelihood:
         table: a row for α0 and for each cluster's α0·α_k, with `estimate`, its standard error `se`, the
             profile likelihood interval `lower` to `upper`, and `boundary`: whether α0, or the cluster's
             α_k, is 1. There `se` is NaN and the interval holds. What the data cannot identify is NaN.
+        log_likelihood: at the estimates.
+        converged: whether they are a maximum. If not, there are no errors or intervals.
+        labels, alpha0, alpha: the arguments of the fitted `NestedLogistic`.
         clusters: those of two or more variables, in the order of the table's rows after the first.
     """
 
@@ -61,21 +64,31 @@ def maximum_likelihood(
         times: occurrence times, for the Stephenson–Tawn likelihood.
         thresholds: on the unit Fréchet scale, for the censored likelihood.
         level: of the intervals.
+
+    Returns:
+        The estimates, with standard errors and profile likelihood intervals in `table`.
+
+    Examples:
+        >>> import jax, tmjax
+        >>> z = tmjax.NestedLogistic([0, 0, 1, 1, 1], 0.9, [0.3, 0.4]).sample(jax.random.key(0), (40,))
+        >>> found = tmjax.maximum_likelihood(z, [[0, 1], [2, 3, 4]])
+        >>> found.converged, list(found.table.index)
+        (True, ['alpha0', 'alpha0*alpha[0, 1]', 'alpha0*alpha[2, 3, 4]'])
     """
-    sample, drop = Sample.read(z, times, thresholds), likelihood_drop(level)
-    labels = _read_tree(tree, sample.names)
-    clusters = [[sample.names[i] for i in np.flatnonzero(labels == k)] for k in range(labels.max() + 1)]
+    data, drop = FrechetData.read(z, times, thresholds), likelihood_drop(level)
+    labels = _read_tree(tree, data.names)
+    clusters = [[data.names[i] for i in np.flatnonzero(labels == k)] for k in range(labels.max() + 1)]
     clusters = [cluster for cluster in clusters if len(cluster) > 1]
     names = ["alpha0", *(f"alpha0*alpha[{', '.join(map(str, cluster))}]" for cluster in clusters)]
-    surface = _Surface(sample, labels)
+    surface = _Surface(data, labels)
     free = surface.free
     if not free.any():
         raise InputError("No row of z has two variables, so it says nothing of their dependence.")
-    if unknown := [name for name, flag in zip(names, free, strict=False) if not flag]:
+    if unknown := [name for name, is_free in zip(names, free, strict=False) if not is_free]:
         message = (
             f"No row has a pair of variables that bears on {'; '.join(unknown)}, so the estimate is NaN."
         )
-        warnings.warn(message, TmjaxWarning, stacklevel=2)
+        Caution("little_overlap", message).warn(stacklevel=2)
 
     minima = polish(surface.evaluate, surface.run(surface.start, DESCENT_STEPS).position[None], free[None])
     position, hessian, log_likelihood = minima.position[0], minima.hessian[0], -float(minima.value[0])
@@ -102,12 +115,11 @@ def maximum_likelihood(
                 surface.interval_end(row, estimates, step, log_likelihood, drop) for step in (-reach, reach)
             ]
     else:
-        warnings.warn(
+        Caution(
+            "not_converged",
             "Maximum likelihood did not converge, so the estimates are only where it stopped. If one is "
             "near 0, its variables are copies of one another or share no exceedance: drop one of them.",
-            TmjaxWarning,
-            stacklevel=2,
-        )
+        ).warn(stacklevel=2)
     alpha = alphas[1 : labels.max() + 2]
     return MaximumLikelihood(table, log_likelihood, converged, clusters, labels, float(alphas[0]), alpha)
 
@@ -133,12 +145,12 @@ class _Surface:
     That turns the boundary α = 1 into an ordinary minimum at x = 0, which is reached and checked like any.
     """
 
-    def __init__(self, sample: Sample, labels: Int[np.ndarray, " D"]) -> None:
-        together = sample.shared_rows * ~np.eye(len(labels), dtype=bool) > 0
+    def __init__(self, data: FrechetData, labels: Int[np.ndarray, " D"]) -> None:
+        together = data.shared_rows * ~np.eye(len(labels), dtype=bool) > 0
         within = [together[np.ix_(labels == k, labels == k)].any() for k in range(len(labels))]
         self.free: Bool[np.ndarray, " D+1"] = np.array([together[labels != labels[:, None]].any(), *within])
-        rows, weights = sample.observations, np.ones(len(sample.z))
-        if sample.thresholds is not None:
+        rows, weights = data.observations, np.ones(len(data.z))
+        if data.thresholds is not None:
             # Rows censored in every variable are all alike.
             keys = np.vstack([rows.log_z, rows.present, rows.active]).T
             _, kept, counts = np.unique(keys, axis=0, return_index=True, return_counts=True)
@@ -152,7 +164,7 @@ class _Surface:
         with jax.enable_x64(True):
             return jax.device_get(_descend(*self.data, self.unit, start, steps, held, float(value)))
 
-    def evaluate(self, _: np.ndarray, positions: Float[np.ndarray, "M D+1"]) -> Point:
+    def evaluate(self, _: np.ndarray, positions: Float[np.ndarray, "M P"]) -> Point:
         return Point(*map(np.array, zip(*(self.run(position, 0) for position in positions), strict=True)))
 
     def interval_end(self, row: int, estimates: np.ndarray, step: float, top: float, drop: float) -> float:
@@ -181,7 +193,7 @@ class _Surface:
         end = brentq(beyond, inside, outside, xtol=1e-6)
         if slopes.get(end, 0) > 1e-2:
             message = f"The profile likelihood did not converge at {end:.3f}: that interval may be too short."
-            warnings.warn(message, TmjaxWarning, stacklevel=3)
+            Caution("not_converged", message).warn(stacklevel=3)
         return end
 
 
@@ -199,7 +211,7 @@ def _descend(
 ) -> Point:
     """For a profile, `held` is the row of the table that is kept at `value`."""
 
-    def loss(position: Float[Array, " D+1"]) -> Float[Array, ""]:
+    def loss(position: Float[Array, " P"]) -> Float[Array, ""]:
         alphas = jnp.where(free, 1 / (1 + (unit * position) ** 2), 1)
         # Holding α0·α_k at a value leaves α0 the room from there to 1.
         alpha0 = jnp.where(held < 0, alphas[0], value + (held > 0) * (1 - value) * alphas[0])

@@ -1,6 +1,5 @@
 """Dependence one pair at a time: bivariate logistic fits and the F-madogram."""
 
-import warnings
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -11,8 +10,8 @@ import pandas as pd
 from jaxtyping import Array, Bool, Float, Int
 from scipy.stats import rankdata
 
-from tmjax.errors import TmjaxWarning
-from tmjax.estimate.frechet_data import SMALLEST_ALPHA, Sample, likelihood_drop
+from tmjax.cautions import Caution
+from tmjax.estimate.frechet_data import SMALLEST_ALPHA, FrechetData, likelihood_drop
 from tmjax.model.likelihood import Observations
 
 # Values held at once, over all pairs of a batch.
@@ -35,19 +34,26 @@ def pairwise_logistic(
         A row a pair: `first`, `second`, `n` (rows with both), `alpha`, its standard error `se`, the
         likelihood interval `lower` to `upper`, `boundary` (α is 1 or 0, where `se` is NaN but the interval
         holds) and `extremal_coefficient`, which is 2^α. A pair that shares no row has NaN and a warning.
+
+    Examples:
+        >>> import jax, tmjax
+        >>> z = tmjax.NestedLogistic([0, 0, 1, 1, 1], 0.9, [0.3, 0.4]).sample(jax.random.key(0), (40,))
+        >>> pairs = tmjax.pairwise_logistic(z).set_index(["first", "second"])
+        >>> bool(pairs.upper[0, 1] < pairs.lower[0, 2])  # within a cluster, and between two
+        True
     """
-    sample, drop = Sample.read(z, times, thresholds), likelihood_drop(level)
-    first, second = np.triu_indices(len(sample.names), 1)
+    data, drop = FrechetData.read(z, times, thresholds), likelihood_drop(level)
+    first, second = np.triu_indices(len(data.names), 1)
     with jax.enable_x64(True):
-        found = jax.device_get(_fit_pairs(sample.observations, np.column_stack([first, second]), drop))
-    counts = sample.shared_rows[first, second]
+        found = jax.device_get(_fit_pairs(data.observations, np.column_stack([first, second]), drop))
+    counts = data.shared_rows[first, second]
     alpha, curvature, lower, upper = np.where(counts > 0, found, np.c_[[np.nan, np.nan, 0, 1]])
-    _warn_of_gaps(sample.names, first[counts == 0], second[counts == 0], "no row")
+    _warn_of_gaps(data.names, first[counts == 0], second[counts == 0], "no row")
     boundary = (alpha == 0) | (alpha == 1)
     return pd.DataFrame(
         {
-            "first": [sample.names[column] for column in first],
-            "second": [sample.names[column] for column in second],
+            "first": [data.names[column] for column in first],
+            "second": [data.names[column] for column in second],
             "n": counts,
             "alpha": alpha,
             "se": np.where(~boundary & (curvature > 0), curvature, np.nan) ** -0.5,
@@ -64,11 +70,23 @@ def madogram(z: Any) -> pd.DataFrame:
 
     Each pair is ranked on the rows that have both, so only the order of the values matters. 1 is complete
     dependence and 2 independence; estimates are not cut off at 2.
+
+    Args:
+        z: a DataFrame or (N, D) array of positive values, NaN where missing.
+
+    Returns:
+        A table of variables by variables. A pair with fewer than two rows in common has NaN and a warning.
+
+    Examples:
+        >>> import pandas as pd, tmjax
+        >>> same_order = pd.DataFrame({"A": [1, 2, 3, 4], "B": [10, 20, 50, 90]})
+        >>> float(tmjax.madogram(same_order).loc["A", "B"])
+        1.0
     """
-    sample = Sample.read(z, None, None)
-    values, present = sample.z, ~np.isnan(sample.z)
+    data = FrechetData.read(z, None, None)
+    values, present = data.z, ~np.isnan(data.z)
     ranks = rankdata(values, axis=0, nan_policy="omit")
-    pairs, counts = np.triu_indices(len(sample.names), 1), sample.shared_rows
+    pairs, counts = np.triu_indices(len(data.names), 1), data.shared_rows
     coefficients = np.where(np.eye(len(counts)), 1, np.nan)
     for first, second in zip(*pairs, strict=True):
         if (count := counts[first, second]) > 1:
@@ -78,18 +96,18 @@ def madogram(z: Any) -> pd.DataFrame:
             distance = np.abs(both[:, 0] - both[:, 1]).mean() / (count + 1)
             coefficients[first, second] = coefficients[second, first] = (1 + distance) / (1 - distance)
     short = counts[pairs] < 2
-    _warn_of_gaps(sample.names, pairs[0][short], pairs[1][short], "fewer than two rows")
-    return pd.DataFrame(coefficients, index=sample.names, columns=sample.names)
+    _warn_of_gaps(data.names, pairs[0][short], pairs[1][short], "fewer than two rows")
+    return pd.DataFrame(coefficients, index=data.names, columns=data.names)
 
 
 def _warn_of_gaps(names: list[Hashable], first: np.ndarray, second: np.ndarray, how_many: str) -> None:
     if len(first):
-        warnings.warn(
+        text = (
             f"{len(first)} of the pairs, such as {names[first[0]]} and {names[second[0]]}, have {how_many} "
-            "in common, so their estimates are NaN.",
-            TmjaxWarning,
-            stacklevel=3,
+            "in common, so their estimates are NaN."
         )
+        concerned = [names[column] for column in np.union1d(first, second)]
+        Caution("little_overlap", text, concerned).warn(stacklevel=3)
 
 
 def _pair_log_likelihood(alpha: Float[Array, ""], pair: Observations) -> Float[Array, ""]:

@@ -8,6 +8,8 @@ import pandas as pd
 from jaxtyping import Float, Int
 from scipy.special import chdtrc
 
+from tmjax.base.wording import flag
+from tmjax.cautions import Caution, Kind
 from tmjax.margins.design import Design
 from tmjax.margins.margin import LOG_TAIL_SCALE, Margin, log_frechet
 
@@ -30,7 +32,7 @@ class Check(NamedTuple):
     season: Pattern
 
 
-def check(margin: Margin, index: pd.Index, design: Design) -> Check:
+def check_margin(margin: Margin, index: pd.Index, design: Design) -> Check:
     # Below a threshold, values count only as being below it.
     values = np.fmax(margin.residuals[margin.observed], margin.threshold)
     periods = np.arange(len(values)) * min(PERIODS, len(values) // 8) // len(values)
@@ -38,50 +40,66 @@ def check(margin: Margin, index: pd.Index, design: Design) -> Check:
     return Check(*_anderson_darling(margin), _pattern(values, periods), season)
 
 
-def check_warnings(names: Sequence[str], margins: Sequence[Margin], checks: Sequence[Check]) -> list[str]:
+def margin_cautions(
+    names: Sequence[str], margins: Sequence[Margin], checks: Sequence[Check]
+) -> list[Caution]:
     level = FALSE_ALARM / (3 * len(names))
     rows = list(zip(names, margins, checks, strict=True))
     found = []
     for law, (problem, remedy) in _POOR_FIT.items():
         if poor := [name for name, margin, one in rows if margin.law == law and one.p_fit < level]:
-            found.append(f"{problem} {', '.join(poor)} (Anderson–Darling test). {remedy}")
+            found.append(
+                Caution("poor_margin", f"{problem} {', '.join(poor)} (Anderson–Darling test). {remedy}", poor)
+            )
     if bounded := [name for name, margin, _ in rows if margin.shape < -0.5]:
         found.append(
-            f"The fitted shape of {', '.join(bounded)} is below -0.5, where the upper endpoint is close to "
-            "the largest value and standard errors do not hold. Compare with --margins rank (margins='rank')."
+            Caution(
+                "bounded_tail",
+                f"The fitted shape of {', '.join(bounded)} is below -0.5, where the upper endpoint is close "
+                "to the largest value and standard errors do not hold. Compare with "
+                f"{flag('margins', 'rank')}.",
+                bounded,
+            )
         )
-    for what in ("trend", "season"):
+    for what, kind in _PATTERNS.items():
         patterns = [(name, margin, getattr(one, what)) for name, margin, one in rows]
         left = [row for row in patterns if row[2].p < level and row[2].share > LEAST_SHARE]
         if left:
             listed = ", ".join(f"{name} {pattern.share:.0%}" for name, _, pattern in left)
             found.append(
-                f"A {what} is left in the margins, and a shared {what} looks like dependence. Its share of "
-                f"the ranks' variance: {listed}. {_remedy(what, [margin for _, margin, _ in left])}"
+                Caution(
+                    kind,
+                    f"A {what} is left in the margins, and a shared {what} looks like dependence. Its share "
+                    f"of the ranks' variance: {listed}. {_remedy(what, [margin for _, margin, _ in left])}",
+                    [name for name, _, _ in left],
+                )
             )
     return found
 
 
+_PATTERNS: dict[str, Kind] = {"trend": "trend_left", "season": "season_left"}
 _POOR_FIT = {
     "gev": (
         "The GEV distribution is a poor fit to",
-        "Compare with --margins rank --detrend (margins='rank').",
+        f"Compare with {flag('margins', 'rank')} and {flag('detrend', True)}.",
     ),
-    "pareto": ("The generalised Pareto tail is a poor fit to", "Try a higher --threshold (threshold=)."),
+    "pareto": ("The generalised Pareto tail is a poor fit to", f"Try a higher {flag('threshold')}."),
     "frechet": (
         "The unit Fréchet distribution is a poor fit to",
-        "If the values are not on that scale, use --margins gev or rank (margins=).",
+        f"If the values are not on that scale, use {flag('margins', 'gev')} or rank.",
     ),
 }
 
 
 def _remedy(what: str, margins: Sequence[Margin]) -> str:
-    narrow = "a shorter period with --start and --end" if what == "trend" else "fewer months with --months"
+    narrow = f"fewer months with {flag('months')}"
+    if what == "trend":
+        narrow = f"a shorter period with {flag('start')} and {flag('end')}"
     if margins[0].law == "frechet":
-        return f"Use --margins gev (margins='gev'), or {narrow}."
+        return f"Use {flag('margins', 'gev')}, or {narrow}."
     if all(margin.law != "gev" and not getattr(margin.model.location, what) for margin in margins):
-        return f"Remove it with --detrend (detrend=True) or --location {what}, or fit {narrow}."
-    return f"Set more terms with --location and --scale (location=, scale=), or fit {narrow}."
+        return f"Remove it with {flag('detrend', True)} or {flag('location', what)}, or fit {narrow}."
+    return f"Set more terms with {flag('location')} and {flag('scale')}, or fit {narrow}."
 
 
 def _pattern(values: Float[np.ndarray, " n"], groups: Int[np.ndarray, " n"]) -> Pattern:

@@ -1,7 +1,6 @@
 """The columns that location and scale may depend on: time, season and the user's covariates."""
 
 import re
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Real
@@ -11,8 +10,10 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
+from tmjax.base.wording import flag
+from tmjax.cautions import Caution
 from tmjax.data.record import Record
-from tmjax.errors import InputError, TmjaxWarning
+from tmjax.errors import InputError
 
 TREND_COLUMNS = (1, 2, 3)
 HARMONIC_COLUMNS = (4, 5, 6, 7)
@@ -72,27 +73,27 @@ class Design:
         trend, season = used[list(TREND_COLUMNS)].any(), used[[*HARMONIC_COLUMNS, *MONTH_COLUMNS]].any()
         if date is None and (trend or season):
             raise InputError(
-                f"The margins have a {'trend' if trend else 'season'}, so they need a baseline: give --date "
-                f"(date=), {'a row number' if self.step == 'row' else 'such as ' + self._example()}."
+                f"The margins have a {'trend' if trend else 'season'}, so they need a baseline: give "
+                f"{flag('date')}, {'a row number' if self.step == 'row' else 'such as ' + self._example()}."
             )
         if season and re.fullmatch(r"\d{4}", str(date)):
             raise InputError(
-                f"The margins have a season, so a year is not enough: give --date (date=) with a month, "
+                f"The margins have a season, so a year is not enough: give {flag('date')} with a month, "
                 f"such as {date}-{self.months[0]:02d}."
             )
         if self.step == "row":
-            index = pd.Index([_number(date, "--date (date=), a row number here,") if trend else self.first])
+            index = pd.Index([_number(date, f"{flag('date')}, a row number here,") if trend else self.first])
         else:
             stamp = _timestamp(self._example() if date is None else date)
             index = pd.DatetimeIndex(np.array([stamp.to_datetime64()], "datetime64[us]"))
         if season and index.month[0] not in self.months:
             raise InputError(
                 f"The data hold no {index.month_name()[0]}, so its season is unknown. "
-                f"Give --date (date=) in one of the months {', '.join(map(str, self.months))}."
+                f"Give {flag('date')} in one of the months {', '.join(map(str, self.months))}."
             )
         if trend and not self.first - 1 <= _time(index, self.step)[0] <= self.last + 1:
             message = f"The baseline {date} lies outside the data: the trends are extended as straight lines."
-            warnings.warn(message, TmjaxWarning, stacklevel=4)
+            Caution("outside_record", message).warn(stacklevel=4)
         return self.matrix(index, self._covariate_values(covariates, used[FIRST_COVARIATE:]))[0]
 
     def _example(self) -> str:
@@ -105,11 +106,11 @@ class Design:
         if unknown := [name for name in given if name not in self.covariates]:
             known = ", ".join(self.covariates) or "none"
             raise InputError(f"The margins have no covariate {unknown[0]!r}. Their covariates: {known}.")
-        needed = [name for name, flag in zip(self.covariates, used, strict=True) if flag]
+        needed = [name for name, is_used in zip(self.covariates, used, strict=True) if is_used]
         if absent := [name for name in needed if name not in given]:
             raise InputError(
                 f"The margins depend on {', '.join(absent)}. Give the baseline value of each with "
-                f"--covariates (covariates={{{absent[0]!r}: ...}})."
+                f"{flag('covariates')}, as in {absent[0]}=1.5 or {{{absent[0]!r}: 1.5}}."
             )
         return {name: [_number(given.get(name, 0.0), f"The covariate {name}")] for name in self.covariates}
 
@@ -157,7 +158,7 @@ def _timestamp(date: Any) -> pd.Timestamp:
     except (TypeError, ValueError):
         stamp = pd.NaT
     if stamp is pd.NaT:
-        raise InputError(f"--date (date=) must be a date such as 2014-08 or 2014-08-31, not {date!r}.")
+        raise InputError(f"{flag('date')} must be a date such as 2014-08 or 2014-08-31, not {date!r}.")
     return stamp.tz_localize(None)
 
 

@@ -7,16 +7,18 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
+from tmjax.base.wording import flag
+from tmjax.cautions import Caution
 from tmjax.data.record import Record
 from tmjax.errors import InputError
-from tmjax.margins.checks import check, check_warnings
+from tmjax.margins.checks import check_margin, margin_cautions
 from tmjax.margins.detrend import fit_student, student_scores
 from tmjax.margins.gev import fit_gev
 from tmjax.margins.margin import SHAPE, Margin, gev_scores
 from tmjax.margins.margins import Margins
 from tmjax.margins.options import MarginOptions
 from tmjax.margins.selection import Estimate, Series, select
-from tmjax.margins.site import Site, lay_out
+from tmjax.margins.site import Site, lay_out_sites
 from tmjax.margins.terms import Model
 from tmjax.margins.threshold import decluster, find_threshold, run_share, time_steps
 from tmjax.margins.uncertainty import compress, row_influence
@@ -26,7 +28,7 @@ def fit_margins(records: Sequence[Record], options: MarginOptions) -> list[Margi
     """The margins of each record. Nothing is warned of here: each result carries its own warnings."""
     # On thousands of small matrices, BLAS threads cost many times what they save.
     with threadpool_limits(1, "blas"):
-        return _fit(lay_out(records, options), options) if records else []
+        return _fit(lay_out_sites(records, options), options) if records else []
 
 
 def _fit(sites: Sequence[Site], options: MarginOptions) -> list[Margins]:
@@ -56,9 +58,14 @@ def _fit_maxima(sites: Sequence[Site]) -> None:
 
 def _warn_of_ranks(site: Site, law: str, names: Sequence[str]) -> None:
     if names:
-        site.warnings.append(
-            f"The {law} fit did not converge for {', '.join(names)}, so ranks stand in for it, and "
-            "predictions cannot go beyond the data. The usual causes are ties, a hard limit or few values."
+        site.cautions.append(
+            Caution(
+                "ranks_stand_in",
+                f"The {law} fit did not converge for {', '.join(names)}, so ranks stand in for it, and "
+                "predictions cannot go beyond the data. The usual causes are ties, a hard limit or few "
+                "values.",
+                names,
+            )
         )
 
 
@@ -69,7 +76,7 @@ def _empirical(site: Site, name: str, law: str) -> Margin:
         if estimate is None and series.choices.simplest != Model():
             raise InputError(
                 f"The location and scale of {site.label(name)} do not converge with the terms given, "
-                "as happens with many ties. Give fewer with --location and --scale (location=, scale=)."
+                f"as happens with many ties. Give fewer with {flag('location')} and {flag('scale')}."
             )
         if estimate and estimate.model != Model():
             return _regression(site, name, law, estimate)
@@ -79,7 +86,8 @@ def _empirical(site: Site, name: str, law: str) -> Margin:
 
 def _regression(site: Site, name: str, law: str, estimate: Estimate) -> Margin:
     values, regressors = site.values[name].to_numpy(), site.series[name].regressors
-    margin = Margin(law, estimate.model, np.r_[estimate.parameters, 0], np.empty((0, 0)), values)
+    parameters = np.r_[estimate.parameters, 0]
+    margin = Margin(law, estimate.model, parameters, np.empty((0, len(parameters))), values)
     location, scale = margin.location_and_scale(site.regressors)
     residuals, rows = (values - location) / scale, margin.observed
     if law == "gev":
@@ -109,7 +117,7 @@ def _set_thresholds(site: Site, probability: float, reach: int) -> None:
             if not (events[name] <= part.threshold).any():
                 raise InputError(
                     f"{site.label(name)} exceeds its threshold in every event. "
-                    "Lower --decluster (decluster=) or raise --threshold (threshold=)."
+                    f"Lower {flag('decluster')} or raise {flag('threshold')}."
                 )
             # Maxima over several rows are no longer unit Fréchet.
             site.parts[name] = replace(part, law="rank", residuals=events[name].to_numpy())
@@ -117,16 +125,21 @@ def _set_thresholds(site: Site, probability: float, reach: int) -> None:
         active = (events > levels).any(axis=1)
         site.notes.append(
             f"Declustering merged {len(residuals)} rows into {active.sum()} events and "
-            f"{(~active).sum()} quiet spells, of up to {2 * reach + 1} rows each."
+            f"{(~active).sum()} quiet spells, of up to {2 * reach + 1} rows each. "
+            "It can make independent variables look slightly dependent, with an α near 0.99."
         )
     steps = time_steps(site.index) if not reach else np.arange(len(site.index))
     shares = {name: run_share(p.residuals > p.threshold, p.observed, steps) for name, p in site.parts.items()}
     if runs := [f"{name} ({share:.0%})" for name, share in shares.items() if share]:
-        remedy = "Raise --decluster (decluster=)" if reach else "Use --decluster 2 (decluster=2)"
-        site.warnings.append(
-            f"Exceedances come in runs: many are followed at once by another in {', '.join(runs)}. The "
-            f"likelihood takes rows as independent, so the answer looks surer than it is. {remedy}, and "
-            "remove any trend and season with --detrend (detrend=True)."
+        remedy = f"Raise {flag('decluster')}" if reach else f"Use {flag('decluster', 2)}"
+        site.cautions.append(
+            Caution(
+                "runs_of_exceedances",
+                f"Exceedances come in runs: many are followed at once by another in {', '.join(runs)}. The "
+                f"likelihood takes rows as independent, so the answer looks surer than it is. {remedy}, and "
+                f"remove any trend and season with {flag('detrend', True)}.",
+                [name for name in shares if shares[name]],
+            )
         )
 
 
@@ -165,10 +178,10 @@ def _finish(site: Site, options: MarginOptions) -> Margins:
     parts = compress([site.parts[name] for name in names])
     z = pd.DataFrame(np.column_stack([part.to_frechet(part.residuals) for part in parts]), site.index, names)
     thresholds = None if options.threshold is None else np.array([p.frechet_threshold for p in parts])
-    checks = [check(part, site.index, site.design) for part in parts]
-    warnings = (*site.warnings, *check_warnings(names, parts, checks))
+    checks = [check_margin(part, site.index, site.design) for part in parts]
+    cautions = (*site.cautions, *margin_cautions(names, parts, checks))
     notes = (*_describe(site, options), *site.notes)
-    return Margins(options.margins, z, thresholds, site.design, parts, notes, warnings)
+    return Margins(options.margins, z, thresholds, site.design, parts, notes, cautions)
 
 
 def _describe(site: Site, options: MarginOptions) -> list[str]:

@@ -136,8 +136,8 @@ def _padded(size: int, least: int) -> int:
 
 
 def negative_log_density(
-    residual: Float[Array, " N"], shape: Float[Array, ""], gev: float
-) -> Float[Array, " N"]:
+    residual: Float[Array, "*N"], shape: Float[Array, ""], gev: float
+) -> Float[Array, "*N"]:
     """Of the standard GEV (`gev` = 1) or generalised Pareto law (0), with a true gradient at shape 0."""
     product = shape * residual
     small = jnp.abs(product) < 1e-3

@@ -1,7 +1,6 @@
 """The fitted margins of one site."""
 
 import json
-import warnings
 from dataclasses import asdict, dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
@@ -9,8 +8,10 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from tmjax.errors import InputError, TmjaxWarning
-from tmjax.margins.checks import check
+from tmjax.base.wording import flag
+from tmjax.cautions import Caution, restored_cautions, saved_kinds
+from tmjax.errors import InputError
+from tmjax.margins.checks import check_margin
 from tmjax.margins.design import Design
 from tmjax.margins.margin import Margin
 from tmjax.margins.table import table_row
@@ -37,6 +38,10 @@ class Margins:
         kind: "gev", "rank" or "frechet", as asked for. `laws` tells what each variable got.
         z: the data on the unit Fréchet scale, NaN where missing.
         thresholds: on the unit Fréchet scale, if the rows are a raw series.
+        design: how a date and covariates become the regressors of location and scale.
+        parts: the distribution of each variable.
+        notes: what was fitted, in sentences.
+        cautions: what could mislead, each with its variables and a remedy.
     """
 
     kind: str
@@ -45,10 +50,16 @@ class Margins:
     design: Design = field(repr=False)
     parts: tuple[Margin, ...] = field(repr=False)
     notes: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
+    cautions: tuple[Caution, ...] = ()
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """The sentences of `cautions`."""
+        return tuple(caution.text for caution in self.cautions)
 
     @property
     def variables(self) -> list[str]:
+        """The names of the columns of `z`."""
         return list(self.z.columns)
 
     @property
@@ -58,19 +69,33 @@ class Margins:
 
     @property
     def needs_date(self) -> bool:
+        """Whether any margin has a trend or a season."""
         return any(terms.trend or terms.season for part in self.parts for terms in part.model)
 
     def table(self) -> pd.DataFrame:
-        """By variable: the terms, the estimates with standard errors, and the checks' p-values."""
-        rows = [table_row(part, self.design, check(part, self.z.index, self.design)) for part in self.parts]
+        """Describe the fitted margins.
+
+        Returns:
+            A row a variable: the terms, the estimates with standard errors, and the checks' p-values.
+        """
+        rows = [
+            table_row(part, self.design, check_margin(part, self.z.index, self.design)) for part in self.parts
+        ]
         return pd.DataFrame(rows, index=pd.Index(self.variables, name="variable"))
 
     def to_frechet(
         self, values: Float[np.ndarray, "... D"], date: Any = None, covariates: Any = None
     ) -> Float[np.ndarray, "... D"]:
-        """Values at one baseline on the unit Fréchet scale: 0 below a law's range, inf above; NaN stays.
+        """Bring values at one baseline to the unit Fréchet scale.
 
-        The range of ranks is that of the data. A finite value above it gives inf and a warning.
+        Args:
+            values: with the variables on the last axis, on the scale of `record.values`.
+            date: the baseline, such as "2014-08"; needed if there is a trend or a season.
+            covariates: the baseline's covariates by name; needed if the margins use any.
+
+        Returns:
+            The same shape: 0 below a law's range, and inf above; NaN stays. The range of ranks is that of
+            the data, and a finite value above it is warned of.
         """
         values = self._columns(values)
         location, scale = self._baseline(date, covariates)
@@ -79,18 +104,27 @@ class Margins:
         for column, (name, part) in enumerate(zip(self.variables, self.parts, strict=True)):
             z[..., column] = part.to_frechet(residuals[..., column])
             if part.law == "rank" and np.any(np.isinf(z[..., column]) & np.isfinite(values[..., column])):
-                warnings.warn(
+                Caution(
+                    "beyond_ranks",
                     f"A level of {name} lies above all its data, where ranks give a probability of 0. "
-                    "Fit with --margins gev (margins='gev') to reach beyond the data.",
-                    TmjaxWarning,
-                    stacklevel=2,
-                )
+                    f"Fit with {flag('margins', 'gev')} to reach beyond the data.",
+                    [name],
+                ).warn(stacklevel=2)
         return z
 
     def from_frechet(
         self, z: Float[np.ndarray, "... D"], date: Any = None, covariates: Any = None
     ) -> Float[np.ndarray, "... D"]:
-        """The inverse of `to_frechet`. 0 and inf give the endpoints; ranks never leave the data's range."""
+        """The inverse of `to_frechet`.
+
+        Args:
+            z: unit Fréchet values, with the variables on the last axis.
+            date: the baseline, such as "2014-08"; needed if there is a trend or a season.
+            covariates: the baseline's covariates by name; needed if the margins use any.
+
+        Returns:
+            The same shape. 0 and inf give the endpoints; ranks never leave the data's range.
+        """
         z = self._columns(z)
         if np.any(z < 0):
             raise InputError("Values on the unit Fréchet scale cannot be negative.")
@@ -99,12 +133,24 @@ class Margins:
         return location + scale * np.stack(residuals, axis=-1)
 
     def resample(self, seed: int, count: int) -> list["Margins"]:
-        """Margins drawn from their sampling uncertainty, jointly over the variables. `z` stays as fitted."""
+        """Draw margins from their sampling uncertainty, jointly over the variables.
+
+        Args:
+            seed: the same seed gives the same margins.
+            count: how many.
+
+        Returns:
+            That many `Margins`. Their `z` stays as fitted.
+        """
         generator = np.random.default_rng(seed)
         return [replace(self, parts=draw(self.parts, generator)) for _ in range(count)]
 
     def to_dataset(self) -> "xr.Dataset":
-        """Numbers as arrays, and all text as JSON in the attribute `margins`, so that any name is safe."""
+        """Convert the margins for saving.
+
+        Returns:
+            Numbers as arrays, and all text as JSON in attributes, so that any name is safe.
+        """
         import xarray as xr
 
         index = self.z.index
@@ -122,10 +168,18 @@ class Margins:
         text["terms"] = [part.model for part in self.parts]
         text["design"] = asdict(self.design)
         text["index"] = {"dtype": str(index.dtype), "name": index.name}
-        return xr.Dataset(arrays, attrs={"margins": json.dumps(text)})
+        return xr.Dataset(arrays, attrs={"margins": json.dumps(text), "cautions": saved_kinds(self.cautions)})
 
     @classmethod
     def from_dataset(cls, dataset: "xr.Dataset") -> "Margins":
+        """The inverse of `to_dataset`.
+
+        Args:
+            dataset: the group `margins` of a saved fit.
+
+        Returns:
+            The margins.
+        """
         text = json.loads(dataset.attrs["margins"])
         arrays = {name: array.to_numpy() for name, array in dataset.data_vars.items()}
         index = pd.Index(arrays["index"].astype(text["index"]["dtype"]), name=text["index"]["name"])
@@ -146,7 +200,7 @@ class Margins:
             design=Design(**design),
             parts=parts,
             notes=tuple(text["notes"]),
-            warnings=tuple(text["warnings"]),
+            cautions=restored_cautions(text["warnings"], dataset.attrs.get("cautions")),
         )
 
     def _columns(self, values: Any) -> Float[np.ndarray, "... D"]:

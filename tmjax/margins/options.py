@@ -2,8 +2,10 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from numbers import Integral, Real
+from numbers import Real
 
+from tmjax.base.validation import check_choice, whole_number
+from tmjax.base.wording import flag
 from tmjax.errors import InputError
 
 KINDS = ("gev", "rank", "frechet")
@@ -33,10 +35,9 @@ class MarginOptions:
     detrend: bool = False
 
     def __post_init__(self) -> None:
-        if not isinstance(self.margins, str) or self.margins not in KINDS:
-            raise InputError(f"--margins (margins=) must be gev, rank or frechet, not {self.margins!r}.")
+        check_choice(self.margins, flag("margins"), KINDS)
         if self.detrend not in (True, False):
-            raise InputError(f"detrend= must be True or False, not {self.detrend!r}.")
+            raise InputError(f"{flag('detrend')} must be True or False, not {self.detrend!r}.")
         object.__setattr__(self, "detrend", bool(self.detrend))
         self._check_threshold()
         by_hand = False
@@ -46,27 +47,21 @@ class MarginOptions:
             object.__setattr__(self, name, _plain(getattr(self, name)))
         if self.margins == "frechet" and (by_hand or self.detrend):
             raise InputError(
-                "--margins frechet takes the values as they are, so --location, --scale and --detrend "
-                "(location=, scale=, detrend=) do not apply. Leave them out, or use --margins gev or rank."
+                f"{flag('margins', 'frechet')} takes the values as they are, so {flag('location')}, "
+                f"{flag('scale')} and {flag('detrend')} do not apply. Leave them out, or use gev or rank."
             )
 
     def _check_threshold(self) -> None:
         if self.threshold is not None:
             if not isinstance(self.threshold, Real) or not 0 < self.threshold < 1:
                 raise InputError(
-                    "--threshold (threshold=) is a probability between 0 and 1, such as 0.95, "
+                    f"{flag('threshold')} is a probability between 0 and 1, such as 0.95, "
                     f"not {self.threshold!r}."
                 )
             object.__setattr__(self, "threshold", float(self.threshold))
-        if isinstance(self.decluster, bool) or not isinstance(self.decluster, Integral) or self.decluster < 0:
-            raise InputError(
-                f"--decluster (decluster=) is a whole number of time steps, not {self.decluster!r}."
-            )
-        object.__setattr__(self, "decluster", int(self.decluster))
+        object.__setattr__(self, "decluster", whole_number(self.decluster, flag("decluster"), least=0))
         if self.decluster and self.threshold is None:
-            raise InputError(
-                "--decluster (decluster=) merges exceedances. Add --threshold 0.95 (threshold=0.95)."
-            )
+            raise InputError(f"{flag('decluster')} merges exceedances. Add {flag('threshold', 0.95)}.")
 
 
 def parse_terms(option: TermsOption, name: str) -> dict[str | None, tuple[str, ...]]:
@@ -82,7 +77,7 @@ def parse_terms(option: TermsOption, name: str) -> dict[str | None, tuple[str, .
     parsed = {variable: _words(words, name) for variable, words in entries}
     if len(parsed) < len(entries):
         raise InputError(
-            f"--{name} ({name}=) sets the same variables twice in {option!r}. "
+            f"{flag(name)} sets the same variables twice in {option!r}. "
             "Put commas between terms and semicolons between variables: 'O3=trend,season;NO=trend'."
         )
     return {None: AUTO, **parsed}
@@ -93,12 +88,12 @@ def _words(terms: object, name: str) -> tuple[str, ...]:
         terms = [word.strip() for word in terms.split(",")]
     if not isinstance(terms, Sequence) or not all(isinstance(word, str) and word for word in terms):
         raise InputError(
-            f"--{name} ({name}=) cannot use {terms!r}. Give auto, none, terms such as 'trend,season', "
+            f"{flag(name)} cannot use {terms!r}. Give auto, none, terms such as 'trend,season', "
             "or terms by variable such as 'O3=season;NO=trend'."
         )
     words = tuple(terms) or NONE
     if len(words) > 1 and {*AUTO, *NONE} & set(words):
-        raise InputError(f"--{name} ({name}=): auto and none stand alone, not in {','.join(words)!r}.")
+        raise InputError(f"{flag(name)}: auto and none stand alone, not in {','.join(words)!r}.")
     return words
 
 

@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from tmjax.base.wording import flag
+from tmjax.cautions import Caution
 from tmjax.data.record import Record
 from tmjax.errors import InputError
 from tmjax.margins.design import Design
@@ -28,19 +30,19 @@ class Site:
     series: dict[str, Series] = field(default_factory=dict)
     parts: dict[str, Margin] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    cautions: list[Caution] = field(default_factory=list)
 
     def label(self, name: str) -> str:
         return name if self.record.site is None else f"{name} at {self.record.site}"
 
 
-def lay_out(records: Sequence[Record], options: MarginOptions) -> list[Site]:
+def lay_out_sites(records: Sequence[Record], options: MarginOptions) -> list[Site]:
     words = {option: parse_terms(getattr(options, option), option) for option in ("location", "scale")}
     known = list(dict.fromkeys(name for record in records for name in record.variables))
     for option, by_variable in words.items():
         if unknown := [name for name in by_variable if name is not None and name not in known]:
             raise InputError(
-                f"--{option} ({option}=) names {unknown[0]!r}, which is not a variable. "
+                f"{flag(option)} names {unknown[0]!r}, which is not a variable. "
                 f"The variables are {', '.join(known)}."
             )
     return [_site(record, options, words) for record in records]
@@ -69,15 +71,21 @@ def _site(
         _check(site.series[name], site.label(name), options)
     site.regressors = _finite(regressors)
     if lost.any():
-        site.warnings.append(
-            f"{lost.sum()} of {len(lost)} rows lack a covariate ({', '.join(design.covariates)}), so their "
-            "values count as missing. Fill the gaps, or drop it from --covariates (covariates=)."
+        site.cautions.append(
+            Caution(
+                "missing_covariate",
+                f"{lost.sum()} of {len(lost)} rows lack a covariate ({', '.join(design.covariates)}), so "
+                f"their values count as missing. Fill the gaps, or drop it from {flag('covariates')}.",
+            )
         )
     first = len(design.labels) - len(design.covariates)
     if idle := [name for column, name in enumerate(design.covariates, first) if column not in used]:
-        site.warnings.append(
-            f"The margins do not use {', '.join(idle)}. Name a covariate in --location (location=); "
-            "ranks and thresholds choose among covariates only with --detrend (detrend=True)."
+        site.cautions.append(
+            Caution(
+                "unused_covariate",
+                f"The margins do not use {', '.join(idle)}. Name a covariate in {flag('location')}; "
+                f"ranks and thresholds choose among covariates only with {flag('detrend', True)}.",
+            )
         )
     return site
 
@@ -89,14 +97,14 @@ def _finite(regressors: Float[np.ndarray, "N K"]) -> Float[np.ndarray, "N K"]:
 
 def _check(series: Series, label: str, options: MarginOptions) -> None:
     values, model = series.values, series.choices.simplest
-    leave_out = "or leave it out with --columns (columns=)."
+    leave_out = f"or leave it out with {flag('columns')}."
     if np.isinf(values).any():
         raise InputError(f"{label} has infinite values. Mark them as missing, {leave_out}")
     if options.margins == "frechet":
         if np.any(values <= 0):
             raise InputError(
                 f"{label} has {np.sum(values <= 0)} values of 0 or less, so it is not on the unit Fréchet "
-                "scale. Use --margins gev or rank (margins='gev')."
+                f"scale. Use {flag('margins', 'gev')} or rank."
             )
         if len(values):
             return
@@ -107,5 +115,5 @@ def _check(series: Series, label: str, options: MarginOptions) -> None:
         raise InputError(
             f"The {len(values)} values of {label} cannot tell apart the terms of its location "
             f"({model.location.describe(design)}) and scale ({model.scale.describe(design)}). "
-            "Give fewer with --location and --scale (location=, scale=)."
+            f"Give fewer with {flag('location')} and {flag('scale')}."
         )

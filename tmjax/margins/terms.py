@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from itertools import product
 from typing import NamedTuple
 
+from tmjax.base.wording import flag
 from tmjax.errors import InputError
 from tmjax.margins.design import FIRST_COVARIATE, HARMONIC_COLUMNS, MONTH_COLUMNS, TREND_COLUMNS, Design
 from tmjax.margins.options import AUTO, NONE
@@ -67,14 +68,14 @@ def read_terms(words: tuple[str, ...], design: Design, option: str) -> Terms | N
             terms = terms._replace(season=max(terms.season, SEASONS[word]))
         elif word in SEASONS:
             raise InputError(
-                f"--{option} ({option}=) asks for a season, which needs several dated rows a year. "
-                f"Leave out {word}, or take monthly maxima with --block month (block='month')."
+                f"{flag(option)} asks for a season, which needs several dated rows a year. "
+                f"Leave out {word}, or take monthly maxima with {flag('block', 'month')}."
             )
         else:
             raise InputError(
-                f"--{option} ({option}=) has the unknown term {word!r}. Choose from "
+                f"{flag(option)} has the unknown term {word!r}. Choose from "
                 f"{', '.join([*TRENDS, *SEASONS, *design.covariates])}, with commas between them; "
-                "a column becomes a term through --covariates (covariates=)."
+                f"a column becomes a term through {flag('covariates')}."
             )
     return terms
 

@@ -5,6 +5,7 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 from scipy.special import bdtrc
 
+from tmjax.base.wording import flag
 from tmjax.errors import InputError
 
 MIN_EXCEEDANCES = 5
@@ -20,8 +21,8 @@ def find_threshold(residuals: Float[np.ndarray, " N"], probability: float, name:
     if len(above) < MIN_EXCEEDANCES:
         raise InputError(
             f"{name} has {len(above)} of its {len(values)} values above its {probability:g} quantile, and "
-            f"needs {MIN_EXCEEDANCES}. Lower --threshold (threshold=), or leave it out with "
-            "--columns (columns=)."
+            f"needs {MIN_EXCEEDANCES}. Lower {flag('threshold')}, or leave it out with "
+            f"{flag('columns')}."
         )
     return float(min((quantile + above.min()) / 2, np.nextafter(above.min(), -np.inf)))
 

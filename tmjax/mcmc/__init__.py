@@ -36,7 +36,7 @@ __all__ = [
     "replace",
 ]
 
-# Loaded on first use, so that reading `plan` does not import JAX.
+# Loaded on first use, so that reading `presets` and `run.plan` does not import JAX.
 __getattr__, __dir__ = lazy_attributes(
     __name__,
     {

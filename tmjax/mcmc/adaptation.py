@@ -18,4 +18,6 @@ def adapt(tuning: Tuning, limit: Float[Array, " moves"]) -> Tuning:
     factor = jnp.clip(rate / ((LOWEST_RATE + HIGHEST_RATE) / 2), 0.3, 2.5)
     off = ready & ((rate < LOWEST_RATE) | (rate > HIGHEST_RATE))
     step_size = jnp.where(off, jnp.clip(step_size * factor, 1e-5, limit[:, None]), step_size)
-    return Tuning(step_size, jnp.where(ready, 0, tried), jnp.where(ready, 0, accepted))
+    return Tuning(
+        step_size=step_size, tried=jnp.where(ready, 0, tried), accepted=jnp.where(ready, 0, accepted)
+    )

@@ -6,7 +6,7 @@ likelihood ratio itself, so balance under the prior implies balance under every 
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,15 +14,16 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
+from tmjax.base.validation import whole_number
 from tmjax.errors import InputError
-from tmjax.mcmc.helpers import choose, cluster_sizes
-from tmjax.mcmc.move import Move, Propose, as_move, call
-from tmjax.mcmc.state import Context, State
-from tmjax.mcmc.target import Target, make_target
-from tmjax.mcmc.turn import log_acceptance
+from tmjax.mcmc.helpers import choose
+from tmjax.mcmc.move import Move, Propose, as_move, run_move
+from tmjax.mcmc.state import State
+from tmjax.mcmc.target import Target, make_target, move_context
+from tmjax.mcmc.turn import weigh_proposal
+from tmjax.model.partitions import all_partitions
 from tmjax.model.priors import Prior
 from tmjax.model.simulate import nested_logistic
-from tmjax.model.trees import all_partitions
 
 _BATCH = 10_000
 # By Hoeffding's bound, a valid move exceeds this in any of the few thousand sums less than once in 1,000.
@@ -39,7 +40,14 @@ _SELECTION = (
 
 @dataclass(frozen=True)
 class MoveCheck:
-    """The verdict of `check_move`. It is true if the move passed, and prints as sentences."""
+    """The verdict of `check_move`. It is true if the move passed, and prints as sentences.
+
+    Attributes:
+        name: the move's.
+        problems: what was found, with its likely cause.
+        tries: how many states the move was tried on.
+        acceptance: the share of them that it would have changed, under the prior.
+    """
 
     name: str
     problems: tuple[str, ...]
@@ -48,6 +56,7 @@ class MoveCheck:
 
     @property
     def passed(self) -> bool:
+        """Whether no problem was found."""
         return not self.problems
 
     def __bool__(self) -> bool:
@@ -64,9 +73,9 @@ class MoveCheck:
 class _Tries(NamedTuple):
     before: State
     after: State
-    chance: Float[np.ndarray, " tries"]
-    unsound: Bool[np.ndarray, " tries"]
-    bad_labels: Bool[np.ndarray, " tries"]
+    chance: Float[Array | np.ndarray, " tries"]
+    unsound: Bool[Array | np.ndarray, " tries"]
+    bad_labels: Bool[Array | np.ndarray, " tries"]
 
 
 def check_move(
@@ -81,10 +90,35 @@ def check_move(
 
     The move sees simulated data, and step sizes and powers that vary from try to try. A fault in a branch
     that is seldom accepted, or that needs more `variables`, can pass; more `tries` find smaller ones.
+
+    Args:
+        move: a `Move`, or its proposal function.
+        prior: what the states are drawn from; by default the paper's.
+        variables: how many, from 2 to 10.
+        tries: about how many states the move is tried on.
+        seed: the same seed gives the same verdict.
+
+    Returns:
+        A verdict that is true if the move passed, and prints as sentences.
+
+    Examples:
+        This move only ever lowers α0, so it has no way back.
+
+        >>> import tmjax
+        >>> from tmjax.mcmc import Proposal
+        >>> def shrink(key, state, context):
+        ...     return Proposal(state._replace(alpha0=0.9 * state.alpha0), 0.0)
+        >>> verdict = tmjax.check_move(shrink, tries=10_000)
+        >>> verdict.passed
+        False
+        >>> print(verdict)
+        shrink failed.
+        ...α0 drifts...
     """
     move, prior = as_move(move), prior or Prior()
-    if not 2 <= variables <= 10 or tries < 1:
-        raise InputError("check_move takes 2 to 10 variables, and at least one try.")
+    variables = whole_number(variables, "variables", least=2, most=10)
+    if tries < 1:
+        raise InputError(f"check_move needs at least one try, not tries={tries!r}.")
     with jax.enable_x64(True):
         made = _try_move(move, prior, variables, -(-tries // _BATCH), seed)
     regroups = (made.before.labels != made.after.labels).any(1)
@@ -120,17 +154,23 @@ def _try_move(move: Move, prior: Prior, size: int, batches: int, seed: int) -> _
     )
 
     def once(key: Array, state: State, uniform: Array, target: Target) -> _Tries:
-        sizes = cluster_sizes(state.labels)
-        step_size = jnp.minimum(move.step_size * 5 ** (2 * uniform[0] - 1), move.max_step_size)
-        cluster = choose(uniform[1], sizes > 0) * (move.schedule == "each_cluster")
-        proposal = call(
-            move.propose, key, state, Context(*target[:4], 1 - 0.95 * uniform[2], step_size, cluster)
+        for_step_size, for_cluster, for_power = uniform
+        context = move_context(
+            target,
+            power=1 - 0.95 * for_power,
+            step_size=jnp.minimum(move.step_size * 5 ** (2 * for_step_size - 1), move.max_step_size),
+            cluster=choose(for_cluster, target.space.occupied(state)) * (move.schedule == "each_cluster"),
         )
-        after, _, log_ratio, sound = log_acceptance(
-            target, target.prior.log_density(sizes, *state[1:]), proposal
-        )
+        proposal = run_move(move.propose, key, state, context)
+        candidate = weigh_proposal(target, target.space.log_prior(state, target.prior), proposal)
         outside = ((proposal.state.labels < 0) | (proposal.state.labels >= size)).any()
-        return _Tries(state, after, jnp.exp(jnp.minimum(log_ratio, 0)), ~sound, ~sound & outside)  # type: ignore
+        return _Tries(
+            before=state,
+            after=candidate.state,
+            chance=jnp.exp(jnp.minimum(candidate.log_ratio, 0)),
+            unsound=~candidate.sound,
+            bad_labels=~candidate.sound & outside,
+        )
 
     batch, random, results = jax.jit(jax.vmap(once, (0, 0, 0, None))), np.random.default_rng(seed), []
     for key in jax.random.split(move_key, (batches, _BATCH)):
@@ -165,7 +205,7 @@ def _features(state: State) -> dict[str, np.ndarray]:
     }
 
 
-def _worst_imbalance(before: dict, after: dict, chance: np.ndarray, rows: np.ndarray) -> str:
+def _worst_imbalance(before: dict, after: dict, chance: Any, rows: np.ndarray) -> str:
     """Tests sums of f(x) g(x') - g(x) f(x'), which are symmetric about 0 under detailed balance."""
     before, after = ({name: values[rows] for name, values in side.items()} for side in (before, after))
     chance = chance[rows]

@@ -7,48 +7,95 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import ArrayLike, Bool, Float, Int, PRNGKeyArray
 
+from tmjax.mcmc.randomness import uniforms
+
 
 def columns(labels: Array) -> Int[Array, " D"]:
+    """0, 1, ..., D - 1."""
     return jnp.arange(labels.shape[0], dtype=jnp.int32)
 
 
 def cluster_sizes(labels: Int[Array, " D"]) -> Int[Array, " D"]:
-    """The number of variables with each label."""
+    """Count the variables of each cluster.
+
+    Args:
+        labels: the cluster of each variable.
+
+    Returns:
+        The number of variables with each label; 0 for a label that is not in use.
+    """
     return (labels == columns(labels)[:, None]).sum(1, dtype=jnp.int32)
 
 
 def free_label(labels: Int[Array, " D"]) -> Int[Array, ""]:
-    """A label that no variable has. If all stand alone there is none, and this gives the invalid label D."""
+    """Find a label for a new cluster.
+
+    Args:
+        labels: the cluster of each variable.
+
+    Returns:
+        The lowest label that no variable has. If all stand alone there is none: it is the invalid label D.
+    """
     return jnp.where(cluster_sizes(labels) == 0, columns(labels), labels.shape[0]).min()
 
 
 def replace(values: Array, index: ArrayLike, value: ArrayLike) -> Array:
-    """`values.at[index].set(value)`, in a form that lets the whole sampler compile to one CPU loop."""
+    """`values.at[index].set(value)`, in a form that lets the whole sampler compile to one CPU loop.
+
+    Args:
+        values: a vector.
+        index: the entry to change, counted from 0.
+        value: its new value.
+
+    Returns:
+        The changed vector.
+    """
     return jnp.where(columns(values) == index, jnp.asarray(value, values.dtype), values)
 
 
 def pick_cluster(
     key: PRNGKeyArray, labels: Int[Array, " D"], min_size: int = 1
 ) -> tuple[Int[Array, ""], Float[Array, ""]]:
-    """The label of a cluster of at least `min_size`, uniformly, and the log probability of that choice.
+    """Pick a cluster uniformly.
 
-    With no such cluster the log probability is +inf, so a correction that subtracts it declines the move.
+    Args:
+        key: a JAX random key.
+        labels: the cluster of each variable.
+        min_size: pick among the clusters of at least this many variables.
+
+    Returns:
+        Its label, and the log probability of that choice. With no such cluster the log probability is +inf,
+        so a correction that subtracts it declines the move.
     """
     eligible = cluster_sizes(labels) >= max(min_size, 1)
     return choose(jax.random.uniform(key), eligible), -jnp.log(eligible.sum())
 
 
 def pick_subset(key: PRNGKeyArray, members: Bool[Array, " D"]) -> tuple[Bool[Array, " D"], Float[Array, ""]]:
-    """A mask of some but not all `members`, uniformly, and the log probability of that choice.
+    """Pick some but not all members, with every such subset equally likely.
 
-    With fewer than two members the log probability is +inf, as in `pick_cluster`.
+    Args:
+        key: a JAX random key.
+        members: a mask of the variables to pick from.
+
+    Returns:
+        The subset as a mask, and the log probability of that choice. With fewer than two members the log
+        probability is +inf, as in `pick_cluster`.
     """
-    uniform = jax.random.uniform(key, (members.shape[0] + 1,))
-    return proper_subset(uniform, members), -log_subset_count(members.sum(), uniform.dtype)
+    uniform = uniforms(key, float, order=members.shape, size=())
+    return proper_subset(uniform.order, uniform.size, members), -log_subset_count(members.sum())
 
 
 def log_subset_count(size: Int[Array, ""], dtype: jnp.dtype | type = float) -> Float[Array, ""]:
-    """log(2^size - 2): the number of subsets that `pick_subset` chooses among."""
+    """Count the subsets that `pick_subset` chooses among.
+
+    Args:
+        size: the number of members.
+        dtype: of the result.
+
+    Returns:
+        log(2^size - 2); -inf for fewer than two members.
+    """
     count = jnp.maximum(size, 1).astype(dtype)
     return jnp.where(
         size > 1, count * math.log(2) + jnp.log(1 - jnp.exp((1 - count) * math.log(2))), -jnp.inf
@@ -63,13 +110,17 @@ def choose(uniform: Float[Array, ""], weights: Array) -> Int[Array, ""]:
 
 
 def subset_of_size(uniform: Float[Array, " D"], members: Bool[Array, " D"], size: Array) -> Bool[Array, " D"]:
+    """The `size` members with the lowest uniform numbers, as a mask."""
     index = columns(members)
     earlier = (uniform < uniform[:, None]) | ((uniform == uniform[:, None]) & (index < index[:, None]))
     return members & ((earlier & members).sum(1, dtype=jnp.int32) < size)
 
 
-def proper_subset(uniform: Float[Array, " D+1"], members: Bool[Array, " D"]) -> Bool[Array, " D"]:
+def proper_subset(
+    for_order: Float[Array, " D"], for_size: Float[Array, ""], members: Bool[Array, " D"]
+) -> Bool[Array, " D"]:
+    """Some but not all members, uniformly: a size by the number of subsets that have it, then that many."""
     count = members.shape[0]
     ways = [[math.comb(n, r) / 2**n * (0 < r < n) for r in range(count)] for n in range(count + 1)]
-    size = choose(uniform[-1], jnp.asarray(ways, uniform.dtype)[members.sum()])
-    return subset_of_size(uniform[:-1], members, size)
+    size = choose(for_size, jnp.asarray(ways, for_size.dtype)[members.sum()])
+    return subset_of_size(for_order, members, size)

@@ -1,4 +1,7 @@
-"""The one kernel: any moves, any tree, with or without tempering, in fixed shapes."""
+"""The one kernel: any moves, any kind of state, with or without tempering, in fixed shapes.
+
+To read it from the outside in: `iteration.py`, `sweep.py`, `turn.py`, and then `moves/`.
+"""
 
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -7,20 +10,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import DTypeLike
 from jaxtyping import Float, PRNGKeyArray
 
 from tmjax.errors import InputError
-from tmjax.mcmc.adaptation import adapt
-from tmjax.mcmc.helpers import cluster_sizes
-from tmjax.mcmc.move import SCHEDULES, Move, Propose, as_move, canonical
+from tmjax.mcmc.iteration import iterate
+from tmjax.mcmc.move import SCHEDULES, Move, Propose, as_move
+from tmjax.mcmc.partitions import PARTITIONS
+from tmjax.mcmc.presets import PAPER
 from tmjax.mcmc.schedule import make_schedule
-from tmjax.mcmc.state import Chain, Info, State, Tuning
-from tmjax.mcmc.sweep import sweep
+from tmjax.mcmc.space import Space
+from tmjax.mcmc.state import Chain, Info, Tuning
 from tmjax.mcmc.target import Target
-from tmjax.mcmc.tempering import exchange
-from tmjax.mcmc.turn import Walker, as_uniform
-from tmjax.model.loops import get, loop, put
+from tmjax.model.likelihood.engine import Cache
 
 
 @jax.tree_util.register_pytree_node_class
@@ -28,13 +29,17 @@ class Kernel:
     """Runs the moves scheduled "once", then those for "each_cluster", then random ones by weight.
 
     A kernel is a pytree whose weights are data, so it can be passed to a jitted function. `init` and `step`
-    work eagerly, jitted or vmapped, with the target as an argument or closed over.
+    work eagerly, jitted or vmapped, with the target as an argument or closed over. The state may be any
+    pytree that the moves and the target agree on; that of `make_target` is a `State`.
 
     Args:
         moves: each a `Move`, a proposal function, or a function and its weight.
         lockstep: give all chains the same moves in the same order, which suits `vmap`. Each move but those
             scheduled "once" then runs as often as its weight, rounded up. One for "each_cluster" is given a
             cluster at random.
+
+    Attributes:
+        moves: the moves in the order of their schedules, which is the order of the counts in `Info`.
     """
 
     def __init__(
@@ -44,18 +49,18 @@ class Kernel:
         if not self.moves:
             raise InputError("A kernel needs at least one move.")
         self.schedule = make_schedule(self.moves, lockstep)
-        self.step_limits = np.array([[move.step_size, move.max_step_size] for move in self.moves], np.float32)
-
-    def tree_flatten(self) -> tuple[tuple, None]:
-        return (self.schedule, self.step_limits), None
-
-    @classmethod
-    def tree_unflatten(cls, static: None, children: Any) -> "Kernel":
-        kernel = object.__new__(cls)
-        kernel.schedule, kernel.step_limits = children
-        return kernel
+        self.first_step_size = np.array([move.step_size for move in self.moves], np.float32)
+        self.max_step_size = np.array([move.max_step_size for move in self.moves], np.float32)
 
     def with_moves(self, *moves: Move | Propose | tuple[Propose, float]) -> "Kernel":
+        """Add moves.
+
+        Args:
+            moves: given as to `Kernel`.
+
+        Returns:
+            A new kernel with this one's moves and those.
+        """
         return Kernel([*self.moves, *moves], lockstep=self.schedule.turns is not None)
 
     def init(
@@ -63,83 +68,122 @@ class Kernel:
         key: PRNGKeyArray,
         target: Target,
         *,
-        start: State | None = None,
+        start: Any = None,
         powers: Sequence[float] = (1.0,),
         warmup: int = 0,
     ) -> Chain:
-        """A new chain, by default from one cluster. Step sizes adapt for the first `warmup` iterations."""
-        size, dtype = target.z.shape[1], jax.dtypes.canonicalize_dtype(target.z.dtype)
+        """Start a chain.
+
+        Args:
+            key: draws the first α's, unless `start` is given.
+            target: from `make_target`.
+            start: the state of every rung; by default one cluster of everything.
+            powers: the tempering ladder, from 1 down.
+            warmup: for how many iterations the step sizes adapt.
+
+        Returns:
+            The chain, with its likelihood evaluated.
+        """
+        dtype = jax.dtypes.canonicalize_dtype(target.z.dtype)
         if start is None:
-            alpha0, alpha = jax.random.uniform(key, (2,), dtype, 0.3, 0.95)
-            start = State(jnp.zeros(size, jnp.int32), alpha0, jnp.full(size, alpha))
-        types: tuple[DTypeLike, ...] = jnp.int32, dtype, dtype
-        start, value = _evaluated(target, State(*map(jnp.asarray, start, types)))
-        replicas, values = jax.tree.map(lambda x: jnp.stack([x] * len(powers)), (start, value))
-        return self.chain_from(replicas, jnp.asarray(powers, dtype), warmup)._replace(log_likelihood=values)
+            start = target.space.start(key, target.z.shape[1], dtype)
+        state, log_likelihood = _evaluated(target, target.space.as_arrays(start, dtype))
+
+        def on_every_rung(values: Array) -> Array:
+            return jnp.stack([values] * len(powers))
+
+        replicas = jax.tree.map(on_every_rung, state)
+        chain = self.chain_from(replicas, jnp.asarray(powers, dtype), warmup, space=target.space)
+        return chain._replace(log_likelihood=on_every_rung(log_likelihood))
 
     def chain_from(
-        self, replicas: State, powers: Array | np.ndarray, warmup: int, adapt_every: int = 100
+        self,
+        replicas: Any,
+        powers: Array | np.ndarray,
+        warmup: int,
+        adapt_every: int = PAPER.adapt_every,
+        *,
+        space: Space = PARTITIONS,
     ) -> Chain:
-        """Wrap one state a rung, without evaluating them. NumPy arrays stay NumPy arrays."""
-        xp, (rungs, size) = powers.__array_namespace__(), replicas.labels.shape
-        shape = rungs, len(self.step_limits), size
-        step_size = xp.broadcast_to(self.step_limits[:, :1], shape).astype(powers.dtype)
-        tuning = Tuning(step_size, xp.zeros(shape, np.int32), xp.zeros(shape, np.int32))
-        counters = (xp.asarray(value, np.int32) for value in (rungs, 0, warmup, adapt_every))
-        return Chain._make((replicas, xp.full_like(powers, np.nan), tuning, powers, *counters))
+        """Start a chain without evaluating or compiling anything.
+
+        Args:
+            replicas: a canonical state for each rung, stacked.
+            powers: the tempering ladder, from 1 down, in the precision of the states.
+            warmup: for how many iterations the step sizes adapt.
+            adapt_every: the iterations between two adaptations.
+            space: the target's.
+
+        Returns:
+            The chain, in NumPy arrays if `powers` is one. Its first iteration evaluates it.
+        """
+        xp: Any = powers.__array_namespace__()
+        shape = len(powers), len(self.first_step_size), space.slots(replicas)
+        tuning = Tuning(
+            step_size=xp.broadcast_to(self.first_step_size[:, None], shape).astype(powers.dtype),
+            tried=xp.zeros(shape, np.int32),
+            accepted=xp.zeros(shape, np.int32),
+        )
+        return Chain(
+            replicas=replicas,
+            log_likelihood=xp.full_like(powers, np.nan),
+            tuning=tuning,
+            powers=xp.asarray(powers),
+            rungs=xp.asarray(len(powers), np.int32),
+            iteration=xp.asarray(0, np.int32),
+            warmup=xp.asarray(warmup, np.int32),
+            adapt_every=xp.asarray(adapt_every, np.int32),
+        )
 
     def step(self, key: PRNGKeyArray, chain: Chain, target: Target) -> tuple[Chain, Info]:
-        """One iteration on every rung, then the swaps between rungs. Pure: jit, scan and vmap it."""
+        """One iteration on every rung, then the swaps between rungs. Pure: jit, scan and vmap it.
+
+        Args:
+            key: a new one for each iteration.
+            chain: from `init`, or from the last step.
+            target: the one that the chain was started on.
+
+        Returns:
+            The next chain, whose `state` is the draw, and the counts of what was tried.
+        """
         return _step(self, key, chain, target)
 
     def step_with_cache(
-        self, key: PRNGKeyArray, chain: Chain, target: Target, cache: tuple[Any, Any]
-    ) -> tuple[Chain, Info, tuple[Any, Any]]:
-        """The result does not depend on what the cache holds."""
-        capacity, dtype = chain.powers.shape[0], chain.powers.dtype
-        words = jax.random.bits(key, (capacity, 3), jnp.uint32)
-        iteration = chain.iteration + 1
-        adapting = (iteration <= chain.warmup) & (jax.lax.rem(iteration, chain.adapt_every) == 0)
-        no_counts = jnp.zeros((len(self.step_limits), 3), jnp.int32)
-        limit = jnp.asarray(self.step_limits[:, 1], dtype)
+        self, key: PRNGKeyArray, chain: Chain, target: Target, cache: Cache
+    ) -> tuple[Chain, Info, Cache]:
+        """As `step`, for a loop that lets the serial engine reuse work from one iteration to the next.
 
-        def run_rung(words: Array, power: Array, rung: tuple, cache: tuple) -> tuple[tuple, Array, tuple]:
-            state, log_likelihood, tuning = rung
-            log_prior = target.prior.log_density(cluster_sizes(state.labels), state.alpha0, state.alpha)
-            walker = Walker(state, log_prior, log_likelihood, tuning, no_counts, *cache)
-            walker = sweep(self.schedule, target, words[:2], power, walker)
-            tuning = jax.lax.cond(adapting, adapt, lambda tuning, limit: tuning, walker.tuning, limit)
-            return (walker.state, walker.log_likelihood, tuning), walker.counts, (walker.store, walker.index)
+        Args:
+            key, chain, target: as in `step`.
+            cache: from `target.engine.empty_cache(dtype)`, or from the last step. No draw depends on it.
 
-        def run_in_turn(index: Array, carry: tuple) -> tuple:
-            rungs, first_counts, cache = carry
-            own_words, power, rung = jax.tree.map(lambda x: get(x, index), (words, chain.powers, rungs))
-            rung, counts, cache = run_rung(own_words, power, rung, cache)
-            rungs = jax.tree.map(lambda old, new: put(old, new, index), rungs, rung)
-            return rungs, jnp.where(index == 0, counts, first_counts), cache
+        Returns:
+            What `step` does, and the next cache.
+        """
+        max_step_size = jnp.asarray(self.max_step_size, chain.powers.dtype)
+        return iterate(self.schedule, max_step_size, key, chain, target, cache)
 
-        rungs = chain.replicas, chain.log_likelihood, chain.tuning
-        if capacity == 1:
-            rungs, counts, cache = run_in_turn(jnp.int32(0), (rungs, no_counts, cache))
-        elif target.engine.incremental:
-            rungs, counts, cache = loop(0, chain.rungs, run_in_turn, (rungs, no_counts, cache))
-        else:
-            rungs, counts, _ = jax.vmap(run_rung, (0, 0, 0, None))(words, chain.powers, rungs, cache)
-            counts = counts[0]
-        chain = chain._replace(replicas=rungs[0], log_likelihood=rungs[1], tuning=rungs[2])
-        refusal = jnp.zeros(capacity, dtype)
-        if capacity > 1:
-            chain, refusal = exchange(as_uniform(words[:, 2], dtype), chain)
-        return chain._replace(iteration=iteration), Info._make((*counts.T, refusal)), cache
+    def tree_flatten(self) -> tuple[tuple, None]:
+        """For JAX: the arrays of the kernel."""
+        return (self.schedule, self.first_step_size, self.max_step_size), None
+
+    @classmethod
+    def tree_unflatten(cls, static: None, children: Any) -> "Kernel":
+        """For JAX: the kernel with these arrays."""
+        kernel = object.__new__(cls)
+        kernel.schedule, kernel.first_step_size, kernel.max_step_size = children
+        return kernel
 
 
 # These two are jitted so that NumPy arrays become JAX's, and so that a loop in Python compiles only once.
 @jax.jit
-def _evaluated(target: Target, state: State) -> tuple[State, Float[Array, ""]]:
-    state, cache = canonical(state)[0], target.engine.empty_cache(target.z.dtype)
-    return state, target.engine.evaluate(*cache, state, jnp.asarray(True))[1].value
+def _evaluated(target: Target, start: Any) -> tuple[Any, Float[Array, ""]]:
+    state = target.space.assess(start, target.prior).state
+    cache = target.engine.evaluate(target.engine.empty_cache(target.z.dtype), state, jnp.asarray(True))
+    return state, cache.evaluation.log_likelihood
 
 
 @jax.jit
 def _step(kernel: Kernel, key: PRNGKeyArray, chain: Chain, target: Target) -> tuple[Chain, Info]:
-    return kernel.step_with_cache(key, chain, target, target.engine.empty_cache(target.z.dtype))[:2]
+    chain, info, _ = kernel.step_with_cache(key, chain, target, target.engine.empty_cache(target.z.dtype))
+    return chain, info

@@ -6,15 +6,16 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Any, Literal
 
+import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Bool, Int, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
+from tmjax.base.validation import check_choice
 from tmjax.errors import InputError
-from tmjax.mcmc.state import Context, Proposal, State
-from tmjax.model.loops import take
+from tmjax.mcmc.state import Context, Proposal
 
-Propose = Callable[[PRNGKeyArray, State, Context], Any]
+Propose = Callable[[PRNGKeyArray, Any, Context], Any]
 SCHEDULES = ("once", "each_cluster", "random")
 
 
@@ -29,6 +30,19 @@ class Move:
         name: for reports; by default the function's.
         schedule: "random", "once" an iteration, or "each_cluster" (which must keep the partition).
         max_step_size: the limit of adaptation.
+
+    Examples:
+        Draw α0 afresh from its prior, twice an iteration. Give the move to `fit` as `moves=[move]`.
+
+        >>> import jax, tmjax
+        >>> from tmjax.mcmc import Proposal
+        >>> def redraw(key, state, context):
+        ...     new = context.prior.alpha_quantile(jax.random.uniform(key))
+        ...     log_density = context.prior.alpha_log_density
+        ...     return Proposal(state._replace(alpha0=new), log_density(state.alpha0) - log_density(new))
+        >>> move = tmjax.Move(redraw, weight=2)
+        >>> move.name, move.schedule
+        ('redraw', 'random')
     """
 
     propose: Propose
@@ -51,45 +65,42 @@ class Move:
             )
         if not 0 < self.step_size <= self.max_step_size:
             raise InputError(f"The step_size of move {self.name} must lie in (0, max_step_size].")
-        if self.schedule not in SCHEDULES:
-            raise InputError(f"A move's schedule is one of {', '.join(SCHEDULES)}, not {self.schedule!r}.")
+        check_choice(self.schedule, f"The schedule of move {self.name}", SCHEDULES)
 
 
 def as_move(move: Move | Propose | tuple[Propose, float]) -> Move:
+    """A `Move` from any of the ways to give one."""
     if isinstance(move, Move):
         return move
     return Move(*move) if isinstance(move, tuple) else Move(move)
 
 
-def call(propose: Propose, key: PRNGKeyArray, state: State, context: Context) -> Proposal:
-    """Run a move, and give its answer the shapes and types of the state."""
+def run_move(propose: Propose, key: PRNGKeyArray, state: Any, context: Context) -> Proposal:
+    """Run a move, check that its answer has the form of the state, and give it the state's types."""
     name = getattr(propose, "__name__", type(propose).__name__)
     answer = propose(key, state, context)
-    if not (isinstance(answer, tuple) and len(answer) in (2, 3) and isinstance(answer[0], State)):
-        raise InputError(f"Move {name} must return Proposal(state, log_correction), with a tmjax.mcmc.State.")
-    proposal = Proposal(*answer)
-    given = [jnp.asarray(value) for value in (*proposal.state, *proposal[1:])]
-    like = (*state, state.alpha0, jnp.asarray(True))
-    for field, value, model in zip((*State._fields, *Proposal._fields[1:]), given, like, strict=True):
+    if not (isinstance(answer, tuple) and len(answer) in (2, 3) and type(answer[0]) is type(state)):
+        raise InputError(
+            f"Move {name} must return Proposal(state, log_correction), with a {type(state).__name__} "
+            "like the one that it was given."
+        )
+
+    def conform(field: str, model: Array, value: Any) -> Array:
+        value = jnp.asarray(value)
         if value.shape != model.shape:
             raise InputError(
                 f"Move {name} returned {field} of shape {value.shape}; it must be {model.shape}."
             )
-    if not jnp.issubdtype(given[0].dtype, jnp.integer):
-        raise InputError(f"Move {name} returned labels of type {given[0].dtype}; they must be integers.")
-    labels, alpha0, alpha, correction, tunes = (x.astype(m.dtype) for x, m in zip(given, like, strict=True))
-    return Proposal(State(labels, alpha0, alpha), correction, tunes)
+        if jnp.issubdtype(model.dtype, jnp.integer) and not jnp.issubdtype(value.dtype, jnp.integer):
+            raise InputError(f"Move {name} returned {field} of type {value.dtype}; they must be integers.")
+        return value.astype(model.dtype)
 
+    def conform_field(path: Any, model: Array, value: Any) -> Array:
+        return conform(jax.tree_util.keystr(path, simple=True, separator=".") or "a state", model, value)
 
-def canonical(state: State) -> tuple[State, Int[Array, " D"], Bool[Array, ""]]:
-    """Label each cluster by its first column. Also returns the sizes by label, and whether it is a partition.
-
-    With labels that depend on the partition alone, no move or sweep can be biased by their history.
-    """
-    count = state.labels.shape[0]
-    columns = jnp.arange(count, dtype=jnp.int32)
-    same = state.labels[:, None] == state.labels
-    labels = jnp.where(same, columns, count).min(1)
-    sizes = jnp.where(labels == columns, same.sum(1, dtype=jnp.int32), 0)
-    clipped = jnp.clip(state.labels, 0, count - 1)
-    return State(labels, state.alpha0, take(state.alpha, clipped)), sizes, (clipped == state.labels).all()
+    proposal = Proposal(*answer)
+    return Proposal(
+        state=jax.tree.map_with_path(conform_field, state, proposal.state),
+        log_correction=conform("log_correction", context.power, proposal.log_correction),
+        tunes=conform("tunes", jnp.asarray(True), proposal.tunes),
+    )

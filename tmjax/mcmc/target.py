@@ -1,14 +1,18 @@
 """A data set and a prior, in the form that the kernel takes."""
 
 import math
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import ArrayLike, Float, Real
+from jaxtyping import ArrayLike, Float, Int, Real
 
 from tmjax.errors import InputError
+from tmjax.mcmc.partitions import PARTITIONS
+from tmjax.mcmc.space import Space
+from tmjax.mcmc.state import Context
 from tmjax.model.likelihood import Observations, check_data, observe
 from tmjax.model.likelihood.engine import Engine, NoLikelihood
 from tmjax.model.likelihood.engines import make_engine
@@ -16,13 +20,37 @@ from tmjax.model.priors import Prior, PriorTable
 
 
 class Target(NamedTuple):
-    """All arrays: a new data set or prior of the same shape compiles nothing, and targets can be stacked."""
+    """The posterior to sample.
+
+    It is all arrays: a new data set or prior of the same shape compiles nothing, and targets can be stacked.
+
+    Attributes:
+        z, log_pairwise, rows, prior: what every move is shown; see `Context`.
+        engine: evaluates the likelihood of a state.
+        space: gives the canonical form of a state, and its density under `prior`.
+    """
 
     z: Float[Array, "N D"]
     log_pairwise: Float[Array, "D D"]
     rows: Float[Array, ""]
     prior: PriorTable
     engine: Engine
+    space: Space = PARTITIONS
+
+
+def move_context(
+    target: Target, *, power: Float[Array, ""], step_size: Float[Array, ""], cluster: Int[Array, ""]
+) -> Context:
+    """What a move may read in one of its turns."""
+    return Context(
+        z=target.z,
+        log_pairwise=target.log_pairwise,
+        rows=target.rows,
+        prior=target.prior,
+        power=power,
+        step_size=step_size,
+        cluster=cluster,
+    )
 
 
 def make_target(
@@ -35,13 +63,20 @@ def make_target(
     incremental: bool = False,
     dtype: type | None = None,
 ) -> Target:
-    """Prepare one data set, outside jit. The arguments are those of `tmjax.log_likelihood`.
+    """Prepare one data set for `Kernel.init` and `Kernel.step`. Call it outside jit.
 
     Args:
+        z: maxima on the unit Fréchet scale, NaN where missing.
+        times: for the Stephenson–Tawn likelihood, as in `tmjax.log_likelihood`.
+        thresholds: for the censored likelihood, as in `tmjax.log_likelihood`.
+        prior: by default the paper's.
         likelihood: False samples the prior.
         incremental: use the serial engine, which reuses what a move leaves alone, if the data's range allows.
             This is several times faster for a chain at a time on a CPU. The default is the batched engine.
         dtype: by default, JAX's current default float type.
+
+    Returns:
+        The target, a pytree of arrays.
     """
     dtype = dtype or jnp.result_type(float).type
     values = np.asarray(z, float)
@@ -53,13 +88,20 @@ def make_target(
     rows = observe(values, stamps, levels)  # type: ignore[arg-type]
     log_pairwise, informative = _pairwise(rows, censored=levels is not None)
     engine = make_engine(rows, dtype, incremental=incremental) if likelihood else NoLikelihood()
-    table = (prior or Prior()).table(values.shape[1], dtype)
-    return Target(*(np.asarray(x, dtype) for x in (values, log_pairwise, informative)), table, engine)  # type: ignore
+    # They stay on the host, in NumPy, until the runner has chosen their devices.
+    as_floats: Any = partial(np.asarray, dtype=dtype)
+    return Target(
+        z=as_floats(values),
+        log_pairwise=as_floats(log_pairwise),
+        rows=as_floats(informative),
+        prior=(prior or Prior()).table(values.shape[1], dtype),
+        engine=engine,
+    )
 
 
 def _pairwise(rows: Observations, censored: bool) -> tuple[np.ndarray, float]:
     """Moment estimates of each pair's α, from E|log Z₁ - log Z₂| = 2α log 2, or from joint exceedances."""
-    log_z, present, active = (np.asarray(values, float) for values in rows[:3])
+    log_z, present, active = (np.asarray(x, float) for x in (rows.log_z, rows.present, rows.active))
     if censored:
         exceedances = active @ present.T
         either = exceedances + exceedances.T - active @ active.T

@@ -11,15 +11,23 @@ from tmjax.model.loops import take
 
 def exchange(uniform: Float[Array, " rungs"], chain: Chain) -> tuple[Chain, Float[Array, " rungs"]]:
     """States change places; step sizes stay with their power. Also returns each pair's chance of refusal."""
-    count = chain.powers.shape[0]
-    rung = jnp.arange(count, dtype=jnp.int32)
-    above, below = jnp.minimum(rung + 1, count - 1), jnp.maximum(rung - 1, 0)
-    log_ratio = (chain.powers - take(chain.powers, above)) * (
-        take(chain.log_likelihood, above) - chain.log_likelihood
+    capacity = len(chain.powers)
+    if capacity == 1:
+        return chain, jnp.zeros_like(chain.powers)
+    rung = jnp.arange(capacity, dtype=jnp.int32)
+    hotter, colder = jnp.minimum(rung + 1, capacity - 1), jnp.maximum(rung - 1, 0)
+
+    # Each rung decides for itself and the next. The prior is not tempered, so it cancels.
+    power_gap = chain.powers - take(chain.powers, hotter)
+    log_ratio = power_gap * (take(chain.log_likelihood, hotter) - chain.log_likelihood)
+    has_partner = rung + 1 < chain.rungs
+    chance = jnp.where(has_partner & ~jnp.isnan(log_ratio), jnp.exp(jnp.minimum(log_ratio, 0)), 0)
+    is_due = (rung + chain.iteration) & 1 == 0
+    swaps = is_due & (uniform < chance)
+
+    source = jnp.where(swaps, hotter, jnp.where(take(swaps, colder), colder, rung))
+    swapped = chain._replace(
+        replicas=jax.tree.map(lambda values: take(values, source), chain.replicas),
+        log_likelihood=take(chain.log_likelihood, source),
     )
-    paired = rung + 1 < chain.rungs
-    chance = jnp.where(paired & ~jnp.isnan(log_ratio), jnp.exp(jnp.minimum(log_ratio, 0)), 0)
-    rises = ((rung + chain.iteration) & 1 == 0) & (uniform < chance)
-    source = jnp.where(rises, above, jnp.where(take(rises, below), below, rung))
-    replicas, log_likelihood = jax.tree.map(lambda x: take(x, source), (chain.replicas, chain.log_likelihood))
-    return chain._replace(replicas=replicas, log_likelihood=log_likelihood), jnp.where(paired, 1 - chance, 0)
+    return swapped, jnp.where(has_partner, 1 - chance, 0)

@@ -6,141 +6,136 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Bool, Float, Int, UInt32
+from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
-from tmjax.mcmc.move import call, canonical
+from tmjax.mcmc.move import run_move
+from tmjax.mcmc.randomness import TurnChance, as_key
 from tmjax.mcmc.schedule import Schedule
-from tmjax.mcmc.state import Context, Proposal, State, Tuning
-from tmjax.mcmc.target import Target
+from tmjax.mcmc.state import Context, Proposal, Tuning
+from tmjax.mcmc.target import Target, move_context
+from tmjax.model.likelihood.engine import Cache
 from tmjax.model.loops import get, put
 
 
 class Walker(NamedTuple):
     """One rung of one chain, during a sweep."""
 
-    state: State
+    state: Any
     log_prior: Float[Array, ""]
     log_likelihood: Float[Array, ""]  # NaN until first evaluated
+    power: Float[Array, ""]
     tuning: Tuning
     counts: Int[Array, "moves 3"]  # proposed, accepted, invalid
-    store: Any  # with `index`, the engine's cache
-    index: Any
+    cache: Cache
 
 
 class Turn(NamedTuple):
+    """What is to be tried."""
+
     move: Int[Array, ""]
     cluster: Int[Array, ""]  # for a move scheduled for each cluster; otherwise 0
     refreshing: Bool[Array, ""]  # in place of the move, evaluate the current state
 
 
-class Chance(NamedTuple):
-    """The random numbers of one turn."""
+class Candidate(NamedTuple):
+    """A proposal, judged on everything but the likelihood.
 
-    next_words: UInt32[Array, "2"]
-    move_words: UInt32[Array, "2"]
-    choice: Float[Array, ""]  # of the move, or of its cluster
-    acceptance: Float[Array, ""]
+    Attributes:
+        state: in canonical form.
+        log_ratio: the log of the prior ratio, plus the move's correction; -inf if it cannot be accepted.
+        sound: False if the move is at fault, as with a NaN. To decline is no fault.
+    """
 
-
-def as_key(words: UInt32[Array, "2"]) -> Array:
-    return jax.random.wrap_key_data(words, impl="threefry2x32")
-
-
-def as_uniform(words: UInt32[Array, "*shape"], dtype: Any) -> Float[Array, "*shape"]:
-    bits = min(31, jnp.finfo(dtype).nmant)
-    return ((words >> (32 - bits)).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-bits
+    state: Any
+    log_prior: Float[Array, ""]
+    log_ratio: Float[Array, ""]
+    sound: Bool[Array, ""]
 
 
-def draw_chance(words: UInt32[Array, "2"], dtype: Any) -> Chance:
-    """All from one call of the generator."""
-    words = jax.random.bits(as_key(words), (6,), jnp.uint32)
-    uniform = as_uniform(words[4:], dtype)
-    return Chance(next_words=words[:2], move_words=words[2:4], choice=uniform[0], acceptance=uniform[1])
+def take_turn(schedule: Schedule, target: Target, walker: Walker, turn: Turn, chance: TurnChance) -> Walker:
+    """Accept with probability min(1, likelihood ratio^power · prior ratio · the move's correction).
 
+    All moves share this one call of the likelihood, so under vmap only the proposals run side by side.
+    """
+    proposal = _propose(schedule, target, walker, turn, as_key(chance.move_seed))
+    candidate = weigh_proposal(target, walker.log_prior, proposal)
+    keeps_clusters = target.space.same_clusters(candidate.state, walker.state)
+    sound = candidate.sound & (~schedule.is_for_clusters(turn.move) | keeps_clusters)
+    possible = sound & (candidate.log_ratio > -jnp.inf) & ~turn.refreshing
 
-def log_acceptance(
-    target: Target, current_log_prior: Float[Array, ""], proposal: Proposal
-) -> tuple[State, Float[Array, ""], Float[Array, ""], Bool[Array, ""]]:
-    """The proposed state, its log prior, the log ratio without the likelihood, and whether it is sound."""
-    state, sizes, is_partition = canonical(proposal.state)
-    log_prior = target.prior.log_density(sizes, state.alpha0, state.alpha)
-    numbers = ~(jnp.isnan(state.alpha).any() | jnp.isnan(state.alpha0))
-    declined = proposal.log_correction == -jnp.inf
-    # Outside the prior's support a move need not get its correction right.
-    sound = declined | (
-        is_partition & numbers & ((proposal.log_correction < jnp.inf) | (log_prior == -jnp.inf))
-    )
-    possible = sound & ~declined & (log_prior > -jnp.inf)
-    return (
-        state,
-        log_prior,
-        jnp.where(possible, log_prior - current_log_prior + proposal.log_correction, -jnp.inf),
-        sound,
-    )
-
-
-def take_turn(
-    schedule: Schedule, target: Target, power: Float[Array, ""], walker: Walker, turn: Turn, chance: Chance
-) -> Walker:
-    """All moves share this one call of the likelihood, so under vmap only the proposals run side by side."""
-    proposal = _propose(schedule, target, power, walker, turn, chance)
-    state, log_prior, log_ratio, sound = log_acceptance(target, walker.log_prior, proposal)
-    sound &= ~schedule.is_for_clusters(turn.move) | (state.labels == walker.state.labels).all()
-    possible = sound & (log_ratio > -jnp.inf) & ~turn.refreshing
-
-    store, index = target.engine.evaluate(walker.store, walker.index, state, possible | turn.refreshing)
-    log_ratio += power * (index.value - walker.log_likelihood)
+    cache = target.engine.evaluate(walker.cache, candidate.state, possible | turn.refreshing)
+    log_likelihood_ratio = cache.evaluation.log_likelihood - walker.log_likelihood
+    log_ratio = candidate.log_ratio + walker.power * log_likelihood_ratio
     accepted = possible & (jnp.log(chance.acceptance) < log_ratio)
     invalid = ~sound | (possible & jnp.isnan(log_ratio))
 
-    def count(counts: Array, amount: Array, *where: Array) -> Array:
-        return _added(counts, amount & ~turn.refreshing, where, in_place=target.engine.incremental)
+    walker = _count(target, walker, turn, tunes=proposal.tunes, accepted=accepted, invalid=invalid)
+    return _move_if(accepted | turn.refreshing, walker, candidate, cache)
+
+
+def weigh_proposal(target: Target, current_log_prior: Float[Array, ""], proposal: Proposal) -> Candidate:
+    """The part of the acceptance ratio that needs no likelihood."""
+    state, log_prior, well_formed = target.space.assess(proposal.state, target.prior)
+    declined = proposal.log_correction == -jnp.inf
+    # Outside the prior's support a move need not get its correction right.
+    has_correction = (proposal.log_correction < jnp.inf) | (log_prior == -jnp.inf)
+    sound = declined | (well_formed & has_correction)
+    possible = sound & ~declined & (log_prior > -jnp.inf)
+    log_ratio = jnp.where(possible, log_prior - current_log_prior + proposal.log_correction, -jnp.inf)
+    return Candidate(state=state, log_prior=log_prior, log_ratio=log_ratio, sound=sound)
+
+
+def _propose(schedule: Schedule, target: Target, walker: Walker, turn: Turn, key: PRNGKeyArray) -> Proposal:
+    step_size = get(walker.tuning.step_size, turn.move, turn.cluster)
+    context = move_context(target, power=walker.power, step_size=step_size, cluster=turn.cluster)
+    stay, *moves = (partial(run_move, propose, context=context) for propose in (_stay, *schedule.proposals))
+    if target.engine.incremental:
+        return lax.switch(jnp.where(turn.refreshing, 0, turn.move + 1), [stay, *moves], key, walker.state)
+    # Chains in lockstep share the move but not `refreshing`. Kept apart, the switch stays a real branch.
+    return _either(turn.refreshing, stay(key, walker.state), lax.switch(turn.move, moves, key, walker.state))
+
+
+def _stay(key: PRNGKeyArray, state: Any, context: Context) -> Proposal:
+    return Proposal(state, log_correction=0.0, tunes=False)
+
+
+def _move_if(moves: Bool[Array, ""], walker: Walker, candidate: Candidate, cache: Cache) -> Walker:
+    """The store has been written to either way, and only the evaluation is the candidate's own."""
+    return walker._replace(
+        state=_either(moves, candidate.state, walker.state),
+        log_prior=jnp.where(moves, candidate.log_prior, walker.log_prior),
+        log_likelihood=jnp.where(moves, cache.evaluation.log_likelihood, walker.log_likelihood),
+        cache=cache._replace(evaluation=_either(moves, cache.evaluation, walker.cache.evaluation)),
+    )
+
+
+def _either(condition: Bool[Array, ""], if_true: Any, if_false: Any) -> Any:
+    return jax.tree.map(partial(jnp.where, condition), if_true, if_false)
+
+
+def _count(
+    target: Target,
+    walker: Walker,
+    turn: Turn,
+    *,
+    tunes: Bool[Array, ""] | bool,
+    accepted: Bool[Array, ""],
+    invalid: Bool[Array, ""],
+) -> Walker:
+    """Note the outcome, for the report and for adapting the step size. A refreshing turn is no try."""
+
+    def add(counts: Array, amount: Array, *where: Array) -> Array:
+        amount &= ~turn.refreshing
+        if target.engine.incremental:
+            return put(counts, get(counts, *where) + amount, *where)
+        # Under vmap an update in place would be a scatter, and a kernel of its own.
+        for axis, index in enumerate(where):
+            amount &= lax.broadcasted_iota(jnp.int32, counts.shape, axis) == index
+        return counts + amount
 
     tuning = walker.tuning._replace(
-        tried=count(walker.tuning.tried, jnp.asarray(proposal.tunes), turn.move, turn.cluster),
-        accepted=count(walker.tuning.accepted, accepted & proposal.tunes, turn.move, turn.cluster),
+        tried=add(walker.tuning.tried, jnp.asarray(tunes), turn.move, turn.cluster),
+        accepted=add(walker.tuning.accepted, accepted & tunes, turn.move, turn.cluster),
     )
-    counts = count(walker.counts, jnp.stack([jnp.asarray(True), accepted, invalid]), turn.move)
-    state, log_prior, log_likelihood, index = _either(
-        accepted | turn.refreshing,
-        (state, log_prior, index.value, index),
-        (walker.state, walker.log_prior, walker.log_likelihood, walker.index),
-    )
-    return Walker(state, log_prior, log_likelihood, tuning, counts, store, index)
-
-
-def _propose(
-    schedule: Schedule, target: Target, power: Array, walker: Walker, turn: Turn, chance: Chance
-) -> Proposal:
-    context = Context(
-        z=target.z,
-        log_pairwise=target.log_pairwise,
-        rows=target.rows,
-        prior=target.prior,
-        power=power,
-        step_size=get(walker.tuning.step_size, turn.move, turn.cluster),
-        cluster=turn.cluster,
-    )
-    stay, *moves = (partial(call, propose, context=context) for propose in (_stay, *schedule.proposals))
-    arguments = as_key(chance.move_words), walker.state
-    if target.engine.incremental:
-        return lax.switch(jnp.where(turn.refreshing, 0, turn.move + 1), [stay, *moves], *arguments)
-    # Chains in lockstep share the move but not `refreshing`. Kept apart, the switch stays a real branch.
-    return _either(turn.refreshing, stay(*arguments), lax.switch(turn.move, moves, *arguments))
-
-
-def _stay(key: Array, state: State, context: Context) -> Proposal:
-    return Proposal(state, 0.0, False)
-
-
-def _either(flag: Bool[Array, ""], if_true: Any, if_false: Any) -> Any:
-    return jax.tree.map(partial(jnp.where, flag), if_true, if_false)
-
-
-def _added(counts: Array, amount: Array, where: tuple[Array, ...], in_place: bool) -> Array:
-    """`counts.at[where].add(amount)`. Under vmap an update in place is a scatter, and a kernel of its own."""
-    if in_place:
-        return put(counts, get(counts, *where) + amount, *where)
-    for axis, index in enumerate(where):
-        amount &= lax.broadcasted_iota(jnp.int32, counts.shape, axis) == index
-    return counts + amount
+    outcome = jnp.stack([jnp.asarray(True), accepted, invalid])
+    return walker._replace(tuning=tuning, counts=add(walker.counts, outcome, turn.move))

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import xlogy
 from jaxtyping import ArrayLike, Float, Int, PRNGKeyArray
 from numpyro.distributions import Distribution, constraints, distribution
 
@@ -15,6 +14,7 @@ from tmjax.errors import InputError
 from tmjax.model.likelihood import log_likelihood
 from tmjax.model.likelihood.checks import as_array, check_parameters, check_shapes
 from tmjax.model.likelihood.general import exponent
+from tmjax.model.stable import StableNodes, simulate_log_z
 
 
 class NestedLogistic(Distribution):
@@ -28,6 +28,14 @@ class NestedLogistic(Distribution):
             the support. By default as `numpyro.enable_validation` says. Traced values are never checked.
 
     Leading axes of the first three broadcast into the batch shape.
+
+    Examples:
+        >>> import jax, tmjax
+        >>> law = tmjax.NestedLogistic(labels=[0, 0, 1], alpha0=1.0, alpha=[0.5, 1.0])
+        >>> law.sample(jax.random.key(0), (4,)).shape
+        (4, 3)
+        >>> print(f"{law.extremal_coefficient([0, 1]):.3f}")  # 2 to the power 0.5
+        1.414
     """
 
     arg_constraints: ClassVar[dict[str, Any]] = {
@@ -59,25 +67,55 @@ class NestedLogistic(Distribution):
         super().__init__(batch_shape, labels.shape[-1:], validate_args=validate_args)
 
     def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Float[Array, "*shape D"]:
-        """Exact draws, from a positive stable variable for the root and one for each cluster."""
+        """Exact draws, from a positive stable variable for the root and one for each cluster.
+
+        Args:
+            key: a JAX random key.
+            sample_shape: how many to draw.
+
+        Returns:
+            The draws, of shape `sample_shape + batch_shape + (D,)`.
+        """
         shape = (*sample_shape, *self.batch_shape)
         return jnp.exp(_log_sample(key, self.labels, self.alpha0, self.alpha, shape))
 
     def log_prob(
         self, value: Float[ArrayLike, "*shape D"], intermediates: Any = None
     ) -> Float[Array, "*shape"]:
-        """The log density, and -inf outside the support. NaN is a missing variable, and is marginalised."""
+        """The exact log density.
+
+        Args:
+            value: vectors on the last axis. NaN is a missing variable, and is marginalised.
+            intermediates: unused; part of NumPyro's interface.
+
+        Returns:
+            A value for each vector; -inf outside the support.
+        """
         value = as_array(value)
         if self._validate_args and value.ndim:
             self._validate_sample(jnp.where(jnp.isnan(value), 1, value))
         return self._by_row(jax.jit(log_likelihood), value)
 
     def cdf(self, value: Float[ArrayLike, "*shape D"]) -> Float[Array, "*shape"]:
-        """P(Z ≤ value). A variable at +inf or NaN is left free."""
+        """The distribution function.
+
+        Args:
+            value: vectors on the last axis. A variable at +inf or NaN is left free.
+
+        Returns:
+            P(Z ≤ value) for each vector.
+        """
         return jnp.exp(-self._by_row(_exponent_function, value))
 
     def extremal_coefficient(self, subset: Sequence[int] | ArrayLike | None = None) -> Float[Array, "*batch"]:
-        """The effective number of independent variables among `subset`: columns, a mask, or None for all."""
+        """The effective number of independent variables among some.
+
+        Args:
+            subset: their columns, or a mask; by default all.
+
+        Returns:
+            A number from 1, if their extremes are identical, to the size of the subset.
+        """
         size = self.event_shape[0]
         chosen = as_array(np.arange(size) if subset is None else subset)  # type: ignore[arg-type]
         if chosen.dtype != bool:
@@ -113,33 +151,12 @@ def _log_sample(
 ) -> Array:
     size, clusters = labels.shape[-1], alpha.shape[-1]
     uniform = open_uniform(key, (*shape, 2 * (clusters + 1) + size), alpha.dtype)
-    angles, waits, own = jnp.split(uniform, [clusters + 1, 2 * (clusters + 1)], axis=-1)
-    alpha = jnp.broadcast_to(alpha, (*shape, clusters))
-    alpha0 = jnp.broadcast_to(alpha0, shape)[..., None]
-    shared = _scaled_log_stable(jnp.concatenate([alpha0, alpha], axis=-1), angles, -jnp.log(waits))
-
-    def per_variable(values: Array) -> Array:
-        if labels.ndim == 1:
-            return values[..., labels]
-        return jnp.take_along_axis(values, jnp.broadcast_to(labels, (*shape, size)), axis=-1)
-
-    within = per_variable(shared[..., 1:]) - per_variable(alpha) * jnp.log(-jnp.log(own))
-    return shared[..., :1] + alpha0 * within
+    angle, for_wait, for_gumbel = jnp.split(uniform, [clusters + 1, 2 * (clusters + 1)], axis=-1)
+    ratios = [jnp.broadcast_to(alpha0, shape)[..., None], jnp.broadcast_to(alpha, (*shape, clusters))]
+    nodes = StableNodes(ratio=jnp.concatenate(ratios, axis=-1), angle=angle, wait=-jnp.log(for_wait))
+    return jnp.asarray(simulate_log_z(nodes, [labels], gumbel=-jnp.log(-jnp.log(for_gumbel))))
 
 
 def open_uniform(key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any) -> Array:
     """Midpoints of the generator's grid, so never 0 or 1."""
     return jax.random.uniform(key, shape, dtype) + jnp.finfo(dtype).eps / 2
-
-
-def _scaled_log_stable(a: Array, uniform: Array, exponential: Array) -> Array:
-    """a · log S for positive stable S, by Kanter's formula. S itself overflows for small a."""
-
-    def sine(turn: Array) -> Array:
-        return jnp.sin(jnp.pi * jnp.minimum(turn, 1 - turn))
-
-    return (
-        a * jnp.log(sine(a * uniform))
-        - jnp.log(sine(uniform))
-        + xlogy(1 - a, sine((1 - a) * uniform) / exponential)
-    )

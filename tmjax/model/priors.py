@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from numbers import Integral, Real
+from numbers import Real
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -11,6 +11,8 @@ from jax import Array
 from jaxtyping import Float, Int
 from scipy.special import gammaln
 
+from tmjax.base.validation import whole_number
+from tmjax.base.wording import flag
 from tmjax.errors import InputError
 
 
@@ -22,6 +24,13 @@ class Prior:
         atom: the probability that an α is exactly 1, in [0, 1).
         concentration: if given, partitions follow a Chinese restaurant process with this concentration.
         max_clusters: if given, partitions with more clusters are excluded.
+
+    Examples:
+        Favour a few large clusters, and never more than three.
+
+        >>> import tmjax
+        >>> tmjax.Prior(concentration=1, max_clusters=3)
+        Prior(atom=0.5, concentration=1, max_clusters=3)
     """
 
     atom: float = 0.5
@@ -30,14 +39,23 @@ class Prior:
 
     def __post_init__(self) -> None:
         if not (isinstance(self.atom, Real) and 0 <= self.atom < 1):
-            raise InputError(f"The prior's atom (--atom) is a probability in [0, 1), not {self.atom!r}.")
+            raise InputError(f"{flag('atom')} is a probability in [0, 1), not {self.atom!r}.")
         rate, cap = self.concentration, self.max_clusters
         if rate is not None and not (isinstance(rate, Real) and 0 < rate < math.inf):
-            raise InputError(f"The prior's concentration (--concentration) must be positive, not {rate!r}.")
-        if cap is not None and not (isinstance(cap, Integral) and cap >= 1):
-            raise InputError(f"max_clusters (--max-clusters) must be a whole number from 1 up, not {cap!r}.")
+            raise InputError(f"{flag('concentration')} must be positive, not {rate!r}.")
+        if cap is not None:
+            whole_number(cap, flag("max_clusters"))
 
     def table(self, variables: int, dtype: type = np.float64) -> "PriorTable":
+        """The prior as arrays.
+
+        Args:
+            variables: how many there are.
+            dtype: the precision of the sampler.
+
+        Returns:
+            What a move finds in `context.prior`.
+        """
         log_cluster = np.zeros(variables + 1)
         if self.concentration is not None:
             log_cluster[1:] = math.log(self.concentration) + gammaln(np.arange(1, variables + 1))
@@ -58,17 +76,41 @@ class PriorTable(NamedTuple):
     max_clusters: Int[Array | np.integer, ""]
 
     def alpha_log_density(self, alpha: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-        """Against the measure δ₁ + Lebesgue."""
+        """The log prior density of an α, against the measure δ₁ + Lebesgue.
+
+        Args:
+            alpha: one or many.
+
+        Returns:
+            The log of the mass at 1, the log of the density below it, and -inf outside (0, 1].
+        """
         inside = jnp.where(alpha == 1, self.log_alpha[1], self.log_alpha[0])
         return jnp.where((alpha > 0) & (alpha <= 1), inside, -jnp.inf)
 
     def alpha_quantile(self, uniform: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        """Draw an α from its prior.
+
+        Args:
+            uniform: random numbers on [0, 1).
+
+        Returns:
+            An α for each, which is exactly 1 with the probability `atom`.
+        """
         return jnp.minimum((1 - uniform) / (1 - self.atom), 1)
 
     def log_density(
         self, sizes: Int[Array, " D"], alpha0: Float[Array, ""], alpha: Float[Array, " D"]
     ) -> Float[Array, ""]:
-        """Up to a constant. `sizes` and `alpha` are indexed by label."""
+        """The log prior of a partition with its parameters.
+
+        Args:
+            sizes: of the clusters, by label.
+            alpha0: the α of the root.
+            alpha: of the clusters, by label.
+
+        Returns:
+            The log density, up to a constant.
+        """
         clusters = jnp.where(
             sizes > 0, jnp.asarray(self.log_cluster)[sizes] + self.alpha_log_density(alpha), 0
         )

@@ -25,6 +25,18 @@ def nested_logistic(
     alpha0: Float[Array, ""],
     alpha: Float[Array, " K"],
 ) -> Float[Array, "rows D"]:
+    """The nested logistic law itself.
+
+    Args:
+        key: a JAX random key.
+        rows: how many to draw.
+        labels: the cluster of each variable, counted from 0.
+        alpha0: the dependence between clusters.
+        alpha: α_k for each cluster.
+
+    Returns:
+        A row a draw, with unit Fréchet margins.
+    """
     return NestedLogistic(labels, alpha0, alpha, validate_args=False).sample(key, (rows,))
 
 
@@ -36,7 +48,18 @@ def nested_clayton(
     alpha0: Float[Array, ""],
     alpha: Float[Array, " K"],
 ) -> Float[Array, "rows D"]:
-    """The nested outer-power Clayton copula with base parameter 1. Its maxima tend to nested logistic."""
+    """The nested outer-power Clayton copula with base parameter 1. Its maxima tend to nested logistic.
+
+    Args:
+        key: a JAX random key.
+        rows: how many to draw.
+        labels: the cluster of each variable, counted from 0.
+        alpha0: that of the limit.
+        alpha: α_k of the limit, for each cluster.
+
+    Returns:
+        A row a draw, with unit Fréchet margins.
+    """
     limit_key, frailty_key = jax.random.split(key)
     z = nested_logistic(limit_key, rows, labels, alpha0, alpha)
     frailty = -jnp.log(open_uniform(frailty_key, (rows, 1), z.dtype))
@@ -47,7 +70,18 @@ def nested_clayton(
 def student_t(
     key: PRNGKeyArray, rows: int, labels: Int[Array, " D"], rho0: Float[Array, ""], rho: Float[Array, " K"]
 ) -> Float[Array, "rows D"]:
-    """The t copula with 10 degrees of freedom: correlation `rho[k]` in cluster k, `rho0 ≤ rho` between."""
+    """The t copula with 10 degrees of freedom.
+
+    Args:
+        key: a JAX random key.
+        rows: how many to draw.
+        labels: the cluster of each variable, counted from 0.
+        rho0: the correlation between clusters, at most the smallest of `rho`.
+        rho: the correlation within each cluster.
+
+    Returns:
+        A row a draw, with unit Fréchet margins.
+    """
     normal_key, scale_key = jax.random.split(key)
     clusters = rho.shape[0]
     normal = jax.random.normal(normal_key, (rows, 1 + clusters + labels.shape[0]), rho.dtype)
@@ -79,7 +113,20 @@ def block_maxima(
     between: Float[Array, ""],
     within: Float[Array, " K"],
 ) -> tuple[Float[Array, "blocks D"], Int[Array, "blocks D"]]:
-    """Unit Fréchet maxima and the rows where they fell, holding one block of raw rows at a time."""
+    """Maxima of a generator's rows, holding one block of them at a time.
+
+    Args:
+        key: a JAX random key.
+        generator: one of the three here.
+        blocks: how many maxima to draw.
+        block_size: the rows in each block.
+        labels: the cluster of each variable, counted from 0.
+        between: the generator's `alpha0` or `rho0`.
+        within: its `alpha` or `rho`.
+
+    Returns:
+        The maxima divided by `block_size`, which are unit Fréchet, and the rows where they fell.
+    """
 
     def one_block(block: Array) -> tuple[Array, Array]:
         rows = generator(jax.random.fold_in(key, block), block_size, labels, between, within)

@@ -1,11 +1,19 @@
-"""Partitions of the variables, and the trees that they reduce to."""
+"""Trees of any depth, as everything that reads posterior draws sees them.
 
-from collections.abc import Hashable, Sequence
+Each inner node has an α, which is smaller than its parent's. Two variables follow the bivariate logistic law
+with the α of the node where they meet. In the paper's two levels the root has α0, and a cluster α0·α_k.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Integer
 
+from tmjax.base.wording import flag
 from tmjax.errors import InputError
+from tmjax.model.partitions import reduce_to_trees
 
 # 128! is near the largest float64, and the recursion's coefficients grow that fast.
 MAX_VARIABLES = 128
@@ -15,89 +23,143 @@ def check_dimension(variables: int) -> None:
     if variables > MAX_VARIABLES:
         raise InputError(
             f"There are {variables} variables, and tmjax takes at most {MAX_VARIABLES}. Choose fewer with "
-            "--columns (columns=), and check that a row is a block and a column a variable."
+            f"{flag('columns')}, and check that a row is a block and a column a variable."
         )
 
 
-def labels_from_clusters(
-    clusters: Sequence[Sequence[Hashable]], names: Sequence[Hashable]
-) -> Int[np.ndarray, " D"]:
-    """Label each variable by the first column of its cluster. Variables not listed stand alone."""
-    column = {name: index for index, name in enumerate(names)}
-    labels = np.arange(len(names))
-    seen: set[Hashable] = set()
-    for cluster in clusters:
-        if isinstance(cluster, str) or not np.iterable(cluster):
-            raise InputError(
-                f"A tree is a list of clusters, each a list of names, and {cluster!r} is not a list. "
-                'Write it like [["CO", "NO"], ["O3"]].'
-            )
-        for name in cluster:
-            if name not in column:
-                known = ", ".join(map(str, names))
-                raise InputError(f"The tree names {name!r}, which is not a variable. Choose from: {known}.")
-            if name in seen:
-                raise InputError(f"The tree names {name!r} twice. Put each variable in one cluster.")
-            seen.add(name)
-        members = [column[name] for name in cluster]
-        labels[members] = min(members, default=0)
-    return labels
+class Node(NamedTuple):
+    """A part of one tree's shape.
 
-
-def clusters_from_labels(labels: Int[np.ndarray, " D"], names: Sequence[str]) -> list[list[str]]:
-    """The clusters by name, in the order of their first columns."""
-    clusters: dict[int, list[str]] = {}
-    for label, name in zip(labels.tolist(), names, strict=True):
-        clusters.setdefault(label, []).append(name)
-    return list(clusters.values())
-
-
-def all_partitions(variables: int) -> Int[np.ndarray, "bell D"]:
-    """Every partition, each cluster labelled by its first column."""
-    partitions: list[list[int]] = [[]]
-    for column in range(variables):
-        partitions = [[*labels, label] for labels in partitions for label in (*sorted(set(labels)), column)]
-    return np.array(partitions)
-
-
-def reduce_to_trees(
-    labels: Int[np.ndarray, "*draws D"],
-    alpha0: Float[np.ndarray, "*draws"],
-    alpha: Float[np.ndarray, "*draws D"],
-) -> tuple[Int[np.ndarray, "*draws D"], Float[np.ndarray, "*draws"], Float[np.ndarray, "*draws D"]]:
-    """Write each state in the one form that its distribution has.
-
-    Labels are first columns and `alpha` is indexed by label. Returns the tree's labels, its α0, and for
-    each variable the α0·α_k of its cluster, which is α0 for a variable that stands alone.
+    Attributes:
+        depth: how far it is below the root.
+        members: the columns of the variables under it.
+        children: in the order of their first columns; none if it is a variable.
     """
-    columns = np.arange(labels.shape[-1], dtype=labels.dtype)
-    own_alpha = np.take_along_axis(alpha, labels.astype(np.intp), axis=-1)
-    has_followers = np.zeros(labels.shape, bool)
-    # Leaders write to column 0, which is why that column is worked out separately.
-    np.put_along_axis(has_followers, np.where(labels == columns, 0, labels).astype(np.intp), True, axis=-1)
-    has_followers[..., 0] = (labels[..., 1:] == 0).any(axis=-1)
-    bound = ((labels != columns) | has_followers) & (own_alpha < 1)
-    within = alpha0[..., None] * np.where(bound, own_alpha, 1)
-    one_cluster = (labels == 0).all(axis=-1)
-    tree = np.where(bound & ~one_cluster[..., None], labels, columns)
-    return tree, np.where(one_cluster, within[..., 0], alpha0), within
+
+    depth: int
+    members: list[int]
+    children: list["Node"]
+
+    def inner_nodes(self) -> Iterator["Node"]:
+        """Itself and all below it that are not variables, each before its children."""
+        if self.children:
+            yield self
+        for child in self.children:
+            yield from child.inner_nodes()
 
 
-def count_distinct(
-    labels: Int[np.ndarray, "draws D"],
-) -> tuple[Int[np.ndarray, "trees D"], np.ndarray, np.ndarray]:
-    """The distinct rows, most frequent first, their counts, and for each draw the index of its row."""
-    rows = np.ascontiguousarray(labels, np.uint8)
-    # Chains stay put for long stretches, so only the changes need sorting.
-    changes = np.concatenate([[True], (rows[1:] != rows[:-1]).any(1)])
-    keys, inverse = np.unique(rows[changes].view(f"V{rows.shape[1]}").ravel(), return_inverse=True)
-    inverse = inverse[np.cumsum(changes) - 1]
-    counts = np.bincount(inverse)
-    order = np.argsort(-counts, kind="stable")
-    return keys.view(np.uint8).reshape(-1, rows.shape[1])[order], counts[order], np.argsort(order)[inverse]
+def nest(levels: Integer[np.ndarray, "levels D"], members: Sequence[int] | None = None) -> Node:
+    """One tree's `Forest.labels` as nested nodes. With `members`, the tree of those variables alone."""
+    rows = levels.tolist()
+
+    def node(depth: int, members: list[int]) -> Node:
+        if len(members) == 1:
+            return Node(depth, members, [])
+        groups: dict[int, list[int]] = {}
+        for member in members:
+            groups.setdefault(rows[depth][member] if depth < len(rows) else member, []).append(member)
+        children = [node(depth + 1, groups[label]) for label in sorted(groups)]
+        return Node(depth, members, children) if len(children) > 1 else children[0]
+
+    return node(0, list(range(levels.shape[1]) if members is None else members))
 
 
-def together(labels: Int[np.ndarray, "draws D"]) -> Int[np.ndarray, "D D"]:
-    """In how many draws each pair shares a cluster."""
-    by_variable = np.ascontiguousarray(labels.T)
-    return np.stack([np.count_nonzero(by_variable == row, axis=1) for row in by_variable])
+@dataclass(frozen=True, eq=False)
+class Forest:
+    """Any number of trees on the same variables, with their α's. Index it as an array of trees.
+
+    A tree is written level by level, from the root's children down, so one of two levels has a single row:
+
+        ((A, B), C), D with 0.3, 0.6 and 0.9      root_alpha  0.9
+                                                  labels      0 0 0 3      alpha  0.6 0.6 0.6 0.9
+                                                              0 0 2 3             0.3 0.3 0.6 0.9
+
+    Attributes:
+        root_alpha: the α of the root.
+        labels: on each level, the first column of the node that holds the variable. A variable that hangs
+            from a higher node has its own column. So equal shapes have equal labels.
+        alpha: the α of that node, or of the higher one.
+    """
+
+    root_alpha: Float[np.ndarray, "*trees"]
+    labels: Integer[np.ndarray, "*trees levels D"]
+    alpha: Float[np.ndarray, "*trees levels D"]
+
+    @classmethod
+    def from_partitions(
+        cls,
+        labels: Integer[np.ndarray, "*trees D"],
+        alpha0: Float[np.ndarray, "*trees"],
+        alpha: Float[np.ndarray, "*trees D"],
+    ) -> "Forest":
+        """The trees of the paper's states. Labels are first columns, and `alpha` is indexed by label."""
+        clusters, root_alpha, within = reduce_to_trees(labels, alpha0, alpha)
+        return cls(root_alpha=root_alpha, labels=clusters[..., None, :], alpha=within[..., None, :])
+
+    def __getitem__(self, trees: Any) -> "Forest":
+        root_alpha = np.asarray(self.root_alpha[trees])
+        return Forest(root_alpha=root_alpha, labels=self.labels[trees], alpha=self.alpha[trees])
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    def ravel(self) -> "Forest":
+        """The trees in one row, as with the chains joined."""
+        each = (-1, *self.labels.shape[-2:])
+        return Forest(self.root_alpha.ravel(), self.labels.reshape(each), self.alpha.reshape(each))
+
+    def of_variables(self, columns: Sequence[int]) -> "Forest":
+        """The law of some of the variables. Labels then only tell nodes apart, and are columns no more."""
+        return Forest(self.root_alpha, self.labels[..., columns], self.alpha[..., columns])
+
+    @property
+    def size(self) -> int:
+        """The number of variables."""
+        return self.labels.shape[-1]
+
+    @property
+    def levels(self) -> int:
+        """The most inner nodes between the root and a variable that these arrays can hold."""
+        return self.labels.shape[-2]
+
+    @property
+    def clusters(self) -> Integer[np.ndarray, "*trees D"]:
+        """The root's children, as a label for each variable."""
+        return self.labels[..., 0, :]
+
+    @property
+    def cluster_count(self) -> Integer[np.ndarray, "*trees"]:
+        """The number of the root's children, with the variables that stand alone."""
+        return (self.clusters == np.arange(self.size)).sum(-1)
+
+    @property
+    def parent_alpha(self) -> Float[np.ndarray, "*trees D"]:
+        """The α of the node that each variable hangs from, which is that of its closest link."""
+        return self.alpha[..., -1, :]
+
+    @property
+    def ratios(self) -> Float[np.ndarray, "*trees levels D"]:
+        """`alpha` over that of the level above, which is the paper's α_k; 1 where a variable hangs higher."""
+        root = np.broadcast_to(self.root_alpha[..., None, None], self.alpha[..., :1, :].shape)
+        return self.alpha / np.concatenate([root, self.alpha[..., :-1, :]], axis=-2)
+
+    def node_alpha(self, node: Node) -> Float[np.ndarray, "*trees"]:
+        """The α of an inner node, in trees that all have it."""
+        return self.root_alpha if node.depth == 0 else self.alpha[..., node.depth - 1, node.members[0]]
+
+    def share_cluster(self, columns: Sequence[int]) -> Bool[np.ndarray, "*trees"]:
+        """Whether these variables all meet below the root."""
+        clusters = self.clusters[..., columns]
+        return (clusters == clusters[..., :1]).all(-1)
+
+    def pair_alpha(self, column: int, others: Sequence[int] | slice) -> Float[np.ndarray, "*trees others"]:
+        """The α of the node where one variable meets each of the others."""
+        alpha = self.root_alpha[..., None]
+        for level in range(self.levels):
+            together = self.labels[..., level, others] == self.labels[..., level, column, None]
+            alpha = np.where(together, self.alpha[..., level, column, None], alpha)
+        return alpha
+
+    def meeting_alpha(self, columns: Sequence[int]) -> Float[np.ndarray, "*trees"]:
+        """The α of the lowest node above all these variables, which is that of their weakest link."""
+        return self.pair_alpha(columns[0], columns).max(-1)

@@ -1,20 +1,22 @@
-"""Does any two-level tree fit? Each pair's empirical extremal coefficient against the model's."""
+"""Do the trees fit? Each pair's empirical extremal coefficient against the model's."""
 
 import warnings
 from functools import cache
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 from scipy.special import ndtri
 
+from tmjax.base.wording import flag
+from tmjax.cautions import Caution
 from tmjax.errors import TmjaxWarning
 from tmjax.estimate.pairwise import madogram
+from tmjax.margins.margins import Margins
+from tmjax.model.trees import Forest
 from tmjax.posterior.draws import Sample
-
-if TYPE_CHECKING:
-    from tmjax.results.fit import Fit
+from tmjax.posterior.evidence import Evidence
 
 # A pair is missed if chance explains it this rarely over all pairs, and it is off by enough to matter.
 FALSE_ALARM, LEAST_DIFFERENCE = 0.01, 0.1
@@ -22,11 +24,11 @@ FEWEST_ROWS = 10
 _MOST_DRAWS = 2000
 
 
-def pair_table(fit: "Fit") -> pd.DataFrame:
+def pair_coefficients(sample: Sample, margins: Margins) -> pd.DataFrame:
     """A row a pair. `empirical`, whose standard `error` is the model's, is NaN if too few rows have both."""
-    z, thresholds = fit.margins.z.to_numpy(), fit.margins.thresholds
+    z, thresholds = margins.z.to_numpy(), margins.thresholds
     first, second = np.triu_indices(z.shape[1], 1)
-    model, spread = _model_coefficients(fit.sample)
+    model, spread = _model_coefficients(sample.forest.ravel())
     present = ~np.isnan(z)
     rows = (present.T @ present.astype(float))[first, second]
     with np.errstate(divide="ignore", invalid="ignore"), warnings.catch_warnings():
@@ -46,7 +48,7 @@ def pair_table(fit: "Fit") -> pd.DataFrame:
     # Above 2 is negative dependence, whose extremes are independent: 2 is the right model for it.
     difference = np.abs(np.minimum(empirical, 2) - model)
     limit = -ndtri(FALSE_ALARM / (2 * len(first)))
-    names, best = np.array(fit.variables, object), fit.sample.trees.labels[0]
+    names, best = np.array(margins.variables, object), sample.trees.labels[0]
     return pd.DataFrame(
         {
             "first": names[first],
@@ -60,35 +62,51 @@ def pair_table(fit: "Fit") -> pd.DataFrame:
     )
 
 
-def misfit_warning(fit: "Fit", pairs: pd.DataFrame) -> str | None:
-    missed = pairs[pairs.missed]
-    if missed.empty:
-        return None
-    worst = missed.loc[(missed.empirical.clip(upper=2) - missed.model).abs().idxmax()]
-    verdict = "No two-level tree fits"
+def _verdict(pairs: pd.DataFrame, *, fixed_tree: bool, converged: bool) -> str:
+    if not pairs.missed.any():
+        return ""
     if len(pairs) == 1:
-        verdict = "The logistic model does not fit"
-    elif fit.settings["tree"] is not None:
-        verdict = "The fixed tree does not fit"
-    elif not fit.converged:
-        verdict = "The trees found do not fit"
-    return (
+        return "The logistic model does not fit"
+    if fixed_tree:
+        return "The fixed tree does not fit"
+    return "No two-level tree fits" if converged else "The trees found do not fit"
+
+
+def _misfit_caution(pairs: pd.DataFrame, verdict: str) -> Caution:
+    """For a table of `pair_coefficients` in which some are missed."""
+    missed = pairs[pairs.missed]
+    worst = missed.loc[(missed.empirical.clip(upper=2) - missed.model).abs().idxmax()]
+    text = (
         f"{verdict}: for {len(missed):,} of {len(pairs):,} pairs, the extremal coefficient of the data is "
         f"further from the model's than chance explains. The furthest is {worst['first']} with "
         f"{worst['second']}: {worst.empirical:.2f} in the data and {worst.model:.2f} in the model. "
         "Read the trees as an approximation, and fit the variables that matter most on their own with "
-        "--columns (columns=)."
+        f"{flag('columns')}."
     )
+    return Caution("misfit", text, missed[["first", "second"]].to_numpy().ravel())
 
 
-def _model_coefficients(sample: Sample) -> Float[np.ndarray, "2 pairs"]:
+class Adequacy(NamedTuple):
+    """The table of `pair_coefficients`, and in a few words what it means if some pairs are missed."""
+
+    pairs: pd.DataFrame
+    verdict: str
+
+    @property
+    def cautions(self) -> list[Caution]:
+        return [_misfit_caution(self.pairs, self.verdict)] if self.verdict else []
+
+
+def judge_adequacy(sample: Sample, evidence: Evidence, converged: bool) -> Adequacy:
+    pairs = pair_coefficients(sample, evidence.margins)
+    fixed_tree = evidence.settings.get("tree") is not None
+    return Adequacy(pairs, _verdict(pairs, fixed_tree=fixed_tree, converged=converged))
+
+
+def _model_coefficients(forest: Forest) -> Float[np.ndarray, "2 pairs"]:
     """The posterior mean and standard deviation of 2^α, from evenly spaced draws."""
-    step = -(-sample.alpha0.size // _MOST_DRAWS)
-    tree, within = (x.reshape(-1, sample.size)[::step] for x in (sample.tree, sample.within))
-    within, between = 2**within, 2 ** sample.alpha0.reshape(-1, 1)[::step]
-    rows = (
-        np.where(tree[:, i + 1 :] == tree[:, [i]], within[:, [i]], between) for i in range(sample.size - 1)
-    )
+    forest = forest[:: -(-len(forest) // _MOST_DRAWS)]
+    rows = (2 ** forest.pair_alpha(first, slice(first + 1, None)) for first in range(forest.size - 1))
     return np.hstack([(row.mean(0), row.std(0)) for row in rows])
 
 

@@ -2,6 +2,7 @@
 
 import math
 
+import jax
 import numpy as np
 
 from tmjax.mcmc.run.chunk import Draws
@@ -15,19 +16,19 @@ def wanted_error(spent: float) -> float:
 
 
 class KeepDraws:
+    """A collector that keeps every draw."""
+
     def __init__(self) -> None:
         self.draws = 0
         self._chunks: list[Draws] = []
 
     def add(self, draws: Draws) -> None:
         self._chunks.append(draws)
-        self.draws += draws.alpha0.shape[1]
+        self.draws += draws.log_likelihood.shape[1]
 
     def sample(self) -> Sample:
-        self._chunks = [
-            Draws._make(np.concatenate(field, axis=1) for field in zip(*self._chunks, strict=True))
-        ]
-        return Sample(self._chunks[0])
+        self._chunks = [jax.tree.map(lambda *chunks: np.concatenate(chunks, axis=1), *self._chunks)]
+        return Sample.of(self._chunks[0])
 
     def enough(self, spent: float) -> bool:
         sample = self.sample()

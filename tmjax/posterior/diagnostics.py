@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ from jaxtyping import Float
 from numpyro.diagnostics import effective_sample_size, gelman_rubin, split_gelman_rubin
 from scipy.special import ndtri
 
+from tmjax.model.trees import Node, nest
 from tmjax.posterior.draws import Sample
 
 MAX_GAP, MAX_R_HAT, MIN_ESS = 0.1, 1.05, 100
@@ -17,7 +19,9 @@ _PAIRS = 20
 # A quantity that is this often at one value has no spread to judge mixing by.
 SETTLED = 0.99
 # With fewer draws in a tree, none need fall outside a 95% interval.
-FEWEST_VISITS, RARELY_VISITED = 40, "too few draws in this tree for an interval"
+FEWEST_VISITS = 40
+# The notes in a table that other code tells apart.
+AT_ONE, RARELY_VISITED = "at 1", "too few draws in this tree for an interval"
 
 
 def gap_limit(chains: int) -> float:
@@ -31,7 +35,8 @@ def gap_limit(chains: int) -> float:
 
 @dataclass(frozen=True)
 class Diagnostics:
-    """
+    """The verdict on a run.
+
     Attributes:
         table: split R-hat and effective sample size by quantity. Both are absent where `note` says why.
         gap: the largest difference between chains in any pair's co-clustering probability.
@@ -75,26 +80,28 @@ def parameter_names(variables: Sequence[str]) -> list[str]:
 
 
 def parameter_series(sample: Sample, variables: Sequence[str]) -> Iterator[tuple[str, np.ndarray]]:
-    return zip(parameter_names(variables), [sample.alpha0, *np.moveaxis(sample.within, -1, 0)], strict=True)
+    """The α of the root, and that of each variable's parent, which mean the same in every tree."""
+    series = [sample.forest.root_alpha, *np.moveaxis(sample.forest.parent_alpha, -1, 0)]
+    return zip(parameter_names(variables), series, strict=True)
 
 
 def _quantities(sample: Sample, names: Sequence[str]) -> Iterator[tuple[str, np.ndarray, bool]]:
     yield "log-likelihood", sample.log_likelihood, False
-    yield "clusters", (sample.tree == np.arange(sample.size)).sum(-1), False
+    yield "clusters", sample.forest.cluster_count, False
     for name, values in parameter_series(sample, names):
         yield name, values, True
     first, second = np.triu_indices(sample.size, 1)
     error = sample.coclustering_error[first, second]
     for pair in np.argsort(-error, kind="stable")[: min(_PAIRS, np.count_nonzero(error))]:
         i, j = first[pair], second[pair]
-        yield f"{names[i]} with {names[j]}", sample.tree[..., i] == sample.tree[..., j], False
+        yield f"{names[i]} with {names[j]}", sample.forest.share_cluster([i, j]), False
 
 
 def _mixing(values: np.ndarray, parameter: bool) -> tuple[float, float | None, float | None, str]:
     values = values.astype(float)
     mean, usual = float(values.mean()), np.median(values)
     if np.mean(values == usual) >= SETTLED and (usual == 1 or not parameter):
-        return mean, None, None, "at 1" if parameter else "settled"
+        return mean, None, None, AT_ONE if parameter else "settled"
     if values.shape[1] < _FEWEST_DRAWS:
         return mean, None, None, "too few draws"
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -105,13 +112,26 @@ def _mixing(values: np.ndarray, parameter: bool) -> tuple[float, float | None, f
     return mean, r_hat, float(ess if 0 < ess < values.size else values.size), ""
 
 
-def tree_parameters(sample: Sample, rank: int) -> list[tuple[list[int], list[Float[np.ndarray, " visits"]]]]:
-    """For α0 (no columns) and each cluster of a tree: its columns, and each chain's draws in that tree."""
-    labels, visits = sample.trees.labels[rank], sample.trees.rank == rank
-    clusters = [np.flatnonzero(labels == k).tolist() for k in np.flatnonzero(np.bincount(labels) > 1)]
-    series = [([], sample.alpha0), *((members, sample.within[..., members[0]]) for members in clusters)]
+class NodeDraws(NamedTuple):
+    """The α of one node of a tree, in each chain's draws of that tree."""
+
+    node: Node
+    chains: list[Float[np.ndarray, " visits"]]
+
+    @property
+    def cluster(self) -> list[int]:
+        """The columns that name the node; none for the root."""
+        return self.node.members if self.node.depth else []
+
+
+def tree_parameters(sample: Sample, rank: int) -> list[NodeDraws]:
+    """For the root of the tree of this rank, counted from 0, and then for each node below it."""
+    visits = sample.trees.rank == rank
     return [
-        (members, [x[chain] for x, chain in zip(values, visits, strict=True)]) for members, values in series
+        NodeDraws(
+            node, [alpha[chain] for alpha, chain in zip(sample.forest.node_alpha(node), visits, strict=True)]
+        )
+        for node in nest(sample.trees.levels[rank]).inner_nodes()
     ]
 
 
@@ -121,10 +141,10 @@ def within_tree_r_hat(chains: Sequence[Float[np.ndarray, " visits"]]) -> tuple[f
     if sum(map(len, chains)) < FEWEST_VISITS:
         return None, RARELY_VISITED
     if np.mean(np.concatenate(chains) == 1) >= SETTLED:
-        return None, "at 1"
+        return None, AT_ONE
     if len(visiting) < 2:
         return None, "fewer than two chains stay in this tree"
     values = np.stack([chain[: min(map(len, visiting))] for chain in visiting])
     if not np.ptp(values, axis=1).any():
-        return (None, "at 1") if (values == 1).all() else (np.inf, "stuck")
+        return (None, AT_ONE) if (values == 1).all() else (np.inf, "stuck")
     return float(gelman_rubin(values)), ""

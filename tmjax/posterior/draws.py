@@ -1,47 +1,107 @@
 """The draws of one data set, as sampled and as trees."""
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, Integer
 
 from tmjax.mcmc.run.chunk import Draws
-from tmjax.model.trees import count_distinct, reduce_to_trees, together
+from tmjax.model.partitions import count_distinct, together
+from tmjax.model.trees import Forest
 
 _BATCHES = 20
 
 
 class Ranking(NamedTuple):
-    """Distinct trees or partitions, most probable first."""
+    """Distinct trees or partitions, most probable first.
 
-    labels: Int[np.ndarray, "ranks D"]
+    Attributes:
+        levels: the shape of each, as in `Forest.labels`. A partition has one level.
+        probability: its share of the draws.
+        error: the Monte Carlo error of that share.
+        rank: of each draw, from 0.
+    """
+
+    levels: Integer[np.ndarray, "ranks levels D"]
     probability: Float[np.ndarray, " ranks"]
     error: Float[np.ndarray, " ranks"]
-    rank: Int[np.ndarray, "chains draws"]  # of each draw, from 0
+    rank: Int[np.ndarray, "chains draws"]
+
+    @property
+    def labels(self) -> Integer[np.ndarray, "ranks D"]:
+        """The clusters of each."""
+        return self.levels[:, 0]
 
 
 class Sample:
-    """Arrays are indexed by chain, draw and variable.
+    """The draws of one data set. Arrays are indexed by chain, draw and variable.
 
-    Attributes:
-        partition, sampler_alpha0, alpha: the sampler's own state; `alpha` is of each variable's cluster.
-        tree, alpha0, within: the same as a tree; `within` is α0·α_k, and α0 for a variable on its own.
+    Args:
+        forest: the trees that were drawn, of any depth. Tables, predictions and figures read only these.
+        log_likelihood: of each draw.
+        states: the sampler's own, which `partition`, `sampler_alpha0` and `alpha` show.
     """
 
-    def __init__(self, draws: Draws) -> None:
-        self.partition = np.asarray(draws.labels)
-        self.sampler_alpha0, self.alpha, self.log_likelihood = (np.asarray(x, float) for x in draws[1:])
-        self.tree, self.alpha0, self.within = reduce_to_trees(self.partition, self.sampler_alpha0, self.alpha)
-        self.chains, self.draws, self.size = self.partition.shape
+    def __init__(
+        self, forest: Forest, log_likelihood: Float[np.ndarray, "chains draws"], states: Any
+    ) -> None:
+        self.forest, self.log_likelihood, self.states = forest, log_likelihood, states
+        (self.chains, self.draws), self.size = log_likelihood.shape, forest.size
+
+    @classmethod
+    def of(cls, draws: Draws) -> "Sample":
+        """Read the sampler's states as trees.
+
+        Args:
+            draws: of all chains, in either precision.
+
+        Returns:
+            The sample, in float64.
+        """
+        draws = jax.tree.map(lambda x: np.asarray(x, float if x.dtype.kind == "f" else None), draws)
+        return cls(draws.states.forest(), np.asarray(draws.log_likelihood), draws.states)
+
+    @property
+    def tree(self) -> Integer[np.ndarray, "chains draws D"]:
+        """Each variable's cluster in the tree, named by its first column."""
+        return self.forest.clusters
+
+    @property
+    def alpha0(self) -> Float[np.ndarray, "chains draws"]:
+        """The α of the tree's root."""
+        return self.forest.root_alpha
+
+    @property
+    def within(self) -> Float[np.ndarray, "chains draws D"]:
+        """The α0·α_k of each variable's cluster, and α0 for a variable on its own."""
+        return self.forest.parent_alpha
+
+    @property
+    def partition(self) -> Integer[np.ndarray, "chains draws D"]:
+        """Each variable's cluster in the sampler's state. Several partitions can be one tree."""
+        return self.states.labels
+
+    @property
+    def sampler_alpha0(self) -> Float[np.ndarray, "chains draws"]:
+        """α0 in the sampler's state."""
+        return self.states.alpha0
+
+    @property
+    def alpha(self) -> Float[np.ndarray, "chains draws D"]:
+        """The α_k of each variable's cluster in the sampler's state."""
+        return self.states.alpha
 
     @cached_property
     def trees(self) -> Ranking:
-        return self._rank(self.tree)
+        """The distinct trees."""
+        return self._rank(self.forest.labels)
 
     @cached_property
     def partitions(self) -> Ranking:
-        return self._rank(self.partition)
+        """The distinct partitions."""
+        return self._rank(self.partition[..., None, :])
 
     @cached_property
     def batch(self) -> Int[np.ndarray, "chains draws"]:
@@ -49,14 +109,17 @@ class Sample:
         each = min(self.draws, -(-_BATCHES // self.chains))
         return np.arange(self.chains)[:, None] * each + np.arange(self.draws) * each // self.draws
 
-    def _rank(self, labels: np.ndarray) -> Ranking:
-        distinct, counts, rank = count_distinct(labels.reshape(-1, self.size))
+    def _rank(self, levels: Integer[np.ndarray, "chains draws levels D"]) -> Ranking:
+        distinct, counts, rank = count_distinct(levels.reshape(self.chains * self.draws, -1))
         sizes = np.bincount(self.batch.ravel())
         cells, visits = np.unique(rank * len(sizes) + self.batch.ravel(), return_counts=True)
         squares = np.bincount(cells // len(sizes), visits**2 / sizes[cells % len(sizes)]) / rank.size
         probability = counts / rank.size
         return Ranking(
-            distinct, probability, self._error(squares, probability), rank.reshape(self.batch.shape)
+            levels=distinct.reshape(-1, *levels.shape[2:]),
+            probability=probability,
+            error=self._error(squares, probability),
+            rank=rank.reshape(self.batch.shape),
         )
 
     def _error(self, mean_square: np.ndarray, mean: np.ndarray) -> np.ndarray:
@@ -73,14 +136,17 @@ class Sample:
 
     @property
     def coclustering_by_chain(self) -> Float[np.ndarray, "chains D D"]:
+        """The share of each chain's draws in which a pair shares a cluster."""
         return self._together[0].reshape(self.chains, -1, self.size, self.size).sum(1) / self.draws
 
     @property
     def coclustering(self) -> Float[np.ndarray, "D D"]:
+        """The probability that a pair shares a cluster, which is to meet below the root."""
         return self._together[0].sum(0) / (self.chains * self.draws)
 
     @property
     def coclustering_error(self) -> Float[np.ndarray, "D D"]:
+        """The Monte Carlo error of `coclustering`."""
         counts, sizes = self._together
         return self._error((counts**2 / sizes[:, None, None]).sum(0) / sizes.sum(), self.coclustering)
 

@@ -60,7 +60,7 @@ _SCALES = {
 def aqi(
     concentration: Any, pollutant: str, *, units: str, averaging: str, table: str, undefined: str = "raise"
 ) -> Any:
-    """The US Air Quality Index: whole numbers as floats, in the shape and with the labels of `concentration`.
+    """The US Air Quality Index.
 
     Missing values stay missing, and negative ones count as 0. Above 500 the last segment goes on.
 
@@ -73,6 +73,14 @@ def aqi(
         table: "2024" for EPA's table from May 2024, or "pre2024" for the one before.
         undefined: where EPA gives no index, as for 8-hour O3 above 0.200 ppm: "raise", "nan", or "clip" for
             the nearest index that it does give.
+
+    Returns:
+        Whole numbers as floats, in the shape and with the labels of `concentration`.
+
+    Examples:
+        >>> import tmjax
+        >>> tmjax.aqi([0.054, 0.070], "O3", units="ppm", averaging="8h", table="2024").tolist()
+        [50.0, 100.0]
     """
     pollutant = _choice(str(pollutant).upper(), list(_STEPS), "pollutant")
     spelled = str(units).replace("µ", "u").replace("μ", "u").replace("³", "3")

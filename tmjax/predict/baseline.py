@@ -1,21 +1,20 @@
 """The date and covariates that a prediction is for, and the margins there."""
 
-import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from tmjax.base.wording import listing
-from tmjax.errors import InputError, TmjaxWarning
+from tmjax.base.wording import flag, listing
+from tmjax.cautions import Caution
+from tmjax.errors import InputError
 from tmjax.margins.design import FIRST_COVARIATE, iso_timestamp
 from tmjax.margins.margin import Margin
 from tmjax.margins.uncertainty import draw
-from tmjax.results.result import Result
+from tmjax.posterior.evidence import Evidence
 
 _DATE_FORMATS = {"year": "%Y", "month": "%Y-%m", "instant": "%Y-%m-%d"}
 
@@ -39,28 +38,37 @@ class Law:
 class Baseline:
     """By default the last block. Covariates that are not given take their values in the baseline's block."""
 
-    def __init__(self, fit: Result, date: Any, covariates: Any, margin_uncertainty: bool) -> None:
-        self.fit, self.uncertain = fit, bool(margin_uncertainty)
-        margins, design = fit.margins, fit.margins.design
+    def __init__(
+        self,
+        evidence: Evidence,
+        cautions: Sequence[Caution],
+        date: Any,
+        covariates: Any,
+        margin_uncertainty: bool,
+    ) -> None:
+        self.evidence, self.cautions, self.uncertain = evidence, cautions, bool(margin_uncertainty)
+        margins, design = evidence.margins, evidence.margins.design
         used = np.zeros(len(design.labels), bool)
         used[[column for part in margins.parts for terms in part.model for column in terms.columns]] = True
-        needed = [name for name, flag in zip(design.covariates, used[FIRST_COVARIATE:], strict=True) if flag]
+        needed = [
+            name for name, is_used in zip(design.covariates, used[FIRST_COVARIATE:], strict=True) if is_used
+        ]
         index = margins.z.index
         labels = index.strftime(_DATE_FORMATS[design.step]) if design.step in _DATE_FORMATS else index
         given = dict(covariates) if isinstance(covariates, Mapping | pd.Series) else {}
         absent = [name for name in needed if name not in given]
         if date is None and (margins.needs_date or absent):
             date = labels[margins.z.notna().any(axis=1)].tolist()[-1]
-        if absent and (given or covariates is None) and fit.record.covariates is not None:
+        if absent and (given or covariates is None) and evidence.record.covariates is not None:
             rows = index[labels.astype(str) == _label(date, design.step)]
-            covariates = fit.record.covariates.reindex(rows)[absent].mean().dropna().to_dict() | given
+            covariates = evidence.record.covariates.reindex(rows)[absent].mean().dropna().to_dict() | given
         self.regressors = design.baseline(date, covariates, used)
         self.attrs = {
             "baseline": {
                 "date": None if date is None else _label(date, design.step),
                 "covariates": {name: float(covariates[name]) for name in needed},
             },
-            "per": _span(fit),
+            "per": _span(evidence),
             "margin_uncertainty": self.uncertain,
         }
         self.fitted = self._laws(margins.parts)
@@ -70,52 +78,44 @@ class Baseline:
         if not self.uncertain:
             return [self.fitted] * count
         generator = np.random.default_rng([seed, 1])
-        return [self._laws(draw(self.fit.margins.parts, generator)) for _ in range(count)]
+        return [self._laws(draw(self.evidence.margins.parts, generator)) for _ in range(count)]
 
     def _laws(self, parts: tuple[Margin, ...]) -> list[Law]:
-        signs = [-1 if name in self.fit.record.minima else 1 for name in self.fit.variables]
+        signs = [-1 if name in self.evidence.record.minima else 1 for name in self.evidence.variables]
         places = [part.location_and_scale(self.regressors) for part in parts]
         return [Law(p, float(a), float(b), s) for p, (a, b), s in zip(parts, places, signs, strict=True)]
 
     def column(self, name: Any) -> int:
-        names = self.fit.variables
+        names = self.evidence.variables
         if str(name) not in names:
             raise InputError(f"The fit has no variable {name!r}. Choose from: {listing(names, 40)}.")
         return names.index(str(name))
 
     def warn_of_chains(self, columns: list[int]) -> None:
         """A loaded fit has not warned of them yet. One variable's law does not depend on them."""
-        if len(columns) > 1 and not self.fit.converged:
-            warn(next(text for text in self.fit.warnings if "not converged" in text))
+        for caution in self.cautions:
+            if caution.kind == "not_converged" and len(columns) > 1:
+                warn(caution)
 
     def warn_of_ranks(self, columns: list[int], survival: float) -> None:
         """For a prediction that asks for values as rare as `survival`."""
         short = [
-            self.fit.variables[column]
+            self.evidence.variables[column]
             for column in columns
             if (margin := self.fitted[column].margin).law == "rank"
             and survival * (margin.observed.sum() + 1) < 1
         ]
         if short:
-            warn(
+            text = (
                 f"The margins of {listing(short)} are ranks, which never go beyond the data, so the rarest "
-                "results are understated. Fit with --margins gev (margins='gev') to reach further."
+                f"results are understated. Fit with {flag('margins', 'gev')} to reach further."
             )
+            warn(Caution("beyond_ranks", text, short))
 
 
-def warn(message: str) -> None:
-    warnings.warn(message, TmjaxWarning, stacklevel=5)
-
-
-def check_count(value: Any, name: str, least: int = 1) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
-        raise InputError(f"--{name} ({name}=) must be a whole number from {least} up, not {value!r}.")
-
-
-def interval_ends(level: Any) -> list[float]:
-    if not isinstance(level, Real) or not 0 < float(level) < 1:
-        raise InputError(f"--level (level=) is the probability of the interval, such as 0.95, not {level!r}.")
-    return [(1 - float(level)) / 2, (1 + float(level)) / 2]
+def warn(caution: Caution) -> None:
+    """From a helper of a prediction, at the line that asked the fit for it."""
+    caution.warn(stacklevel=5)
 
 
 def _label(date: Any, step: str) -> str:
@@ -126,10 +126,10 @@ def _label(date: Any, step: str) -> str:
     return str(date) if pd.isna(stamp) else stamp.strftime(_DATE_FORMATS[step])
 
 
-def _span(fit: Result) -> str:
+def _span(evidence: Evidence) -> str:
     """What one draw, one probability and one unit of a return period stand for."""
-    if fit.margins.thresholds is not None:
-        reach = fit.settings.get("decluster")
+    if evidence.margins.thresholds is not None:
+        reach = evidence.settings.get("decluster")
         return f"run of {2 * reach + 1} rows" if reach else "row of the series"
-    block = fit.record.block
+    block = evidence.record.block
     return block if isinstance(block, str) else "block" if block is None else f"block of {block} rows"

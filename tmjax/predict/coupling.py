@@ -14,13 +14,15 @@ from jax import Array
 from jaxtyping import Float, Int
 from scipy.special import log_softmax, logsumexp
 
+from tmjax.base.wording import flag
+from tmjax.errors import InputError
 from tmjax.margins.margin import Margin
 from tmjax.model.likelihood import Observations, observe
 from tmjax.model.likelihood.general import row_log_likelihood
-from tmjax.posterior.draws import Sample
+from tmjax.model.trees import Forest
+from tmjax.posterior.evidence import Evidence
 from tmjax.predict.baseline import Baseline, Law
-from tmjax.predict.representatives import States
-from tmjax.results.result import Result
+from tmjax.predict.representatives import has_independent_pair, representatives
 
 _CANDIDATES = 200
 _ROWS_AT_ONCE = 512
@@ -29,42 +31,43 @@ _LARGEST_SHIFT = 1.0
 
 
 class JointDraws(NamedTuple):
-    states: States
+    """Trees with their weights, and the margins that go with each."""
+
+    forest: Forest
     weights: Float[np.ndarray, " draws"]
     margins: list[list[Law]]
 
 
-def joint_draws(sample: Sample, baseline: Baseline, columns: list[int], count: int, seed: int) -> JointDraws:
-    """About `count` weighted draws. The states are of `columns`, and the margins of all variables."""
-    states = States.of(sample, columns)
-    rows, weights = states.representatives(count)
+def joint_draws(forest: Forest, baseline: Baseline, columns: list[int], count: int, seed: int) -> JointDraws:
+    """About `count` weighted draws. The trees are of `columns`, and the margins of all variables."""
+    chosen = forest.of_variables(columns)
+    rows, weights = representatives(chosen, count)
     coupled = baseline.uncertain and len(rows) > 1 and len(columns) > 1
     if baseline.uncertain:
         # A short posterior is repeated, so that the margins still get their draws.
         rows, weights = (np.tile(x, max(count // len(x), 1)) for x in (rows, weights))
     margins = baseline.laws(len(rows), seed)
-    if coupled and set(baseline.fit.margins.laws) != {"frechet"}:
-        candidates, chances = states.representatives(min(count, _CANDIDATES))
-        whole = States.of(sample, list(range(sample.size))).take(candidates)
-        changes = log_likelihood_changes(baseline.fit, whole, [[x.margin for x in laws] for laws in margins])
+    if coupled and set(baseline.evidence.margins.laws) != {"frechet"}:
+        candidates, chances = representatives(chosen, min(count, _CANDIDATES))
+        drawn = [[law.margin for law in laws] for laws in margins]
+        changes = log_likelihood_changes(baseline.evidence, forest[candidates], drawn)
         # A draw stays in its stratum, so that a rare one keeps its many draws.
-        stratum = (states.weakest < 1).astype(int)
+        stratum = has_independent_pair(chosen).astype(int)
         allowed = stratum[rows, None] == stratum[candidates]
         log_chances = np.where(allowed, log_softmax(np.log(chances) + changes, axis=1), -np.inf)
         weights = np.exp(logsumexp(log_chances, axis=1)) / np.bincount(stratum[rows])[stratum[rows]]
         noise = np.random.default_rng([seed, 3]).gumbel(size=log_chances.shape)
         rows = candidates[np.argmax(log_chances + noise, axis=1)]
-    return JointDraws(states.take(rows), weights, margins)
+    return JointDraws(chosen[rows], weights, margins)
 
 
 def log_likelihood_changes(
-    fit: Result, states: States, drawn: Sequence[Sequence[Margin]]
-) -> Float[np.ndarray, "drawn states"]:
-    """How each state's log-likelihood would change under each drawn set of margins, to first order."""
-    margins, covariates, index = fit.margins, fit.record.covariates, fit.margins.z.index
-    times = fit.record.times if fit.settings["likelihood"] == "stephenson-tawn" else None
-    seen = observe(margins.z.to_numpy(), times, margins.thresholds)  # type: ignore[arg-type]
-    slopes = _slopes(seen, states)
+    evidence: Evidence, forest: Forest, drawn: Sequence[Sequence[Margin]]
+) -> Float[np.ndarray, "drawn trees"]:
+    """How each tree's log-likelihood would change under each drawn set of margins, to first order."""
+    margins, covariates, index = evidence.margins, evidence.record.covariates, evidence.margins.z.index
+    seen = observe(*evidence.dataset)  # type: ignore[arg-type]
+    slopes = _slopes(seen, forest)
     regressors = margins.design.matrix(index, None if covariates is None else covariates.reindex(index))
     regressors = np.nan_to_num(regressors, posinf=0, neginf=0)
     places = [part.location_and_scale(regressors) for part in margins.parts]
@@ -83,15 +86,22 @@ def log_likelihood_changes(
     return np.array([slopes @ shift.ravel().astype(slopes.dtype) for shift in shifts], float)
 
 
-def _slopes(seen: Observations, states: States) -> Float[np.ndarray, "states D*N"]:
+def _slopes(seen: Observations, forest: Forest) -> Float[np.ndarray, "trees values"]:
+    """Of each tree's log-likelihood by each log z."""
+    if forest.levels > 1:
+        raise InputError(
+            "There is a likelihood for trees of two levels only. Leave out "
+            f"{flag('margin_uncertainty', True)}."
+        )
+    trees = list(zip(forest.clusters.astype(np.int32), forest.root_alpha, forest.ratios[:, 0], strict=True))
     size, length = seen.log_z.shape
-    slopes = np.empty((len(states.alpha0), size, length), np.float32)
+    slopes = np.empty((len(forest), size, length), np.float32)
     with jax.enable_x64(True):
         for start in range(0, length, _ROWS_AT_ONCE):
             rows = slice(start, start + _ROWS_AT_ONCE)
             part = jax.device_put(jax.tree.map(lambda x, rows=rows: x[:, rows], seen))
-            for number, (tree, alpha0, within) in enumerate(zip(*states, strict=True)):
-                slopes[number, :, rows] = _slope(part, tree.astype(np.int32), alpha0, within / alpha0)
+            for number, (labels, alpha0, alpha) in enumerate(trees):
+                slopes[number, :, rows] = _slope(part, labels, alpha0, alpha)
     return slopes.reshape(len(slopes), -1)
 
 

@@ -8,10 +8,12 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from tmjax.base.wording import listing
+from tmjax.base.validation import check_choice, interval_ends, whole_number
+from tmjax.base.wording import flag, listing
+from tmjax.cautions import Caution
 from tmjax.errors import InputError
-from tmjax.posterior.draws import Sample
-from tmjax.predict.baseline import Baseline, Law, check_count, interval_ends, warn
+from tmjax.model.trees import Forest
+from tmjax.predict.baseline import Baseline, Law, warn
 from tmjax.predict.coupling import joint_draws
 from tmjax.predict.joint_tail import joint_probability
 
@@ -20,7 +22,7 @@ _RAREST_CONDITION = 1e-24
 
 
 def exceedance(
-    sample: Sample,
+    forest: Forest,
     baseline: Baseline,
     levels: Any,
     how: str,
@@ -29,29 +31,28 @@ def exceedance(
     draws: int | None,
     seed: int,
 ) -> pd.Series:
-    ends = interval_ends(level)
+    ends = interval_ends(level, flag("level"))
     draws = (1000 if baseline.uncertain else 400) if draws is None else draws
-    check_count(draws, "draws", 2)
-    check_count(seed, "seed", 0)
-    if how not in ("all", "any"):
-        raise InputError(f"--how (how=) must be 'all' or 'any', not {how!r}.")
+    whole_number(draws, flag("draws"), least=2)
+    whole_number(seed, flag("seed"), least=0)
+    check_choice(how, flag("how"), ("all", "any"))
     event = _read_levels(levels, "--exceeds (levels)", baseline)
-    condition = {} if given is None or _is_empty(given) else _read_levels(given, "--given (given=)", baseline)
+    condition = {} if given is None or _is_empty(given) else _read_levels(given, flag("given"), baseline)
     _warn_of_range([*event.items(), *condition.items()], baseline)
     columns = sorted({*event, *condition})
     baseline.warn_of_chains(columns)
-    states, weights, margins = joint_draws(sample, baseline, columns, draws, seed)
+    trees, weights, margins = joint_draws(forest, baseline, columns, draws, seed)
     values, chances = np.full(len(weights), np.nan), np.zeros(len(weights))
     for number, laws in enumerate(margins):
-        state: Any = states.take(number)
+        tree = trees[number]
         required = _log_frechet(condition, columns, laws, -np.inf)
-        if (chance := joint_probability(required, None, *state)) < _RAREST_CONDITION:
+        if (chance := joint_probability(required, None, tree)) < _RAREST_CONDITION:
             continue
         if how == "all":
             both = np.maximum(required, _log_frechet(event, columns, laws, -np.inf))
-            joint = joint_probability(both, None, *state)
+            joint = joint_probability(both, None, tree)
         else:
-            joint = joint_probability(required, _log_frechet(event, columns, laws, np.inf), *state)
+            joint = joint_probability(required, _log_frechet(event, columns, laws, np.inf), tree)
         values[number], chances[number] = min(joint / chance, 1), chance
     # Draws that expect the condition count for more, as they do among predictions that meet it.
     given_condition = (weights * chances)[~np.isnan(values)]
@@ -70,7 +71,7 @@ def _is_empty(levels: Any) -> bool:
 
 def _read_levels(levels: Any, what: str, baseline: Baseline) -> dict[int, float]:
     if not isinstance(levels, Mapping | pd.Series) or not len(levels):
-        example = {baseline.fit.variables[0]: 10}
+        example = {baseline.evidence.variables[0]: 10}
         raise InputError(f"{what} must give a level by variable, such as {example}, not {levels!r}.")
     for name, value in levels.items():
         if isinstance(value, bool) or not isinstance(value, Real) or np.isnan(float(value)):
@@ -86,36 +87,37 @@ def _log_frechet(
 
 
 def _warn_of_range(levels: list[tuple[int, float]], baseline: Baseline) -> None:
-    names, thresholds = baseline.fit.variables, baseline.fit.margins.thresholds
+    names, thresholds = baseline.evidence.variables, baseline.evidence.margins.thresholds
     z = [(column, float(baseline.fitted[column].to_frechet(value))) for column, value in levels]
     beyond = [column for column, value in z if value == np.inf]
     baseline.warn_of_ranks(beyond, 0)
     if ended := [names[i] for i in beyond if baseline.fitted[i].margin.law != "rank"]:
-        hint = (
-            "" if baseline.uncertain else " --margin-uncertainty (margin_uncertainty=True) allows for that."
-        )
-        warn(
+        hint = "" if baseline.uncertain else f" {flag('margin_uncertainty', True)} allows for that."
+        text = (
             f"The level of {listing(ended)} lies beyond the end of its fitted distribution, which gives it "
             f"probability 0. Such an end is poorly known.{hint}"
         )
+        warn(Caution("beyond_endpoint", text, ended))
     several = len({column for column, _ in z}) > 1
     if several and thresholds is not None and (low := [names[i] for i, x in z if x < thresholds[i]]):
-        warn(
+        text = (
             f"The level of {listing(low)} is short of its threshold. A censored fit learns dependence only "
-            "beyond the thresholds, so choose a more extreme level or a lower --threshold (threshold=)."
+            f"beyond the thresholds, so choose a more extreme level or a lower {flag('threshold')}."
         )
+        warn(Caution("below_threshold", text, low))
 
 
 def _where_defined(values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     defined = ~np.isnan(values)
     if not defined.any():
         raise InputError(
-            f"The condition in --given (given=) has a probability of 0 or under {_RAREST_CONDITION:g} at "
+            f"The condition in {flag('given')} has a probability of 0 or under {_RAREST_CONDITION:g} at "
             "this baseline. Choose less extreme levels."
         )
     if not defined.all():
-        warn(
+        text = (
             f"The condition has a probability of 0 or under {_RAREST_CONDITION:g} in "
             f"{weights[~defined].sum() / weights.sum():.1%} of the posterior, which is left out."
         )
+        warn(Caution("rare_condition", text))
     return values[defined], weights[defined]

@@ -1,6 +1,6 @@
 """The chance that nested logistic variables exceed levels together, without inclusion-exclusion.
 
-log Z_i is a sum of independent terms: one of the root, one of its cluster, and a Gumbel term of its own.
+log Z_i is a sum of independent terms: one of each node above it, and a Gumbel term of its own.
 Given the shared terms the variables are independent, so an event's probability is a product. Averaging it
 over a shared term is a convolution with the log of a positive stable law, whose Fourier transform is a
 ratio of gamma functions. So the cost is linear in the number of variables, and no large terms cancel.
@@ -11,10 +11,12 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 from scipy.fft import irfft
 from scipy.signal import zoom_fft
 from scipy.special import loggamma
+
+from tmjax.model.trees import Forest, Node, nest
 
 # Curves are held from 4.5 above their step, where they are 1, down to where even tilted they are 1e-14.
 _TOP, _WIDTH = 4.5, 68.0
@@ -31,12 +33,18 @@ class _Event(NamedTuple):
     with_option: np.ndarray
 
 
+class _Problem(NamedTuple):
+    """What stays the same on the way down the tree."""
+
+    tree: Forest
+    levels: _Event
+    grid: Curve
+
+
 def joint_probability(
     required: Float[np.ndarray, " D"],
     optional: Float[np.ndarray, " D"] | None,
-    tree: Int[np.ndarray, " D"],
-    alpha0: float,
-    within: Float[np.ndarray, " D"],
+    tree: Forest,
 ) -> float:
     """P(every Z exceeds `required`, and some Z exceeds `optional`), for logs of unit Fréchet levels.
 
@@ -51,46 +59,50 @@ def joint_probability(
     used = np.flatnonzero(np.isfinite(required) | np.isfinite(either))
     if len(used) == 1:
         return float(_step(-top))
-    groups = [used[tree[used] == label] for label in np.unique(tree[used])]
+    root = nest(tree.labels, used.tolist())
     if np.isneginf(required).all():
         # Any one exceedance is the complement of the distribution function.
-        sums = [np.logaddexp.reduce(-either[g] / within[g]) * within[g[0]] for g in groups]
-        return float(_step(alpha0 * np.logaddexp.reduce(np.divide(sums, alpha0))))
-    if len(groups) == 1:
-        alpha0 = within[used[0]]
-    grid = _grid(len(used))
+        return float(_step(_log_exponent(root, either, tree)))
+    alpha0, grid = float(tree.node_alpha(root)), _grid(len(used))
     # At α0 = 1 the root's term is 0, and nothing is left to average over.
     points = np.zeros(1) if alpha0 == 1 else top + alpha0 * grid
-    clusters = (
-        _cluster(_Event(required[group], either[group]), within[group[0]], alpha0, points, grid)
-        for group in groups
-    )
-    event = _combine(clusters)
+    event = _given_own(root, points, _Problem(tree=tree, levels=_Event(required, either), grid=grid))
     curve = event.required if optional is None else event.with_option
     if alpha0 < 1:
         curve = _average(curve, alpha0, np.array([-top]), grid)
     return float(curve[0])
 
 
-def _cluster(levels: _Event, within: float, alpha0: float, points: Curve, grid: Curve) -> _Event:
-    """One cluster's probabilities where the root's term is at `points`."""
-
-    def members(at: Curve) -> _Event:
-        return _combine(_Event(*_step((at - pair[:, None]) / within)) for pair in np.transpose(levels))
-
-    if len(levels.required) == 1:
-        within = alpha0
-    if within == alpha0:
-        return members(points)
+def _given_parent(node: Node, parent_alpha: float, points: Curve, problem: _Problem) -> _Event:
+    """The probabilities of a node's variables, where the terms above it sum to `points`."""
+    required, optional = (levels[node.members] for levels in problem.levels)
+    if not node.children:
+        return _Event(*_step((points - np.array([required, optional])) / parent_alpha))
+    alpha = float(problem.tree.node_alpha(node))
+    if alpha == parent_alpha:
+        return _given_own(node, points, problem)
     curves = []
-    highest = levels.required.max()
-    for which, top in enumerate((highest, max(highest, levels.with_option.min()))):
+    for which, top in enumerate((required.max(), max(required.max(), optional.min()))):
         if np.isinf(top):
             curves.append(np.full_like(points, top < 0))
         else:
-            curve = members(top + within * grid)[which]
-            curves.append(_average(curve, within / alpha0, (points - top) / alpha0, grid))
+            curve = _given_own(node, top + alpha * problem.grid, problem)[which]
+            curves.append(_average(curve, alpha / parent_alpha, (points - top) / parent_alpha, problem.grid))
     return _Event(*curves)
+
+
+def _given_own(node: Node, points: Curve, problem: _Problem) -> _Event:
+    """The same where those terms and the node's own sum to `points`. Its children are then independent."""
+    alpha = float(problem.tree.node_alpha(node))
+    return _combine(_given_parent(child, alpha, points, problem) for child in node.children)
+
+
+def _log_exponent(node: Node, log_z: Float[np.ndarray, " D"], tree: Forest) -> float:
+    """log V of a node's variables."""
+    if not node.children:
+        return -log_z[node.members[0]]
+    alpha = float(tree.node_alpha(node))
+    return alpha * np.logaddexp.reduce([_log_exponent(child, log_z, tree) / alpha for child in node.children])
 
 
 def _combine(independent: Iterable[_Event]) -> _Event:
@@ -101,7 +113,9 @@ def _combine(independent: Iterable[_Event]) -> _Event:
     return _Event(required, with_option)
 
 
-def _average(curve: Curve, alpha: float, points: Curve, grid: Curve) -> Curve:
+def _average(
+    curve: Curve, alpha: float, points: Float[np.ndarray, " x"], grid: Curve
+) -> Float[np.ndarray, " x"]:
     """E curve(x / α + log S) for α-stable S, at points x that are spaced like the grid.
 
     One variable's step maps to itself, so only the difference from it is transformed.
@@ -118,7 +132,7 @@ def _average(curve: Curve, alpha: float, points: Curve, grid: Curve) -> Curve:
     return np.clip(_step(points) + np.where(inside, difference, 0), 0, 1)
 
 
-def _step(x: np.ndarray) -> np.ndarray:
+def _step(x: np.ndarray | float) -> np.ndarray:
     return -np.expm1(-np.exp(np.minimum(x, _TOP)))
 
 

@@ -8,9 +8,12 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from tmjax.base.validation import interval_ends, whole_number
+from tmjax.base.wording import flag
+from tmjax.cautions import Caution
 from tmjax.errors import InputError
-from tmjax.posterior.draws import Sample
-from tmjax.predict.baseline import Baseline, Law, check_count, interval_ends, warn
+from tmjax.model.trees import Forest
+from tmjax.predict.baseline import Baseline, Law, warn
 from tmjax.predict.coupling import joint_draws
 from tmjax.predict.predictive import in_own_units
 from tmjax.predict.scenarios import REPLICATES, Scenarios
@@ -38,8 +41,8 @@ class _Estimate(NamedTuple):
         return self.noise > np.maximum(tolerance[0] * self.spread, tolerance[1])
 
 
-def return_levels(
-    sample: Sample,
+def return_level_table(
+    forest: Forest,
     baseline: Baseline,
     function: Any,
     survival: Levels,
@@ -49,29 +52,30 @@ def return_levels(
     simulations: int | None,
     seed: int,
 ) -> pd.DataFrame:
-    ends = interval_ends(level)
+    ends = interval_ends(level, flag("level"))
     draws = (500 if baseline.uncertain else 200) if draws is None else draws
-    check_count(draws, "draws", 2)
-    check_count(seed, "seed", 0)
+    whole_number(draws, flag("draws"), least=2)
+    whole_number(seed, flag("seed"), least=0)
     if simulations is not None:
-        check_count(simulations, "simulations", 256)
+        whole_number(simulations, flag("simulations"), least=256)
     if callable(function):
-        names = baseline.fit.variables if columns is None else np.atleast_1d(columns).tolist()
+        names = baseline.evidence.variables if columns is None else np.atleast_1d(columns).tolist()
         if not (used := list(dict.fromkeys(baseline.column(name) for name in names))):
             raise InputError(
                 "columns= is empty. Name the variables that the function reads, or leave it out."
             )
-        simulate = partial(_simulated, sample, baseline, function, used, survival, seed=seed)
+        simulate = partial(_simulated, forest, baseline, function, used, survival, seed=seed)
         size = simulations or next(
             (size for size in _SIMULATIONS[:-1] if not simulate(_TRIAL_DRAWS, size).noisy(_AIM).any()),
             _SIMULATIONS[-1],
         )
         estimate = simulate(draws, size)
         if (noisy := estimate.noisy(_LIMIT)).any():
-            warn(
+            text = (
                 f"Simulation noise of up to {estimate.noise[noisy].max():.0%} in the probability shows from "
-                f"period {1 / survival[noisy].max():g}. Raise --simulations (simulations=) above {size}."
+                f"period {1 / survival[noisy].max():g}. Raise {flag('simulations')} above {size}."
             )
+            warn(Caution("simulation_noise", text, names))
     else:
         used = [baseline.column(function)]
         laws = [laws[used[0]] for laws in baseline.laws(draws if baseline.uncertain else 1, seed)]
@@ -89,7 +93,7 @@ def return_levels(
 def read_survival(probabilities: Any, periods: Any) -> Levels:
     """The chance of exceeding each level that is asked for."""
     if probabilities is not None and periods is not None:
-        raise InputError("Give --probabilities (probabilities=) or --periods (periods=), not both.")
+        raise InputError(f"Give {flag('probabilities')} or {flag('periods')}, not both.")
     asked = probabilities if probabilities is not None else _PERIODS if periods is None else periods
     try:
         numbers = np.atleast_1d(np.asarray(asked, float))
@@ -100,10 +104,8 @@ def read_survival(probabilities: Any, periods: Any) -> Levels:
     if survival.ndim == 1 and len(survival) and np.all((survival < 1) & (survival > 0.99 / _LONGEST_PERIOD)):
         return survival
     if probabilities is None:
-        raise InputError(f"--periods (periods=) count blocks, above 1 and up to 1e12, unlike {asked!r}.")
-    raise InputError(
-        f"--probabilities (probabilities=) must be above 0 and up to 1 - 1e-12, unlike {asked!r}."
-    )
+        raise InputError(f"{flag('periods')} count blocks, above 1 and up to 1e12, unlike {asked!r}.")
+    raise InputError(f"{flag('probabilities')} must be above 0 and up to 1 - 1e-12, unlike {asked!r}.")
 
 
 def _exact(laws: list[Law], survival: Levels) -> _Estimate:
@@ -119,7 +121,7 @@ def _exact(laws: list[Law], survival: Levels) -> _Estimate:
 
 
 def _simulated(
-    sample: Sample,
+    forest: Forest,
     baseline: Baseline,
     function: Callable[[pd.DataFrame], Any],
     used: list[int],
@@ -128,12 +130,12 @@ def _simulated(
     size: int,
     seed: int,
 ) -> _Estimate:
-    states, weights, margins = joint_draws(sample, baseline, used, draws, seed)
-    scenarios = Scenarios(states, size, survival.min(), seed)
-    names, mass = [baseline.fit.variables[i] for i in used], scenarios.weights.ravel() / REPLICATES
+    trees, weights, margins = joint_draws(forest, baseline, used, draws, seed)
+    scenarios = Scenarios(trees, size, survival.min(), seed)
+    names, mass = [baseline.evidence.variables[i] for i in used], scenarios.weights.ravel() / REPLICATES
     curves, by_draw, noise = [], [], []
     for number, laws in enumerate(margins):
-        z = scenarios.frechet(states.take(number)).reshape(len(used), -1)
+        z = scenarios.frechet(trees[number]).reshape(len(used), -1)
         values = _apply(function, pd.DataFrame(in_own_units(z.T, [laws[i] for i in used]), columns=names))
         order = np.argsort(values)
         # above[j] is the chance of exceeding the j smallest values.
@@ -197,11 +199,12 @@ def _apply(function: Callable[[pd.DataFrame], Any], table: pd.DataFrame) -> np.n
 
 
 def _warn_of_thresholds(baseline: Baseline, used: list[int], survival: Levels) -> None:
-    thresholds = baseline.fit.margins.thresholds
+    thresholds = baseline.evidence.margins.thresholds
     if thresholds is None or len(used) == 1:
         return
     if survival.max() > (reached := -np.expm1(-1 / thresholds[used].max())):
-        warn(
+        text = (
             "A censored fit learns dependence only beyond the thresholds, so do not trust the levels at "
-            f"periods under {1 / reached:.0f}. Choose longer --periods (periods=)."
+            f"periods under {1 / reached:.0f}. Choose longer {flag('periods')}."
         )
+        warn(Caution("below_threshold", text, [baseline.evidence.variables[column] for column in used]))

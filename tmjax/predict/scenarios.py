@@ -7,11 +7,11 @@ pushed towards the tails and weighted back, in independent replicates that measu
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from scipy.stats import qmc
 
-from tmjax.predict.predictive import stable_term
-from tmjax.predict.representatives import States
+from tmjax.model.stable import StableNodes, simulate_log_z
+from tmjax.model.trees import Forest
 
 REPLICATES = 4
 # How many coordinates of a point are pushed into their tail, on average.
@@ -21,11 +21,8 @@ _PUSHED = 1.5
 class Scenarios:
     """Arrays have the replicates on their last axis but one. `weights` sum to 1 in each."""
 
-    def __init__(self, states: States, size: int, rarest: float, seed: int) -> None:
-        variables = states.tree.shape[1]
-        ordered = np.sort(states.tree, axis=1)
-        repeats = np.diff(ordered, axis=1) == 0
-        shared = 1 + int((np.diff(repeats.astype(int), axis=1, prepend=0) == 1).sum(axis=1).max())
+    def __init__(self, forest: Forest, size: int, rarest: float, seed: int) -> None:
+        variables, shared = forest.size, 1 + int(_nodes_below_root(forest).max())
         generator = np.random.default_rng([seed, 2])
         exponent = int(np.ceil(np.log2(size / REPLICATES)))
         points = [
@@ -34,24 +31,29 @@ class Scenarios:
         ]
         uniform, weights = _push(np.stack(points, axis=1) + 2.0**-31, shared, rarest)
         self.weights = weights / weights.sum(axis=1, keepdims=True)
-        self.angle = np.pi * uniform[: 2 * shared : 2]
-        self.log_exponential = np.log(-np.log1p(-uniform[1 : 2 * shared : 2]))
+        # Each grows more extreme as its coordinate nears 0.
+        self.angle = 1 - uniform[: 2 * shared : 2]
+        self.wait = -np.log1p(-uniform[1 : 2 * shared : 2])
         self.gumbel = -np.log(-np.log1p(-uniform[2 * shared :]))
 
-    def frechet(self, state: States) -> Float[np.ndarray, "D replicates points"]:
-        alpha0 = float(state.alpha0)
-        labels, sizes = np.unique(state.tree, return_counts=True)
-        log_z = alpha0 * self.gumbel
-        for slot, label in enumerate(labels[sizes > 1], start=1):
-            members = state.tree == label
-            within = state.within[members][0]
-            log_z[members] = within * self.gumbel[members] + alpha0 * self._stable(within / alpha0, slot)
-        if alpha0 < 1:
-            log_z += self._stable(alpha0, 0)
-        return self._with_exact_margins(log_z)
-
-    def _stable(self, alpha: float, slot: int) -> np.ndarray:
-        return stable_term(alpha, self.angle[slot], self.log_exponential[slot])
+    def frechet(self, tree: Forest) -> Float[np.ndarray, "D replicates points"]:
+        """The points under one tree. The root has the first shared coordinates, and each node the next."""
+        ratios, levels = [float(tree.root_alpha)], []
+        for labels, level_ratios in zip(tree.labels, tree.ratios, strict=True):
+            levels.append(node := np.full(tree.size, -1))
+            for label in np.flatnonzero(np.bincount(labels) > 1):
+                node[labels == label] = len(ratios) - 1
+                ratios.append(level_ratios[labels == label][0])
+        coordinates = list(range(len(ratios)))
+        if np.min(levels) < 0:
+            # A last node for all that stand alone. Its ratio is 1, so it ignores its coordinates.
+            ratios, coordinates = [*ratios, 1], [*coordinates, 0]
+        angle, wait, gumbel = (
+            np.moveaxis(x, 0, -1) for x in (self.angle[coordinates], self.wait[coordinates], self.gumbel)
+        )
+        nodes = StableNodes(ratio=np.array(ratios), angle=angle, wait=wait)
+        log_z = np.asarray(simulate_log_z(nodes, levels, gumbel, quick_sines=True))
+        return self._with_exact_margins(np.ascontiguousarray(np.moveaxis(log_z, -1, 0)))
 
     def _with_exact_margins(self, log_z: np.ndarray) -> np.ndarray:
         """The margins are known, so only the ranks need to come from the simulation."""
@@ -60,6 +62,12 @@ class Scenarios:
         survival = np.minimum(np.cumsum(weights, axis=-1) - weights / 2, 1 - 1e-12)
         np.put_along_axis(log_z, order, -1 / np.log1p(-survival), axis=-1)
         return log_z
+
+
+def _nodes_below_root(forest: Forest) -> Int[np.ndarray, " trees"]:
+    """Each is a run of two or more equal labels on its level, once those are sorted."""
+    repeats = np.diff(np.sort(forest.labels, axis=-1), axis=-1) == 0
+    return (np.diff(repeats.astype(int), axis=-1, prepend=0) == 1).sum(axis=(-2, -1))
 
 
 def _push(points: np.ndarray, shared: int, rarest: float) -> tuple[np.ndarray, np.ndarray]:

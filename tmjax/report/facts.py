@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from tmjax.report.terminal import probability_text
+from tmjax.base.wording import probability_text
 from tmjax.results.fit import Fit
 
 _TREES = 10
 
 
-class Table(NamedTuple):
+class TextTable(NamedTuple):
     """The columns in `numeric` are set flush right."""
 
     title: str
@@ -32,11 +32,11 @@ def _cell(value: Any) -> str:
     return str(value)
 
 
-def _table(title: str, frame: pd.DataFrame, numeric: Sequence[str] = ()) -> Table:
+def _table(title: str, frame: pd.DataFrame, numeric: Sequence[str] = ()) -> TextTable:
     frame = frame.dropna(axis=1, how="all")
     flush = [name in numeric or pd.api.types.is_numeric_dtype(frame[name]) for name in frame]
     rows = [[_cell(value) for value in row] for row in frame.astype(object).to_numpy()]
-    return Table(title, [str(name).replace("_", " ") for name in frame], rows, flush)
+    return TextTable(title, [str(name).replace("_", " ") for name in frame], rows, flush)
 
 
 def extent(fit: Fit) -> str:
@@ -55,14 +55,14 @@ def extent(fit: Fit) -> str:
     return f"{fit.n_blocks:,} {unit} of {len(fit.variables)} variables{years}"
 
 
-def trees(fit: Fit, top: int = _TREES) -> Table:
+def trees_table(fit: Fit, top: int = _TREES) -> TextTable:
     table = fit.trees(top).reset_index()
     shown = table.assign(probability=table.probability.map(probability_text))[["rank", "probability", "tree"]]
     shown["Monte Carlo error"] = table.mc_error.map("{:.3f}".format)
     return _table("Trees", shown, ["probability", "Monte Carlo error"])
 
 
-def variables(fit: Fit) -> Table:
+def variables(fit: Fit) -> TextTable:
     record = fit.record
     values = record.values * [-1 if name in record.minima else 1 for name in record.variables]
     table = pd.DataFrame({"unit": pd.Series(record.units, dtype=object)}, index=values.columns)
@@ -74,7 +74,7 @@ def variables(fit: Fit) -> Table:
     return _table("Variables", table.rename_axis("variable").reset_index())
 
 
-def fit_tables(fit: Fit) -> list[Table]:
+def fit_tables(fit: Fit) -> list[TextTable]:
     margins = fit.margins.table()
     wanted = [
         "law",
@@ -103,7 +103,7 @@ def fit_tables(fit: Fit) -> list[Table]:
         "Moves": fit.acceptance(),
     }
     return [
-        trees(fit),
+        trees_table(fit),
         variables(fit),
         *(_table(title, frame.rename(columns=names).reset_index()) for title, frame in frames.items()),
         _pairs("Run", run | {"gap between chains": fit.gap}),
@@ -111,18 +111,20 @@ def fit_tables(fit: Fit) -> list[Table]:
     ]
 
 
-def _pairs(title: str, values: Mapping[str, Any]) -> Table:
-    return Table(title, ["name", "value"], [[name, _cell(x)] for name, x in values.items()], [False, False])
+def _pairs(title: str, values: Mapping[str, Any]) -> TextTable:
+    return TextTable(
+        title, ["name", "value"], [[name, _cell(x)] for name, x in values.items()], [False, False]
+    )
 
 
-def settings(fit: Fit) -> Table:
+def settings(fit: Fit) -> TextTable:
     # Floats are given in full, so that the run can be repeated.
     exact = {name: str(x) if isinstance(x, float) else x for name, x in fit.settings.items()}
     exact["prior"] = {name: str(x) for name, x in fit.settings["prior"].items() if x is not None}
     return _pairs("Settings", {name: x for name, x in exact.items() if x not in (None, [], ())})
 
 
-def sites(fits: Mapping[str, Fit]) -> Table:
+def sites(fits: Mapping[str, Fit]) -> TextTable:
     rows = [
         {"number": number, "site": site, "rows": fit.n_blocks, "most probable tree": best.tree}
         | {"probability": probability_text(best.probability), "converged": "yes" if fit.converged else "NO"}

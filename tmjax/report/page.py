@@ -5,8 +5,8 @@ from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from tmjax import __version__
 from tmjax.base.files import write_text
+from tmjax.base.version import __version__
 from tmjax.report import facts, panels, sentences
 from tmjax.report.figures.canvas import printable
 from tmjax.results.fit import Fit
@@ -14,7 +14,7 @@ from tmjax.results.fits import Fits
 
 
 def write_report(result: Fit | Fits, path: str | os.PathLike[str]) -> list[str]:
-    """Returns the warnings that the page has beyond the fit's own: those of figures that failed."""
+    """Write the page. Returns the warnings that it has beyond the fit's own: of figures that failed."""
     content = _sites_content(result) if isinstance(result, Fits) else _fit_content(result)
     failures = [
         f"The figure “{panel.title}” could not be drawn ({panel.failure})."
@@ -62,7 +62,7 @@ def _sites_content(fits: Fits) -> dict[str, Any]:
             "answer": sentences.answer(fit),
             "warnings": fit.warnings,
             "notes": _notes(fit),
-            "tables": [facts.trees(fit, 5), facts.variables(fit)],
+            "tables": [facts.trees_table(fit, 5), facts.variables(fit)],
         }
         for site, fit in fits.items()
     ]

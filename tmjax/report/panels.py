@@ -12,9 +12,9 @@ import matplotlib.style
 import numpy as np
 from matplotlib.figure import Figure
 
-from tmjax import plot
 from tmjax.errors import InputError, TmjaxWarning
-from tmjax.report.figures.pairs import draw_pairs, fit_pairs
+from tmjax.model.trees import nest
+from tmjax.report.figures import chains, maps, margins, pairs, sites, structure
 from tmjax.report.sentences import common_clusters, joined
 from tmjax.results.fit import Fit
 
@@ -61,12 +61,12 @@ def render(title: str, caption: str, draw: Callable[[Figure], object]) -> Panel:
 def fit_panels(fit: Fit) -> list[Panel]:
     # The bivariate fits take as long as all the drawing, mostly to compile, so they run beside it.
     with warnings.catch_warnings(action="ignore", category=TmjaxWarning), ThreadPoolExecutor(1) as pool:
-        pairs = pool.submit(fit_pairs, fit)
+        fitted = pool.submit(pairs.fit_pairs, fit)
         before, after = list(_tree_panels(fit)), [_margins_panel(fit), *_chain_panels(fit)]
         by_pair = render(
             "Pair by pair",
             "The logistic model fitted to each pair by maximum likelihood, against the joint posterior.",
-            lambda figure: draw_pairs(fit, pairs.result(), figure, 1),
+            lambda figure: pairs.draw_pairs(fit, fitted.result(), figure, 1),
         )
     return [*before, by_pair, *after]
 
@@ -77,21 +77,21 @@ def _tree_panels(fit: Fit) -> Iterator[Panel]:
         "Each box has a cluster's dependence α₀αₖ, as a median and 95% interval: near 0 for identical "
         "extremes and 1 for independent ones. α₀ joins all other pairs. A star marks a cluster that tree 1 "
         "lacks.",
-        partial(plot.trees, fit),
+        partial(structure.trees, fit),
     )
     if len(fit.variables) > 2:
         yield render(
             "Who shares a cluster",
             "The probability that two variables are in one cluster, over all trees. "
             "The clusters of tree 1 are outlined.",
-            partial(plot.coclustering, fit),
+            partial(structure.coclustering, fit),
         )
     yield render(
         "Does a tree fit?",
         "A point a pair. An extremal coefficient is 1 for identical extremes and 2 for independent ones. "
         "A tree gives all pairs in different clusters one value, so they stack up. If it fits, they scatter "
         "about the line by chance alone.",
-        partial(plot.extremal_coefficients, fit),
+        partial(pairs.extremal_coefficients, fit),
     )
 
 
@@ -103,7 +103,7 @@ def _margins_panel(fit: Fit) -> Panel:
         worst = None
         if len(fitted) > _MOST_MARGINS:
             worst = fit.margins.table().p_fit[fitted].sort_values().index[:_MOST_MARGINS].tolist()
-        plot.qq(fit, figure, variables=worst)
+        margins.qq(fit, figure, variables=worst)
 
     if len(fitted) > _MOST_MARGINS:
         caption += f" These are the {_MOST_MARGINS} of {len(fitted)} that fit worst; tmjax.plot.qq draws all."
@@ -112,24 +112,24 @@ def _margins_panel(fit: Fit) -> Panel:
 
 def _chain_panels(fit: Fit) -> Iterator[Panel]:
     trees = fit.sample.trees
-    parameters = 1 + np.sum(np.bincount(trees.labels[0]) > 1)
+    parameters = len(list(nest(trees.levels[0]).inner_nodes()))
     rank = 1 if np.sum(trees.rank == 0) >= _ENOUGH_VISITS else None
     scope = "Only the draws in tree 1 are used." if rank else "All draws are used, since tree 1 has few."
     caption = "Chains that mix well overlap, and show no drift."
     if rank and parameters > _MOST_TRACES:
         caption += f" All draws are used; tmjax.plot.traces draws the {parameters} parameters of tree 1."
-        yield render("Traces", caption, partial(plot.traces, fit, rank=None))
+        yield render("Traces", caption, partial(chains.traces, fit, rank=None))
     else:
-        yield render("Traces", f"{caption} {scope}", partial(plot.traces, fit, rank=rank))
+        yield render("Traces", f"{caption} {scope}", partial(chains.traces, fit, rank=rank))
     yield render(
         "Autocorrelations",
         f"The sooner they fall to 0, the more each draw tells. {scope}",
-        partial(plot.autocorrelations, fit, rank=rank),
+        partial(chains.autocorrelations, fit, rank=rank),
     )
     yield render(
         "Do the chains agree?",
         f"The Gelman–Rubin statistic should settle near 1, below the dotted line. {scope}",
-        partial(plot.gelman_rubin, fit, rank=rank),
+        partial(chains.gelman_rubin, fit, rank=rank),
     )
 
 
@@ -137,14 +137,14 @@ def sites_panels(fits: Mapping[str, Fit]) -> Iterator[Panel]:
     yield render(
         "The trees of each site",
         "A letter stands for a tree's clusters, separated by bars; a site's other variables stand alone.",
-        partial(plot.site_trees, fits),
+        partial(sites.site_trees, fits),
     )
     lost = [site for site, fit in fits.items() if not fit.record.coordinates]
     caption = "Averaged over trees. Sites are numbered as in the table."
     caption += f" Not shown, for want of coordinates: {joined(lost)}." if lost else ""
-    yield render("Dependence between clusters", caption, partial(plot.site_map, fits))
+    yield render("Dependence between clusters", caption, partial(maps.site_map, fits))
     if len(lost) < len(fits):
         for cluster, _ in common_clusters(fits)[:_MOST_MAPS]:
             yield render(
-                f"Dependence of {joined(cluster)}", caption, partial(plot.site_map, fits, variables=cluster)
+                f"Dependence of {joined(cluster)}", caption, partial(maps.site_map, fits, variables=cluster)
             )

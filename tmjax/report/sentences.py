@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tmjax.model.trees import nest
 from tmjax.results.fit import Fit
 
 _NAMED, _MOST_CLUSTERS = 8, 6
@@ -36,25 +37,27 @@ def _strength(alpha: np.ndarray) -> str:
 
 def answer(fit: Fit) -> Answer:
     sample, names = fit.sample, fit.variables
-    best, visits = sample.trees.labels[0], sample.trees.rank == 0
-    groups = [np.flatnonzero(best == label) for label in np.unique(best)]
+    root, in_best = nest(sample.trees.levels[0]), sample.forest[sample.trees.rank == 0]
     clusters = sorted(
-        (group for group in groups if len(group) > 1), key=lambda g: np.median(sample.within[visits, g[0]])
+        (child for child in root.children if child.children),
+        key=lambda node: np.median(in_best.node_alpha(node)),
     )
-    listed = [joined([names[column] for column in cluster]) for cluster in clusters]
+    listed = [joined([names[column] for column in cluster.members]) for cluster in clusters]
     details = []
     for cluster, members in zip(clusters[:_MOST_CLUSTERS], listed, strict=False):
-        shared = np.mean((sample.tree[..., cluster] == sample.tree[..., cluster[:1]]).all(-1))
+        shared = sample.forest.share_cluster(cluster.members).mean()
+        # Those that meet further down are linked more strongly than at the cluster's own node.
+        at_least = "at least " if any(child.children for child in cluster.children) else ""
         details.append(
             f"{members} share a cluster with probability {percent(shared)}. When one is very extreme, the "
-            f"chance that {'the other' if len(cluster) == 2 else 'a given other'} is too is "
-            f"{_strength(sample.within[visits, cluster[0]])}."
+            f"chance that {'the other' if len(cluster.members) == 2 else 'a given other'} is too is "
+            f"{at_least}{_strength(in_best.node_alpha(cluster))}."
         )
     if weaker := listed[_MOST_CLUSTERS:]:
         details.append(f"More weakly linked: {'; '.join(weaker)}.")
-    if clusters and (alone := [names[group[0]] for group in groups if len(group) == 1]):
+    if clusters and (alone := [names[child.members[0]] for child in root.children if not child.children]):
         details.append(f"{joined(alone)} {'belongs' if len(alone) == 1 else 'belong'} to no cluster.")
-    alpha0 = sample.alpha0[visits]
+    alpha0 = in_best.node_alpha(root)
     independent = np.mean(alpha0 == 1)
     pair = "variables that share no cluster" if clusters else "the variables"
     between = f"In this tree, the extremes of {pair} are independent with probability {percent(independent)}."
@@ -105,15 +108,14 @@ def _certainty(fit: Fit) -> str:
 def answer_for_sites(fits: Mapping[str, Fit]) -> Answer:
     """Counts of the clusters in each site's most probable tree."""
     best = [fit.trees(1).iloc[0] for fit in fits.values()]
-    details = []
-    for cluster, count in common_clusters(fits)[:_MOST_CLUSTERS]:
+    headline, details = "No site's most probable tree has a cluster.", []
+    for rank, (cluster, count) in enumerate(common_clusters(fits)[:_MOST_CLUSTERS]):
         able = sum(set(cluster) < set(fit.variables) for fit in fits.values())
-        details.append(
-            f"{joined(cluster)} share a cluster at {count} of the {_sites(able)} that could show it."
-        )
-    headline = "No site's most probable tree has a cluster."
-    if details:
-        headline = details.pop(0).replace(" share a cluster at ", " go extreme together at ")
+        where = f"at {count} of the {_sites(able)} that could show it"
+        if rank == 0:
+            headline = f"{joined(cluster)} go extreme together {where}."
+        else:
+            details.append(f"{joined(cluster)} share a cluster {where}.")
     if pairs := sum(len(fit.variables) == 2 for fit in fits.values()):
         details.append(f"Two variables allow only one tree, with no cluster. That is so at {_sites(pairs)}.")
     open_ = [row for row, fit in zip(best, fits.values(), strict=True) if len(fit.variables) > 2]

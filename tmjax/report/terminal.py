@@ -1,14 +1,13 @@
-"""A result as text in a terminal. Users' names are printed as text, never as markup or control codes."""
+"""A result as text in a terminal."""
 
 from collections.abc import Iterable, Mapping
-from typing import IO, Any
+from typing import Any
 
-from rich import box
 from rich.console import Console
-from rich.table import Table
-from rich.text import Text
 
-from tmjax.base.wording import counted
+from tmjax.base.wording import counted, probability_text
+from tmjax.posterior.diagnostics import AT_ONE, RARELY_VISITED
+from tmjax.report.console import new_table, print_warning, text
 
 _SHOWN_TREES = 5
 _SHOWN_PROBABILITY = 0.99
@@ -18,24 +17,6 @@ _STOPPED = {
     "cap": "stopped at the cap",
     "interrupted": "interrupted",
 }
-
-
-def plain_console(file: IO[str] | None = None, stderr: bool = False) -> Console:
-    return Console(file=file, stderr=stderr, markup=False, emoji=False, highlight=False)
-
-
-def text(words: object, style: str = "") -> Text:
-    return Text("".join(c if c.isprintable() or c in "\n\xa0" else repr(c)[1:-1] for c in str(words)), style)
-
-
-def print_warning(words: str, console: Console | None = None) -> None:
-    console = console or plain_console(stderr=True)
-    console.print(text("Warning: ", "bold yellow") + text(words), soft_wrap=True)
-
-
-def probability_text(value: float) -> str:
-    """A finite run cannot show that anything is certain or impossible."""
-    return ">0.999" if value > 0.999 else "<0.001" if value < 0.001 else f"{value:.3f}"
 
 
 def print_summary(summary: Mapping[str, Any], console: Console) -> None:
@@ -48,13 +29,6 @@ def print_summary(summary: Mapping[str, Any], console: Console) -> None:
         _print_convergence(summary, console)
     for warning in summary["warnings"]:
         print_warning(warning, console)
-
-
-def new_table(*headers: str) -> Table:
-    table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
-    for header in headers:
-        table.add_column(text(header), overflow="fold")
-    return table
 
 
 def _say(console: Console, lines: Iterable[str], style: str = "") -> None:
@@ -91,9 +65,9 @@ def _tree_text(tree: Mapping[str, Any]) -> str:
 
 
 def _interval(row: Mapping[str, Any]) -> str:
-    if row["note"].startswith("too few draws"):
+    if row["note"] == RARELY_VISITED:
         return f"{row['median']:.2f} (too few draws)"
-    if row["note"] == "at 1":
+    if row["note"] == AT_ONE:
         return "at 1 (independence)"
     at_one = f", at 1 in {row['p_at_1']:.0%}" if row["p_at_1"] >= 0.01 else ""
     return f"{row['median']:.2f} ({row['lower']:.2f}–{row['upper']:.2f}){at_one}"
@@ -114,7 +88,7 @@ def _print_trees(summary: Mapping[str, Any], console: Console) -> None:
         )
         for row in tree.get("parameters", []):
             name = f"α0·α_k of {', '.join(row['cluster'])}" if row["cluster"] else root
-            table.add_row("", text(f"  {name}"), _interval(row))
+            table.add_row("", text(f"  {name}"), text(_interval(row)))
     if shown < 0.9995:
         table.add_row(probability_text(1 - shown), "all other trees")
     console.print(table)

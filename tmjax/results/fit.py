@@ -1,4 +1,7 @@
-"""A posterior over trees, with its data and settings."""
+"""A posterior over trees, with its data and settings.
+
+Methods import what is slow to load (xarray, SciPy's signal processing) only when they are called.
+"""
 
 import os
 from collections.abc import Callable, Mapping, Sequence
@@ -7,11 +10,14 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from tmjax.cautions import Caution
 from tmjax.data.record import Record
 from tmjax.margins.margins import Margins
-from tmjax.posterior import adequacy, tables
+from tmjax.posterior import tables
+from tmjax.posterior.adequacy import Adequacy, judge_adequacy
 from tmjax.posterior.diagnostics import Diagnostics, diagnose, parameter_series
 from tmjax.posterior.draws import Ranking, Sample
+from tmjax.posterior.evidence import Evidence
 from tmjax.predict import predictive
 from tmjax.predict.baseline import Baseline
 from tmjax.results.result import Result, plain_rows
@@ -23,7 +29,26 @@ _TREES_WITH_PARAMETERS = 10
 
 
 class Fit(Result):
-    """The result of `tmjax.fit`. `sample` holds the draws as NumPy arrays."""
+    """A posterior over trees: what `tmjax.fit` and `tmjax.load` return.
+
+    Attributes:
+        sample: the draws, as NumPy arrays by chain, draw and variable: `tree`, `alpha0`, `within`,
+            `partition` and `log_likelihood`.
+        record: the maxima (or the series, if censored) in their own units, and what was left out.
+        margins: the fitted margins; `margins.z` is what the sampler saw.
+        settings: every option of the fit, with the seed.
+        run: how the sampling went: why it stopped, the warm-up, the ladder and the counts by move.
+
+    Examples:
+        >>> import jax, tmjax
+        >>> z = tmjax.NestedLogistic([0, 0, 1, 1, 1], 0.9, [0.3, 0.4]).sample(jax.random.key(0), (40,))
+        >>> fit = tmjax.fit(z, margins="frechet", draws=1000)
+        >>> fit.converged, fit.trees().clusters[1]
+        (True, [['V1', 'V2'], ['V3', 'V4', 'V5']])
+        >>> chance = fit.exceedance({"V1": 10, "V2": 10}).probability  # 0.01 if they were independent
+        >>> print(f"{chance:.2f}")
+        0.08
+    """
 
     def __init__(
         self, sample: Sample, record: Record, margins: Margins, settings: dict[str, Any], run: dict[str, Any]
@@ -35,38 +60,82 @@ class Fit(Result):
     def _diagnostics(self) -> Diagnostics:
         return diagnose(self.sample, self.variables)
 
+    @property
+    def evidence(self) -> Evidence:
+        """The record, margins and settings together. Its `dataset` is what the sampler's likelihood saw."""
+        return Evidence(record=self.record, margins=self.margins, settings=self.settings)
+
     @cached_property
-    def _misfit(self) -> str | None:
-        return adequacy.misfit_warning(self, adequacy.pair_table(self))
+    def adequacy(self) -> Adequacy:
+        """Do the trees fit? Its `pairs` has each pair's extremal coefficient in the data and in the model."""
+        return judge_adequacy(self.sample, self.evidence, self.converged)
 
     @property
-    def warnings(self) -> list[str]:
-        return super().warnings + ([self._misfit] if self._misfit else [])
+    def cautions(self) -> list[Caution]:
+        """What needs attention, each with its `kind`, its `variables` and its sentence."""
+        return super().cautions + self.adequacy.cautions
 
     def trees(self, top: int | None = None) -> pd.DataFrame:
-        """The trees visited, most probable first, with the Monte Carlo error of each probability."""
+        """The trees visited, most probable first.
+
+        Args:
+            top: how many; by default all.
+
+        Returns:
+            A row a tree, by rank from 1: the `tree` as text with bars between its clusters, its
+            `probability`, the Monte Carlo error `mc_error` of that, and its `clusters` as lists of names.
+        """
         return self._ranked("tree", self.sample.trees, top)
 
     def partitions(self, top: int | None = None) -> pd.DataFrame:
-        """The sampler's own partitions. Several of them can be one tree."""
+        """The sampler's own partitions, which are what the paper reports. Several of them can be one tree.
+
+        Args:
+            top: how many; by default all.
+
+        Returns:
+            A table like that of `trees`.
+        """
         return self._ranked("partition", self.sample.partitions, top)
 
     def _ranked(self, kind: str, ranking: Ranking, top: int | None) -> pd.DataFrame:
         columns = {"probability": ranking.probability, "mc_error": ranking.error}
-        return tables.ranking_table(kind, self.variables, top, ranking.labels, **columns)
+        return tables.ranking_table(kind, self.variables, top, ranking.levels, **columns)
 
     def coclustering(self) -> pd.DataFrame:
-        """The probability that two variables share a cluster of the tree."""
-        return tables.pair_table(self.sample.coclustering, self.variables)
+        """Which variables go together.
+
+        Returns:
+            A table of variables by variables, with the probability that the two share a cluster of the tree.
+        """
+        return tables.matrix_table(self.sample.coclustering, self.variables)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """Averaged over trees: α0, then the α0·α_k of each variable's cluster (α0 where it stands alone)."""
+        """The strength of dependence, averaged over trees. 1 is independence.
+
+        Args:
+            level: the probability of the equal-tailed intervals.
+
+        Returns:
+            A row for α0, then one for the α0·α_k of each variable's cluster (α0 where it stands alone). The
+            columns are `median`, `lower`, `upper`, `mean`, `sd`, the probability `p_at_1` of exactly 1, and
+            those of `diagnostics`.
+        """
         rows = {name: tables.estimate(x, level) for name, x in parameter_series(self.sample, self.variables)}
         table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("parameter")
         return table.join(self._diagnostics.table[["r_hat", "ess", "note"]])
 
     def parameters(self, top: int | None = 5, level: float = 0.95) -> pd.DataFrame:
-        """Within each of the most probable trees: α0 and each cluster's α0·α_k, and Gelman–Rubin."""
+        """The strength of dependence within each of the most probable trees.
+
+        Args:
+            top: how many trees; None for all.
+            level: the probability of the equal-tailed intervals.
+
+        Returns:
+            A row for α0 and for each `cluster`'s α0·α_k in the tree of each `rank`, with the estimates of
+            `summary` and the paper's `gelman_rubin` statistic, which is missing where `note` says why.
+        """
         return tables.parameter_table(self.sample, self.variables, top, level)
 
     def predict(
@@ -78,21 +147,23 @@ class Fit(Result):
         seed: int = 0,
         margin_uncertainty: bool = False,
     ) -> pd.DataFrame:
-        """Draws of one block's maxima in the data's units, each from its own tree and parameters.
+        """Draw one block's maxima, each time from a tree and parameters of their own.
 
         The draws of a censored fit are rows of the series, whose dependence holds only beyond the thresholds.
-        `.attrs` has the `baseline` used, and under `per` what a draw stands for.
 
         Args:
             size: the number of draws.
             date: the baseline, such as "2014-08", of a trend or season; by default the last block.
             covariates: the baseline's covariates by name; by default those of the block at `date`.
-            seed: the same seed gives the same result.
             margin_uncertainty: also draw the margins from their uncertainty, instead of holding them fixed.
+            seed: the same seed gives the same result.
+
+        Returns:
+            A row a draw and a column a variable, in the data's units. `.attrs` has the `baseline` used, and
+            under `per` what a draw stands for.
         """
-        return predictive.predict(
-            self.sample, Baseline(self, date, covariates, margin_uncertainty), size, seed
-        )
+        baseline = Baseline(self.evidence, self.cautions, date, covariates, margin_uncertainty)
+        return predictive.draw_maxima(self.sample.forest.ravel(), baseline, size, seed)
 
     def exceedance(
         self,
@@ -107,22 +178,27 @@ class Fit(Result):
         draws: int | None = None,
         seed: int = 0,
     ) -> pd.Series:
-        """The chance of exceeding levels in one block: the predictive `probability`, `lower` and `upper`.
-
-        For a variable fitted by its minima, to exceed is to fall below. For a censored fit the chance is
-        per row of the series. The arguments not listed here, and `.attrs`, are as in `predict`.
+        """The chance of exceeding levels in one block, or for a censored fit in one row of the series.
 
         Args:
-            levels: by variable, in the data's units.
+            levels: by variable, in the data's units. For one fitted by minima, to exceed is to fall below.
             how: whether "all" of them must be exceeded, or "any".
             given: levels that are all known to be exceeded in the same block.
             level: the probability of the credible interval.
+            date: the baseline, such as "2014-08", of a trend or season; by default the last block.
+            covariates: the baseline's covariates by name; by default those of the block at `date`.
+            margin_uncertainty: also draw the margins from their uncertainty, instead of holding them fixed.
             draws: how many posterior draws to use; by default 400, or 1,000 with `margin_uncertainty`.
+            seed: the same seed gives the same result.
+
+        Returns:
+            The predictive `probability`, with its interval from `lower` to `upper`. `.attrs` is as in
+            `predict`.
         """
         from tmjax.predict.exceedance import exceedance
 
-        baseline = Baseline(self, date, covariates, margin_uncertainty)
-        return exceedance(self.sample, baseline, levels, how, given, level, draws, seed)
+        baseline = Baseline(self.evidence, self.cautions, date, covariates, margin_uncertainty)
+        return exceedance(self.sample.forest.ravel(), baseline, levels, how, given, level, draws, seed)
 
     def return_levels(
         self,
@@ -139,10 +215,10 @@ class Fit(Result):
         simulations: int | None = None,
         seed: int = 0,
     ) -> pd.DataFrame:
-        """The model-averaged prediction's quantiles: probability, period, level, lower and upper.
+        """Quantiles of the model-averaged prediction, of a variable or of any function of the variables.
 
         One variable's levels depend on its margin alone, so their band has no width without
-        `margin_uncertainty`. The arguments not listed here, and `.attrs`, are as in `predict`.
+        `margin_uncertainty`.
 
         Args:
             function: a variable's name, or a function from a DataFrame of draws to one number a row. Levels
@@ -150,38 +226,54 @@ class Fit(Result):
             probabilities: of not exceeding the level in one block.
             periods: or else 1 / (1 - probability), in blocks, or in rows of the series for a censored fit.
             level: the probability of the credible band.
+            date: the baseline, such as "2014-08", of a trend or season; by default the last block.
+            covariates: the baseline's covariates by name; by default those of the block at `date`.
+            margin_uncertainty: also draw the margins from their uncertainty, instead of holding them fixed.
             columns: the variables that the function reads, to simulate no others.
             draws: how many posterior draws to use; by default 200, or 500 with `margin_uncertainty`.
             simulations: for each draw. By default 8,192 to 32,768, as the band needs.
-        """
-        from tmjax.predict.return_levels import read_survival, return_levels
+            seed: the same seed gives the same result.
 
-        baseline = Baseline(self, date, covariates, margin_uncertainty)
+        Returns:
+            A row for each `probability` and `period`, with its `level` and the band from `lower` to `upper`.
+            `.attrs` is as in `predict`.
+        """
+        from tmjax.predict.return_levels import read_survival, return_level_table
+
+        baseline = Baseline(self.evidence, self.cautions, date, covariates, margin_uncertainty)
         survival = read_survival(probabilities, periods)
-        return return_levels(
-            self.sample, baseline, function, survival, level, columns, draws, simulations, seed
+        return return_level_table(
+            self.sample.forest.ravel(), baseline, function, survival, level, columns, draws, simulations, seed
         )
 
     def to_dict(self) -> dict[str, Any]:
+        """Summarise the fit in plain values.
+
+        Returns:
+            What the command prints as JSON: the top 100 trees, of which 10 have their `parameters`, the
+            pairs, the α's, the diagnostics, the warnings and the settings.
+        """
         content = super().to_dict()
         for row in plain_rows(self.parameters(_TREES_WITH_PARAMETERS)):
             content["trees"][row.pop("rank") - 1].setdefault("parameters", []).append(row)
         return content
 
     def to_datatree(self) -> "xr.DataTree":
-        """Everything, in ArviZ's layout."""
-        from tmjax.results.storage import fit_to_datatree
+        """Convert the whole fit for xarray and ArviZ.
 
-        return fit_to_datatree(self)
+        Returns:
+            The groups that `save` writes, in ArviZ's layout.
+        """
+        from tmjax.results.storage import SavedFit, fit_to_datatree
+
+        return fit_to_datatree(SavedFit(self.sample, self.record, self.margins, self.settings, self.run))
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write netCDF that `tmjax.load` and ArviZ open."""
+        """Write the whole fit as netCDF, which `tmjax.load` and ArviZ open.
+
+        Args:
+            path: the file. One that is there already is replaced only once the new one is complete.
+        """
         from tmjax.results.storage import write
 
         write(self.to_datatree(), path)
-
-    def __repr__(self) -> str:
-        best = self.trees(1).iloc[0]
-        state = "converged" if self.converged else "NOT converged"
-        tree = f"most probable tree ({best.probability:.2f}): {best.tree}"
-        return f"<Fit of {self.n_blocks} blocks, {state}; {tree}>"

@@ -1,25 +1,41 @@
-"""The fits of many sites."""
+"""The results of many sites."""
 
 import os
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
+from typing_extensions import TypeVar
 
+from tmjax.cautions import Caution
 from tmjax.errors import InputError
+from tmjax.results import notebook
 from tmjax.results.fit import Fit
+from tmjax.results.result import Result, plain_cautions
 
 if TYPE_CHECKING:
     import xarray as xr
 
+SiteResult = TypeVar("SiteResult", bound=Result, default=Fit, covariant=True)
 
-class Fits(Mapping[str, Fit]):
-    """The result of `tmjax.fit` with `by`: a read-only mapping from each site's name to its `Fit`."""
 
-    def __init__(self, fits: Mapping[str, Any]) -> None:
+class Fits(Mapping[str, SiteResult]):
+    """What `fit` returns with `by`: a read-only mapping from each site's name to its `Fit`, or `Tally`.
+
+    Examples:
+        >>> import jax, numpy as np, pandas as pd, tmjax
+        >>> z = tmjax.NestedLogistic([0, 0, 1, 1, 1], 0.9, [0.3, 0.4]).sample(jax.random.key(0), (80,))
+        >>> table = pd.DataFrame(z, columns=list("ABCDE")).assign(site=np.repeat(["north", "south"], 40))
+        >>> fits = tmjax.fit(table, by="site", margins="frechet", draws=1000)
+        >>> list(fits), fits["south"].trees().tree[1]
+        (['north', 'south'], 'A, B | C, D, E')
+    """
+
+    def __init__(self, fits: Mapping[str, SiteResult]) -> None:
         self._fits = dict(fits)
 
-    def __getitem__(self, site: str) -> Fit:
+    def __getitem__(self, site: str) -> SiteResult:
         return self._fits[site]
 
     def __iter__(self) -> Iterator[str]:
@@ -30,44 +46,91 @@ class Fits(Mapping[str, Fit]):
 
     @property
     def converged(self) -> bool:
+        """Whether the chains of every site passed every check."""
         return all(fit.converged for fit in self.values())
 
     @property
-    def warnings(self) -> list[str]:
-        """Each warning once, with the sites that it concerns unless it concerns them all."""
-        sites: dict[str, list[str]] = {}
+    def cautions(self) -> list[Caution]:
+        """Each caution once. Its sentence begins with the sites that it concerns, unless it concerns all."""
+        sites: dict[Caution, list[str]] = {}
         for site, fit in self.items():
-            for warning in fit.warnings:
-                sites.setdefault(warning, []).append(site)
+            for caution in fit.cautions:
+                sites.setdefault(caution, []).append(site)
         return [
-            text if len(names) == len(self) else f"{', '.join(names)}: {text}"
-            for text, names in sites.items()
+            caution if len(names) == len(self) else replace(caution, text=f"{', '.join(names)}: {caution}")
+            for caution, names in sites.items()
         ]
 
+    @property
+    def warnings(self) -> list[str]:
+        """The sentences of `cautions`."""
+        return [caution.text for caution in self.cautions]
+
     def trees(self, top: int | None = 5) -> pd.DataFrame:
+        """The most probable trees of each site.
+
+        Args:
+            top: how many of each; None for all.
+
+        Returns:
+            The sites' own tables, indexed by site and rank.
+        """
         return pd.concat({site: fit.trees(top) for site, fit in self.items()}, names=["site"])
 
     def summary(self) -> pd.DataFrame:
+        """The strength of dependence at each site, averaged over trees.
+
+        Returns:
+            The sites' own tables, indexed by site and parameter.
+        """
         return pd.concat({site: fit.summary() for site, fit in self.items()}, names=["site"])
 
     def to_dict(self) -> dict[str, Any]:
-        sites = {site: fit.to_dict() for site, fit in self.items()}
-        return {"converged": self.converged, "warnings": self.warnings, "sites": sites}
+        """Summarise all sites in plain values.
+
+        Returns:
+            `converged`, `warnings`, `cautions`, and under `sites` each one's own `to_dict()`.
+        """
+        return {
+            "converged": self.converged,
+            "warnings": self.warnings,
+            "cautions": plain_cautions(self.cautions),
+            "sites": {site: fit.to_dict() for site, fit in self.items()},
+        }
 
     def to_datatree(self) -> "xr.DataTree":
-        """A group for each site, laid out as `Fit.to_datatree`."""
+        """Convert all sites for xarray.
+
+        Returns:
+            The groups `site_0`, `site_1` and so on, each laid out as `Fit.to_datatree`.
+        """
         from tmjax.results.storage import sites_to_datatree
 
-        if not all(isinstance(fit, Fit) for fit in self.values()):
+        trees = {site: fit.to_datatree() for site, fit in self.items() if isinstance(fit, Fit)}
+        if len(trees) < len(self):
             raise InputError(
                 "Tallies keep no draws to save. Use to_dict(), or tmjax.fit in place of tmjax.tally."
             )
-        return sites_to_datatree(self)
+        return sites_to_datatree(trees)
 
     def save(self, path: str | os.PathLike[str]) -> None:
+        """Write all sites as one netCDF file, which `tmjax.load` opens.
+
+        Args:
+            path: the file. One that is there already is replaced only once the new one is complete.
+        """
         from tmjax.results.storage import write
 
         write(self.to_datatree(), path)
 
+    def _extent(self) -> str:
+        return f"Fits of {len(self)} sites, {sum(fit.converged for fit in self.values())} converged"
+
     def __repr__(self) -> str:
-        return f"<Fits of {len(self)} sites, {sum(fit.converged for fit in self.values())} converged>"
+        return f"<{self._extent()}>"
+
+    def _repr_html_(self) -> str:
+        best = self.trees(1).droplevel("rank")[["tree", "probability"]]
+        best["converged"] = ["yes" if fit.converged else "NO" for fit in self.values()]
+        tables = {"The most probable tree of each site; bars separate clusters": best}
+        return notebook.summary_html(f"{self._extent()}.", self.warnings, tables)

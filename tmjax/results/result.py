@@ -7,15 +7,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from tmjax.cautions import Caution
 from tmjax.data.record import Record
 from tmjax.margins.margins import Margins
 from tmjax.posterior.diagnostics import Diagnostics
+from tmjax.results import notebook
+from tmjax.results.sampling_cautions import sampling_cautions
 
 TOP_TREES = 100
 
 
 class Result(ABC):
-    """
+    """The base of `Fit` and `Tally`.
+
     Attributes:
         record: the maxima (or the series, if censored) in their own units, and what was left out.
         margins: the fitted margins; `margins.z` is what the sampler saw.
@@ -43,15 +47,17 @@ class Result(ABC):
 
     @property
     def variables(self) -> list[str]:
+        """The names of the variables, in the order of every array and table."""
         return self.margins.variables
 
     @property
     def n_blocks(self) -> int:
-        """The rows that have at least one value."""
+        """The number of rows that have at least one value."""
         return int(self.margins.z.notna().any(axis=1).sum())
 
     @property
     def converged(self) -> bool:
+        """Whether the chains passed every check. If not, the first of `warnings` says which failed."""
         return self._diagnostics.converged
 
     @property
@@ -60,16 +66,26 @@ class Result(ABC):
         return self._diagnostics.gap
 
     def diagnostics(self) -> pd.DataFrame:
-        """R-hat and effective sample size of quantities that do not depend on labels."""
+        """How well the chains mix, judged on quantities that do not depend on labels.
+
+        Returns:
+            A row a quantity, with its `mean`, its split R-hat `r_hat` and its effective sample size `ess`.
+            Those two are missing where `note` says why.
+        """
         return self._diagnostics.table.copy()
 
     def acceptance(self) -> pd.DataFrame:
-        """By move, after warm-up and without tempering: proposed, accepted, invalid, and the rate."""
+        """How the moves fared after warm-up, on the rung without tempering.
+
+        Returns:
+            A row for each move that was tried: `proposed`, `accepted`, `invalid` and the `rate` accepted.
+        """
         table = pd.DataFrame(self.run["moves"]).set_index("move").query("proposed > 0")
         return table.assign(rate=table.accepted / table.proposed)
 
     @property
     def notes(self) -> list[str]:
+        """What was done to the data, and how to read the result, in sentences. None needs action."""
         notes = [*self.record.notes, *self.margins.notes]
         if len(self.variables) == 2:
             alpha = self.summary()["mean"].iloc[0]
@@ -81,40 +97,23 @@ class Result(ABC):
         return notes
 
     @property
-    def warnings(self) -> list[str]:
-        return [*self._sampling_warnings(), *self.record.warnings, *self.margins.warnings]
+    def cautions(self) -> list[Caution]:
+        """What needs attention, each with its `kind`, its `variables` and its sentence."""
+        of_sampling = sampling_cautions(self._diagnostics, self.settings, self.run)
+        return [*of_sampling, *self.record.cautions, *self.margins.cautions]
 
-    def _sampling_warnings(self) -> list[str]:
-        warnings, run = [], self.run
-        if not self.converged:
-            remedy = "Run longer with --draws (draws=), or fit fewer variables with --columns (columns=)."
-            if self.settings["sampler"] == "paper":
-                remedy = "Use --sampler auto (sampler='auto'), which moves between modes."
-            elif run["stopped"] != "cap":
-                remedy = "Run longer, or leave out --draws (draws=) to run until they agree."
-            cap = f" within the cap of {run['draws']:,} draws" if run["stopped"] == "cap" else ""
-            warnings.append(
-                f"The chains have not converged{cap}, so do not trust these probabilities: "
-                f"{'; '.join(self._diagnostics.problems)}. {remedy}"
-            )
-        if run["stopped"] == "interrupted":
-            warnings.append(f"Sampling was interrupted after {run['draws']:,} draws a chain.")
-        if self.settings["chains"] == 1:
-            warnings.append("One chain cannot show that it is stuck in one mode. Use --chains 4 (chains=4).")
-        if run["precision"] != self.settings["precision"]:
-            warnings.append("This data is too large or too extreme for float32, so float64 was used.")
-        if run.get("untested_jax"):
-            warnings.append(run["untested_jax"])
-        warnings += [
-            f"Move {move['move']} made {move['invalid']:,} proposals with a NaN ratio or an invalid "
-            "partition, which were rejected. Test it with tmjax.check_move."
-            for move in run["moves"]
-            if move["invalid"]
-        ]
-        return warnings
+    @property
+    def warnings(self) -> list[str]:
+        """The sentences of `cautions`."""
+        return [caution.text for caution in self.cautions]
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain values for JSON: what `--json` prints."""
+        """Summarise the result in plain values.
+
+        Returns:
+            What the command prints as JSON: the top 100 trees, the pairs, the α's, the diagnostics, the
+            warnings and the settings.
+        """
         record, left_out = self.record, self.record.left_out
         trees = self.trees(TOP_TREES).drop(columns="tree")
         return {
@@ -122,6 +121,7 @@ class Result(ABC):
             "n_blocks": self.n_blocks,
             "converged": self.converged,
             "warnings": self.warnings,
+            "cautions": plain_cautions(self.cautions),
             "trees": plain_rows(trees),
             "coclustering": self.coclustering().to_numpy().tolist(),
             "summary": plain_rows(self.summary().reset_index()),
@@ -135,6 +135,31 @@ class Result(ABC):
             "run": self.run,
             "settings": self.settings,
         }
+
+    def _extent(self) -> str:
+        unit = "blocks" if self.margins.thresholds is None else "rows"
+        return f"{type(self).__name__} of {self.n_blocks} {unit}"
+
+    def __repr__(self) -> str:
+        best = self.trees(1).iloc[0]
+        state = "converged" if self.converged else "NOT converged"
+        return f"<{self._extent()}, {state}; most probable tree ({best.probability:.2f}): {best.tree}>"
+
+    def _repr_html_(self) -> str:
+        state = "The chains have converged." if self.converged else "The chains have NOT converged."
+        trees, alphas = self.trees(5), self.summary().filter(["median", "lower", "upper", "p_at_1"])
+        if "median" not in alphas:
+            alphas = self.summary()[["mean", "sd", "p_at_1"]]
+        tables = {
+            "The most probable trees; bars separate clusters": trees.drop(columns="clusters"),
+            "Averaged over trees; 1 is independence": alphas,
+        }
+        heading = f"{self._extent()} of {len(self.variables)} variables. {state}"
+        return notebook.summary_html(heading, self.warnings, tables)
+
+
+def plain_cautions(cautions: list[Caution]) -> list[dict[str, Any]]:
+    return [{"kind": one.kind, "variables": list(one.variables), "text": one.text} for one in cautions]
 
 
 def plain_rows(table: pd.DataFrame) -> list[dict[str, Any]]:

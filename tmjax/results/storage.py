@@ -3,22 +3,23 @@
 import dataclasses
 import json
 import os
+from collections.abc import Hashable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from tmjax import __version__
 from tmjax.base.files import atomic_path
+from tmjax.base.version import __version__
+from tmjax.cautions import restored_cautions, saved_kinds
 from tmjax.data.record import Record
 from tmjax.errors import InputError
 from tmjax.margins.margins import Margins
 from tmjax.mcmc.run.chunk import Draws
+from tmjax.mcmc.state import State
 from tmjax.posterior.draws import Sample
-from tmjax.results.fit import Fit
-from tmjax.results.fits import Fits
 
 FORMAT_VERSION = 1
 _HEADER = {
@@ -31,10 +32,20 @@ _PER_DRAW, _PER_VARIABLE = ("chain", "draw"), ("chain", "draw", "column")
 _TABLES = "values", "covariates", "left_out"
 
 
-def fit_to_datatree(fit: Fit) -> xr.DataTree:
+class SavedFit(NamedTuple):
+    """The arguments of a `Fit`."""
+
+    sample: Sample
+    record: Record
+    margins: Margins
+    settings: dict[str, Any]
+    run: dict[str, Any]
+
+
+def fit_to_datatree(fit: SavedFit) -> xr.DataTree:
     sample = fit.sample
     draws = {"chain": np.arange(sample.chains), "draw": np.arange(sample.draws)}
-    coordinates = draws | {"column": np.array(fit.variables, object)}
+    coordinates = draws | {"column": np.array(fit.margins.variables, object)}
     posterior = {"alpha0": (_PER_DRAW, sample.alpha0), "within": (_PER_VARIABLE, sample.within)}
     statistics = {
         "total_log_likelihood": (_PER_DRAW, sample.log_likelihood),
@@ -55,9 +66,9 @@ def fit_to_datatree(fit: Fit) -> xr.DataTree:
     return xr.DataTree.from_dict(groups)
 
 
-def sites_to_datatree(fits: Fits) -> xr.DataTree:
+def sites_to_datatree(fits: Mapping[str, xr.DataTree]) -> xr.DataTree:
     # A site's name may be one that netCDF does not allow for a group.
-    children = {f"site_{number}": fit.to_datatree() for number, fit in enumerate(fits.values())}
+    children = {f"site_{number}": tree for number, tree in enumerate(fits.values())}
     return xr.DataTree(xr.Dataset(attrs=_HEADER | {"sites": json.dumps(list(fits))}), children)
 
 
@@ -76,8 +87,8 @@ def write(tree: xr.DataTree, path: str | os.PathLike[str]) -> None:
         ) from None
 
 
-def load(path: str | os.PathLike[str]) -> Fit | Fits:
-    """Open what `save` wrote, or the folder that `--out` did."""
+def read(path: str | os.PathLike[str]) -> SavedFit | dict[str, SavedFit]:
+    """One fit, or one for each site."""
     file = Path(path).expanduser()
     file = file / "fit.nc" if file.is_dir() else file
     if not file.is_file():
@@ -94,7 +105,7 @@ def load(path: str | os.PathLike[str]) -> Fit | Fits:
             if "sites" not in tree.attrs:
                 return _read_fit(tree)
             sites = enumerate(json.loads(tree.attrs["sites"]))
-            return Fits({site: _read_fit(tree.children[f"site_{number}"]) for number, site in sites})
+            return {site: _read_fit(tree.children[f"site_{number}"]) for number, site in sites}
     except InputError:
         raise
     except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
@@ -103,18 +114,22 @@ def load(path: str | os.PathLike[str]) -> Fit | Fits:
         ) from None
 
 
-def _read_fit(tree: xr.DataTree) -> Fit:
+def _read_fit(tree: xr.DataTree) -> SavedFit:
     statistics, data, margins = (
         tree.children[name].to_dataset() for name in ("sample_stats", "constant_data", "margins")
     )
-    names = "partition", "partition_alpha0", "partition_alpha", "total_log_likelihood"
-    sample = Sample(Draws(*(statistics[name].to_numpy() for name in names)))  # type: ignore[arg-type]
+    arrays: dict[Hashable, Any] = {name: array.to_numpy() for name, array in statistics.items()}
+    states = State(
+        labels=arrays["partition"], alpha0=arrays["partition_alpha0"], alpha=arrays["partition_alpha"]
+    )
+    sample = Sample.of(Draws(states=states, log_likelihood=arrays["total_log_likelihood"]))
     settings, run = json.loads(tree.attrs["settings"]), json.loads(tree.attrs["run"])
-    return Fit(sample, _record_from_dataset(data), Margins.from_dataset(margins), settings, run)
+    return SavedFit(sample, _record_from_dataset(data), Margins.from_dataset(margins), settings, run)
 
 
 def _record_to_dataset(record: Record) -> xr.Dataset:
     text: dict[str, Any] = {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}
+    kinds, text["warnings"] = saved_kinds(text.pop("cautions")), record.warnings
     arrays: dict[str, Any] = {}
     if text.pop("times") is not None:
         arrays["times"] = ("values_row", "values_column"), record.times
@@ -132,12 +147,13 @@ def _record_to_dataset(record: Record) -> xr.Dataset:
                 "dtype": str(index.dtype),
                 "name": index.name,
             }
-    return xr.Dataset(arrays, attrs={"record": json.dumps(text)})
+    return xr.Dataset(arrays, attrs={"record": json.dumps(text), "cautions": kinds})
 
 
 def _record_from_dataset(dataset: xr.Dataset) -> Record:
     text = json.loads(dataset.attrs["record"])
     fields: dict[str, Any] = {name: tuple(x) if isinstance(x, list) else x for name, x in text.items()}
+    fields["cautions"] = restored_cautions(fields.pop("warnings"), dataset.attrs.get("cautions"))
     for name in _TABLES:
         if (saved := text[name]) is not None:
             index = pd.Index(saved["index"], saved["dtype"], name=saved["name"])

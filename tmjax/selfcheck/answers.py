@@ -10,14 +10,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from tmjax.mcmc.run.batches import Dataset, batches
+from tmjax.mcmc.run.batches import batches
 from tmjax.mcmc.run.devices import Placement, on_cpu
 from tmjax.mcmc.run.plan import Plan
-from tmjax.mcmc.run.sampling import sample
-from tmjax.mcmc.samplers import kernel_for
+from tmjax.mcmc.run.sampling import kernel_for, sample
 from tmjax.model.likelihood import log_likelihood
+from tmjax.model.likelihood.observations import Dataset
+from tmjax.model.partitions import labels_from_clusters
 from tmjax.model.priors import Prior
-from tmjax.model.trees import labels_from_clusters
 from tmjax.posterior.collect import KeepDraws
 from tmjax.posterior.draws import Sample
 

@@ -4,9 +4,9 @@ import jax
 import numpy as np
 
 from tmjax.errors import InputError
-from tmjax.mcmc.run.batches import Dataset
-from tmjax.mcmc.run.devices import Placement, cores, describe, on_cpu, place
+from tmjax.mcmc.run.devices import Placement, cores, describe_devices, on_cpu, place
 from tmjax.mcmc.run.plan import Plan
+from tmjax.model.likelihood.observations import Dataset
 from tmjax.model.simulate import nested_logistic
 from tmjax.selfcheck.answers import LIKELIHOOD_TOLERANCE, Finding
 from tmjax.selfcheck.timing import WarmChains
@@ -42,7 +42,7 @@ class Speed:
         gain, float32_gain = self.rate / cpu_rate, 0.0
         if gain < _WORTHWHILE and not on_cpu(placement.devices):
             float32_gain = _warm_chains(placement, "float32").iterations_per_second() / cpu_rate
-        return advice(gain, float32_gain, describe(cpu.devices))
+        return advice(gain, float32_gain, describe_devices(cpu.devices))
 
 
 def advice(gain: float, float32_gain: float, cpu: str) -> str:

@@ -7,14 +7,14 @@ import numpy as np
 from jaxtyping import Int
 
 from tmjax.mcmc.run import ladder
-from tmjax.mcmc.run.batches import Dataset, batches
+from tmjax.mcmc.run.batches import batches
 from tmjax.mcmc.run.devices import Placement
 from tmjax.mcmc.run.plan import Plan
 from tmjax.mcmc.run.runner import Ensemble, stream
-from tmjax.mcmc.run.sampling import executor_for
+from tmjax.mcmc.run.sampling import executor_for, kernel_for
 from tmjax.mcmc.run.starts import start_states
-from tmjax.mcmc.samplers import kernel_for
 from tmjax.model.likelihood import general, observe
+from tmjax.model.likelihood.observations import Dataset
 from tmjax.model.priors import Prior
 from tmjax.selfcheck.answers import relative_error
 
@@ -36,7 +36,7 @@ class WarmChains:
         kernel = kernel_for(plan, size, engine)
         target = batches([data], Prior(), plan.precision, devices, engine)[0][0]
         dtype = target.z.dtype.type
-        capacity = ladder.MAX_RUNGS if plan.sampler == "auto" and target.engine.incremental else 1
+        capacity = ladder.MAX_RUNGS if plan.preset.tempering and target.engine.incremental else 1
         streams, power = [stream(0, chain) for chain in range(self.count)], np.ones(1, dtype)
         starts = [start_states(source, 1, size, dtype, labels=labels) for source in streams]
         chains = [ladder.with_powers(kernel.chain_from(s, power, _WARMUP), power, capacity) for s in starts]

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from tmjax.base.wording import flag, listing
+from tmjax.cautions import Caution
 from tmjax.errors import InputError
 
 FEWEST_BLOCKS = 5
@@ -73,20 +74,28 @@ def _on_a_line(x: np.ndarray, y: np.ndarray) -> bool:
     return bool((np.abs(y - slope * x) <= 1e-5 * (np.abs(y) + np.median(np.abs(y)))).all())
 
 
-def cautions(values: pd.DataFrame, raw: pd.DataFrame, series: bool) -> list[str]:
+def data_cautions(values: pd.DataFrame, raw: pd.DataFrame, series: bool) -> list[Caution]:
     """Warnings about variables that can be fitted, but perhaps should not be."""
     noun = "row" if series else "block"
     found = [
-        f"{first} and {second} rise and fall in all but the same order. If one is computed from the other, "
-        f"they will cluster for that reason alone: leave one out with {flag('exclude')}."
+        Caution(
+            "near_copies",
+            f"{first} and {second} rise and fall in all but the same order. If one is computed from the "
+            f"other, they will cluster for that reason alone: leave one out with {flag('exclude')}.",
+            [first, second],
+        )
         for first, second in _look_alikes(values)
     ]
     counts = values.count()
     if len(few := counts[counts < FEW_BLOCKS]):
         found.append(
-            f"Few {noun}s: {listing(f'{name} {count}' for name, count in few.items())}. With under "
-            f"{FEW_BLOCKS}, the margins are uncertain and the trees lean on the prior. Use a longer record "
-            "or shorter blocks."
+            Caution(
+                "few_blocks",
+                f"Few {noun}s: {listing(f'{name} {count}' for name, count in few.items())}. With under "
+                f"{FEW_BLOCKS}, the margins are uncertain and the trees lean on the prior. Use a longer "
+                "record or shorter blocks.",
+                few.index,
+            )
         )
     shared = _overlaps(values).to_numpy()
     apart = [(i, j) for i, j in combinations(range(len(shared)), 2) if shared[i, j] < FEWEST_BLOCKS]
@@ -95,8 +104,12 @@ def cautions(values: pd.DataFrame, raw: pd.DataFrame, series: bool) -> list[str]
             (f"{values.columns[i]} and {values.columns[j]} ({shared[i, j]:.0f})" for i, j in apart), 6
         )
         found.append(
-            f"Little or no overlap in time, in {noun}s: {pairs}. The data hardly say whether these belong "
-            f"together; choose variables of one period with {flag('columns')}."
+            Caution(
+                "little_overlap",
+                f"Little or no overlap in time, in {noun}s: {pairs}. The data hardly say whether these "
+                f"belong together; choose variables of one period with {flag('columns')}.",
+                values.columns[np.unique(apart)],
+            )
         )
     zeros = (values == 0).sum() / counts
     mostly = (zeros > 0.5) | (((raw == 0).sum() / raw.count())[values.columns].gt(0.5) & (zeros > 0))
@@ -106,15 +119,22 @@ def cautions(values: pd.DataFrame, raw: pd.DataFrame, series: bool) -> list[str]
         )
         remedy = "a threshold above the zeros" if series else "longer blocks or only the wet or active months"
         found.append(
-            f"Mostly zero: {shares}. The model is for continuous extremes; use {remedy}, "
-            f"or leave out with {flag('exclude')}."
+            Caution(
+                "mostly_zero",
+                f"Mostly zero: {shares}. The model is for continuous extremes; use {remedy}, "
+                f"or leave out with {flag('exclude')}.",
+                values.columns[mostly],
+            )
         )
-    if not series and (
-        tied := [_ties(values[name]) for name in values.columns[~mostly] if _tied(values[name])]
-    ):
+    if not series and (tied := [name for name in values.columns[~mostly] if _tied(values[name])]):
+        ties = listing(_ties(values[name]) for name in tied)
         found.append(
-            f"Heavily tied maxima: {listing(tied)}. Rounding or a floor hides their order, which can distort "
-            f"the dependence. Use finer data or longer blocks, or leave out with {flag('exclude')}."
+            Caution(
+                "tied_maxima",
+                f"Heavily tied maxima: {ties}. Rounding or a floor hides their order, which can distort "
+                f"the dependence. Use finer data or longer blocks, or leave out with {flag('exclude')}.",
+                tied,
+            )
         )
     return found
 

@@ -114,7 +114,7 @@ def _own_step(observed: pd.DatetimeIndex, step: np.timedelta64) -> np.timedelta6
     return own if np.mean(np.diff(observed.to_numpy()) % own == np.timedelta64(0, "s")) >= 0.9 else step
 
 
-def block_maxima(values: Float[np.ndarray, "rows D"], blocks: Blocks, coverage: float) -> Maxima:
+def maxima_by_block(values: Float[np.ndarray, "rows D"], blocks: Blocks, coverage: float) -> Maxima:
     """A maximum that is reached twice in a block is timed at its first occurrence."""
     starts = blocks.starts
     sizes = np.diff(starts, append=len(values))

@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 
 from tmjax.base.wording import counted, flag, listing
+from tmjax.cautions import Caution
 from tmjax.data.blocks import checks
-from tmjax.data.blocks.maxima import DAY, block_maxima, calendar_blocks, row_blocks, spacing, time_step
+from tmjax.data.blocks.maxima import DAY, calendar_blocks, maxima_by_block, row_blocks, spacing, time_step
 from tmjax.data.options import DataOptions, period
 from tmjax.data.record import Record
 from tmjax.errors import InputError
@@ -44,7 +45,7 @@ def site_record(
         record,
         minima=tuple(name for name in record.values if name in options.minima),
         left_out=record.left_out.loc[record.variables].rename_axis("variable"),
-        warnings=(*record.warnings, *checks.cautions(record.values, raw, series)),
+        cautions=(*record.cautions, *checks.data_cautions(record.values, raw, series)),
     )
 
 
@@ -83,11 +84,11 @@ def _as_maxima(record: Record, unit: str | None) -> Record:
         look, block = f"The rows are {'a day' if step == DAY else 'less than a day'} apart", "month"
     else:
         return record
-    warning = (
+    text = (
         f"{look}, so they do not look like block maxima, yet were fitted as such. "
         f"To take maxima, give {flag('block', block)}."
     )
-    return replace(record, warnings=(*record.warnings, warning))
+    return replace(record, cautions=(*record.cautions, Caution("not_maxima", text)))
 
 
 def _take_maxima(record: Record, unit: str | None, options: DataOptions, frechet: bool) -> Record:
@@ -96,7 +97,7 @@ def _take_maxima(record: Record, unit: str | None, options: DataOptions, frechet
         blocks, kind = row_blocks(rows.index, options.block), f"block of {counted(options.block, 'row')}"
     else:
         blocks, kind = calendar_blocks(rows, unit, options), str(options.block)
-    maxima = block_maxima(rows.to_numpy(), blocks, options.coverage)
+    maxima = maxima_by_block(rows.to_numpy(), blocks, options.coverage)
     # The maximum of n unit Fréchet values is n times one.
     values = maxima.values / np.maximum(maxima.counts, 1) if frechet else maxima.values
     thin = np.isnan(values) & (maxima.counts > 0)
@@ -163,15 +164,17 @@ def _without_unusable(record: Record, raw: pd.DataFrame, options: DataOptions, n
             f"Some variables cannot be fitted ({told}). Take them out of {flag('columns')}.{for_coverage}"
         )
     never_measured = options.by is not None and set(reasons.values()) == {"all missing"}
-    remark = (f"Set aside {told}.{for_coverage}",) if reasons else ()
+    remark = f"Set aside {told}.{for_coverage}"
+    if never_measured:
+        record = replace(record, notes=(*record.notes, remark))
+    elif reasons:
+        record = replace(record, cautions=(*record.cautions, Caution("set_aside", remark, reasons)))
     return replace(
         record,
         values=values[kept],
         times=None if record.times is None else record.times[:, values.columns.get_indexer(kept)],
         repeated_maxima={name: n for name, n in record.repeated_maxima.items() if name in kept},
         set_aside=reasons,
-        notes=record.notes + (remark if never_measured else ()),
-        warnings=record.warnings + (() if never_measured else remark),
     )
 
 

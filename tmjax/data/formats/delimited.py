@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from tmjax.base.wording import counted, flag, listing
+from tmjax.cautions import Caution
 from tmjax.data.formats.cells import clean, is_missing, looks_numeric
 from tmjax.data.formats.layout import HEAD_ROWS, Sheet, find_header, name_columns, trim
 from tmjax.data.formats.sources import Source
@@ -64,10 +65,14 @@ def read_delimited(source: Source, options: DataOptions) -> Sheet:
     except csv.Error as error:
         raise InputError(f"It is not a table ({error}). Look for a quote that is never closed.") from None
     accented = [name for name in sheet.cells if not name.isascii()]
-    (sheet.warnings if accented else sheet.notes).append(
+    remark = (
         f"{source.name} is not UTF-8 and was read as Windows-1252. If names look wrong"
         f"{f' ({listing(accented)})' if accented else ''}, give {flag('encoding')}."
     )
+    if accented:
+        sheet.cautions.append(Caution("file_layout", remark))
+    else:
+        sheet.notes.append(remark)
     return sheet
 
 
@@ -190,7 +195,10 @@ def _check_lengths(sheet: Sheet, lengths: pd.Series, expected: int, named: int) 
                 )
     short = lengths.index[(lengths < named) & sheet.cells.notna().any(axis=1)]
     if len(short):
-        sheet.warnings.append(
-            f"{sheet.name} has {counted(len(short), 'row')} with too few cells ({listing(short, 5)}). "
-            "The last columns were read as missing there; check that no cell is left out or cut short."
+        sheet.cautions.append(
+            Caution(
+                "file_layout",
+                f"{sheet.name} has {counted(len(short), 'row')} with too few cells ({listing(short, 5)}). "
+                "The last columns were read as missing there; check that no cell is left out or cut short.",
+            )
         )

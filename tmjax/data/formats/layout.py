@@ -9,6 +9,7 @@ from itertools import filterfalse
 import pandas as pd
 
 from tmjax.base.wording import counted, listing
+from tmjax.cautions import Caution
 from tmjax.data.formats.cells import clean, holds_numbers, is_missing, looks_numeric
 from tmjax.data.formats.spelling import looks_like_date
 from tmjax.errors import InputError
@@ -35,7 +36,7 @@ class Sheet:
     cells: pd.DataFrame
     semicolons: bool = False
     notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    cautions: list[Caution] = field(default_factory=list)
 
 
 def _is_data(cell: object) -> bool:
@@ -132,9 +133,12 @@ def name_columns(sheet: Sheet, header: Sequence[object] | None) -> None:
         return
     sheet.cells.columns = column_names(header, width)
     if repeated := [name for name, n in Counter(map(clean, header)).items() if name and n > 1]:
-        sheet.warnings.append(
-            f"Several columns are called {listing(repeated)}; the later ones are numbered, "
-            f"as in '{repeated[0]} (2)'. Check that each is meant."
+        sheet.cautions.append(
+            Caution(
+                "file_layout",
+                f"Several columns are called {listing(repeated)}; the later ones are numbered, "
+                f"as in '{repeated[0]} (2)'. Check that each is meant.",
+            )
         )
 
 

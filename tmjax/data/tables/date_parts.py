@@ -30,13 +30,13 @@ def called(name: str, pattern: str) -> bool:
     return bool(re.fullmatch(pattern, re.sub(r"[\W_]+", " ", name.lower()).strip()))
 
 
-def sample(column: pd.Series) -> list[object]:
+def some_cells(column: pd.Series) -> list[object]:
     filled = column.dropna()
     return [cell for cell in filled.iloc[:: max(1, len(filled) // 30)] if not is_missing(cell)]
 
 
 def is_clock(column: pd.Series) -> bool:
-    cells = [] if holds_numbers(column) else sample(column)
+    cells = [] if holds_numbers(column) else some_cells(column)
     return 2 * sum(not split_clock(clean(cell))[0] for cell in cells) > len(cells)
 
 
@@ -53,7 +53,7 @@ def part_numbers(column: pd.Series) -> np.ndarray:
 def as_years(column: pd.Series, share: float = 1.0) -> bool:
     if is_datetime64_any_dtype(column.dtype):
         return False
-    years = part_numbers(pd.Series(sample(column), dtype=object))
+    years = part_numbers(pd.Series(some_cells(column), dtype=object))
     return len(years) > 1 and np.mean((years >= 1000) & (years <= 3000) & (years == np.round(years))) >= share
 
 
@@ -62,7 +62,7 @@ def find_parts(cells: pd.DataFrame, names: list[str]) -> dict[str, str]:
     parts = {}
     for part, pattern in PARTS.items():
         for name in (name for name in names if called(name, pattern) and part not in parts):
-            numbers = part_numbers(pd.Series(sample(cells[name]), dtype=object))
+            numbers = part_numbers(pd.Series(some_cells(cells[name]), dtype=object))
             fits = (numbers >= 0) & (numbers <= _LARGEST[part]) & (numbers == np.round(numbers))
             if part == "hour":
                 fits &= (numbers <= 24) | (numbers % 100 % 5 == 0) & (numbers >= 100)

@@ -22,7 +22,7 @@ from tmjax.data.tables.date_parts import (
     is_clock,
     part_numbers,
     refuse,
-    sample,
+    some_cells,
     with_clock,
 )
 from tmjax.errors import InputError
@@ -68,7 +68,7 @@ def find_dates(cells: pd.DataFrame, options: DataOptions) -> tuple[Dates | None,
 
 
 def _is_dated(column: pd.Series) -> bool:
-    cells = [] if holds_numbers(column) else sample(column)
+    cells = [] if holds_numbers(column) else some_cells(column)
     return 2 * sum(map(looks_like_date, cells)) > len(cells) and not is_clock(column)
 
 
@@ -84,7 +84,7 @@ def _from_column(column: pd.Series, options: DataOptions, insist: bool) -> Dates
     hinted = called(name, f"{_DATE}|time|day|month|period")
     if not (sure or hinted or name.startswith(UNNAMED)):
         return None
-    some = part_numbers(pd.Series(sample(column), dtype=object))
+    some = part_numbers(pd.Series(some_cells(column), dtype=object))
     if len(some) and np.isfinite(some).mean() > 0.5:
         dates = _from_numbers(column, sure or called(name, _DATE)) if sure or hinted else None
         if dates is None and insist:

@@ -48,7 +48,7 @@ def _stack(tables: list[Table]) -> Table:
         joined.site_notes |= table.site_notes
         joined.site_hint = joined.site_hint or table.site_hint
         joined.notes += [note for note in table.notes if note not in joined.notes]
-        joined.warnings += [warning for warning in table.warnings if warning not in joined.warnings]
+        joined.cautions += [caution for caution in table.cautions if caution not in joined.cautions]
     return joined
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from tmjax.base.wording import counted, flag, listing, require_known
+from tmjax.cautions import Caution
 from tmjax.data.formats.cells import clean, decimal_mark, numeric_share, read_numbers
 from tmjax.data.formats.layout import Sheet
 from tmjax.data.formats.spelling import looks_like_date
@@ -16,8 +17,7 @@ from tmjax.data.tables.date_parts import called
 from tmjax.data.tables.dating import find_dates
 from tmjax.data.tables.roles import SITE, is_counter, reason_by_look
 from tmjax.errors import InputError
-
-MAX_VARIABLES = 128
+from tmjax.model.trees import MAX_VARIABLES
 
 
 @dataclass
@@ -43,7 +43,7 @@ class Table:
     units: dict[str | None, dict[str, str]] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     site_notes: dict[str | None, list[str]] = field(default_factory=dict)
-    warnings: list[str] = field(default_factory=list)
+    cautions: list[Caution] = field(default_factory=list)
 
 
 def check_width(variables: int) -> None:
@@ -59,7 +59,7 @@ def to_table(sheet: Sheet, options: DataOptions) -> Table:
     if cells.empty:
         raise InputError("There are no rows of data. Check that it is the right table.")
     table = Table(
-        cells, pd.DataFrame(index=cells.index), list(cells), notes=sheet.notes, warnings=sheet.warnings
+        cells, pd.DataFrame(index=cells.index), list(cells), notes=sheet.notes, cautions=sheet.cautions
     )
     dates, date_columns = find_dates(cells, options)
     table.set_aside = dict.fromkeys(
@@ -122,9 +122,13 @@ def _choose_columns(cells: pd.DataFrame, table: Table, options: DataOptions) -> 
         elif reason := reason_by_look(cells, name, options):
             table.set_aside[name] = reason
             if reason == "mostly text":
-                table.warnings.append(
-                    f"{name} was set aside: it has numbers, but mostly text. To use it, list the words "
-                    f"that mean a missing value in {flag('missing')}."
+                table.cautions.append(
+                    Caution(
+                        "set_aside",
+                        f"{name} was set aside: it has numbers, but mostly text. To use it, list the words "
+                        f"that mean a missing value in {flag('missing')}.",
+                        [name],
+                    )
                 )
         else:
             names.append(name)

@@ -55,7 +55,9 @@ def mean_over_pairs(pair_sum: Float[Array, "*clusters"], size: Int[Array, "*clus
 def guess(
     pair_sum: Float[Array, "*clusters"], size: Int[Array, "*clusters"], alpha0: Array, context: Context
 ) -> Guess:
+    """A law to propose each cluster's α_k from. `pair_sum` adds up `log_pairwise` within the cluster."""
     centre = jnp.minimum(jnp.exp(mean_over_pairs(pair_sum, size)) / alpha0, 1)
     information = context.rows * context.power * jnp.maximum(size - 1, 1).astype(centre.dtype)
     # The floor allows for data that no tree fits exactly.
-    return Guess(centre, centre * jnp.sqrt(0.5 / information + 0.03**2), size <= 1, context.prior)
+    scale = centre * jnp.sqrt(0.5 / information + 0.03**2)
+    return Guess(centre=centre, scale=scale, alone=size <= 1, prior=context.prior)

@@ -1,62 +1,98 @@
 """Move one variable to another cluster or out on its own, favouring the moves that its pairs support."""
 
-import jax
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Int, PRNGKeyArray
 
 from tmjax.mcmc.helpers import choose, cluster_sizes, columns, replace
 from tmjax.mcmc.moves.guess import favour, guess, mean_over_pairs, trust
+from tmjax.mcmc.randomness import uniforms
 from tmjax.mcmc.state import Context, Proposal, State
 from tmjax.model.loops import get, loop, put, take
 
+# Arrays of two describe the cluster that the variable leaves, and the one that it joins.
+_SOURCE, _DESTINATION = 0, 1
+
+
+class _Clusters(NamedTuple):
+    """The two clusters that a move touches, before it or after it."""
+
+    size: Int[Array, "2"]
+    pair_sum: Float[Array, "2"]  # of `log_pairwise` within each
+
 
 def reallocate(key: PRNGKeyArray, state: State, context: Context) -> Proposal:
-    labels, alpha0, alpha = state
-    uniform = jax.random.uniform(key, (5,), alpha.dtype)
-    confidence = trust(uniform[0], context)
+    """Pick a variable and its new cluster together, by how much better its pairs would then be fitted."""
+    labels, label = state.labels, columns(state.labels)
+    uniform = uniforms(key, state.alpha.dtype, trust=(), variable=(), choice=(), alphas=(2,))
+    confidence = trust(uniform.trust, context)
     sizes, sums = cluster_sizes(labels), _sums_by_label(labels, context.log_pairwise)
+
+    # Pick the variable, and where it goes. To choose its own cluster is to go alone, under a new label.
     forward = _weights(state, sizes, sums, confidence)
-    variable = choose(uniform[1], forward.sum(0))
-    index = columns(labels)
-    target = choose(uniform[2], take(forward, index, variable))
+    variable = choose(uniform.variable, forward.sum(0))
+    choice = choose(uniform.choice, take(forward, label, variable))
     source = labels[variable]
-    free = jnp.where(sizes == 0, index, 0).max()
-    destination = jnp.where(target == source, free, target)
+    destination = jnp.where(choice == source, jnp.where(sizes == 0, label, 0).max(), choice)
 
-    touched, change = jnp.stack([source, destination]), jnp.array([-1, 1], jnp.int32)
-    old_size, old_alpha = take(sizes, touched), take(alpha, touched)
-    new_size = old_size + change
-    old_sum = jnp.where(labels == touched[:, None], take(sums, touched), 0).sum(1)
-    new_sum = old_sum + 2 * change * take(sums, touched, variable)
-    # A cluster that stays a cluster keeps its α, moved as its pairs move. Any other is drawn afresh.
-    lasts = (old_size > 1) & (new_size > 1)
-    log_scaling = jnp.where(
-        old_alpha < 1, mean_over_pairs(new_sum, new_size) - mean_over_pairs(old_sum, old_size), 0
+    # Give the two clusters their α's.
+    touched, growth = jnp.stack([source, destination]), jnp.array([-1, 1], jnp.int32)
+    before = _Clusters(
+        size=take(sizes, touched),
+        pair_sum=jnp.where(labels == touched[:, None], take(sums, touched), 0).sum(1),
     )
-    old_guess, new_guess = (
-        guess(old_sum, old_size, alpha0, context),
-        guess(new_sum, new_size, alpha0, context),
+    after = _Clusters(
+        size=before.size + growth, pair_sum=before.pair_sum + 2 * growth * take(sums, touched, variable)
     )
-    new_alpha = jnp.where(lasts, old_alpha * jnp.exp(log_scaling), new_guess.quantile(uniform[3:]))
-    redrawn = jnp.where(old_size > 0, old_guess.log_density(old_alpha), 0)
-    redrawn -= jnp.where(new_size > 0, new_guess.log_density(new_alpha), 0)
-    log_correction = jnp.where(lasts, log_scaling, redrawn).sum()
+    alphas, log_alpha_correction = _new_alphas(
+        take(state.alpha, touched), before, after, uniform.alphas, state.alpha0, context
+    )
+    proposed = state._replace(
+        labels=replace(labels, variable, destination),
+        alpha=replace(replace(state.alpha, source, alphas[_SOURCE]), destination, alphas[_DESTINATION]),
+    )
 
-    alpha = replace(replace(alpha, source, new_alpha[0]), destination, new_alpha[1])
-    new = State(replace(labels, variable, destination), alpha0, alpha)
-    moved = (index == destination).astype(jnp.int32) - (index == source)
-    backward = _weights(
-        new, sizes + moved, sums + moved[:, None] * get(context.log_pairwise, variable), confidence
-    )
-    way_back = jnp.where(new_size[0] > 0, source, destination)
-    odds = get(backward, way_back, variable) / backward.sum(0).sum()
-    odds *= forward.sum(0).sum() / get(forward, target, variable)
-    possible = ~(lasts & (old_alpha < 1) & (new_alpha >= 1)).any()
-    return Proposal(new, jnp.where(possible, log_correction + jnp.log(odds), -jnp.inf), False)
+    # The chance of picking the way back, over that of the way here.
+    growth_by_label = (label == destination).astype(jnp.int32) - (label == source)
+    new_sums = sums + growth_by_label[:, None] * get(context.log_pairwise, variable)
+    backward = _weights(proposed, sizes + growth_by_label, new_sums, confidence)
+    choice_back = jnp.where(after.size[_SOURCE] > 0, source, destination)
+    selection_ratio = get(backward, choice_back, variable) / backward.sum(0).sum()
+    selection_ratio *= forward.sum(0).sum() / get(forward, choice, variable)
+    return Proposal(proposed, log_alpha_correction + jnp.log(selection_ratio), tunes=False)
+
+
+def _new_alphas(
+    old: Float[Array, "2"],
+    before: _Clusters,
+    after: _Clusters,
+    uniform: Float[Array, "2"],
+    alpha0: Float[Array, ""],
+    context: Context,
+) -> tuple[Float[Array, "2"], Float[Array, ""]]:
+    """A cluster that stays a cluster keeps its α, scaled as its pairs change. Any other is drawn afresh.
+
+    Also returns their part of the log correction: a Jacobian for the one kind, and densities for the other.
+    """
+    stays = (before.size > 1) & (after.size > 1)
+    change = mean_over_pairs(after.pair_sum, after.size) - mean_over_pairs(before.pair_sum, before.size)
+    log_scaling = jnp.where(old < 1, change, 0)
+    old_guess = guess(before.pair_sum, before.size, alpha0, context)
+    new_guess = guess(after.pair_sum, after.size, alpha0, context)
+    new = jnp.where(stays, old * jnp.exp(log_scaling), new_guess.quantile(uniform))
+
+    log_density_ratio = jnp.where(before.size > 0, old_guess.log_density(old), 0)
+    log_density_ratio -= jnp.where(after.size > 0, new_guess.log_density(new), 0)
+    # An α that is scaled up to 1 would not be scaled back.
+    reversible = ~(stays & (old < 1) & (new >= 1)).any()
+    return new, jnp.where(reversible, jnp.where(stays, log_scaling, log_density_ratio).sum(), -jnp.inf)
 
 
 def _sums_by_label(labels: Int[Array, " D"], values: Float[Array, "D D"]) -> Float[Array, "label D"]:
+    """For each cluster and variable, the sum of that variable's values with the cluster's members."""
+
     def add(variable: Array, sums: Array) -> Array:
         label = get(labels, variable)
         return put(sums, get(sums, label) + get(values, variable), label)
@@ -82,12 +118,16 @@ def _weights(
         """The fall in squared error when a variable's pairs are predicted by α0·α_k and not by α0."""
         return log_alpha * (2 * (mean - log_alpha0) - log_alpha)
 
+    # What each variable gains by the cluster that it is in.
     companions = take(sizes, labels) - 1
     own_mean = take(sums, labels, index) / jnp.maximum(companions, 1).astype(dtype)
     current = jnp.where(companions > 0, gain(own_mean, take(log_alpha, labels)), 0)
+
+    # What it would gain by each other one. With a singleton it would form a pair, whose α can be chosen.
     mean = sums * (1 / jnp.maximum(sizes, 1).astype(dtype))[:, None]
     best_for_pair = jnp.where(mean < log_alpha0, mean - log_alpha0, 0)
     joining = gain(mean, jnp.where(sizes[:, None] == 1, best_for_pair, log_alpha[:, None]))
+
     own = labels == index[:, None]
     weights = favour(confidence * (jnp.where(own, 0, joining) - current))
     return jnp.where(jnp.where(own, companions > 0, sizes[:, None] > 0), weights, 0)

@@ -1,28 +1,22 @@
 """Turn data sets into targets, and sort them into batches that share one compiled program."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int
 
 from tmjax.errors import InputError
 from tmjax.mcmc.run.devices import place
 from tmjax.mcmc.run.hosts import Hosts
 from tmjax.mcmc.target import Target, make_target
 from tmjax.model.likelihood import observe
+from tmjax.model.likelihood.observations import Dataset
 from tmjax.model.likelihood.serial.tiles import in_range
 from tmjax.model.priors import Prior
 
 # Rounding in a float32 log-likelihood grows with the values summed, and must stay well below 0.1.
 FLOAT32_MOST_VALUES = 20_000
-
-
-class Dataset(NamedTuple):
-    z: Float[np.ndarray, "N D"]
-    times: Int[np.ndarray, "N D"] | None = None
-    thresholds: Float[np.ndarray, " D"] | None = None
 
 
 def float32_holds(dataset: Dataset) -> bool:

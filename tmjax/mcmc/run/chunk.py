@@ -1,17 +1,18 @@
 """The compiled unit of work: some iterations of one chain."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
-from jaxtyping import Float, Int, UInt8, UInt32
+from jax import Array, lax
+from jaxtyping import Float, Int
 
 from tmjax.mcmc.kernel import Kernel
-from tmjax.mcmc.move import call
-from tmjax.mcmc.state import Chain, Context, Info
-from tmjax.mcmc.target import Target
-from tmjax.mcmc.turn import as_key
+from tmjax.mcmc.move import run_move
+from tmjax.mcmc.randomness import Seed, as_key
+from tmjax.mcmc.state import Chain, Info
+from tmjax.mcmc.target import Target, move_context
+from tmjax.model.likelihood.engine import Cache
 from tmjax.model.loops import loop, put
 from tmjax.model.native import as_one_kernel, self_contained
 
@@ -20,50 +21,69 @@ CAPACITY = 500
 
 
 class Draws(NamedTuple):
-    """Labels are first columns, and `alpha` holds for each variable the α of its cluster."""
+    """Canonical states with their log-likelihoods. Every array has the same leading axes."""
 
-    labels: UInt8[Array, "*chains draws D"]
-    alpha0: Float[Array, "*chains draws"]
-    alpha: Float[Array, "*chains draws D"]
+    states: Any
     log_likelihood: Float[Array, "*chains draws"]
 
 
+class Chunk(NamedTuple):
+    """What a chunk leaves: the chain at its end, `CAPACITY` places for draws, and the sum of its `Info`."""
+
+    chain: Chain
+    draws: Draws
+    totals: Info
+
+
 def run_chunk(
-    kernel: Kernel,
-    target: Target,
-    seed: UInt32[Array, "2"],
-    chain: Chain,
-    count: Int[Array, ""],
-    thin: Int[Array, ""],
-) -> tuple[Chain, Draws, Info]:
-    """Make `count` draws, `thin` iterations apart. An iteration's key depends on the seed and its number."""
-    whole = target.engine.incremental and _moves_self_contained(kernel, target, chain)
-    return (as_one_kernel(_run) if whole else _run)(kernel, target, seed, chain, count, thin)
+    kernel: Kernel, target: Target, seed: Seed, chain: Chain, count: Int[Array, ""], thin: Int[Array, ""]
+) -> Chunk:
+    """Make `count` draws, `thin` iterations apart."""
+    natively = target.engine.incremental and _moves_are_self_contained(kernel, target, chain)
+    run = as_one_kernel(_run) if natively else _run
+    return run(kernel, target, seed, chain, count, thin)
 
 
-def _run(kernel: Kernel, target: Target, seed: Array, chain: Chain, count: Array, thin: Array) -> tuple:
-    def iterate(done: Array, carry: tuple) -> tuple:
-        chain, draws, totals, cache = carry
-        key = jax.random.fold_in(as_key(seed), chain.iteration)
-        chain, info, cache = kernel.step_with_cache(key, chain, target, cache)
-        draw = Draws(*chain.state, chain.log_likelihood[0])
-        draws = jax.tree.map(lambda rows, row: put(rows, row, jax.lax.div(done, thin)), draws, draw)
-        return chain, draws, jax.tree.map(jnp.add, totals, info), cache
+def _run(
+    kernel: Kernel, target: Target, seed: Seed, chain: Chain, count: Int[Array, ""], thin: Int[Array, ""]
+) -> Chunk:
+    def advance(done: Int[Array, ""], carry: tuple[Chunk, Cache]) -> tuple[Chunk, Cache]:
+        chunk, cache = carry
+        # The key depends on the iteration's number, and not on where chunks happen to end.
+        key = jax.random.fold_in(as_key(seed), chunk.chain.iteration)
+        chain, info, cache = kernel.step_with_cache(key, chunk.chain, target, cache)
+        # All `thin` iterations write to one place, so the last of them is the draw.
+        place = lax.div(done, thin)
+        draws = jax.tree.map(lambda rows, row: put(rows, row, place), chunk.draws, _draw_of(chain, target))
+        return Chunk(chain=chain, draws=draws, totals=jax.tree.map(jnp.add, chunk.totals, info)), cache
 
-    size, dtype = target.z.shape[1], target.z.dtype
-    scalars, vectors = jnp.zeros(CAPACITY, dtype), jnp.zeros((CAPACITY, size), dtype)
-    counts = jnp.zeros(len(kernel.step_limits), jnp.int32)
-    totals = Info(counts, counts, counts, jnp.zeros_like(chain.powers))
-    draws = Draws(vectors.astype(jnp.uint8), scalars, vectors, scalars)
-    start = chain, draws, totals, target.engine.empty_cache(dtype)
-    return loop(0, count * thin, iterate, start)[:3]
+    start = _empty_chunk(kernel, target, chain), target.engine.empty_cache(target.z.dtype)
+    chunk, _ = loop(0, count * thin, advance, start)
+    return chunk
 
 
-def _moves_self_contained(kernel: Kernel, target: Target, chain: Chain) -> bool:
-    context = Context(*target[:4], target.rows, target.rows, chain.rungs)
-    arguments = as_key(jnp.zeros(2, jnp.uint32)), chain.state, context
+def _draw_of(chain: Chain, target: Target) -> Draws:
+    return Draws(states=target.space.compact(chain.state), log_likelihood=chain.log_likelihood[0])
+
+
+def _empty_chunk(kernel: Kernel, target: Target, chain: Chain) -> Chunk:
+    zeros = jnp.zeros(len(kernel.schedule.proposals), jnp.int32)
+    return Chunk(
+        chain=chain,
+        draws=jax.tree.map(lambda row: jnp.zeros((CAPACITY, *row.shape), row.dtype), _draw_of(chain, target)),
+        totals=Info(
+            proposed=zeros, accepted=zeros, invalid=zeros, swap_rejection=jnp.zeros_like(chain.powers)
+        ),
+    )
+
+
+def _moves_are_self_contained(kernel: Kernel, target: Target, chain: Chain) -> bool:
+    """Whether users' moves keep to the operations that one native function can hold, as ours do."""
+    one = jnp.ones((), chain.powers.dtype)
+    context = move_context(target, power=one, step_size=one, cluster=jnp.int32(0))
+    key, trace = as_key(jnp.zeros(2, jnp.uint32)), jax.make_jaxpr(run_move, static_argnums=0)
     return all(
-        self_contained(jax.make_jaxpr(call, static_argnums=0)(propose, *arguments).jaxpr)
+        self_contained(trace(propose, key, chain.state, context).jaxpr)
         for propose in kernel.schedule.proposals
         if not getattr(propose, "__module__", "").startswith("tmjax.")
     )

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 
+from tmjax.base.wording import flag
 from tmjax.errors import InputError
 
 
@@ -23,7 +24,7 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def describe(devices: Sequence[Any]) -> str:
+def describe_devices(devices: Sequence[Any]) -> str:
     """Such as "2 CPU cores" or "4 × NVIDIA A100"."""
     if on_cpu(devices):
         return f"{cores()} CPU core{'s' * (cores() > 1)}"
@@ -45,6 +46,6 @@ def place(engine: str | None, devices: Sequence[Any] | None = None) -> Placement
         except RuntimeError:
             raise InputError(
                 "The serial engine runs on the CPU, which JAX_PLATFORMS hides. Add cpu to that variable, "
-                "or leave out --engine (engine=)."
+                f"or leave out {flag('engine')}."
             ) from None
     return Placement(engine, devices)

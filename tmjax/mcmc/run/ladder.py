@@ -1,73 +1,90 @@
-"""Choose each data set's tempering ladder, on the host, between chunks of warm-up."""
+"""Choose each data set's tempering ladder, on the host, between chunks of warm-up.
+
+The paper has no tempering. Here scouts first find how far the likelihood must be flattened for chains to
+leave their modes (`hottest_powers`). A ladder is laid down to that power (`first_ladder`), and its rungs are
+then moved to where swaps fail (`respaced`).
+"""
 
 import math
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from tmjax.mcmc.run.chunk import Draws
 from tmjax.mcmc.run.runner import Ensemble
 from tmjax.mcmc.state import Chain
-from tmjax.model.trees import reduce_to_trees, together
+from tmjax.model.partitions import together
 
 MAX_RUNGS = 24
 SCOUTS = 12
-_SCOUT_ITERATIONS = 100
+# In iterations. The second look is longer, so that data that is merely slow does not pay for a ladder.
+_SETTLING, _FIRST_LOOK, _SECOND_LOOK, _HEATED_LOOK = 100, 100, 300, 200
 _HEATING = 0.5
 _HOTTEST = 2.0**-7
 # Scouts this far apart on some pair have not forgotten where they began.
-_STUCK = 0.85
-_SWAP_REJECTION = 0.5
+_STUCK_GAP = 0.85
+_RUNGS_PER_HALVING = 4
+_WANTED_REJECTION = 0.5
 
 
 def hottest_powers(scouts: Ensemble) -> Float[np.ndarray, " datasets"]:
     """The highest power at which untempered chains from dispersed starts agree; 1 means no ladder."""
     powers = np.ones(len(scouts.chains))
-    searching = np.ones(len(powers), bool)
-    scouts.run("scouting", searching * _SCOUT_ITERATIONS)
-    # A second, longer look, so that data that is merely slow does not pay for a ladder.
-    searching = _gaps(scouts, searching * _SCOUT_ITERATIONS) > _STUCK
-    iterations = 3 * _SCOUT_ITERATIONS
-    while searching.any():
-        searching = (_gaps(scouts, searching * iterations) > _STUCK) & (powers > _HOTTEST)
-        powers[searching] *= _HEATING
-        for dataset in np.flatnonzero(searching):
-            scouts.chains[dataset] = [
-                with_powers(chain, powers[dataset, None]) for chain in scouts.chains[dataset]
-            ]
-        iterations = 2 * _SCOUT_ITERATIONS
+    scouts.run("scouting", np.full(len(powers), _SETTLING))
+    stuck = _gaps(scouts, np.full(len(powers), _FIRST_LOOK)) > _STUCK_GAP
+    look = _SECOND_LOOK
+    while stuck.any():
+        stuck = (_gaps(scouts, np.where(stuck, look, 0)) > _STUCK_GAP) & (powers > _HOTTEST)
+        powers[stuck] *= _HEATING
+        for dataset in np.flatnonzero(stuck):
+            heated = powers[dataset, None]
+            scouts.chains[dataset] = [with_powers(chain, heated) for chain in scouts.chains[dataset]]
+        look = _HEATED_LOOK
     return powers
 
 
-def _gaps(scouts: Ensemble, iterations: np.ndarray) -> Float[np.ndarray, " datasets"]:
-    counts: dict[int, np.ndarray] = {}
+def _gaps(scouts: Ensemble, iterations: Int[np.ndarray, " datasets"]) -> Float[np.ndarray, " datasets"]:
+    """Run on, and give the largest difference between two scouts in how often a pair shares a cluster."""
+    shared: dict[int, np.ndarray] = {}  # by data set, counts by scout and pair
 
-    def add(dataset: int, draws: Draws) -> None:
-        trees = reduce_to_trees(*draws[:3])[0]  # type: ignore[arg-type]
-        counts[dataset] = counts.get(dataset, 0) + np.stack([together(chain) for chain in trees])
+    def count(dataset: int, draws: Draws) -> None:
+        by_scout = draws.states.forest().clusters
+        shared[dataset] = shared.get(dataset, 0) + np.stack([together(labels) for labels in by_scout])
 
-    scouts.run("scouting", iterations, add)
-    return np.array([np.ptp(counts[d], axis=0).max() / n if n else 0 for d, n in enumerate(iterations)])
+    scouts.run("scouting", iterations, count)
+    gaps = np.zeros(len(iterations))
+    for dataset, counts in shared.items():
+        gaps[dataset] = np.ptp(counts, axis=0).max() / iterations[dataset]
+    return gaps
 
 
 def first_ladder(hottest: float, rungs: int | None = None) -> Float[np.ndarray, " rungs"]:
-    return np.geomspace(1, hottest, rungs or min(1 + math.ceil(-4 * math.log2(hottest)), MAX_RUNGS))
+    """Powers from 1 to `hottest`, in equal ratios."""
+    halvings = -math.log2(hottest)
+    return np.geomspace(1, hottest, rungs or min(1 + math.ceil(_RUNGS_PER_HALVING * halvings), MAX_RUNGS))
 
 
 def respaced(
-    powers: np.ndarray, rejection: np.ndarray, rungs: int | None = None
+    powers: Float[np.ndarray, " old"], rejection: Float[np.ndarray, " capacity"], rungs: int | None = None
 ) -> Float[np.ndarray, " rungs"]:
-    """Space the rungs so that all swaps fail equally often, with as many as keeps that near one half."""
+    """Space the rungs so that all swaps fail equally often, with as many as keeps that near one half.
+
+    The sum of the rejection rates up to a rung is the barrier of Syed et al. (2022), which is cut evenly.
+    """
+    # The small amount keeps it rising where no swap failed.
     barrier = np.concatenate([[0], np.cumsum(rejection[: len(powers) - 1] + 1e-3)])
-    rungs = rungs or min(1 + math.ceil(barrier[-1] / _SWAP_REJECTION), MAX_RUNGS)
+    rungs = rungs or min(1 + math.ceil(barrier[-1] / _WANTED_REJECTION), MAX_RUNGS)
     return np.exp(np.interp(np.linspace(0, barrier[-1], rungs), barrier, np.log(powers)))
 
 
-def with_powers(chain: Chain, powers: np.ndarray, capacity: int | None = None) -> Chain:
-    """Move a chain to another ladder. Each rung takes the state and step sizes of the nearest old one."""
+def with_powers(chain: Chain, powers: Float[np.ndarray, " rungs"], capacity: int | None = None) -> Chain:
+    """Move a chain to another ladder. Each rung takes the state and step sizes of the nearest old one.
+
+    The chain has room for `capacity` rungs, by default as many as before. The spare ones repeat the last.
+    """
     padded = np.pad(powers, (0, (capacity or len(chain.powers)) - len(powers)), "edge")
     old = np.asarray(chain.powers[: chain.rungs])
     nearest = np.abs(np.log(padded[:, None] / old)).argmin(1)
-    by_rung = jax.tree.map(lambda values: values[nearest], chain[:3])
-    return Chain(*by_rung, padded.astype(old.dtype), np.int32(len(powers)), *chain[5:])  # type: ignore
+    moved = chain.with_rungs(jax.tree.map(lambda values: values[nearest], chain.by_rung))
+    return moved._replace(powers=padded.astype(old.dtype), rungs=np.int32(len(powers)))  # type: ignore[arg-type]

@@ -1,19 +1,15 @@
 """How long to sample, and with what. Imports nothing heavy, since the command line reads it."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from numbers import Integral
 
+from tmjax.base.validation import check_choice, whole_number
+from tmjax.base.wording import flag
 from tmjax.errors import InputError
+from tmjax.mcmc.presets import PAPER_DRAWS, SAMPLERS, Preset
 
 ENGINES = ("batched", "serial")
 # Iterations are counted in 32 bits.
 _MOST_ITERATIONS = 2 * 10**9
-
-
-def check_choice(name: str, value: object, choices: Sequence[str]) -> None:
-    if value not in choices:
-        raise InputError(f"--{name} ({name}=) must be one of {', '.join(choices)}, not {value!r}.")
 
 
 @dataclass(frozen=True)
@@ -47,30 +43,35 @@ class Plan:
     engine: str | None = None
 
     def __post_init__(self) -> None:
-        check_choice("sampler", self.sampler, ("auto", "paper"))
-        check_choice("precision", self.precision, ("float64", "float32"))
+        check_choice(self.sampler, flag("sampler"), list(SAMPLERS))
+        check_choice(self.precision, flag("precision"), ("float64", "float32"))
         if self.engine is not None:
-            check_choice("engine", self.engine, ENGINES)
-        required = {"chains": 1, "thin": 1, "seed": 0}
-        for name, least in (
-            required | {"warmup": 0, "draws": 1, "max_draws": 1, "rungs": 1, "chunk_size": 1}
-        ).items():
-            value = getattr(self, name)
-            if value is None and name not in required:
-                continue
-            if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
-                flag = name.replace("_", "-")
-                raise InputError(f"--{flag} ({name}=) must be a whole number from {least} up, not {value!r}.")
-            object.__setattr__(self, name, int(value))
-        if self.sampler == "paper" and (self.rungs or 1) > 1:
+            check_choice(self.engine, flag("engine"), ENGINES)
+        self._check_counts(chains=1, thin=1, seed=0)
+        optional = {"warmup": 0, "draws": 1, "max_draws": 1, "rungs": 1, "chunk_size": 1}
+        self._check_counts(
+            **{name: least for name, least in optional.items() if getattr(self, name) is not None}
+        )
+        if not self.preset.tempering and (self.rungs or 1) > 1:
             raise InputError(
-                "The paper's sampler has no tempering. Leave out --rungs, or use --sampler auto."
+                f"The paper's sampler has no tempering. Leave out {flag('rungs')}, or use "
+                f"{flag('sampler', 'auto')}."
             )
-        if (self.warmup or 0) + (self.draws or self.max_draws or 12_000) * self.thin > _MOST_ITERATIONS:
+        if (self.warmup or 0) + (self.draws or self.max_draws or PAPER_DRAWS) * self.thin > _MOST_ITERATIONS:
             raise InputError(
                 f"A chain runs at most {_MOST_ITERATIONS:,} iterations. Use more chains instead."
             )
 
+    def _check_counts(self, **least: int) -> None:
+        for name in least:
+            object.__setattr__(self, name, whole_number(getattr(self, name), flag(name), least[name]))
+
+    @property
+    def preset(self) -> Preset:
+        """The sampler's own choices, and its defaults for what this plan leaves open."""
+        return SAMPLERS[self.sampler]
+
     @property
     def fixed_draws(self) -> int | None:
-        return self.draws or (12_000 if self.sampler == "paper" else None)
+        """The draws of a chain; None if it runs until converged."""
+        return self.draws or self.preset.draws

@@ -2,8 +2,10 @@
 
 import time
 from collections.abc import Callable, Iterator, Sequence
+from operator import itemgetter
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Int
 
@@ -71,7 +73,7 @@ class Ensemble:
             sums = [values.reshape(len(running), width, -1).sum(1, dtype=float) for values in totals]
             for place, dataset in enumerate(running):
                 if sink and draws:
-                    sink(dataset, Draws(*(values[place * width : (place + 1) * width] for values in draws)))
+                    sink(dataset, jax.tree.map(itemgetter(slice(place * width, (place + 1) * width)), draws))
                 earlier: Any = self.totals[dataset] or [0] * len(sums)
                 self.totals[dataset] = Info(
                     *(old + new[place] for old, new in zip(earlier, sums, strict=True))

@@ -8,7 +8,8 @@ import jax
 import numpy as np
 from jaxtyping import Int
 
-from tmjax.errors import InputError
+from tmjax.base.validation import whole_number
+from tmjax.base.wording import flag
 from tmjax.mcmc.kernel import Kernel
 from tmjax.mcmc.run import ladder
 from tmjax.mcmc.run.chunk import Draws
@@ -19,6 +20,7 @@ from tmjax.mcmc.run.runner import Ensemble, Progress, stream
 from tmjax.mcmc.run.shards import Shards
 from tmjax.mcmc.run.starts import start_states
 from tmjax.mcmc.run.threads import Threads
+from tmjax.mcmc.samplers import auto_kernel, paper_kernel
 from tmjax.mcmc.state import Info
 from tmjax.mcmc.target import Target
 
@@ -26,6 +28,10 @@ FIRST_CHECK = 1000
 _MOST_DRAWS = 100_000
 # Microseconds of `_iteration_cost` that one chain may spend when it runs until converged.
 _BUDGET = 50e6
+# What a random stream is for.
+_SAMPLING, _SCOUTING = 0, 1
+# The warm-up of scouts, whose step sizes never stop adapting.
+_FOR_EVER = 2**30
 
 
 class Collector(Protocol):
@@ -65,8 +71,7 @@ def sample(
         numbers: identify the data sets' random streams; by default their positions.
         labels: the partition to start from. It stays fixed if no move changes it.
     """
-    if (plan.rungs or 1) > ladder.MAX_RUNGS:
-        raise InputError(f"--rungs (rungs=) is at most {ladder.MAX_RUNGS}.")
+    whole_number(plan.rungs or 1, flag("rungs"), most=ladder.MAX_RUNGS)
     with jax.enable_x64(targets[0].z.dtype == np.float64):
         run = _Run(
             kernel,
@@ -84,6 +89,13 @@ def sample(
         Outcome(reason, int(warmup), np.asarray(row[0].powers[: row[0].rungs]).tolist(), totals)  # type: ignore
         for reason, warmup, row, totals in zip(stopped, warmups, chains.chains, chains.totals, strict=True)
     ]
+
+
+def kernel_for(plan: Plan, variables: int, engine: str, fixed_tree: bool = False) -> Kernel:
+    """The paper's schedule is the same on either engine, so that it is TM-MCMC as published on both."""
+    if not plan.preset.guided_moves:
+        return paper_kernel(fixed_tree=fixed_tree)
+    return auto_kernel(variables, fixed_tree=fixed_tree, lockstep=engine == "batched")
 
 
 def executor_for(
@@ -122,12 +134,12 @@ class _Run:
         devices: Sequence[Any] | None,
     ) -> None:
         self.kernel, self.targets, self.plan, self.numbers = kernel, targets, plan, numbers
-        self.labels, self.progress, self.auto = labels, progress, plan.sampler == "auto"
+        self.labels, self.progress, self.preset = labels, progress, plan.preset
         self.executor = executor_for(kernel, targets, devices, plan.engine)
 
     def capacity(self, ladders: Sequence[np.ndarray]) -> int:
         """Rungs that run in turn cost nothing unused, so one program serves every ladder."""
-        in_turn = self.auto and self.targets[0].engine.incremental
+        in_turn = self.preset.tempering and self.targets[0].engine.incremental
         return ladder.MAX_RUNGS if in_turn else max(map(len, ladders))
 
     def ensemble(
@@ -139,12 +151,12 @@ class _Run:
         ]
         chains, capacity = [], self.capacity(ladders)
         for target, row, powers, warmup in zip(self.targets, streams, ladders, warmups, strict=True):
-            most = int(target.prior.max_clusters) if self.auto else 1
+            most = int(target.prior.max_clusters) if self.preset.dispersed_starts else 1
             starts = [
                 start_states(s, len(powers), size, dtype, most_clusters=most, labels=self.labels) for s in row
             ]
             made = [
-                self.kernel.chain_from(s, powers.astype(dtype), warmup, 25 if self.auto else 100)
+                self.kernel.chain_from(s, powers.astype(dtype), warmup, self.preset.adapt_every)
                 for s in starts
             ]  # type: ignore
             chains.append([ladder.with_powers(chain, powers, capacity) for chain in made])
@@ -153,22 +165,29 @@ class _Run:
     def warm_up(self) -> tuple[Ensemble, np.ndarray]:
         plan, count = self.plan, len(self.targets)
         hottest = np.ones(count)
-        if self.auto and plan.rungs != 1 and self.kernel.schedule.picks > 0:
-            scouts = self.ensemble(1, ladder.SCOUTS, [np.ones(1)] * count, np.full(count, 2**30))
+        if self.preset.tempering and plan.rungs != 1 and self.kernel.schedule.picks > 0:
+            scouts = self.ensemble(_SCOUTING, ladder.SCOUTS, [np.ones(1)] * count, np.full(count, _FOR_EVER))
             hottest = np.minimum(ladder.hottest_powers(scouts), 0.5 if plan.rungs else 1)
         ladders = [ladder.first_ladder(power, plan.rungs if power < 1 else 1) for power in hottest]
         tempered = hottest < 1
-        default = np.where(tempered, 600, 300) if self.auto else np.full(count, 3000)
+        default = np.where(tempered, self.preset.tempered_warmup, self.preset.warmup)
         warmups = default if plan.warmup is None else np.full(count, plan.warmup)
-        chains = self.ensemble(0, plan.chains, ladders, warmups)
+        chains = self.ensemble(_SAMPLING, plan.chains, ladders, warmups)
 
-        left = warmups.copy()
+        done = self.tune_ladders(chains, ladders, tempered * warmups)
+        chains.run("warming up", warmups - done)
+        chains.reset_totals()
+        return chains, warmups
+
+    def tune_ladders(self, chains: Ensemble, ladders: list[np.ndarray], warmups: np.ndarray) -> np.ndarray:
+        """Respace the ladders three times in the first half of `warmups`. Returns the iterations spent."""
+        done = np.zeros_like(warmups)
         for share, is_last in ((8, False), (8, False), (4, True)):
-            stage = tempered * (warmups // share)
+            stage = warmups // share
             chains.run("tuning the ladder", stage)
-            left -= stage
+            done += stage
             for dataset in np.flatnonzero(stage).tolist():
-                rejection = chains.totals[dataset].swap_rejection / (stage[dataset] * plan.chains)  # type: ignore
+                rejection = chains.totals[dataset].swap_rejection / (stage[dataset] * self.plan.chains)  # type: ignore
                 ladders[dataset] = self.respaced(ladders[dataset], np.asarray(rejection))
             # In lockstep every capacity compiles anew, so it shrinks only once the ladders are final.
             capacity = max(self.capacity(ladders), 0 if is_last else len(chains.chains[0][0].powers))
@@ -177,9 +196,7 @@ class _Run:
                     ladder.with_powers(c, powers, capacity) for c in chains.chains[dataset]
                 ]
             chains.reset_totals()
-        chains.run("warming up", left)
-        chains.reset_totals()
-        return chains, warmups
+        return done
 
     def respaced(self, powers: np.ndarray, rejection: np.ndarray) -> np.ndarray:
         """The first host's ladder, since the others may round theirs differently."""

@@ -12,11 +12,11 @@ from jax.sharding import PartitionSpec as Spec
 from jaxtyping import Int, UInt32
 
 from tmjax.mcmc.kernel import Kernel
-from tmjax.mcmc.run.chunk import CAPACITY, Draws, run_chunk
+from tmjax.mcmc.run.chunk import CAPACITY, Chunk, Draws, run_chunk
 from tmjax.mcmc.run.devices import on_cpu
 from tmjax.mcmc.run.executor import Work, jitted, stack
 from tmjax.mcmc.run.hosts import Hosts
-from tmjax.mcmc.state import Chain, Info
+from tmjax.mcmc.state import Chain
 from tmjax.mcmc.target import Target
 from tmjax.model.native import cpu_options
 
@@ -33,10 +33,10 @@ class Batch(NamedTuple):
 
 def run_batch(
     kernel: Kernel, targets: Target, count: Int[Array, ""], thin: Int[Array, ""], batch: Batch
-) -> tuple[Chain, Draws, Info]:
+) -> Chunk:
     """A chunk of many chains on one device. All make `count` draws, so the loop over draws is not batched."""
 
-    def run(member: Batch) -> tuple[Chain, Draws, Info]:
+    def run(member: Batch) -> Chunk:
         # Chains of a lone data set read one copy of it.
         dataset = member.datasets if len(targets.z) > 1 else 0
         target = jax.tree.map(lambda values: values[dataset], targets)
@@ -45,7 +45,7 @@ def run_batch(
     return lax.map(run, batch) if targets.engine.incremental else jax.vmap(run)(batch)
 
 
-def run_sharded(mesh: Mesh, *arguments: Any) -> tuple[Chain, Draws, Info]:
+def run_sharded(mesh: Mesh, *arguments: Any) -> Chunk:
     """`run_batch`, with the batch divided among the devices."""
     specs = Spec(), Spec(), Spec(), Spec(), Spec("chains")
     sharded = jax.shard_map(run_batch, mesh=mesh, in_specs=specs, out_specs=Spec("chains"), check_vma=False)
@@ -95,12 +95,10 @@ class Shards:
             for count in work.lengths:
                 placed_count = self._place(np.int32(count), Spec())
                 for number, batch in enumerate(batches):
-                    chains, draws, totals = self.program(
-                        self.mesh, self.kernel, self.targets, placed_count, thin, batch
-                    )
-                    batches[number] = batch._replace(chains=chains)
-                    made = _first_draws(draws, count) if work.wants_draws else None
-                    yield count, self._send_home((made, totals, self._interrupt_flags()))
+                    chunk = self.program(self.mesh, self.kernel, self.targets, placed_count, thin, batch)
+                    batches[number] = batch._replace(chains=chunk.chain)
+                    made = _first_draws(chunk.draws, count) if work.wants_draws else None
+                    yield count, self._send_home((made, chunk.totals, self._interrupt_flags()))
 
         arrived: list[Any] = []
         for count, results in _one_behind(launches()):

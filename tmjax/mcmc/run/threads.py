@@ -34,8 +34,9 @@ class Threads:
             # The setting belongs to the thread.
             with jax.enable_x64(x64):
                 result = program(self.kernel, *arguments, np.int32(count), np.int32(work.thin))
-            chain, draws, totals = jax.tree.map(np.asarray, result)
-            return chain, Draws(*(x[:count].copy() for x in draws)) if work.wants_draws else None, totals
+            chunk = jax.tree.map(np.asarray, result)
+            made = jax.tree.map(lambda rows: rows[:count].copy(), chunk.draws) if work.wants_draws else None
+            return chunk.chain, made, chunk.totals
 
         advance(0, 0)  # compile once, and not on every thread
         pool = ThreadPoolExecutor(self.width)

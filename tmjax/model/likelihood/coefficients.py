@@ -5,7 +5,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 
-def scaled_coefficients(a: Float[Array, "*batch"], size: int) -> Float[Array, "size+1 *batch size+1"]:
+def scaled_coefficients(a: Float[Array, "*batch"], size: int) -> Float[Array, "{size}+1 *batch {size}+1"]:
     """f[d, ..., j] = c[d, j](a) · j! / (d! aʲ), which stays within float32's range up to d = 128."""
     j = jnp.arange(size + 1, dtype=a.dtype)
 

@@ -10,19 +10,30 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 
-class Value(NamedTuple):
-    """The index of an engine that keeps nothing else."""
+class Evaluation(NamedTuple):
+    """What an engine that reuses no work knows of a tree."""
 
-    value: Float[Array, ""]
+    log_likelihood: Float[Array, ""]
+
+
+class Cache(NamedTuple):
+    """What one evaluation hands to the next. The sampler never looks inside.
+
+    Attributes:
+        store: working memory. It is passed on whether the tree was accepted or not.
+        evaluation: what is known of one tree, with its `log_likelihood`. After a rejection the sampler puts
+            the earlier one back.
+    """
+
+    store: Any
+    evaluation: Any
 
 
 class Engine(ABC):
     """A data set, laid out for one way of computing its total log-likelihood.
 
     An engine is a pytree of arrays, so engines of one kind and shape stack, and share a compiled program.
-    The sampler hands it a tree as any pytree, and never looks inside the cache. That has two parts: a
-    store, which every evaluation passes on, and an index, which is kept only if its tree is accepted and
-    whose `value` is that tree's log-likelihood.
+    The tree that it evaluates is the sampler's state, which may be any pytree.
 
     Attributes:
         name: for reports.
@@ -36,13 +47,13 @@ class Engine(ABC):
     incremental: ClassVar[bool] = False
     working_arrays: ClassVar[int]
 
-    def empty_cache(self, dtype: Any) -> tuple[Any, Any]:
-        """A store and an index that describe no tree."""
-        return None, Value(jnp.zeros((), dtype))
+    def empty_cache(self, dtype: Any) -> Cache:
+        """A cache that describes no tree."""
+        return Cache(store=None, evaluation=Evaluation(jnp.zeros((), dtype)))
 
     @abstractmethod
-    def evaluate(self, store: Any, index: Any, tree: Any, wanted: Bool[Array, ""]) -> tuple[Any, Any]:
-        """The store, and the index of `tree`. Unless it is `wanted`, the index may hold anything."""
+    def evaluate(self, cache: Cache, tree: Any, wanted: Bool[Array, ""]) -> Cache:
+        """The cache with the evaluation of `tree`, which may hold anything unless it is `wanted`."""
 
     def rows_needed(self) -> int:
         """The fewest rows that `shortened` may be given. Runs on the host."""
@@ -61,5 +72,5 @@ class NoLikelihood(Engine):
     name: ClassVar[str] = "none"
     working_arrays: ClassVar[int] = 0
 
-    def evaluate(self, store: None, index: Value, tree: Any, wanted: Bool[Array, ""]) -> tuple[None, Value]:
-        return store, Value(jnp.zeros_like(index.value))
+    def evaluate(self, cache: Cache, tree: Any, wanted: Bool[Array, ""]) -> Cache:
+        return cache._replace(evaluation=Evaluation(jnp.zeros_like(cache.evaluation.log_likelihood)))

@@ -16,17 +16,17 @@ from tmjax.errors import InputError
 from tmjax.model.likelihood import general
 from tmjax.model.likelihood.batched import platforms
 from tmjax.model.likelihood.batched import rows as batched
-from tmjax.model.likelihood.engine import Engine, Value
+from tmjax.model.likelihood.engine import Cache, Engine, Evaluation
 from tmjax.model.likelihood.observations import Observations, distinct_rows
 from tmjax.model.likelihood.serial import evaluate as serial
-from tmjax.model.likelihood.serial.tiles import Tiles, in_range, lay_out
+from tmjax.model.likelihood.serial.tiles import Tiles, in_range, make_tiles
 from tmjax.model.native import as_one_kernel
 
 
 def make_engine(observations: Observations, dtype: type, *, incremental: bool) -> Engine:
     """The fastest engine whose numbers stay within `dtype`, for chains in turn or in lockstep."""
     if incremental and in_range(observations, dtype):
-        return SerialEngine(lay_out(observations, dtype))
+        return SerialEngine(make_tiles(observations, dtype))
     groups = None if observations.groups is None else observations.groups.astype(np.int32)
     observations = observations._replace(log_z=observations.log_z.astype(dtype), groups=groups)
     if batched.holds(len(observations.log_z), dtype):
@@ -44,18 +44,17 @@ class SerialEngine(Engine):
     incremental: ClassVar[bool] = True
     working_arrays: ClassVar[int] = 5
 
-    def empty_cache(self, dtype: Any) -> tuple[serial.Store, serial.Index]:
-        return serial.empty(self.tiles)
+    def empty_cache(self, dtype: Any) -> Cache:
+        return serial.empty_cache(self.tiles)
 
-    def evaluate(
-        self, store: serial.Store, index: serial.Index, tree: Any, wanted: Bool[Array, ""]
-    ) -> tuple[serial.Store, serial.Index]:
-        return as_one_kernel(serial.evaluate)(self.tiles, store, index, *tree, wanted)
+    def evaluate(self, cache: Cache, tree: Any, wanted: Bool[Array, ""]) -> Cache:
+        labels, alpha0, alpha = tree
+        return as_one_kernel(serial.evaluate)(self.tiles, cache, labels, alpha0, alpha, wanted)
 
 
 @platforms.native_on_cpu
 def _batched_rows(rows: batched.Rows, labels: Array, alpha: Array, alpha0: Array) -> Float[Array, " N"]:
-    return batched.row_log_likelihood(rows, labels, alpha0, alpha)
+    return batched.batched_log_likelihood(rows, labels, alpha0, alpha)
 
 
 @jax.tree_util.register_dataclass
@@ -64,7 +63,7 @@ class BatchedEngine(Engine):
     """For many chains in lockstep."""
 
     rows: batched.Rows
-    weight: Float[Array, " N"]  # how many rows this one stands for; those at 0 come last
+    weight: Float[Array, "*datasets N"]  # how many rows this one stands for; those at 0 come last
     name: ClassVar[str] = "batched"
     working_arrays: ClassVar[int] = 10
 
@@ -73,16 +72,19 @@ class BatchedEngine(Engine):
         """Keeps the data's shape, so that any data sets of one shape can be stacked."""
         kept, weight = distinct_rows(np.asarray(observations.present).T, np.asarray(observations.active).T)
         padding = 0, observations.log_z.shape[1] - len(kept)
-        rows = jax.tree.map(lambda x: x[..., np.pad(kept, padding, "edge")], batched.prepare(observations))
+        rows = jax.tree.map(
+            lambda x: x[..., np.pad(kept, padding, "edge")], batched.prepare_rows(observations)
+        )
         return cls(rows, np.pad(weight, padding).astype(observations.log_z.dtype))  # type: ignore[arg-type]
 
-    def evaluate(self, store: None, index: Value, tree: Any, wanted: Bool[Array, ""]) -> tuple[None, Value]:
+    def evaluate(self, cache: Cache, tree: Any, wanted: Bool[Array, ""]) -> Cache:
         """Also when not `wanted`: under `vmap` a branch would save nothing, and copy the data."""
         labels, alpha0, alpha = tree
         if not batched.holds(len(labels), alpha.dtype):
             raise InputError("This target was made in float64. Use it with jax_enable_x64 on, or remake it.")
         values = _batched_rows(self.rows, labels, alpha, alpha0)
-        return store, Value(jnp.where(self.weight > 0, self.weight * values, 0).sum())
+        total = jnp.where(self.weight > 0, self.weight * values, 0).sum()
+        return cache._replace(evaluation=Evaluation(total))
 
     def rows_needed(self) -> int:
         return int(np.count_nonzero(self.weight))
@@ -100,5 +102,6 @@ class GeneralEngine(Engine):
     name: ClassVar[str] = "general"
     working_arrays: ClassVar[int] = 40
 
-    def evaluate(self, store: None, index: Value, tree: Any, wanted: Bool[Array, ""]) -> tuple[None, Value]:
-        return store, Value(general.row_log_likelihood(*self.observations, *tree).sum())
+    def evaluate(self, cache: Cache, tree: Any, wanted: Bool[Array, ""]) -> Cache:
+        total = general.row_log_likelihood(*self.observations, *tree).sum()
+        return cache._replace(evaluation=Evaluation(total))

@@ -108,7 +108,7 @@ class _Root(NamedTuple):
     log_scale: Float[Array, " #N"]
 
 
-def _log_factorials(size: int, like: Array) -> Float[Array, " size+1"]:
+def _log_factorials(size: int, like: Array) -> Float[Array, " {size}+1"]:
     return jnp.asarray(gammaln(np.arange(size + 1) + 1.0), like.dtype)
 
 
@@ -232,7 +232,7 @@ def _multiply_out(
     return _contract(finished, root)[None] if sums is None else sums
 
 
-def _contract(polynomial: Float[Array, "D+1 N"], root: Float[Array, " D #N"]) -> Float[Array, " N"]:
+def _contract(polynomial: Float[Array, "powers N"], root: Float[Array, " D #N"]) -> Float[Array, " N"]:
     if root.shape[1] == 1:
         return jnp.dot(root[:, 0], polynomial[1:], precision="highest")
     return (polynomial[1:] * root).sum(0)

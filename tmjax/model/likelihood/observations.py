@@ -7,7 +7,24 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int, Real
 
+from tmjax.model.likelihood_kinds import uses_times
+
 ABSENT = 1e20  # a log z whose x is 0 for every α
+
+
+class Dataset(NamedTuple):
+    """Unit Fréchet data on the host, with the times or thresholds that its likelihood reads, if any."""
+
+    z: Float[np.ndarray, "N D"]
+    times: Int[np.ndarray, "N D"] | None = None
+    thresholds: Float[np.ndarray, " D"] | None = None
+
+    @classmethod
+    def under(
+        cls, likelihood: str, z: np.ndarray, times: np.ndarray | None, thresholds: np.ndarray | None = None
+    ) -> "Dataset":
+        """Without the times, unless this likelihood uses them."""
+        return cls(z, times if uses_times(likelihood) else None, thresholds)
 
 
 class Observations(NamedTuple):

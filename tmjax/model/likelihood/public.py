@@ -17,7 +17,7 @@ from tmjax.model.likelihood.observations import observe
 
 
 def log_likelihood(
-    z: Float[ArrayLike, "N D"],
+    z: Real[ArrayLike, "N D"],
     labels: Int[ArrayLike, " D"],
     alpha0: Float[ArrayLike, ""],
     alpha: Float[ArrayLike, " K"],
@@ -38,6 +38,16 @@ def log_likelihood(
         times: for the Stephenson–Tawn likelihood, numbers that are equal where the maxima of a row
             occurred together.
         thresholds: for the censored likelihood, a level a variable. Values at or below it are censored.
+
+    Returns:
+        A value for each row; -inf where the row is impossible.
+
+    Examples:
+        Two independent unit Fréchet variables have the log density -2 at (1, 1).
+
+        >>> import tmjax
+        >>> print(f"{tmjax.log_likelihood([[1.0, 1.0]], labels=[0, 1], alpha0=1.0, alpha=[1.0, 1.0])[0]:.4f}")
+        -2.0000
     """
     z, labels, alpha0, alpha = (as_array(value) for value in (z, labels, alpha0, alpha))
     times, thresholds = (None if value is None else as_array(value) for value in (times, thresholds))
@@ -88,10 +98,10 @@ def _fast(
 ) -> Float[Array, " N"]:
     def log(z: Array) -> Array:
         # A value outside the support becomes so small that V overflows, and its row comes out as -inf.
-        return platforms.stored_on_cpu(jnp.where((z > 0) & (z < jnp.inf), platforms.log(z), -1e4))
+        return platforms.stored_on_cpu(jnp.where((z > 0) & (z < jnp.inf), platforms.quick_log(z), -1e4))
 
-    rows = batched.prepare(observe(platforms.stored_on_cpu(z.T).T, times, thresholds, log))
-    return batched.row_log_likelihood(platforms.stored(rows), labels, alpha0, alpha)
+    rows = batched.prepare_rows(observe(platforms.stored_on_cpu(z.T).T, times, thresholds, log))
+    return batched.batched_log_likelihood(platforms.stored(rows), labels, alpha0, alpha)
 
 
 # The general recursion is slower, but is written to have derivatives everywhere, also at α = 1.

@@ -1,7 +1,6 @@
 """What all figures share: axes, colours and users' text. Nothing here changes a Matplotlib setting."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from numbers import Integral
 from os.path import commonprefix
 from typing import Any
 
@@ -28,8 +27,8 @@ WIDTH, TEXT, SMALL = 7.0, 9.0, 8.0
 LEGEND: dict[str, Any] = {"frameon": False, "fontsize": SMALL}
 
 Look = dict[str, Any]
-Target = Axes | Figure | None
-Targets = Sequence[Axes] | np.ndarray | Target
+AxesOrFigure = Axes | Figure | None
+SeveralAxes = Sequence[Axes] | np.ndarray | AxesOrFigure
 
 
 def colour(number: int) -> str:
@@ -41,11 +40,11 @@ def line_style(number: int) -> dict[str, Any]:
     return {"color": colour(number), "linestyle": _DASHES[(number + number // 12) % len(_DASHES)]}
 
 
-def one_axes(ax: Target, width: float, height: float) -> Axes:
+def one_axes(ax: AxesOrFigure, width: float, height: float) -> Axes:
     return several_axes(ax, 1, 1, width, height)[0]
 
 
-def several_axes(ax: Targets, count: int, columns: int, width: float, row_height: float) -> np.ndarray:
+def several_axes(ax: SeveralAxes, count: int, columns: int, width: float, row_height: float) -> np.ndarray:
     """The caller's axes, or new ones on the caller's empty Figure or on a new one of pyplot's."""
     if ax is None:
         import matplotlib.pyplot as plt
@@ -141,12 +140,6 @@ def require_fit(fit: object) -> None:
         raise InputError(
             f"This figure needs the draws that tmjax.fit or tmjax.load returns, not a {type(fit).__name__}."
         )
-
-
-def require_count(value: object, name: str, most: float = np.inf) -> None:
-    if not (isinstance(value, Integral) and 1 <= int(value) <= most):
-        span = "up" if most == np.inf else f"to {most}"
-        raise InputError(f"{name} must be a whole number from 1 {span}, not {value!r}.")
 
 
 def chosen_variables(wanted: Sequence[str], known: Sequence[str]) -> list[str]:

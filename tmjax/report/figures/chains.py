@@ -6,41 +6,40 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from numpyro.diagnostics import autocorrelation
 
+from tmjax.base.validation import whole_number
+from tmjax.base.wording import flag
 from tmjax.errors import InputError
 from tmjax.posterior.diagnostics import MAX_R_HAT, tree_parameters, within_tree_r_hat
 from tmjax.report.figures import canvas
-from tmjax.report.figures.canvas import GREY, INK, SMALL, WIDTH, Target, Targets
+from tmjax.report.figures.canvas import GREY, INK, SMALL, WIDTH, AxesOrFigure, SeveralAxes
 from tmjax.results.fit import Fit
 
 _FEWEST_VISITS = 10
 _TRACED_CHAINS, _TRACED_POINTS = 6, 1500
 _CHECKPOINTS = 50
 
-Series = list[tuple[str, list[Float[np.ndarray, " visits"]]]]
+_Series = list[tuple[str, list[Float[np.ndarray, " visits"]]]]
 
 
-def _series(fit: Fit, rank: int | None) -> tuple[Series, Bool[np.ndarray, "chains draws"]]:
+def _series(fit: Fit, rank: int | None) -> tuple[_Series, Bool[np.ndarray, "chains draws"]]:
     """Each quantity's name and sub-chains, and the draws that those are made of."""
     canvas.require_fit(fit)
     sample = fit.sample
     if rank is None:
-        clusters = (sample.tree == np.arange(sample.size)).sum(-1).astype(float)
+        clusters = sample.forest.cluster_count.astype(float)
         overall = {
             "log-likelihood": sample.log_likelihood,
             "α₀": sample.alpha0,
             "number of clusters": clusters,
         }
         return [(name, list(x)) for name, x in overall.items()], np.ones(sample.alpha0.shape, bool)
-    canvas.require_count(rank, "rank", len(sample.trees.labels))
-    series = [
-        (
-            f"α₀αₖ of {canvas.brief_list([fit.variables[i] for i in members], fit.variables)}"
-            if members
-            else "α₀",
-            chains,
+    whole_number(rank, "rank", most=len(sample.trees.labels))
+    series = []
+    for parameter in tree_parameters(sample, rank - 1):
+        names = [fit.variables[column] for column in parameter.cluster]
+        series.append(
+            (f"α₀αₖ of {canvas.brief_list(names, fit.variables)}" if names else "α₀", parameter.chains)
         )
-        for members, chains in tree_parameters(sample, rank - 1)
-    ]
     return series, sample.trees.rank == rank - 1
 
 
@@ -48,10 +47,16 @@ def _where(rank: int | None) -> str:
     return "" if rank is None else f" in tree {rank}"
 
 
-def traces(fit: Fit, ax: Targets = None, *, rank: int | None = 1) -> np.ndarray:
-    """Each chain's draws within the tree of this `rank`, and their median: one axes a parameter.
+def traces(fit: Fit, ax: SeveralAxes = None, *, rank: int | None = 1) -> np.ndarray:
+    """Each chain's draws within one tree, and their median: a panel a parameter.
 
-    With `rank=None`: the log-likelihood, α0 and the number of clusters, over all draws.
+    Args:
+        fit: from `tmjax.fit` or `tmjax.load`.
+        ax: as many Matplotlib axes as there are panels, an empty `Figure`, or None for a new pyplot figure.
+        rank: the tree, from 1; None for the log-likelihood, α0 and the number of clusters of all draws.
+
+    Returns:
+        The axes drawn on, in an array.
     """
     series, visits = _series(fit, rank)
     columns = 1 if len(series) <= 3 else 2 if len(series) <= 10 else 3
@@ -84,7 +89,7 @@ def traces(fit: Fit, ax: Targets = None, *, rank: int | None = 1) -> np.ndarray:
     return axes
 
 
-def _curves(ax: Target, curves: list[tuple[str, np.ndarray | str]], x: np.ndarray) -> Axes:
+def _curves(ax: AxesOrFigure, curves: list[tuple[str, np.ndarray | str]], x: np.ndarray) -> Axes:
     """A curve a quantity. One that has none is in the legend, with the reason."""
     ax = canvas.one_axes(ax, WIDTH, max(2.6, 0.175 * len(curves) + 0.3))
     for number, (name, curve) in enumerate(curves):
@@ -98,10 +103,20 @@ def _curves(ax: Target, curves: list[tuple[str, np.ndarray | str]], x: np.ndarra
     return ax
 
 
-def autocorrelations(fit: Fit, ax: Target = None, *, rank: int | None = 1, lags: int = 50) -> Axes:
-    """The autocorrelation of each quantity of `traces`, averaged over the chains by their lengths."""
+def autocorrelations(fit: Fit, ax: AxesOrFigure = None, *, rank: int | None = 1, lags: int = 50) -> Axes:
+    """The autocorrelation of each quantity of `traces`, averaged over the chains by their lengths.
+
+    Args:
+        fit: from `tmjax.fit` or `tmjax.load`.
+        ax: Matplotlib axes, an empty `Figure`, or None for a new pyplot figure.
+        rank: as in `traces`.
+        lags: the longest lag, in draws.
+
+    Returns:
+        The axes drawn on.
+    """
     series, visits = _series(fit, rank)
-    canvas.require_count(lags, "lags")
+    whole_number(lags, "lags")
     longest = int(visits.sum(1).max())
     if longest < _FEWEST_VISITS:
         raise InputError(
@@ -121,13 +136,22 @@ def autocorrelations(fit: Fit, ax: Target = None, *, rank: int | None = 1, lags:
     return canvas.finish(ax, f"Lag, in draws{_where(rank)}", "Autocorrelation")
 
 
-def gelman_rubin(fit: Fit, ax: Target = None, *, rank: int | None = 1) -> Axes:
-    """The Gelman–Rubin statistic of each quantity of `traces`, from the draws up to each iteration."""
+def gelman_rubin(fit: Fit, ax: AxesOrFigure = None, *, rank: int | None = 1) -> Axes:
+    """The Gelman–Rubin statistic of each quantity of `traces`, from the draws up to each iteration.
+
+    Args:
+        fit: from `tmjax.fit` or `tmjax.load`.
+        ax: Matplotlib axes, an empty `Figure`, or None for a new pyplot figure.
+        rank: as in `traces`.
+
+    Returns:
+        The axes drawn on.
+    """
     series, visits = _series(fit, rank)
     if np.sum(visits.sum(1) >= _FEWEST_VISITS) < 2:
         raise InputError(
             f"Gelman–Rubin compares chains, and fewer than two have {_FEWEST_VISITS} draws{_where(rank)}. "
-            "Run more --chains (chains=) or more --draws (draws=)."
+            f"Run more {flag('chains')} or more {flag('draws')}."
         )
     ends = np.unique(np.linspace(0, fit.sample.draws, _CHECKPOINTS + 1).astype(int))
     ends = ends[ends >= _FEWEST_VISITS]

@@ -1,6 +1,5 @@
 """Maps of a parameter over the sites."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from functools import partial
 
@@ -12,9 +11,11 @@ from matplotlib.colors import Normalize
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from tmjax.errors import InputError, TmjaxWarning
+from tmjax.base.wording import flag
+from tmjax.cautions import Caution
+from tmjax.errors import InputError
 from tmjax.report.figures import canvas
-from tmjax.report.figures.canvas import GREY, INK, LEGEND, PALE, Target
+from tmjax.report.figures.canvas import GREY, INK, LEGEND, PALE, AxesOrFigure
 from tmjax.report.figures.sites import all_variables
 from tmjax.results.fit import Fit
 
@@ -26,17 +27,24 @@ def _dependence(fit: Fit, variables: Sequence[str]) -> tuple[float, float]:
         return np.nan, np.nan
     if not (columns := [fit.variables.index(name) for name in variables]):
         return float(np.median(sample.alpha0)), 1
-    together = (sample.tree[..., columns] == sample.tree[..., columns[:1]]).all(-1)
-    return float(
-        np.median(np.where(together, sample.within[..., columns[0]], sample.alpha0))
-    ), together.mean()
+    return float(np.median(sample.forest.meeting_alpha(columns))), sample.forest.share_cluster(columns).mean()
 
 
-def site_map(fits: Mapping[str, Fit], ax: Target = None, *, variables: Sequence[str] | None = None) -> Axes:
+def site_map(
+    fits: Mapping[str, Fit], ax: AxesOrFigure = None, *, variables: Sequence[str] | None = None
+) -> Axes:
     """Map the posterior median of α0, or of the dependence among `variables`, averaged over trees.
 
     That dependence is α0·α_k in the trees where they all share a cluster, and α0 in the others. Sites are
     numbered as in `site_trees`.
+
+    Args:
+        fits: from `tmjax.fit` with `by`. Sites without coordinates are left out, with a warning.
+        ax: Matplotlib axes, an empty `Figure`, or None for a new pyplot figure.
+        variables: two or more names; by default the map is of α0.
+
+    Returns:
+        The axes drawn on.
     """
     canvas.require_sites(fits)
     names = [] if variables is None else canvas.chosen_variables(variables, all_variables(fits))
@@ -45,13 +53,12 @@ def site_map(fits: Mapping[str, Fit], ax: Target = None, *, variables: Sequence[
             "Dependence is among two or more variables. Name more in variables=, or none for α0."
         )
     placed = {number: fit for number, fit in enumerate(fits.values(), 1) if fit.record.coordinates}
-    remedy = "Give them with --coordinates (coordinates=)."
+    remedy = f"Give them with {flag('coordinates')}."
     if not placed:
         raise InputError(f"No site has coordinates. {remedy}")
     if lost := [str(site) for site, fit in fits.items() if not fit.record.coordinates]:
-        warnings.warn(
-            f"Not on the map, for want of coordinates: {', '.join(lost)}. {remedy}", TmjaxWarning, 2
-        )
+        text = f"Not on the map, for want of coordinates: {', '.join(lost)}. {remedy}"
+        Caution("no_coordinates", text).warn(stacklevel=2)
     north, east = np.array([fit.record.coordinates for fit in placed.values()], float).T
     # Sites on both sides of the date line.
     east = east % 360 if np.ptp(east % 360) < np.ptp(east) - 1 else east

@@ -10,10 +10,11 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from scipy.special import betaincinv
 
+from tmjax.base.wording import flag
 from tmjax.errors import InputError
 from tmjax.predict.air_quality_index import CATEGORIES
 from tmjax.report.figures import canvas
-from tmjax.report.figures.canvas import BLUE, GREY, INK, LEGEND, PALE, SMALL, Target, Targets
+from tmjax.report.figures.canvas import BLUE, GREY, INK, LEGEND, PALE, SMALL, AxesOrFigure, SeveralAxes
 from tmjax.results.fit import Fit
 
 # EPA's colour for each category.
@@ -25,18 +26,26 @@ def _gumbel(probability: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
     return -np.log(-np.log(probability))
 
 
-def qq(fit: Fit, ax: Targets = None, *, variables: Sequence[str] | None = None) -> np.ndarray:
+def qq(fit: Fit, ax: SeveralAxes = None, *, variables: Sequence[str] | None = None) -> np.ndarray:
     """Quantile plots of the fitted margins on the Gumbel scale, with pointwise 95% bands: one axes each.
 
     By default of all variables but those with rank margins, which fit by construction. Of a censored fit,
     only the values above the threshold are shown.
+
+    Args:
+        fit: from `tmjax.fit` or `tmjax.load`.
+        ax: as many Matplotlib axes as there are panels, an empty `Figure`, or None for a new pyplot figure.
+        variables: the names of those to draw.
+
+    Returns:
+        The axes drawn on, in an array.
     """
     canvas.require_fit(fit)
     margins = fit.margins
     fitted = [name for name, law in zip(fit.variables, margins.laws, strict=True) if law != "rank"]
     if not fitted:
         raise InputError(
-            "Rank margins fit by construction. For quantile plots use --margins gev (margins='gev')."
+            f"Rank margins fit by construction. For quantile plots use {flag('margins', 'gev')}."
         )
     names = fitted if variables is None else canvas.chosen_variables(variables, fitted)
     columns = min(len(names), 3 if len(names) in (5, 6, 9) else 4 if len(names) <= 20 else 6)
@@ -64,14 +73,17 @@ def qq(fit: Fit, ax: Targets = None, *, variables: Sequence[str] | None = None) 
 
 
 def return_levels(
-    tables: pd.DataFrame | Mapping[str, pd.DataFrame], ax: Target = None, *, aqi: bool = False
+    tables: pd.DataFrame | Mapping[str, pd.DataFrame], ax: AxesOrFigure = None, *, aqi: bool = False
 ) -> Axes:
     """Return levels with their bands, on the Gumbel scale.
 
     Args:
         tables: what `Fit.return_levels` gives, or several of them by label, such as one for each baseline.
-        ax: where to draw.
+        ax: Matplotlib axes, an empty `Figure`, or None for a new pyplot figure.
         aqi: shade and name the categories of the US Air Quality Index.
+
+    Returns:
+        The axes drawn on.
     """
     labelled = tables if isinstance(tables, Mapping) else {"": tables}
     if not labelled or not all(_holds_levels(table) for table in labelled.values()):

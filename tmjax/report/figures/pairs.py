@@ -1,48 +1,53 @@
 """The joint fit against what each pair says by itself."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from tmjax.errors import TmjaxWarning
+from tmjax.base.validation import whole_number
 from tmjax.estimate.pairwise import pairwise_logistic
-from tmjax.posterior import adequacy
 from tmjax.posterior.diagnostics import tree_parameters
 from tmjax.report.figures import canvas
-from tmjax.report.figures.canvas import BLUE, GREY, INK, LEGEND, ORANGE, SMALL, VERMILION, WIDTH, Target
+from tmjax.report.figures.canvas import BLUE, GREY, INK, LEGEND, ORANGE, SMALL, VERMILION, WIDTH, AxesOrFigure
 from tmjax.results.fit import Fit
 
 _NAMED_PAIRS = 45
 
 
-def bivariate_fits(fit: Fit, ax: Target = None, *, rank: int = 1) -> Axes:
-    """Each pair's own logistic α with its 95% interval, against the joint fit in the tree of this `rank`."""
+def bivariate_fits(fit: Fit, ax: AxesOrFigure = None, *, rank: int = 1) -> Axes:
+    """Each pair's own logistic α with its 95% interval, against the joint fit in the tree of this `rank`.
+
+    Args:
+        fit: from `tmjax.fit` or `tmjax.load`.
+        ax: Matplotlib axes, an empty `Figure`, or None for a new pyplot figure.
+        rank: the tree, counted from 1.
+
+    Returns:
+        The axes drawn on.
+    """
     canvas.require_fit(fit)
-    canvas.require_count(rank, "rank", len(fit.sample.trees.labels))
+    whole_number(rank, "rank", most=len(fit.sample.trees.labels))
     return draw_pairs(fit, fit_pairs(fit), ax, rank)
 
 
 def fit_pairs(fit: Fit) -> pd.DataFrame:
-    times = fit.record.times if fit.settings["likelihood"] == "stephenson-tawn" else None
-    return pairwise_logistic(fit.margins.z, times=times, thresholds=fit.margins.thresholds)
+    data = fit.evidence.dataset
+    return pairwise_logistic(fit.margins.z, times=data.times, thresholds=data.thresholds)
 
 
-def draw_pairs(fit: Fit, pairs: pd.DataFrame, ax: Target, rank: int) -> Axes:
+def draw_pairs(fit: Fit, pairs: pd.DataFrame, ax: AxesOrFigure, rank: int) -> Axes:
     sample = fit.sample
-    labels = sample.trees.labels[rank - 1].astype(int)
     first, second = np.triu_indices(sample.size, 1)
-    cluster = np.where(labels[first] == labels[second], labels[first], -1)
     groups = []
-    for members, chains in tree_parameters(sample, rank - 1):
-        own = pairs[cluster == (members[0] if members else -1)].sort_values("alpha")
-        name = (
-            canvas.brief_list([fit.variables[i] for i in members], fit.variables, 26)
-            if members
-            else "between clusters"
-        )
-        groups.append((np.quantile(np.concatenate(chains), [0.5, 0.025, 0.975]), name, own))
+    for parameter in tree_parameters(sample, rank - 1):
+        branch = np.full(sample.size, -1)
+        for number, child in enumerate(parameter.node.children):
+            branch[child.members] = number
+        meet_here = (branch[first] >= 0) & (branch[second] >= 0) & (branch[first] != branch[second])
+        members = [fit.variables[column] for column in parameter.cluster]
+        name = canvas.brief_list(members, fit.variables, 26) if members else "between clusters"
+        estimate = np.quantile(np.concatenate(parameter.chains), [0.5, 0.025, 0.975])
+        groups.append((estimate, name, pairs[meet_here].sort_values("alpha")))
     groups.sort(key=lambda group: group[0][0])
 
     # Few pairs get a named row each. Many share a band for each cluster, and the cluster is named.
@@ -75,13 +80,20 @@ def draw_pairs(fit: Fit, pairs: pd.DataFrame, ax: Target, rank: int) -> Axes:
     return ax
 
 
-def extremal_coefficients(fit: Fit, ax: Target = None) -> Axes:
+def extremal_coefficients(fit: Fit, ax: AxesOrFigure = None) -> Axes:
     """Each pair's empirical extremal coefficient against the model's, averaged over trees.
 
     Pairs that are further apart than chance explains are marked, and a `TmjaxWarning` says so.
+
+    Args:
+        fit: from `tmjax.fit` or `tmjax.load`.
+        ax: Matplotlib axes, an empty `Figure`, or None for a new pyplot figure.
+
+    Returns:
+        The axes drawn on.
     """
     canvas.require_fit(fit)
-    pairs = adequacy.pair_table(fit)
+    pairs = fit.adequacy.pairs
     ax = canvas.one_axes(ax, 6.2, 3.9)
     size = float(np.clip(300 / len(pairs) ** 0.5, 8, 26))
     kinds: tuple[tuple[pd.Series, str, canvas.Look], ...] = (
@@ -100,9 +112,7 @@ def extremal_coefficients(fit: Fit, ax: Target = None) -> Axes:
     ax.set_box_aspect(1)
     canvas.legend_beside(ax, title="Pairs", title_fontsize=SMALL, alignment="left", handletextpad=0.3)
     estimator = "F-madogram" if fit.margins.thresholds is None else "at the threshold"
-    warning = adequacy.misfit_warning(fit, pairs)
-    verdict = "" if warning is None else warning.partition(":")[0]
-    canvas.finish(ax, "Model-averaged extremal coefficient", f"Empirical ({estimator})", verdict)
-    if warning:
-        warnings.warn(warning, TmjaxWarning, stacklevel=2)
+    canvas.finish(ax, "Model-averaged extremal coefficient", f"Empirical ({estimator})", fit.adequacy.verdict)
+    for caution in fit.adequacy.cautions:
+        caution.warn(stacklevel=2)
     return ax

@@ -10,8 +10,9 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.patches import Patch
 
+from tmjax.base.validation import whole_number
 from tmjax.report.figures import canvas
-from tmjax.report.figures.canvas import COLOURS, GREY, INK, LEGEND, PALE, Target
+from tmjax.report.figures.canvas import COLOURS, GREY, INK, LEGEND, PALE, AxesOrFigure
 from tmjax.results.fit import Fit
 
 # The clusters of a tree that have two or more variables.
@@ -41,13 +42,21 @@ def _describe(clusters: Clusters, names: list[str]) -> str:
     return " | ".join(parts[:4]) + rest if parts else "no cluster: one α for all pairs"
 
 
-def site_trees(fits: Mapping[str, Fit], ax: Target = None, *, top: int = 7) -> Axes:
+def site_trees(fits: Mapping[str, Fit], ax: AxesOrFigure = None, *, top: int = 7) -> Axes:
     """A bar for each site, divided among the `top` trees with the most probability over all sites.
 
     The legend gives each tree's clusters; a site's other variables stand alone.
+
+    Args:
+        fits: from `tmjax.fit` with `by`.
+        ax: Matplotlib axes, an empty `Figure`, or None for a new pyplot figure.
+        top: how many trees get a colour and a letter, up to 26.
+
+    Returns:
+        The axes drawn on.
     """
     canvas.require_sites(fits)
-    canvas.require_count(top, "top", len(ascii_uppercase))
+    whole_number(top, "top", most=len(ascii_uppercase))
     names, shares = all_variables(fits), [tree_shares(fit) for fit in fits.values()]
     totals: Counter[Clusters] = Counter()
     for share in shares:

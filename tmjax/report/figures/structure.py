@@ -12,52 +12,69 @@ from matplotlib.patches import Rectangle
 from scipy.cluster.hierarchy import fcluster, linkage
 from scipy.spatial.distance import squareform
 
+from tmjax.base.validation import whole_number
+from tmjax.base.wording import probability_text
+from tmjax.model.trees import Node
 from tmjax.posterior.diagnostics import FEWEST_VISITS, SETTLED, tree_parameters
 from tmjax.report.figures import canvas
-from tmjax.report.figures.canvas import GREY, INK, SMALL, TEXT, VERMILION, Target
-from tmjax.report.terminal import probability_text
+from tmjax.report.figures.canvas import GREY, INK, SMALL, TEXT, VERMILION, AxesOrFigure
 from tmjax.results.fit import Fit
 
-# Inches: a row of a tree, and the distance from its root to its leaves.
-_ROW, _REACH = 0.175, 1.3
+# Inches: a row of a tree, the stem from one node to the next, and the twig from the lowest to a leaf.
+_ROW, _STEM, _TWIG = 0.175, 1.118, 0.182
 _CLUSTER_GAP = 0.45
 _SHADES = LinearSegmentedColormap.from_list("tmjax", ["white", "#C0D8EC", "#6BAED6", "#2171B5", "#08306B"])
 
 
 class Branch(NamedTuple):
-    leaves: Sequence[str]
-    label: str = ""
+    """A variable with its name as `label`, or a node with its estimate."""
+
+    label: str
+    children: Sequence["Branch"] = ()
     colour: str = GREY
 
 
-def draw_tree(ax: Axes, branches: Sequence[Branch], left: float, reach: float, top: float = 0) -> float:
+def draw_tree(
+    ax: Axes, branches: Sequence[Branch], left: float, reach: float, top: float = 0, levels: int = 1
+) -> float:
     """Draw from a root at `left`, a leaf a unit of y from `top` on. Returns the y of the last leaf."""
-    fork, tip = left + 0.86 * reach, left + reach
-    lines, colours, stems, y = [], [], [], top
-    for number, (leaves, label, colour) in enumerate(branches):
-        if number and max(len(leaves), len(branches[number - 1].leaves)) > 1:
-            y += _CLUSTER_GAP
-        rows = y + np.arange(len(leaves))
-        stems.append(stem := rows.mean())
-        own = [[(fork, rows[0]), (fork, rows[-1])], *([(fork, row), (tip, row)] for row in rows)]
-        own = own if len(leaves) > 1 else []
-        lines += [[(left, stem), (fork if own else tip, stem)], *own]
-        colours += [GREY, *[colour] * len(own)]
-        for row, leaf in zip(rows, leaves, strict=True):
-            ax.text(tip + 0.05 * reach, row, leaf, va="center", fontsize=SMALL, color=INK)
-        if label:
-            box = {"boxstyle": "round,pad=0.25", "facecolor": "white", "edgecolor": colour, "linewidth": 1}
-            middle = (left + fork) / 2
-            ax.text(middle, stem, label, ha="center", va="center", fontsize=7, color=INK, bbox=box)
-        y = rows[-1] + 1
-    lines.append([(left, stems[0]), (left, stems[-1])])
-    widths = [0.8 if colour == GREY else 1.5 for colour in [*colours, GREY]]
-    ax.add_collection(
-        LineCollection(lines, colors=[*colours, GREY], linewidths=widths, capstyle="projecting")
-    )
-    middle = (stems[0] + stems[-1]) / 2
-    ax.plot([left - 0.08 * reach, left], [middle] * 2, "o-", color=GREY, ms=4, lw=0.8, markevery=[0])
+    unit = reach / _reach(levels)
+    tip, step = left + reach, _STEM * unit
+    lines, colours, y = [], [], top
+
+    def fan_out(branches: Sequence[Branch], x: float, colour: str) -> float:
+        """From the node at `x`. Returns the y of its middle."""
+        nonlocal y
+        stems = []
+        for number, branch in enumerate(branches):
+            if number and (branch.children or branches[number - 1].children):
+                y += _CLUSTER_GAP
+            if branch.children:
+                stem, end = fan_out(branch.children, x + step, branch.colour), x + step
+                box = {"boxstyle": "round,pad=0.25", "fc": "white", "ec": branch.colour, "linewidth": 1}
+                look: canvas.Look = {"ha": "center", "va": "center", "fontsize": 7, "color": INK, "bbox": box}
+                if branch.label:
+                    ax.text(x + step / 2, stem, branch.label, **look)
+            else:
+                stem, end, y = y, tip, y + 1
+                ax.text(tip + 0.065 * unit, stem, branch.label, va="center", fontsize=SMALL, color=INK)
+            stems.append(stem)
+            lines.append([(x, stem), (end, stem)])
+            colours.append(colour)
+        lines.append([(x, stems[0]), (x, stems[-1])])
+        colours.append(colour)
+        return (stems[0] + stems[-1]) / 2
+
+    middle = fan_out(branches, left, GREY)
+    widths = [0.8 if colour == GREY else 1.5 for colour in colours]
+    ax.add_collection(LineCollection(lines, colors=colours, linewidths=widths, capstyle="projecting"))
+    ax.plot([left - 0.104 * unit, left], [middle] * 2, "o-", color=GREY, ms=4, lw=0.8, markevery=[0])
     return y - 1
+
+
+def _reach(levels: int) -> float:
+    """The inches from the root to the leaves."""
+    return levels * _STEM + _TWIG
 
 
 def variable_order(fit: Fit) -> Int[np.ndarray, " D"]:
@@ -80,44 +97,68 @@ def _estimate(chains: Sequence[np.ndarray]) -> tuple[str, str]:
     return f"{median:.2f}", f"{lower:.2f}–{upper:.2f}"
 
 
-def trees(fit: Fit, ax: Target = None, *, top: int = 3) -> Axes:
+def trees(fit: Fit, ax: AxesOrFigure = None, *, top: int = 3) -> Axes:
     """Draw the `top` most probable trees, with the median and 95% interval of α0 and of each α0·α_k.
 
     A cluster that is not in the most probable tree is drawn in another colour, and marked with a star.
+
+    Args:
+        fit: from `tmjax.fit` or `tmjax.load`.
+        ax: Matplotlib axes, an empty `Figure`, or None for a new pyplot figure.
+        top: how many trees to draw.
+
+    Returns:
+        The axes drawn on.
     """
     canvas.require_fit(fit)
-    canvas.require_count(top, "top")
+    whole_number(top, "top")
     sample, names = fit.sample, list(canvas.labels(fit.variables).values())
-    ranked, place = sample.trees.labels[:top], np.argsort(variable_order(fit))
-    pitch, per_row = _REACH + max(canvas.inches(names), 0.4) + 0.45, min(len(ranked), 4)
-    tallest = sample.size + _CLUSTER_GAP * max(len(set(labels)) - 1 for labels in ranked) + 3.6
+    place = np.argsort(variable_order(fit))
+    ranked = [tree_parameters(sample, rank) for rank in range(len(sample.trees.levels[:top]))]
+    nodes = [[parameter.node for parameter in parameters] for parameters in ranked]
+    levels = max(1, *(node.depth for tree in nodes for node in tree))
+    pitch, per_row = _reach(levels) + max(canvas.inches(names), 0.4) + 0.45, min(len(ranked), 4)
+    gaps = max(len(root.children) - 1 + 2 * sum(node.depth > 1 for node in rest) for root, *rest in nodes)
+    tallest = sample.size + _CLUSTER_GAP * gaps + 3.6
     ax = canvas.one_axes(ax, pitch * per_row + 0.1, _ROW * tallest * -(-len(ranked) // per_row) + 0.1)
-    usual, lowest = [members for members, _ in tree_parameters(sample, 0)], 0.0
-    for rank, labels in enumerate(ranked):
-        (_, root), *clusters = tree_parameters(sample, rank)
-        estimates = {members[0]: "\n".join(_estimate(chains)) for members, chains in clusters}
-        groups = [np.flatnonzero(labels == label) for label in np.unique(labels)]
-        branches = []
-        for members in sorted(groups, key=lambda members: place[members].mean()):
-            leaves = [names[column] for column in sorted(members, key=place.__getitem__)]
-            if len(members) == 1:
-                branches.append(Branch(leaves))
-            elif members.tolist() in usual:
-                branches.append(Branch(leaves, estimates[members[0]], canvas.BLUE))
+    usual, lowest = [node.members for node in nodes[0]], 0.0
+
+    def branches(node: Node, estimates: dict[tuple[int, ...], tuple[str, str]]) -> list[Branch]:
+        found = []
+        for child in sorted(node.children, key=lambda child: place[child.members].mean()):
+            if child.children:
+                median, interval = estimates[tuple(child.members)]
+                star, colour = ("", canvas.BLUE) if child.members in usual else ("*", VERMILION)
+                found.append(Branch(f"{median}{star}\n{interval}", branches(child, estimates), colour))
             else:
-                branches.append(Branch(leaves, estimates[members[0]].replace("\n", "*\n"), VERMILION))
+                found.append(Branch(names[child.members[0]]))
+        return found
+
+    for rank, parameters in enumerate(ranked):
+        estimates = {tuple(node.members): _estimate(chains) for node, chains in parameters}
+        root = parameters[0]
         left, y = pitch * (rank % per_row), tallest * (rank // per_row)
         heading = f"Tree {rank + 1}: {probability_text(sample.trees.probability[rank])}"
         ax.text(left - 0.14, y - 2.4, heading, fontsize=TEXT, fontweight="bold", va="center", color=INK)
-        ax.text(left - 0.14, y - 1.35, "α₀ = {} ({})".format(*_estimate(root)), fontsize=SMALL, va="center")
-        lowest = max(lowest, draw_tree(ax, branches, left, _REACH, y))
+        ax.text(
+            left - 0.14, y - 1.35, "α₀ = {} ({})".format(*_estimate(root.chains)), fontsize=SMALL, va="center"
+        )
+        lowest = max(lowest, draw_tree(ax, branches(root.node, estimates), left, _reach(levels), y, levels))
     ax.set(xlim=(-0.2, pitch * per_row - 0.2), ylim=(lowest + 0.7, -3))
     ax.set_axis_off()
     return canvas.finish(ax)
 
 
-def coclustering(fit: Fit, ax: Target = None) -> Axes:
-    """The probability that each pair shares a cluster, ordered, with the most probable tree outlined."""
+def coclustering(fit: Fit, ax: AxesOrFigure = None) -> Axes:
+    """The probability that each pair shares a cluster, ordered, with the most probable tree outlined.
+
+    Args:
+        fit: from `tmjax.fit` or `tmjax.load`.
+        ax: Matplotlib axes, an empty `Figure`, or None for a new pyplot figure.
+
+    Returns:
+        The axes drawn on.
+    """
     canvas.require_fit(fit)
     order, size = variable_order(fit), fit.sample.size
     values = fit.sample.coclustering[np.ix_(order, order)]

@@ -46,10 +46,10 @@ def sum_clusters(
 
         # Whichever of this slot and those before it has the smaller x shrinks by the same factor.
         overtakes, log_shrinking = own < lowest, -jnp.abs(own - lowest) * rate
-        shrinking = platforms.exp(log_shrinking)
+        shrinking = platforms.quick_exp(log_shrinking)
         total = jnp.where(overtakes, total * shrinking + 1, total + shrinking)
         shrunk = jnp.where(overtakes, earlier, is_active)
-        lowest, degree, log_total = jnp.minimum(lowest, own), earlier + is_active, platforms.log(total)
+        lowest, degree, log_total = jnp.minimum(lowest, own), earlier + is_active, platforms.quick_log(total)
 
         gained = jnp.where(shrunk > 0, shrunk * log_shrinking, 0) - is_active * own
         gained += jnp.where(closes, degree * (log_lead - log_total), 0)

@@ -40,7 +40,7 @@ class Layout(NamedTuple):
     cluster_table: Float[Array, " D*D"]
 
 
-def lay_out(labels: Int[Array, " D"], alpha0: Float[Array, ""], alpha: Float[Array, " K"]) -> Layout:
+def lay_out_tree(labels: Int[Array, " D"], alpha0: Float[Array, ""], alpha: Float[Array, " K"]) -> Layout:
     """Sorts by counting, which fuses with its neighbours as a sort would not."""
     size, dtype = labels.shape[0], alpha.dtype
     index = jnp.arange(size, dtype=jnp.int32)

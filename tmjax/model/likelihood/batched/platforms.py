@@ -72,11 +72,11 @@ def _behind_a_branch(values: Values) -> Values:
     return lax.cond(always, lambda values: values, partial(jax.tree.map, jnp.zeros_like), values)
 
 
-def exp(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+def quick_exp(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """For x below 709. Where the result would underflow it may be 1e-308."""
     return lax.platform_dependent(x, cpu=fastmath.exp, default=jnp.exp)
 
 
-def log(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+def quick_log(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """For positive, finite, normal x."""
     return lax.platform_dependent(x, cpu=fastmath.log, default=jnp.log)

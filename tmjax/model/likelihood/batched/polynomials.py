@@ -14,7 +14,7 @@ from jax import Array
 from jaxtyping import Float
 
 from tmjax.model.likelihood.batched.platforms import BLOCK, ONE_KERNEL, stored, stored_on_cpu
-from tmjax.model.likelihood.batched.terms import Terms
+from tmjax.model.likelihood.batched.terms import SlotTerms
 
 
 class _Horner(NamedTuple):
@@ -22,7 +22,7 @@ class _Horner(NamedTuple):
     pending: Float[Array, " entries #N"]  # the terms so far of the open one, applied to `settled`
 
 
-def log_contraction(terms: Terms, root: Float[Array, " D #N"]) -> Float[Array, " N"]:
+def log_contraction(terms: SlotTerms, root: Float[Array, " D #N"]) -> Float[Array, " N"]:
     """log Σ_m b_m root[m-1]; with groups, the sum of that over them."""
     size = len(root)
     root = jnp.pad(root, ((1, 0), (0, 0)))
@@ -43,7 +43,7 @@ def _blocks(size: int) -> list[range]:
 
 
 def _apply(
-    terms: Terms, slots: range, state: _Horner, root: Float[Array, " D+1 #N"], entries: int
+    terms: SlotTerms, slots: range, state: _Horner, root: Float[Array, " powers #N"], entries: int
 ) -> tuple[_Horner, list[Float[Array, " N"]]]:
     """The first `entries` of the state after `slots`, and for each slot the sum of its group, or 1."""
     # Entry m depends on entries m to m + len(slots) before, so each list holds that many shifted views.

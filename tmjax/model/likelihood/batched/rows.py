@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int, UInt8
 
 from tmjax.model.likelihood.batched import platforms
 from tmjax.model.likelihood.batched.clusters import sum_clusters
-from tmjax.model.likelihood.batched.layout import lay_out
+from tmjax.model.likelihood.batched.layout import lay_out_tree
 from tmjax.model.likelihood.batched.polynomials import log_contraction
 from tmjax.model.likelihood.batched.terms import cluster_terms, root_values, simultaneous_terms
 from tmjax.model.likelihood.observations import ABSENT, Observations
@@ -34,7 +34,7 @@ def holds(size: int, dtype: DTypeLike) -> bool:
     return dtype == jnp.float64 or (dtype == jnp.float32 and size <= _MOST_FLOAT32_VARIABLES)
 
 
-def prepare(observations: Observations) -> Rows:
+def prepare_rows(observations: Observations) -> Rows:
     """Works on NumPy arrays too, without compiling."""
     log_z, present, active, groups = observations
     xp = log_z.__array_namespace__()
@@ -44,14 +44,14 @@ def prepare(observations: Observations) -> Rows:
     return Rows(log_z, active, groups, lowest, informative)
 
 
-def row_log_likelihood(
+def batched_log_likelihood(
     rows: Rows, labels: Int[Array, " D"], alpha0: Float[Array, ""], alpha: Float[Array, " K"]
 ) -> Float[Array, " N"]:
     """log ∂_A G for A the active variables; with groups, the Stephenson–Tawn form."""
-    layout = lay_out(labels, alpha0, alpha)
+    layout = lay_out_tree(labels, alpha0, alpha)
     clusters = sum_clusters(rows.log_z, rows.active, rows.lowest, layout, alpha0)
     j = (layout.last + 1 - jnp.arange(len(labels), dtype=jnp.int32))[:, None]
-    parts = platforms.stored_on_cpu(jnp.where(j == 1, platforms.exp(clusters.log_part), 0))
+    parts = platforms.stored_on_cpu(jnp.where(j == 1, platforms.quick_exp(clusters.log_part), 0))
     log_total = jnp.log(platforms.over_slots(jnp.add, parts))
     log_v = alpha0 * log_total - rows.lowest
     log_r = log_v + layout.log_root_scaling

@@ -16,7 +16,7 @@ from tmjax.model.loops import take
 _LARGEST_LOG_POWER = 40
 
 
-class Terms(NamedTuple):
+class SlotTerms(NamedTuple):
     """One term a slot, from the highest power of each polynomial down to its first."""
 
     value: Float[Array, "D N"]
@@ -26,7 +26,7 @@ class Terms(NamedTuple):
 
 def cluster_terms(
     layout: Layout, log_weight: Float[Array, "D N"], d: Int[Array, "D N"], j: Int[Array, " D #N"]
-) -> tuple[Terms, Float[Array, " N"]]:
+) -> tuple[SlotTerms, Float[Array, " N"]]:
     """f[d, j]·uʲ for each slot's own d and j, and the logarithm of what they were divided by.
 
     Each polynomial is divided by about the larger of its first and last terms. One with d = 0 is left out.
@@ -36,15 +36,15 @@ def cluster_terms(
     log_scale = jnp.maximum(layout.log_gap[:, None] + log_u, d * log_u)
     row = layout.first[:, None] + jnp.maximum(d - 1, 0)
     coefficient = platforms.stored_on_cpu(take(layout.cluster_table, row * size + j - 1))
-    power = platforms.exp(jnp.minimum(j * log_u - log_scale, _LARGEST_LOG_POWER))
+    power = platforms.quick_exp(jnp.minimum(j * log_u - log_scale, _LARGEST_LOG_POWER))
     closes = (j == 1) & (d > 0)
-    terms = Terms(jnp.where(d > 0, coefficient * power, 0), closes)
+    terms = SlotTerms(jnp.where(d > 0, coefficient * power, 0), closes)
     return terms, platforms.over_slots(jnp.add, jnp.where(closes, log_scale, 0))
 
 
 def simultaneous_terms(
     layout: Layout, log_weight: Float[Array, "D N"], group: Int[Array, "D N"]
-) -> tuple[Terms, Float[Array, " N"]]:
+) -> tuple[SlotTerms, Float[Array, " N"]]:
     """The same for Stephenson–Tawn, where a cluster has a polynomial in each group of simultaneous maxima.
 
     The terms of each row come back sorted by group, then cluster. Missing values have the group D.
@@ -74,7 +74,7 @@ def simultaneous_terms(
     )
     closes, group = platforms.stored((marks & 1 == 1, marks >> 1))
     following = jnp.pad(group[1:], ((0, 1), (0, 0)), constant_values=size)
-    return Terms(value, closes, closes & (group != following)), log_scale
+    return SlotTerms(value, closes, closes & (group != following)), log_scale
 
 
 def root_values(

@@ -1,4 +1,4 @@
-"""Each cluster's share of the likelihood, recomputed only when a move changes it."""
+"""What is stored of each cluster, row by row, and recomputed only when a move changes it."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -11,102 +11,137 @@ from tmjax.model.likelihood import fastmath
 from tmjax.model.likelihood.serial.tiles import Tiles
 from tmjax.model.loops import Carry, get, get_span, loop, put, put_span
 
+# A value for each row, in two places for each label: flat, with the tiles of one place side by side.
+Stored = Float[Array, " stored"]
 
-class Order(NamedTuple):
-    """The variables by cluster, those that stand alone last."""
+
+class Slots(NamedTuple):
+    """The variables in order of their clusters, with those that stand alone last.
+
+    Attributes:
+        variable: the one in each slot.
+        size: of each cluster, by label.
+        first_alone: the slot of the first variable that stands alone.
+    """
 
     variable: Int[Array, " D"]
-    size: Int[Array, " D"]  # by label
-    grouped: Int[Array, ""]  # how many do not stand alone
+    size: Int[Array, " D"]
+    first_alone: Int[Array, ""]
 
 
-def order_variables(labels: Int[Array, " D"], sizes: Int[Array, " D"]) -> Order:
+class Places(NamedTuple):
+    """By label, which place of the store holds a cluster's soft minimum, and which its part."""
+
+    soft_minimum: Int[Array, " D"]
+    part: Int[Array, " D"]
+
+
+class SoftMinima(NamedTuple):
+    """h_k = -α0·α_k·log Σ exp(-y_i / (α0·α_k)) over a cluster: a little below its smallest y.
+
+    It does not depend on α0 by itself, so a step along the ridge reuses it.
+
+    Attributes:
+        by_row: h_k of each row.
+        summed: by place, the sum over the rows of h_k times the cluster's number of active values.
+    """
+
+    by_row: Stored
+    summed: Float[Array, " places"]
+
+
+def sort_into_slots(labels: Int[Array, " D"], sizes: Int[Array, " D"]) -> Slots:
+    """By counting, since a native function cannot hold XLA's sort."""
     count = labels.shape[0]
     columns = jnp.arange(count, dtype=jnp.int32)
     alone = (sizes == 1) & (labels == columns)
     key = (labels + count * alone) * count + columns
-    rank = (key < key[:, None]).sum(1, dtype=jnp.int32)
-    variable = jnp.where(rank == columns[:, None], columns, 0).sum(1, dtype=jnp.int32)
-    return Order(variable, sizes, count - alone.sum(dtype=jnp.int32))
+    slot = (key < key[:, None]).sum(1, dtype=jnp.int32)
+    variable = jnp.where(slot == columns[:, None], columns, 0).sum(1, dtype=jnp.int32)
+    return Slots(variable=variable, size=sizes, first_alone=count - alone.sum(dtype=jnp.int32))
 
 
 def each_cluster(
-    order: Order, stop: Array | int, body: Callable[[Array, Array, Array, Carry], Carry], carry: Carry
+    slots: Slots, stop: Array | int, body: Callable[[Array, Array, Array, Carry], Carry], carry: Carry
 ) -> Carry:
     """Call `body(label, first slot, size, carry)` for the clusters in the slots before `stop`."""
 
     def visit(state: tuple[Array, Carry]) -> tuple[Array, Carry]:
         start, carry = state
-        label = get(order.variable, start)
-        size = get(order.size, label)
+        label = get(slots.variable, start)
+        size = get(slots.size, label)
         return start + size, body(label, start, size, carry)
 
     return lax.while_loop(lambda state: state[0] < stop, visit, (jnp.int32(0), carry))[1]
 
 
-def update_levels(
+def update_soft_minima(
     data: Tiles,
-    order: Order,
-    within: Float[Array, " D"],
+    slots: Slots,
+    places: Places,
     stale: Bool[Array, " D"],
-    place: Int[Array, " D"],
-    levels: Float[Array, " 2D*tiles*width"],
-    level_sums: Float[Array, " 2D"],
-) -> tuple[Float[Array, " 2D*tiles*width"], Float[Array, " 2D"]]:
-    """Store -α0·α_k·log S_k, which does not depend on α0 alone, and its sum over the active values."""
-    tiles, _, width = data.y.shape
-    zeros = jnp.zeros(width, data.y.dtype)
+    within: Float[Array, " D"],
+    stored: SoftMinima,
+) -> SoftMinima:
+    """Recompute those of the `stale` labels. `within` is α0·α_k."""
+    tiles, variables, width = data.excess.shape
+    zeros = jnp.zeros(width, data.excess.dtype)
 
-    def update(label: Array, start: Array, size: Array, stores: tuple[Array, Array]) -> tuple[Array, Array]:
-        beta, home = get(within, label), get(place, label)
-        rate = 1 / beta
+    def update(label: Array, start: Array, size: Array, stored: SoftMinima) -> SoftMinima:
+        own_within, place = get(within, label), get(places.soft_minimum, label)
+        inverse_within = 1 / own_within
 
         def update_tile(tile: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            by_row, sums = carry
+
             def member(values: Array, slot: Array) -> Array:
-                return get(values, tile, get(order.variable, slot))
+                return get(values, tile, get(slots.variable, slot))
 
             def scan_member(slot: Array, seen: tuple[Array, Array]) -> tuple[Array, Array]:
-                y = member(data.y, slot)
-                return jnp.minimum(y, seen[0]), seen[1] + member(data.active, slot)
+                lowest, active_count = seen
+                return jnp.minimum(member(data.excess, slot), lowest), active_count + member(
+                    data.active, slot
+                )
 
             def add_member(slot: Array, total: Array) -> Array:
-                return total + fastmath.exp((lowest - member(data.y, slot)) * rate)
+                return total + fastmath.exp((lowest - member(data.excess, slot)) * inverse_within)
 
-            first = member(data.y, start), member(data.active, start)
-            lowest, count = loop(start + 1, start + size, scan_member, first)
+            first = member(data.excess, start), member(data.active, start)
+            lowest, active_count = loop(start + 1, start + size, scan_member, first)
             total = loop(start, start + size, add_member, zeros)
-            levels = put_span(carry[0], lowest - beta * fastmath.log(total), home * tiles + tile)
-            return levels, carry[1] + count * get_span(levels, home * tiles + tile, width)
+            by_row = put_span(by_row, lowest - own_within * fastmath.log(total), place * tiles + tile)
+            # Read back from the store, or XLA would take the logarithm twice.
+            return by_row, sums + active_count * get_span(by_row, place * tiles + tile, width)
 
-        def recompute(_: Array, stores: tuple[Array, Array]) -> tuple[Array, Array]:
-            levels, sums = loop(0, data.tiles, update_tile, (stores[0], zeros))
-            return levels, put(stores[1], sums.sum(), home)
+        def recompute(_: Array, stored: SoftMinima) -> SoftMinima:
+            by_row, sums = loop(0, data.used, update_tile, (stored.by_row, zeros))
+            return SoftMinima(by_row=by_row, summed=put(stored.summed, sums.sum(), place))
 
-        return loop(0, get(stale, label), recompute, stores)
+        return loop(0, get(stale, label), recompute, stored)
 
-    return each_cluster(order, within.shape[0], update, (levels, level_sums))
+    return each_cluster(slots, variables, update, stored)
 
 
 def update_parts(
     data: Tiles,
-    order: Order,
-    alpha0: Float[Array, ""],
+    slots: Slots,
+    places: Places,
     stale: Bool[Array, " D"],
-    places: tuple[Int[Array, " D"], Int[Array, " D"]],
-    levels: Float[Array, " 2D*tiles*width"],
-    parts: Float[Array, " 2D*tiles*width"],
-) -> Float[Array, " 2D*tiles*width"]:
-    """Store V_k, scaled so that a row's sum lies in [1, D]."""
-    tiles, _, width = data.y.shape
-    rate = -1 / alpha0
+    alpha0: Float[Array, ""],
+    soft_minima: Stored,
+    parts: Stored,
+) -> Stored:
+    """Recompute P_k = exp(-h_k / α0) of the `stale` labels. It is V_k, scaled to a sum in [1, D]."""
+    tiles, variables, width = data.excess.shape
+    exponent = -1 / alpha0
 
     def update(label: Array, start: Array, size: Array, parts: Array) -> Array:
-        source, home = get(places[0], label), get(places[1], label)
+        source, place = get(places.soft_minimum, label), get(places.part, label)
 
         def update_tile(tile: Array, parts: Array) -> Array:
-            level = get_span(levels, source * tiles + tile, width)
-            return put_span(parts, fastmath.exp(level * rate), home * tiles + tile)
+            soft_minimum = get_span(soft_minima, source * tiles + tile, width)
+            return put_span(parts, fastmath.exp(soft_minimum * exponent), place * tiles + tile)
 
-        return loop(0, data.tiles * get(stale, label), update_tile, parts)
+        return loop(0, data.used * get(stale, label), update_tile, parts)
 
-    return each_cluster(order, stale.shape[0], update, parts)
+    return each_cluster(slots, variables, update, parts)

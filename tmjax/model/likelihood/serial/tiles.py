@@ -1,118 +1,161 @@
-"""Lay a data set out in tiles that fit a processor's first cache. Runs once, on the host."""
+"""Lay a data set out in tiles of rows that fit a processor's first cache. Runs once, on the host."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from tmjax.model.likelihood.observations import ABSENT, Observations, distinct_rows
 
 _WIDEST = 136
 _LANES = 8
+_COINCIDENCES_IN_A_TILE = 64
 
 
-class Terms(NamedTuple):
-    """The sets of variables whose polynomials are multiplied out: one a row, or one an occurrence time."""
+class ActiveSets(NamedTuple):
+    """The sets A of variables to differentiate by: one a row, or for Stephenson–Tawn one an occurrence time.
 
-    tiles: Int[Array, ""]
-    active: Int[Array, "tiles D width"]
-    largest: Int[Array, " tiles"]  # the most variables in any set of the tile
+    Attributes:
+        used: how many tiles hold a set.
+        member: 1 for the variables of each set.
+        largest: the most variables in any set of the tile.
+        weight: how many rows the set stands for.
+        row: the place of its row. None if every row has one set, in the same place.
+    """
+
+    used: Int[Array, ""]
+    member: Int[Array, "tiles D width"]
+    largest: Int[Array, " tiles"]
     weight: Float[Array, "tiles width"]
-    row: Int[Array, "tiles width"] | None  # Stephenson–Tawn only; otherwise set and row share a place
+    row: Int[Array, "tiles width"] | None
 
 
 class Tiles(NamedTuple):
-    """Shapes depend on the shape of the data alone; `tiles` says how many are in use."""
+    """All that depends on the data alone. Shapes depend only on the shape of the data.
 
-    tiles: Int[Array, ""]
-    y: Float[Array, "tiles D width"]  # log z less the row's smallest
+    Attributes:
+        used: how many tiles hold a row.
+        excess: y, which is log z less the smallest of its row.
+        log_sigma: log σ, where σ is 1 over the row's smallest z.
+        weight: how many rows this one stands for; 0 for padding. The counts and sums below include it.
+        active: 1 for a value to differentiate by.
+        active_in_row: n, their number in the row.
+        sets_in_row: g, the row's number of sets. Each brings a factor α0·V.
+        centring: multiplies the row's polynomial, to centre it in the floating-point range.
+        excess_sum: of each variable's active values.
+        active_total, sets_total: n and g summed over the rows.
+        constant: the part of the log-likelihood that no tree changes. It also undoes `centring`.
+    """
+
+    used: Int[Array, ""]
+    excess: Float[Array, "tiles D width"]
+    log_sigma: Float[Array, "tiles width"]
+    weight: Float[Array, "tiles width"]
     active: Float[Array, "tiles D width"]
-    log_sigma: Float[Array, "tiles width"]  # -log of the row's smallest z
-    weight: Float[Array, "tiles width"]  # how many rows this one stands for
-    actives: Float[Array, "tiles width"]  # its active variables
-    factors: Float[Array, "tiles width"]  # its factors of α0·V
-    offset: Float[Array, "tiles width"]  # centres the powers of V in the floating-point range
-    y_sum: Float[Array, " D"]
-    total_count: Float[Array, ""]
-    total_factors: Float[Array, ""]
+    active_in_row: Float[Array, "tiles width"]
+    sets_in_row: Float[Array, "tiles width"]
+    centring: Float[Array, "tiles width"]
+    excess_sum: Float[Array, " D"]
+    active_total: Float[Array, ""]
+    sets_total: Float[Array, ""]
     constant: Float[Array, ""]
-    terms: Terms
+    sets: ActiveSets
 
 
 def in_range(rows: Observations, dtype: type) -> bool:
     """Whether the polynomials of every tree stay within `dtype` without rescaling."""
     present = np.asarray(rows.present)
     # Leaves room for the factors 1 - α, which the bounds omit.
-    room = 0.88 * math.log(np.finfo(dtype).max)
+    log_limit = 0.88 * math.log(np.finfo(dtype).max)
     log_sigma = -np.where(present, rows.log_z, np.inf).min(0)[present.any(0)]
-    if math.lgamma(len(present) + 1) > room or np.any(np.abs(log_sigma) > room / 8):
+    if math.lgamma(len(present) + 1) > log_limit or np.any(np.abs(log_sigma) > log_limit / 8):
         return False
     low, high = _log_range(log_sigma, np.asarray(rows.active).sum(0)[present.any(0)], len(present))
-    return rows.groups is not None or bool(np.all(high - low < 2 * room))
+    return rows.groups is not None or bool(np.all(high - low < 2 * log_limit))
 
 
-def _log_range(log_sigma: np.ndarray, count: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
-    """Bounds on a row's polynomial, from σ ≤ V ≤ Dσ."""
+def _log_range(
+    log_sigma: Float[np.ndarray, " N"], active_in_row: Int[np.ndarray, " N"], size: int
+) -> tuple[Float[np.ndarray, " N"], Float[np.ndarray, " N"]]:
+    """Bounds on the log of a row's polynomial, from σ ≤ V ≤ Dσ."""
     steps = np.arange(1, size)[:, None]
-    high = np.where(steps < count, np.log(size * np.exp(log_sigma) + steps), 0).sum(0)
-    return np.maximum(count - 1, 0) * np.minimum(log_sigma, 0), high
+    high = np.where(steps < active_in_row, np.log(size * np.exp(log_sigma) + steps), 0).sum(0)
+    return np.maximum(active_in_row - 1, 0) * np.minimum(log_sigma, 0), high
 
 
-def lay_out(rows: Observations, dtype: type) -> Tiles:
-    log_z, present, active = (np.asarray(values).T for values in rows[:3])
+def make_tiles(rows: Observations, dtype: type) -> Tiles:
+    """For data that is `in_range`."""
+    log_z, present, active = (np.asarray(values).T for values in (rows.log_z, rows.present, rows.active))
     length, size = log_z.shape
     capacity = -(-length // _WIDEST)
     width = _LANES * -(-length // (capacity * _LANES))
 
     kept, weight = distinct_rows(present, active)
-    used = -(-len(kept) // width)
+    used: Any = np.int32(-(-len(kept) // width))
     # Padding repeats a real row at no weight, which keeps a complete tile complete.
     weight = np.pad(weight, (0, capacity * width - len(kept)))
     kept = np.pad(kept, (0, capacity * width - len(kept)), "edge")
     log_z, present, active = log_z[kept], present[kept], active[kept]
 
-    def tiled(values: np.ndarray, kind: type = dtype) -> Array:
+    def tiled(values: np.ndarray, kind: type = dtype) -> Any:
         return _tiled(values, width, kind)
 
+    def whole(values: np.ndarray) -> Any:
+        return np.asarray(values, dtype)
+
     lowest = np.where(present, log_z, np.inf).min(1)
-    y = np.where(present, log_z - lowest[:, None], ABSENT)
+    excess = np.where(present, log_z - lowest[:, None], ABSENT)
     counted = active * weight[:, None]
     if rows.groups is None:
-        factors = counted.max(1)
         low, high = _log_range(-lowest, active.sum(1), size)
-        log_offset = -(low + high) / 2
+        sets_in_row, log_centring = counted.max(1), -(low + high) / 2
         largest = tiled(active.sum(1), np.int32).max(1)
-        terms = Terms(np.int32(used), tiled(active, np.int32), largest, tiled(weight), None)  # type: ignore[arg-type]
+        member = tiled(active, np.int32)
+        sets = ActiveSets(used=used, member=member, largest=largest, weight=tiled(weight), row=None)
     else:
         members = (np.asarray(rows.groups).T[kept, None] == np.arange(size)[:, None]) & (counted > 0)[:, None]
-        factors, log_offset = members.any(2).sum(1), np.zeros(len(kept))
-        terms = _coincidences(members, dtype)
-    constant = -(counted * log_z).sum() - weight @ log_offset
-    scalars = ((counted * y).sum(0), counted.sum(), factors.sum(), constant)
-    per_row = (y, counted, -lowest, weight, counted.sum(1), factors, np.exp(log_offset))
-    return Tiles(np.int32(used), *map(tiled, per_row), *(np.asarray(x, dtype) for x in scalars), terms)  # type: ignore
+        sets_in_row, log_centring = members.any(2).sum(1), np.zeros(len(kept))
+        sets = _coincidences(members, dtype)
+    return Tiles(
+        used=used,
+        excess=tiled(excess),
+        log_sigma=tiled(-lowest),
+        weight=tiled(weight),
+        active=tiled(counted),
+        active_in_row=tiled(counted.sum(1)),
+        sets_in_row=tiled(sets_in_row),
+        centring=tiled(np.exp(log_centring)),
+        excess_sum=whole((counted * excess).sum(0)),
+        active_total=whole(counted.sum()),
+        sets_total=whole(sets_in_row.sum()),
+        constant=whole(-(counted * log_z).sum() - weight @ log_centring),
+        sets=sets,
+    )
 
 
-def _tiled(values: np.ndarray, width: int, dtype: type) -> Array:
+def _tiled(values: np.ndarray, width: int, dtype: type) -> Any:
+    """From rows on the first axis to tiles on the first, and their rows on the last."""
     blocks = values.reshape(-1, width, *values.shape[1:])
-    return np.ascontiguousarray(np.moveaxis(blocks, 1, -1), dtype)  # type: ignore[return-value]
+    return np.ascontiguousarray(np.moveaxis(blocks, 1, -1), dtype)
 
 
-def _coincidences(members: np.ndarray, dtype: type) -> Terms:
+def _coincidences(members: Bool[np.ndarray, "N group D"], dtype: type) -> ActiveSets:
     """The groups of two or more simultaneous maxima; a lone maximum's polynomial is 1."""
     length, size, _ = members.shape
-    width = 64
-    row, leader = np.nonzero(members.sum(2) > 1)
-    active = members[row, leader]
-    order = np.lexsort((*active.T, np.ceil(np.log2(active.sum(1)))))
-    padding = width * max(1, -(-length * (size // 2) // width)) - len(row)
-    active = np.pad(active[order], ((0, padding), (0, 0)))
-    return Terms(
-        np.int32(-(-len(row) // width)),  # type: ignore[arg-type]
-        _tiled(active, width, np.int8),
-        _tiled(active.sum(1), width, np.int32).max(1),
-        _tiled(active.max(1), width, dtype),
-        _tiled(np.pad(row[order], (0, padding)), width, np.int32),
+    width = _COINCIDENCES_IN_A_TILE
+    row, group = np.nonzero(members.sum(2) > 1)
+    member = members[row, group]
+    # A tile takes as long as its largest set, so like sizes go together.
+    order = np.lexsort((*member.T, np.ceil(np.log2(member.sum(1)))))
+    most_sets = length * (size // 2)
+    padding = width * max(1, -(-most_sets // width)) - len(row)
+    member = np.pad(member[order], ((0, padding), (0, 0)))
+    return ActiveSets(
+        used=np.int32(-(-len(row) // width)),  # type: ignore[arg-type]
+        member=_tiled(member, width, np.int8),
+        largest=_tiled(member.sum(1), width, np.int32).max(1),
+        weight=_tiled(member.max(1), width, dtype),
+        row=_tiled(np.pad(row[order], (0, padding)), width, np.int32),
     )

@@ -1,0 +1,82 @@
+"""Warnings as values, so that code can tell what one is about without reading its sentence."""
+
+import json
+import warnings
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+from tmjax.errors import TmjaxWarning
+
+# Kinds are saved with a fit and matched by users' code, so none is ever renamed. docs/python.md lists them.
+Kind = Literal[
+    # The input
+    "file_layout", "set_aside", "skipped_site", "no_coordinates", "not_maxima",
+    # The data
+    "near_copies", "few_blocks", "little_overlap", "mostly_zero", "tied_maxima", "tied_times",
+    # The margins
+    "missing_covariate", "unused_covariate", "ranks_stand_in", "poor_margin", "bounded_tail",
+    "trend_left", "season_left", "runs_of_exceedances",
+    # The fit
+    "not_converged", "interrupted", "one_chain", "precision", "untested_jax", "invalid_move", "misfit",
+    # A prediction
+    "outside_record", "beyond_ranks", "beyond_endpoint", "below_threshold", "rare_condition",
+    "simulation_noise",
+    # Saved without its kind
+    "other",
+]  # fmt: skip
+
+
+@dataclass(frozen=True, init=False)
+class Caution:
+    """Something about a result that needs attention. `fit.cautions` has one for each of `fit.warnings`.
+
+    Attributes:
+        kind: what it is about, such as "not_converged", "misfit" or "trend_left". Kinds stay the same from
+            release to release, and sentences may not.
+        text: the sentence, with its remedy.
+        variables: the variables that it concerns; none if it concerns the whole result.
+
+    Examples:
+        >>> import tmjax
+        >>> caution = tmjax.Caution("trend_left", "A trend is left in O3.", ["O3"])
+        >>> caution.kind, caution.variables
+        ('trend_left', ('O3',))
+        >>> print(caution)
+        A trend is left in O3.
+    """
+
+    kind: Kind
+    text: str
+    variables: tuple[str, ...]
+
+    def __init__(self, kind: Kind, text: str, variables: Iterable[object] = ()) -> None:
+        object.__setattr__(self, "kind", kind)
+        object.__setattr__(self, "text", text)
+        object.__setattr__(self, "variables", tuple(dict.fromkeys(map(str, variables))))
+
+    def __str__(self) -> str:
+        return self.text
+
+    def warn(self, stacklevel: int = 1) -> None:
+        """Issue it as a `TmjaxWarning` of the same kind and variables.
+
+        Args:
+            stacklevel: which caller it is attributed to, as in `warnings.warn`.
+        """
+        warning = TmjaxWarning(self.text)
+        warning.kind, warning.variables = self.kind, self.variables
+        warnings.warn(warning, stacklevel=stacklevel + 1)
+
+
+def saved_kinds(cautions: Iterable[Caution]) -> str:
+    """JSON of all but the sentences, which a saved fit keeps where every release looks for them."""
+    return json.dumps([{"kind": caution.kind, "variables": caution.variables} for caution in cautions])
+
+
+def restored_cautions(sentences: Sequence[str], kinds: str | None) -> tuple[Caution, ...]:
+    """From sentences and their `saved_kinds`. In a file that lacks those, all are of the kind "other"."""
+    if kinds is None:
+        return tuple(Caution("other", text) for text in sentences)
+    saved = zip(sentences, json.loads(kinds), strict=True)
+    return tuple(Caution(one["kind"], text, one["variables"]) for text, one in saved)

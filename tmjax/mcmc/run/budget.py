@@ -1,0 +1,41 @@
+"""Whether a run's chains and draws fit in the host's memory."""
+
+import dataclasses
+from collections.abc import Sequence
+
+from tmjax.base.wording import flag
+from tmjax.errors import InputError
+from tmjax.mcmc.kernel import Kernel
+from tmjax.mcmc.run.chunk import CAPACITY
+from tmjax.mcmc.run.ladder import MAX_RUNGS
+from tmjax.mcmc.run.plan import Plan
+from tmjax.mcmc.run.sampling import FIRST_CHECK, most_draws
+from tmjax.mcmc.target import Target
+
+
+def within_memory(
+    plan: Plan, groups: Sequence[tuple[dict[int, Target], Kernel]], keep_draws: bool, available: int
+) -> Plan:
+    """Refuse a run that cannot fit, or lower the cap of one that runs until converged."""
+    jobs = [
+        (target.z.shape[1], most_draws(plan, kernel, target))
+        for group, kernel in groups
+        for target in group.values()
+    ]
+    # Bytes for a draw with the copies that summaries make, and for a chain's state and tallies.
+    per_draw = plan.chains * sum(48 * size + 120 for size, _ in jobs)
+    rungs = MAX_RUNGS if plan.preset.tempering else 1
+    working = per_draw * CAPACITY + plan.chains * sum(24 * size**2 + 200 * rungs * size for size, _ in jobs)
+    kept = plan.chains * sum((48 * size + 120) * draws for size, draws in jobs) * keep_draws
+    if working + kept <= available:
+        return plan
+    affordable = (available - working) // per_draw
+    if not (plan.fixed_draws or plan.max_draws) and affordable >= FIRST_CHECK:
+        return dataclasses.replace(plan, max_draws=int(affordable))
+    remedy = f"Use fewer {flag('chains')}"
+    if working < available:
+        remedy += f" or {flag('draws')} with more {flag('thin')}, or keep no draws with --tally (tmjax.tally)"
+    raise InputError(
+        f"This run needs about {(working + kept) / 1e9:,.1f} GB of memory, "
+        f"and {available / 1e9:,.1f} GB is free. {remedy}."
+    )

@@ -1,0 +1,94 @@
+"""Counts and moments taken as a run goes, in memory that does not grow with its length."""
+
+import heapq
+from collections import Counter
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, Integer
+
+from tmjax.mcmc.run.chunk import Draws
+from tmjax.model.partitions import count_distinct, together
+from tmjax.posterior.collect import wanted_error
+from tmjax.posterior.diagnostics import AT_ONE, SETTLED, Diagnostics, judge, parameter_names
+
+MOST_LISTED = 200_000
+
+
+class Counts:
+    """A collector. Beyond `most` distinct trees it forgets the rarest, so their counts are lower bounds.
+
+    Attributes:
+        visits: for "tree" and "partition", the draws of each shape, by the bytes of its levels.
+        forgotten: the draws of the shapes that are no longer in `visits`.
+        together: by chain, the draws in which each pair shares a cluster.
+        moments: by chain, the sum, the sum of squares and the count at 1 of each of `parameter_names`.
+        squared_steps: by chain, the sum of their squared changes from one draw to the next.
+    """
+
+    def __init__(self, most: int = MOST_LISTED) -> None:
+        self.most, self.draws = most, 0
+        self.visits: dict[str, Counter[bytes]] = {"tree": Counter(), "partition": Counter()}
+        self.forgotten = {"tree": 0, "partition": 0}
+        self.together: Any = 0
+        self.moments: Any = 0
+        self.squared_steps: Any = 0
+        self._last: np.ndarray | None = None
+
+    def add(self, draws: Draws) -> None:
+        forest = draws.states.forest()
+        values = np.concatenate([forest.root_alpha[..., None], forest.parent_alpha], axis=-1, dtype=float)
+        self.draws += values.shape[1]
+        self.moments += np.stack([values.sum(1), (values**2).sum(1), (values == 1).sum(1)], axis=1)
+        steps = np.diff(values, axis=1, prepend=values[:, :1] if self._last is None else self._last)
+        self.squared_steps += (steps**2).sum(1)
+        self._last = values[:, -1:].copy()
+        self.together += np.stack([together(chain) for chain in forest.clusters])
+        self._visit("tree", forest.labels)
+        self._visit("partition", np.asarray(draws.states.labels)[..., None, :])
+
+    def _visit(self, kind: str, levels: Integer[np.ndarray, "chains draws levels D"]) -> None:
+        chains, draws, _, size = levels.shape
+        distinct, counts, _ = count_distinct(levels.reshape(chains * draws, -1))
+        visits, empty_level = self.visits[kind], bytes(range(size))
+        for shape, count in zip(map(bytes, distinct), counts.tolist(), strict=True):
+            # A shape is the same whatever the depth of the others in its chunk.
+            while len(shape) > size and shape.endswith(empty_level):
+                shape = shape[:-size]
+            visits[shape] += count
+        if len(visits) > self.most:
+            self.visits[kind] = Counter(dict(heapq.nlargest(self.most // 2, visits.items(), lambda x: x[1])))
+            self.forgotten[kind] += visits.total() - self.visits[kind].total()
+
+    def diagnose(self, names: list[str]) -> Diagnostics:
+        """`r_hat` is Gelman and Rubin's, of whole chains. `ess` is the least of three simple estimates."""
+        mean, mean_square, at_one = np.moveaxis(self.moments / self.draws, 1, 0)
+        within, between = np.maximum(mean_square - mean**2, 0).mean(0), mean.var(0, ddof=1)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            # Their W is `within` times n / (n - 1), and their B is `between` times n.
+            r_hat = np.sqrt((self.draws - 1) / self.draws * (1 + between / within))
+            ess = self._effective_size(within, between)
+        settled = at_one.mean(0) >= SETTLED
+        rows = [
+            (m, None, None, AT_ONE) if fixed else (m, r, n, "")
+            for m, r, n, fixed in zip(mean.mean(0), r_hat, ess, settled, strict=True)
+        ]
+        gap = float(np.ptp(self.together, axis=0).max() / self.draws)
+        return judge(dict(zip(parameter_names(names), rows, strict=True)), gap, len(mean), self.draws)
+
+    def _effective_size(
+        self, within: Float[np.ndarray, " P"], between: Float[np.ndarray, " P"]
+    ) -> Float[np.ndarray, " P"]:
+        """The usual estimate needs the autocorrelations at all lags, and so the draws."""
+        chains = len(self.moments)
+        total = chains * self.draws
+        from_chain_means = chains * (1 + within / between)
+        # A few chains can agree by luck. An autoregression with lag-one correlation ρ has n·(1 - ρ)/(1 + ρ).
+        one_less_rho = self.squared_steps.mean(0) / self.draws / (2 * within)
+        from_lag_one = total * one_less_rho / (2 - np.minimum(one_less_rho, 1))
+        return np.fmin(np.minimum(from_chain_means, total), from_lag_one)
+
+    def enough(self, spent: float) -> bool:
+        error = (self.together / self.draws).std(0, ddof=1).max() / np.sqrt(len(self.together))
+        names = list(map(str, range(self.together.shape[1])))
+        return error <= wanted_error(spent) and self.diagnose(names).converged

@@ -1,0 +1,52 @@
+"""Printing to a terminal or a pipe. Users' names are printed as text, never as markup or control codes."""
+
+from dataclasses import dataclass
+from typing import IO
+
+from rich import box
+from rich.console import Console, ConsoleOptions, RenderResult
+from rich.measure import Measurement
+from rich.table import Table
+from rich.text import Text
+
+from tmjax.base.encodings import spelled_for
+
+
+@dataclass(frozen=True)
+class Words:
+    """Pieces of text with their styles, spelled only once the console's encoding is known."""
+
+    pieces: tuple[tuple[str, str], ...]
+
+    def __add__(self, other: "Words") -> "Words":
+        return Words(self.pieces + other.pieces)
+
+    def _spelled(self, options: ConsoleOptions) -> Text:
+        return Text.assemble(*((spelled_for(words, options.encoding), style) for words, style in self.pieces))
+
+    def __rich_console__(self, console: Console, options: ConsoleOptions) -> RenderResult:
+        yield self._spelled(options)
+
+    def __rich_measure__(self, console: Console, options: ConsoleOptions) -> Measurement:
+        return Measurement.get(console, options, self._spelled(options))
+
+
+def text(words: object, style: str = "") -> Words:
+    shown = "".join(c if c.isprintable() or c in "\n\xa0" else repr(c)[1:-1] for c in str(words))
+    return Words(((shown, style),))
+
+
+def plain_console(file: IO[str] | None = None, stderr: bool = False) -> Console:
+    return Console(file=file, stderr=stderr, markup=False, emoji=False, highlight=False)
+
+
+def print_warning(words: str, console: Console | None = None) -> None:
+    console = console or plain_console(stderr=True)
+    console.print(text("Warning: ", "bold yellow") + text(words), soft_wrap=True)
+
+
+def new_table(*headers: str) -> Table:
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
+    for header in headers:
+        table.add_column(text(header), overflow="fold")
+    return table
