@@ -13,8 +13,6 @@ from beartype.vale import Is
 from jaxtyping import AbstractArray
 
 _NOT_AN_ARRAY = Annotated[object, Is[lambda value: not hasattr(value, "dtype")]]
-# These answer a wrong shape with an InputError of their own, which other tests ask for.
-_CHECK_FOR_THEMSELVES = set()
 
 
 def _of_arrays(hint):
@@ -33,7 +31,7 @@ def check_shapes(function):
     """The type checker for jaxtyping's import hook."""
     hints = {name: _of_arrays(hint) for name, hint in function.__annotations__.items()}
     hints = {name: hint for name, hint in hints.items() if hint is not Any}
-    if not hints or function.__qualname__ in _CHECK_FOR_THEMSELVES:
+    if not hints:
         return function
     function.__annotations__ = hints
     return beartype(function)

@@ -22,7 +22,8 @@ from tests.support import ROOT, reference
 from tmjax.cautions import Kind
 from tmjax.keywords import Options
 from tmjax.margins.margins import Margins
-from tmjax.model import simulate
+from tmjax.mcmc import moves
+from tmjax.model import likelihood, simulate
 from tmjax.settings import PRIOR_OPTIONS, STAGES
 
 Z = np.array(reference("exact_posterior")[1]["z"])
@@ -44,6 +45,8 @@ def public_objects():
         tmjax: tmjax.__all__,
         tmjax.mcmc: tmjax.mcmc.__all__,
         tmjax.plot: tmjax.plot.__all__,
+        moves: moves.__all__,
+        likelihood: likelihood.__all__,
         simulate: generators,
     }
     found = [getattr(home, name) for home, names in homes.items() for name in names]
@@ -130,12 +133,16 @@ def test_a_notebook_shows_the_answer_and_the_warnings_with_names_as_text():
     assert f"{fit.summary().loc['α0', 'median']:.3f}" in fit._repr_html_()
 
 
+def names_of(statement):
+    if isinstance(statement, ast.Assign | ast.AnnAssign):
+        names = (node for node in ast.walk(statement) if isinstance(node, ast.Name))
+        return [name.id for name in names if isinstance(name.ctx, ast.Store) and name.id[0].isupper()]
+    return [statement.name] if isinstance(statement, ast.FunctionDef | ast.ClassDef) else []
+
+
 def test_no_two_public_things_share_a_name():
     bodies = (ast.parse(path.read_text(encoding="utf-8")).body for path in SOURCES)
-    defined = (
-        node.name for body in bodies for node in body if isinstance(node, ast.FunctionDef | ast.ClassDef)
-    )
-    counts = Counter(name for name in defined if not name.startswith("_"))
+    counts = Counter(name for body in bodies for node in body for name in names_of(node) if name[0] != "_")
     # These two have their overloads.
     assert {name: count for name, count in counts.items() if count > 1} == {"fit": 3, "tally": 3}
 
@@ -144,7 +151,7 @@ def test_messages_spell_flags_through_one_function():
     spelled_by_hand = [
         path.name
         for path in SOURCES
-        if re.search(r"--[\w{}-]+( \S+)? \([\w{}]+=", path.read_text(encoding="utf-8"))
+        if re.search(r"--[\w{}-]+( \S+)? \([\w{}.]+[=)]", path.read_text(encoding="utf-8"))
     ]
     # The one shows a message in an example, and the other has the function.
     assert sorted(spelled_by_hand) == ["errors.py", "wording.py"]

@@ -22,7 +22,7 @@ Kind = Literal[
     # A prediction
     "outside_record", "beyond_ranks", "beyond_endpoint", "below_threshold", "rare_condition",
     "simulation_noise",
-    # Saved without its kind
+    # Saved without its kind, or from another library
     "other",
 ]  # fmt: skip
 
@@ -67,6 +67,11 @@ class Caution:
         warning = TmjaxWarning(self.text)
         warning.kind, warning.variables = self.kind, self.variables
         warnings.warn(warning, stacklevel=stacklevel + 1)
+
+
+def as_caution(warning: Warning | str) -> Caution:
+    """The reverse of `Caution.warn`. Another library's warning is of the kind "other"."""
+    return Caution(getattr(warning, "kind", "other"), str(warning), getattr(warning, "variables", ()))
 
 
 def saved_kinds(cautions: Iterable[Caution]) -> str:

@@ -1,6 +1,7 @@
 """Tables, predictions and figures of trees deeper than two levels, against their exponent function."""
 
 from itertools import combinations
+from typing import NamedTuple
 
 import mpmath as mp
 import numpy as np
@@ -11,7 +12,10 @@ from matplotlib.figure import Figure
 
 import tmjax
 from tests.report.made_up import made_up_fit
+from tmjax.mcmc.run.chunk import Draws
 from tmjax.model.trees import Forest, nest
+from tmjax.posterior.collect import KeepDraws
+from tmjax.posterior.counts import Counts
 from tmjax.posterior.draws import Sample
 from tmjax.predict.joint_tail import joint_probability
 from tmjax.report import sentences
@@ -71,12 +75,23 @@ def random_tree(random, columns, alpha):
     return alpha, [random_tree(random, part.tolist(), alpha * random.uniform(0.5, 0.95)) for part in parts]
 
 
+class DeepOrFlat(NamedTuple):
+    """A state with nothing in common with the paper's."""
+
+    is_flat: np.ndarray
+    scale: np.ndarray  # of all α's
+
+    def forest(self):
+        trees = forest_of([DEEP, FLAT])[self.is_flat.astype(int)]
+        return Forest(trees.root_alpha * self.scale, trees.labels, trees.alpha * self.scale[..., None, None])
+
+
 @pytest.fixture(scope="module")
 def fit():
     """DEEP in three draws of four, and FLAT in the rest."""
     fit = made_up_fit({tuple(range(7)): 1}, NAMES)
     is_flat = np.random.default_rng(0).permutation(2000).reshape(4, 500) < 500
-    sample = Sample(forest_of([DEEP, FLAT])[is_flat.astype(int)], fit.sample.log_likelihood, states=None)
+    sample = Sample.of(Draws(DeepOrFlat(is_flat, np.ones((4, 500))), fit.sample.log_likelihood))
     return tmjax.Fit(sample, fit.record, fit.margins, fit.settings, fit.run)
 
 
@@ -101,6 +116,26 @@ def test_pairs_and_joint_probabilities_of_random_trees(seed):
     assert joint_probability(log_required, log_optional, forest) == pytest.approx(with_option, rel=1e-6)
     any_one = float(1 - all_exceed(tree, {}, none_of=optional))
     assert joint_probability(np.full(6, -np.inf), log_optional, forest) == pytest.approx(any_one)
+
+
+@pytest.mark.parametrize("collector", [KeepDraws, Counts])
+@pytest.mark.parametrize("agree", [True, False])
+def test_the_stopping_rule_reads_any_state(collector, agree):
+    random, collected = np.random.default_rng(0), collector()
+    share_flat = np.array([0.25, 0.25, 0.25, 0.25 if agree else 1])[:, None]
+    states = DeepOrFlat(random.random((4, 500)) < share_flat, random.uniform(0.9, 1, (4, 500)))
+    collected.add(Draws(states, random.normal(size=(4, 500))))
+    assert collected.enough(spent=0) == agree
+
+
+def test_a_tally_counts_deep_trees(fit):
+    counts = Counts()
+    counts.add(Draws(fit.sample.states, fit.sample.log_likelihood))
+    tally = tmjax.Tally(counts, fit.record, fit.margins, fit.settings, fit.run)
+    assert tally.trees().tree.tolist() == fit.trees().tree.tolist()
+    assert tally.trees().probability.tolist() == [0.75, 0.25]
+    for result in (fit, tally):
+        assert result.partitions().clusters.tolist() == [[list("ABCE"), list("DF"), ["G"]]]
 
 
 def test_tables_tell_apart_trees_with_the_same_clusters(fit):

@@ -47,6 +47,8 @@ def test_a_conditional_probability(run, saved):
     assert found["rows"][0]["probability"] == pytest.approx(truth)
     assert found["baseline"]["covariates"] == {"heat": 20}
     assert any("not converged" in warning for warning in found["warnings"])
+    assert [caution["text"] for caution in found["cautions"]] == found["warnings"]
+    assert found["cautions"][0]["kind"] == "not_converged"
     printed = run(saved, "--exceeds", "A=90,D=-120", "--given", "B=30")
     assert "A > 90 and D < -120, given B > 30" in printed
     assert "Per month, at the baseline 2010-12, heat = 119." in printed

@@ -7,11 +7,14 @@ from collections.abc import Iterable, Sequence
 from tmjax.errors import InputError
 
 
-def flag(name: str, value: object = None) -> str:
-    """An option as every message names it, for the command and for Python: `--max-draws (max_draws=)`."""
+def flag(name: str, value: object = None, *, in_python: str | None = None) -> str:
+    """An option as every message names it, for the command and for Python: `--max-draws (max_draws=)`.
+
+    `in_python` is for the few flags that have another name there.
+    """
     dashed = "--" + name.replace("_", "-")
     if value is None:
-        return f"{dashed} ({name}=)"
+        return f"{dashed} ({in_python or name + '='})"
     if value is True:
         return f"{dashed} ({name}=True)"
     return f"{dashed} {shlex.quote(str(value))} ({name}={value!r})"

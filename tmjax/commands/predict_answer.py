@@ -9,13 +9,14 @@ import pandas as pd
 import typer
 
 from tmjax.base.wording import require_known
+from tmjax.cautions import Caution, as_caution
 from tmjax.commands.predict_question import Question, split_names
 from tmjax.data.export import write_csv
 from tmjax.errors import InputError, TmjaxWarning
 from tmjax.report.console import new_table, plain_console, print_warning, text
 from tmjax.results.fit import Fit
 from tmjax.results.loading import load
-from tmjax.results.result import plain_rows
+from tmjax.results.result import plain_cautions, plain_rows
 
 _SHOWN_DRAWS = 20
 
@@ -33,13 +34,16 @@ def give_answer(
     for site, fit in fits.items():
         prefix = "" if site is None else f"{site}: "
         tables[site], cautions = _ask(question, fit, prefix)
-        contents[site] = tables[site].attrs | {"warnings": cautions}
+        contents[site] = tables[site].attrs | {
+            "warnings": [caution.text for caution in cautions],
+            "cautions": plain_cautions(cautions),
+        }
         if as_json:
             contents[site]["rows"] = plain_rows(tables[site])
         else:
             _print(prefix + question.title(fit), tables[site])
         for caution in cautions:
-            print_warning(prefix + caution)
+            print_warning(prefix + caution.text)
     dates = {site: table.attrs["baseline"]["date"] for site, table in tables.items()}
     if len(set(dates.values()) - {None}) > 1:
         print_warning(
@@ -69,7 +73,7 @@ def _chosen(saved: Path, sites: str | None) -> dict[str | None, Fit]:
     return {name: result[name] for name in names}
 
 
-def _ask(question: Question, fit: Fit, prefix: str) -> tuple[pd.DataFrame, list[str]]:
+def _ask(question: Question, fit: Fit, prefix: str) -> tuple[pd.DataFrame, list[Caution]]:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", TmjaxWarning)
         try:
@@ -78,7 +82,8 @@ def _ask(question: Question, fit: Fit, prefix: str) -> tuple[pd.DataFrame, list[
             raise InputError(
                 f"{prefix}{error}{' Or leave out this site with --sites.' * bool(prefix)}"
             ) from None
-    return table, list(dict.fromkeys([*fit.warnings, *(str(warning.message) for warning in caught)]))
+    of_prediction = [as_caution(warning.message) for warning in caught]
+    return table, list(dict.fromkeys([*fit.cautions, *of_prediction]))
 
 
 def _print(title: str, table: pd.DataFrame) -> None:

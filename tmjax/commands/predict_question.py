@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from tmjax.base.validation import check_choice
 from tmjax.errors import InputError
 from tmjax.predict.air_quality_index import aqi
 from tmjax.results.fit import Fit
@@ -81,8 +82,8 @@ def _return_levels(options: dict[str, Any]) -> Question:
     columns, combine, index, table = (
         options.pop(x, None) for x in ("columns", "combine", "aqi", "aqi_table")
     )
-    if combine is not None and combine not in _COMBINATIONS:
-        raise InputError(f"--combine must be one of {', '.join(_COMBINATIONS)}, not {combine!r}.")
+    if combine is not None:
+        check_choice(combine, "--combine", _COMBINATIONS)
     if (index is None) != (table is None):
         raise InputError("--aqi and --aqi-table (2024 or pre2024) go together. Give both or neither.")
     if index is not None and columns is not None:

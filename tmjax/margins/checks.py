@@ -14,7 +14,7 @@ from tmjax.margins.design import Design
 from tmjax.margins.margin import LOG_TAIL_SCALE, Margin, log_frechet
 
 # The chance of any false warning on a site, shared between its variables and the three checks.
-FALSE_ALARM = 0.01
+_FALSE_ALARM = 0.01
 # In a long series any pattern is significant; below this share of the ranks' variance it is harmless.
 LEAST_SHARE = 0.02
 PERIODS, CELLS = 8, 100
@@ -43,7 +43,7 @@ def check_margin(margin: Margin, index: pd.Index, design: Design) -> Check:
 def margin_cautions(
     names: Sequence[str], margins: Sequence[Margin], checks: Sequence[Check]
 ) -> list[Caution]:
-    level = FALSE_ALARM / (3 * len(names))
+    level = _FALSE_ALARM / (3 * len(names))
     rows = list(zip(names, margins, checks, strict=True))
     found = []
     for law, (problem, remedy) in _POOR_FIT.items():

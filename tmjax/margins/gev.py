@@ -14,7 +14,7 @@ from tmjax.margins.terms import Model
 
 # Problems under one vmap all wait for the slowest. So they go in small batches, and in rounds of more
 # and more steps that only the unfinished enter.
-BATCH, CAPACITY = 4, 512
+BATCH, _ROWS_AT_ONCE = 4, 512
 ROUNDS = (24, 70, 200)
 # How many of a series' best candidates are finished and checked.
 FINALISTS = 3
@@ -81,13 +81,13 @@ class _Batch:
 
     def run(self, rows: Int[np.ndarray, " M"], position: Float[np.ndarray, "M P"], steps: int) -> Point:
         def fold(array: np.ndarray) -> np.ndarray:
-            full = np.zeros((CAPACITY, *array.shape[1:]), array.dtype)
+            full = np.zeros((_ROWS_AT_ONCE, *array.shape[1:]), array.dtype)
             full[: len(array)] = array
             return full.reshape(-1, BATCH, *array.shape[1:])
 
         parts = []
-        for first in range(0, len(rows), CAPACITY):
-            part = slice(first, first + CAPACITY)
+        for first in range(0, len(rows), _ROWS_AT_ONCE):
+            part = slice(first, first + _ROWS_AT_ONCE)
             problems = _Problems(*(fold(array[rows[part]]) for array in self.problems))
             with jax.enable_x64(True):
                 found = _descend(*self.data, problems, fold(position[part]), steps, float(not self.pareto))

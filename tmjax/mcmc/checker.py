@@ -15,7 +15,6 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from tmjax.base.validation import whole_number
-from tmjax.errors import InputError
 from tmjax.mcmc.helpers import choose
 from tmjax.mcmc.move import Move, Propose, as_move, run_move
 from tmjax.mcmc.state import State
@@ -116,9 +115,8 @@ def check_move(
         ...α0 drifts...
     """
     move, prior = as_move(move), prior or Prior()
-    variables = whole_number(variables, "variables", least=2, most=10)
-    if tries < 1:
-        raise InputError(f"check_move needs at least one try, not tries={tries!r}.")
+    variables = whole_number(variables, "variables=", least=2, most=10)
+    tries = whole_number(tries, "tries=")
     with jax.enable_x64(True):
         made = _try_move(move, prior, variables, -(-tries // _BATCH), seed)
     regroups = (made.before.labels != made.after.labels).any(1)

@@ -52,6 +52,11 @@ class Kernel:
         self.first_step_size = np.array([move.step_size for move in self.moves], np.float32)
         self.max_step_size = np.array([move.max_step_size for move in self.moves], np.float32)
 
+    @property
+    def step_limits(self) -> Float[np.ndarray, "moves 2"]:
+        """The first and the largest step size of each of `moves`."""
+        return np.stack([self.first_step_size, self.max_step_size], axis=1)
+
     def with_moves(self, *moves: Move | Propose | tuple[Propose, float]) -> "Kernel":
         """Add moves.
 

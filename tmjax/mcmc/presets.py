@@ -27,7 +27,7 @@ class Preset(NamedTuple):
     draws: int | None
 
 
-AUTO = Preset(
+_AUTO = Preset(
     guided_moves=True,
     dispersed_starts=True,
     tempering=True,
@@ -45,4 +45,4 @@ PAPER = Preset(
     adapt_every=100,
     draws=PAPER_DRAWS,
 )
-SAMPLERS = {"auto": AUTO, "paper": PAPER}
+SAMPLERS = {"auto": _AUTO, "paper": PAPER}

@@ -106,7 +106,7 @@ def _in_lockstep(schedule: Schedule, target: Target, seed: Seed, walker: Walker)
     def take_next_turn(place: _Place, move: Int[Array, ""]) -> tuple[_Place, None]:
         walker = place.walker
         chance = draw_turn_chance(place.seed, walker.power.dtype)
-        # The weights depend on the clusters alone, which such a move keeps, so this needs no correction.
+        # This choice needs no correction: it depends on the clusters alone, and a cluster's move keeps them.
         cluster = choose(chance.choice, target.space.update_weights(walker.state))
         # A new chain gives up its very first turn to learn its likelihood.
         refreshing = (place.number == 0) & (target.engine.incremental | jnp.isnan(walker.log_likelihood))

@@ -59,6 +59,7 @@ def take_turn(schedule: Schedule, target: Target, walker: Walker, turn: Turn, ch
     """
     proposal = _propose(schedule, target, walker, turn, as_key(chance.move_seed))
     candidate = weigh_proposal(target, walker.log_prior, proposal)
+    # A cluster's turn is given by the clusters that there are, so its move is at fault if it changes them.
     keeps_clusters = target.space.same_clusters(candidate.state, walker.state)
     sound = candidate.sound & (~schedule.is_for_clusters(turn.move) | keeps_clusters)
     possible = sound & (candidate.log_ratio > -jnp.inf) & ~turn.refreshing
@@ -70,7 +71,7 @@ def take_turn(schedule: Schedule, target: Target, walker: Walker, turn: Turn, ch
     invalid = ~sound | (possible & jnp.isnan(log_ratio))
 
     walker = _count(target, walker, turn, tunes=proposal.tunes, accepted=accepted, invalid=invalid)
-    return _move_if(accepted | turn.refreshing, walker, candidate, cache)
+    return _adopt_if(accepted | turn.refreshing, walker, candidate, cache)
 
 
 def weigh_proposal(target: Target, current_log_prior: Float[Array, ""], proposal: Proposal) -> Candidate:
@@ -99,13 +100,13 @@ def _stay(key: PRNGKeyArray, state: Any, context: Context) -> Proposal:
     return Proposal(state, log_correction=0.0, tunes=False)
 
 
-def _move_if(moves: Bool[Array, ""], walker: Walker, candidate: Candidate, cache: Cache) -> Walker:
-    """The store has been written to either way, and only the evaluation is the candidate's own."""
+def _adopt_if(adopted: Bool[Array, ""], walker: Walker, candidate: Candidate, cache: Cache) -> Walker:
+    """Go to the candidate, or stay. The cache's working memory is passed on in both cases."""
     return walker._replace(
-        state=_either(moves, candidate.state, walker.state),
-        log_prior=jnp.where(moves, candidate.log_prior, walker.log_prior),
-        log_likelihood=jnp.where(moves, cache.evaluation.log_likelihood, walker.log_likelihood),
-        cache=cache._replace(evaluation=_either(moves, cache.evaluation, walker.cache.evaluation)),
+        state=_either(adopted, candidate.state, walker.state),
+        log_prior=jnp.where(adopted, candidate.log_prior, walker.log_prior),
+        log_likelihood=jnp.where(adopted, cache.evaluation.log_likelihood, walker.log_likelihood),
+        cache=cache._replace(evaluation=_either(adopted, cache.evaluation, walker.cache.evaluation)),
     )
 
 
@@ -128,7 +129,7 @@ def _count(
         amount &= ~turn.refreshing
         if target.engine.incremental:
             return put(counts, get(counts, *where) + amount, *where)
-        # Under vmap an update in place would be a scatter, and a kernel of its own.
+        # Under vmap an update in place would be a scatter, and on a GPU a launch of its own.
         for axis, index in enumerate(where):
             amount &= lax.broadcasted_iota(jnp.int32, counts.shape, axis) == index
         return counts + amount

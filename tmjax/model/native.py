@@ -34,7 +34,7 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
 
-_inside = ContextVar("inside_one_kernel", default=False)
+_inside = ContextVar("inside_native_function", default=False)
 
 
 def hint_in_use() -> bool:
@@ -60,7 +60,7 @@ def cpu_options() -> dict[str, Any]:
     return _CPU_OPTIONS if hint_in_use() else {}
 
 
-def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+def as_native_function(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function` must close over no array, and its last argument must be a scalar that it needs.
 
     Under `vmap` it runs on the members of the batch in turn.

@@ -11,6 +11,7 @@ from tmjax.mcmc.run.chunk import Draws
 from tmjax.model.partitions import count_distinct, together
 from tmjax.posterior.collect import wanted_error
 from tmjax.posterior.diagnostics import AT_ONE, SETTLED, Diagnostics, judge, parameter_names
+from tmjax.posterior.draws import sampled_partitions
 
 MOST_LISTED = 200_000
 
@@ -45,7 +46,7 @@ class Counts:
         self._last = values[:, -1:].copy()
         self.together += np.stack([together(chain) for chain in forest.clusters])
         self._visit("tree", forest.labels)
-        self._visit("partition", np.asarray(draws.states.labels)[..., None, :])
+        self._visit("partition", sampled_partitions(draws.states, forest)[..., None, :])
 
     def _visit(self, kind: str, levels: Integer[np.ndarray, "chains draws levels D"]) -> None:
         chains, draws, _, size = levels.shape

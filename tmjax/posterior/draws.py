@@ -8,10 +8,16 @@ import numpy as np
 from jaxtyping import Float, Int, Integer
 
 from tmjax.mcmc.run.chunk import Draws
+from tmjax.mcmc.state import State
 from tmjax.model.partitions import count_distinct, together
 from tmjax.model.trees import Forest
 
 _BATCHES = 20
+
+
+def sampled_partitions(states: Any, forest: Forest) -> Integer[np.ndarray, "chains draws D"]:
+    """The paper's state has a partition of its own. Any other has only the clusters of its tree."""
+    return np.asarray(states.labels) if isinstance(states, State) else forest.clusters
 
 
 class Ranking(NamedTuple):
@@ -39,9 +45,9 @@ class Sample:
     """The draws of one data set. Arrays are indexed by chain, draw and variable.
 
     Args:
-        forest: the trees that were drawn, of any depth. Tables, predictions and figures read only these.
+        forest: the trees that were drawn, of any depth. All results but the partitions come from these.
         log_likelihood: of each draw.
-        states: the sampler's own, which `partition`, `sampler_alpha0` and `alpha` show.
+        states: the sampler's own. `partition`, `sampler_alpha0` and `alpha` show the paper's `State`.
     """
 
     def __init__(
@@ -81,7 +87,7 @@ class Sample:
     @property
     def partition(self) -> Integer[np.ndarray, "chains draws D"]:
         """Each variable's cluster in the sampler's state. Several partitions can be one tree."""
-        return self.states.labels
+        return sampled_partitions(self.states, self.forest)
 
     @property
     def sampler_alpha0(self) -> Float[np.ndarray, "chains draws"]:

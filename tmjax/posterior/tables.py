@@ -29,7 +29,7 @@ def describe(levels: Integer[np.ndarray, "levels D"], names: Sequence[str]) -> s
 def check_top(top: int | None) -> None:
     """None asks for all."""
     if top is not None:
-        whole_number(top, "top")
+        whole_number(top, "top=, unless it is None for all,")
 
 
 def ranking_table(

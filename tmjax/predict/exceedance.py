@@ -36,7 +36,7 @@ def exceedance(
     whole_number(draws, flag("draws"), least=2)
     whole_number(seed, flag("seed"), least=0)
     check_choice(how, flag("how"), ("all", "any"))
-    event = _read_levels(levels, "--exceeds (levels)", baseline)
+    event = _read_levels(levels, flag("exceeds", in_python="levels="), baseline)
     condition = {} if given is None or _is_empty(given) else _read_levels(given, flag("given"), baseline)
     _warn_of_range([*event.items(), *condition.items()], baseline)
     columns = sorted({*event, *condition})

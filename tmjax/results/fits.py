@@ -23,6 +23,9 @@ SiteResult = TypeVar("SiteResult", bound=Result, default=Fit, covariant=True)
 class Fits(Mapping[str, SiteResult]):
     """What `fit` returns with `by`: a read-only mapping from each site's name to its `Fit`, or `Tally`.
 
+    Args:
+        fits: the results by site, such as some of another `Fits`.
+
     Examples:
         >>> import jax, numpy as np, pandas as pd, tmjax
         >>> z = tmjax.NestedLogistic([0, 0, 1, 1, 1], 0.9, [0.3, 0.4]).sample(jax.random.key(0), (80,))

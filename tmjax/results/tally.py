@@ -22,6 +22,12 @@ _OF_DIAGNOSTICS = (
 class Tally(Result):
     """What `tmjax.tally` returns: a `Fit` without draws, so with no intervals, predictions or saved file.
 
+    Attributes:
+        record: the maxima (or the series, if censored) in their own units, and what was left out.
+        margins: the fitted margins; `margins.z` is what the sampler saw.
+        settings: every option of the run, with the seed.
+        run: how the sampling went: why it stopped, the warm-up, the ladder and the counts by move.
+
     Examples:
         >>> import jax, tmjax
         >>> z = tmjax.NestedLogistic([0, 0, 1, 1, 1], 0.9, [0.3, 0.4]).sample(jax.random.key(0), (40,))

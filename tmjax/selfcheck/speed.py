@@ -4,6 +4,7 @@ import jax
 import numpy as np
 
 from tmjax.errors import InputError
+from tmjax.mcmc.presets import PAPER, PAPER_DRAWS
 from tmjax.mcmc.run.devices import Placement, cores, describe_devices, on_cpu, place
 from tmjax.mcmc.run.plan import Plan
 from tmjax.model.likelihood.observations import Dataset
@@ -59,7 +60,7 @@ def advice(gain: float, float32_gain: float, cpu: str) -> str:
 
 
 def _duration(rate: float) -> str:
-    return f"about {1000 * 15_000 / rate / 60:,.0f} minutes"
+    return f"about {1000 * (PAPER.warmup + PAPER_DRAWS) / rate / 60:,.0f} minutes"
 
 
 def _warm_chains(placement: Placement, precision: str = "float64") -> WarmChains:

@@ -8,16 +8,16 @@ from tmjax.data.tables.date_parts import called
 from tmjax.data.tables.roles import LATITUDE, LONGITUDE
 from tmjax.errors import InputError
 
-Places = dict[str | None, tuple[float, float]]
+SiteCoordinates = dict[str | None, tuple[float, float]]
 
 
-def site_coordinates(cells: pd.DataFrame, sites: pd.Series | None) -> Places:
+def site_coordinates(cells: pd.DataFrame, sites: pd.Series | None) -> SiteCoordinates:
     """The last valid latitude and longitude of each site, if the table has such columns."""
     names = [next((name for name in cells if called(name, kind)), None) for kind in (LATITUDE, LONGITUDE)]
     if None in names:
         return {}
     rows = cells[names].assign(site="" if sites is None else sites).dropna().drop_duplicates(keep="last")
-    places: Places = {}
+    places: SiteCoordinates = {}
     for *degrees, site in rows.itertuples(index=False):
         latitude, longitude = (to_number(clean(d).replace(",", ".").replace("−", "-")) for d in degrees)
         if latitude is not None and longitude is not None and abs(latitude) <= 90 and abs(longitude) <= 360:
@@ -25,7 +25,7 @@ def site_coordinates(cells: pd.DataFrame, sites: pd.Series | None) -> Places:
     return places
 
 
-def listed_coordinates(cells: pd.DataFrame, sites: list[str]) -> Places:
+def listed_coordinates(cells: pd.DataFrame, sites: list[str]) -> SiteCoordinates:
     """Coordinates from a table of sites, matched through the column that names most of them."""
 
     def plain(label: object) -> str:  # A spreadsheet drops the leading zeros of a code.

@@ -24,12 +24,30 @@ class _Anchors(NamedTuple):
 
 
 def guided_split_merge(key: PRNGKeyArray, state: State, context: Context) -> Proposal:
-    """Pick two variables. If they share a cluster, split it between them; if not, merge their clusters."""
+    """Pick two variables. If they share a cluster, split it between them; if not, merge their clusters.
+
+    Args:
+        key: for the move's random numbers.
+        state: the current one, in canonical form.
+        context: its pairwise estimates guide the division and the new α's.
+
+    Returns:
+        The split or merged state and its correction. It declines most tries that the pairs speak against.
+    """
     return _split_or_merge(key, state, context, screened=True)
 
 
 def unscreened_split_merge(key: PRNGKeyArray, state: State, context: Context) -> Proposal:
-    """The same for chains in lockstep, where a try that is declined costs as much as one that is not."""
+    """`guided_split_merge` for chains in lockstep, where a declined try costs as much as any other.
+
+    Args:
+        key: for the move's random numbers.
+        state: the current one, in canonical form.
+        context: its pairwise estimates guide the division and the new α's.
+
+    Returns:
+        The split or merged state and its correction.
+    """
     return _split_or_merge(key, state, context, screened=False)
 
 
@@ -73,6 +91,7 @@ def _split_or_merge(key: PRNGKeyArray, state: State, context: Context, screened:
     log_odds_of_split = jnp.zeros_like(alpha0)
     if screened:
         log_odds_of_split = trust(uniform.trust, context) * _gain_of_splitting(pair_sums, sizes, alpha0)
+    # Passing this screen is part of proposing: so times the chance that the merge passes, over the split's.
     log_split_correction += jnp.log(favour(-log_odds_of_split) / favour(log_odds_of_split))
     goes_on = uniform.screening < favour(jnp.where(splitting, log_odds_of_split, -log_odds_of_split))
 

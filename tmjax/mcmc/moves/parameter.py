@@ -55,14 +55,32 @@ def window_step(
 
 
 def alpha0_step(key: PRNGKeyArray, state: State, context: Context) -> Proposal:
-    """Step α0."""
+    """Step α0.
+
+    Args:
+        key: for the move's random numbers.
+        state: the current one, in canonical form.
+        context: its `step_size` is half the window's width.
+
+    Returns:
+        The state with the new α0, and the log ratio of the two windows' densities.
+    """
     uniform = uniforms(key, state.alpha.dtype, jump=(), position=())
     step = window_step(state.alpha0, context.step_size, jump=uniform.jump, position=uniform.position)
     return Proposal(state._replace(alpha0=step.alpha), step.log_correction, tunes=step.tunes)
 
 
 def cluster_step(key: PRNGKeyArray, state: State, context: Context) -> Proposal:
-    """Step one cluster's α. A singleton's has no effect on the likelihood, and is drawn from the prior."""
+    """Step one cluster's α. A singleton's has no effect on the likelihood, and is drawn from the prior.
+
+    Args:
+        key: for the move's random numbers.
+        state: the current one, in canonical form.
+        context: names the `cluster`, and its `step_size` is half the window's width.
+
+    Returns:
+        The state with the new α_k, and the log ratio of the two proposal densities.
+    """
     uniform = uniforms(key, state.alpha.dtype, jump_or_redraw=(), position=())
     old, prior = state.alpha[context.cluster], context.prior
     step = window_step(old, context.step_size, jump=uniform.jump_or_redraw, position=uniform.position)

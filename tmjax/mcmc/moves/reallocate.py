@@ -24,8 +24,17 @@ class _Clusters(NamedTuple):
 
 
 def reallocate(key: PRNGKeyArray, state: State, context: Context) -> Proposal:
-    """Pick a variable and its new cluster together, by how much better its pairs would then be fitted."""
-    labels, label = state.labels, columns(state.labels)
+    """Pick a variable and its new cluster together, by how much better its pairs would then be fitted.
+
+    Args:
+        key: for the move's random numbers.
+        state: the current one, in canonical form.
+        context: its pairwise estimates guide the choice, as far as its `rows` and `power` warrant.
+
+    Returns:
+        The state with the variable moved and both clusters' α's adjusted, and its correction.
+    """
+    labels, every_label = state.labels, columns(state.labels)
     uniform = uniforms(key, state.alpha.dtype, trust=(), variable=(), choice=(), alphas=(2,))
     confidence = trust(uniform.trust, context)
     sizes, sums = cluster_sizes(labels), _sums_by_label(labels, context.log_pairwise)
@@ -33,9 +42,9 @@ def reallocate(key: PRNGKeyArray, state: State, context: Context) -> Proposal:
     # Pick the variable, and where it goes. To choose its own cluster is to go alone, under a new label.
     forward = _weights(state, sizes, sums, confidence)
     variable = choose(uniform.variable, forward.sum(0))
-    choice = choose(uniform.choice, take(forward, label, variable))
+    choice = choose(uniform.choice, take(forward, every_label, variable))
     source = labels[variable]
-    destination = jnp.where(choice == source, jnp.where(sizes == 0, label, 0).max(), choice)
+    destination = jnp.where(choice == source, jnp.where(sizes == 0, every_label, 0).max(), choice)
 
     # Give the two clusters their α's.
     touched, growth = jnp.stack([source, destination]), jnp.array([-1, 1], jnp.int32)
@@ -55,7 +64,7 @@ def reallocate(key: PRNGKeyArray, state: State, context: Context) -> Proposal:
     )
 
     # The chance of picking the way back, over that of the way here.
-    growth_by_label = (label == destination).astype(jnp.int32) - (label == source)
+    growth_by_label = (every_label == destination).astype(jnp.int32) - (every_label == source)
     new_sums = sums + growth_by_label[:, None] * get(context.log_pairwise, variable)
     backward = _weights(proposed, sizes + growth_by_label, new_sums, confidence)
     choice_back = jnp.where(after.size[_SOURCE] > 0, source, destination)
@@ -98,7 +107,7 @@ def _sums_by_label(labels: Int[Array, " D"], values: Float[Array, "D D"]) -> Flo
         return put(sums, get(sums, label) + get(values, variable), label)
 
     def at_once() -> Array:
-        """D times the arithmetic, but one kernel in place of several for each variable."""
+        """D times the arithmetic, but one launch on a GPU in place of several for each variable."""
         return jnp.where((labels == columns(labels)[:, None])[..., None], values, 0).sum(1)
 
     return lax.platform_dependent(
@@ -110,7 +119,8 @@ def _weights(
     state: State, sizes: Int[Array, " D"], sums: Float[Array, "label D"], confidence: Float[Array, ""]
 ) -> Float[Array, "label D"]:
     """How much to favour sending each variable to each label. Its own label stands for going alone."""
-    labels, index, dtype = state.labels, columns(state.labels), sums.dtype
+    labels, dtype = state.labels, sums.dtype
+    every_label = every_variable = columns(labels)
     log_alpha0 = jnp.log(state.alpha0)
     log_alpha = jnp.log(state.alpha)
 
@@ -120,7 +130,7 @@ def _weights(
 
     # What each variable gains by the cluster that it is in.
     companions = take(sizes, labels) - 1
-    own_mean = take(sums, labels, index) / jnp.maximum(companions, 1).astype(dtype)
+    own_mean = take(sums, labels, every_variable) / jnp.maximum(companions, 1).astype(dtype)
     current = jnp.where(companions > 0, gain(own_mean, take(log_alpha, labels)), 0)
 
     # What it would gain by each other one. With a singleton it would form a pair, whose α can be chosen.
@@ -128,6 +138,6 @@ def _weights(
     best_for_pair = jnp.where(mean < log_alpha0, mean - log_alpha0, 0)
     joining = gain(mean, jnp.where(sizes[:, None] == 1, best_for_pair, log_alpha[:, None]))
 
-    own = labels == index[:, None]
+    own = labels == every_label[:, None]
     weights = favour(confidence * (jnp.where(own, 0, joining) - current))
     return jnp.where(jnp.where(own, companions > 0, sizes[:, None] > 0), weights, 0)

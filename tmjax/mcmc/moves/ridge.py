@@ -10,7 +10,16 @@ from tmjax.mcmc.state import Context, Proposal, State
 
 
 def ridge_step(key: PRNGKeyArray, state: State, context: Context) -> Proposal:
-    """Step α0, and scale the α_k of the tree's clusters the other way."""
+    """Step α0, and scale the α_k of the tree's clusters the other way.
+
+    Args:
+        key: for the move's random numbers.
+        state: the current one, in canonical form.
+        context: its `step_size` is half the width of α0's window.
+
+    Returns:
+        The scaled state, with the Jacobian in its correction. It declines if an α_k would reach 1.
+    """
     uniform = uniforms(key, state.alpha.dtype, jump=(), position=())
     step = window_step(state.alpha0, context.step_size, jump=uniform.jump, position=uniform.position)
 

@@ -20,6 +20,15 @@ def split_merge(key: PRNGKeyArray, state: State, context: Context) -> Proposal:
 
     Both directions are described by one merged cluster and its two parts, `first` and `second`. The
     correction is worked out for the split, and that of the merge is its negative.
+
+    Args:
+        key: for the move's random numbers.
+        state: the current one, in canonical form.
+        context: not used.
+
+    Returns:
+        The new state and its correction. It declines where there is nothing to split or to merge, and a
+        merge that no split could undo.
     """
     labels, alpha, sizes = state.labels, state.alpha, cluster_sizes(state.labels)
     uniform = uniforms(

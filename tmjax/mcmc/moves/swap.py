@@ -9,7 +9,16 @@ from tmjax.mcmc.state import Context, Proposal, State
 
 
 def swap(key: PRNGKeyArray, state: State, context: Context) -> Proposal:
-    """Sizes do not change, so the way back is as likely as the way there."""
+    """Sizes do not change, so the way back is as likely as the way there.
+
+    Args:
+        key: for the move's random numbers.
+        state: the current one, in canonical form.
+        context: not used.
+
+    Returns:
+        The state after the exchange, with a correction of 0. It declines if there is one cluster.
+    """
     labels, sizes = state.labels, cluster_sizes(state.labels)
     uniform = uniforms(key, state.alpha.dtype, first=(), second=(), count=(), order=labels.shape)
 

@@ -34,7 +34,8 @@ def within_memory(
         return dataclasses.replace(plan, max_draws=int(affordable))
     remedy = f"Use fewer {flag('chains')}"
     if working < available:
-        remedy += f" or {flag('draws')} with more {flag('thin')}, or keep no draws with --tally (tmjax.tally)"
+        tally = flag("tally", in_python="tmjax.tally")
+        remedy += f" or {flag('draws')} with more {flag('thin')}, or keep no draws with {tally}"
     raise InputError(
         f"This run needs about {(working + kept) / 1e9:,.1f} GB of memory, "
         f"and {available / 1e9:,.1f} GB is free. {remedy}."

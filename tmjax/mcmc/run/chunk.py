@@ -14,7 +14,7 @@ from tmjax.mcmc.state import Chain, Info
 from tmjax.mcmc.target import Target, move_context
 from tmjax.model.likelihood.engine import Cache
 from tmjax.model.loops import loop, put
-from tmjax.model.native import as_one_kernel, self_contained
+from tmjax.model.native import as_native_function, self_contained
 
 # The most draws in a chunk. How many are made is data, so a shorter chunk compiles nothing.
 CAPACITY = 500
@@ -39,8 +39,9 @@ def run_chunk(
     kernel: Kernel, target: Target, seed: Seed, chain: Chain, count: Int[Array, ""], thin: Int[Array, ""]
 ) -> Chunk:
     """Make `count` draws, `thin` iterations apart."""
+    # A CPU runs the loop much faster as one native function, which not every move can be part of.
     natively = target.engine.incremental and _moves_are_self_contained(kernel, target, chain)
-    run = as_one_kernel(_run) if natively else _run
+    run = as_native_function(_run) if natively else _run
     return run(kernel, target, seed, chain, count, thin)
 
 

@@ -29,7 +29,10 @@ _WANTED_REJECTION = 0.5
 
 
 def hottest_powers(scouts: Ensemble) -> Float[np.ndarray, " datasets"]:
-    """The highest power at which untempered chains from dispersed starts agree; 1 means no ladder."""
+    """Halve the likelihood's power until scouts from dispersed starts agree, or until it is 2⁻⁷.
+
+    A result of 1 means that no ladder is needed.
+    """
     powers = np.ones(len(scouts.chains))
     scouts.run("scouting", np.full(len(powers), _SETTLING))
     stuck = _gaps(scouts, np.full(len(powers), _FIRST_LOOK)) > _STUCK_GAP

@@ -29,6 +29,11 @@ def _concrete(value: Array | np.ndarray | None) -> np.ndarray | None:
 def check_data(
     z: Array | np.ndarray, times: Array | np.ndarray | None, thresholds: Array | np.ndarray | None
 ) -> None:
+    """Raise an `InputError` unless these data have a likelihood.
+
+    Args:
+        z, times, thresholds: as in `log_likelihood`.
+    """
     if z.ndim != 2 or z.shape[1] == 0:
         raise InputError(f"z must have a row a block and a column a variable, but its shape is {z.shape}.")
     check_dimension(z.shape[1])

@@ -17,7 +17,7 @@ class Evaluation(NamedTuple):
 
 
 class Cache(NamedTuple):
-    """What one evaluation hands to the next. The sampler never looks inside.
+    """What one evaluation hands to the next. The sampler reads only `evaluation.log_likelihood`.
 
     Attributes:
         store: working memory. It is passed on whether the tree was accepted or not.

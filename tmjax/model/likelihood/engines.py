@@ -20,7 +20,7 @@ from tmjax.model.likelihood.engine import Cache, Engine, Evaluation
 from tmjax.model.likelihood.observations import Observations, distinct_rows
 from tmjax.model.likelihood.serial import evaluate as serial
 from tmjax.model.likelihood.serial.tiles import Tiles, in_range, make_tiles
-from tmjax.model.native import as_one_kernel
+from tmjax.model.native import as_native_function
 
 
 def make_engine(observations: Observations, dtype: type, *, incremental: bool) -> Engine:
@@ -49,7 +49,7 @@ class SerialEngine(Engine):
 
     def evaluate(self, cache: Cache, tree: Any, wanted: Bool[Array, ""]) -> Cache:
         labels, alpha0, alpha = tree
-        return as_one_kernel(serial.evaluate)(self.tiles, cache, labels, alpha0, alpha, wanted)
+        return as_native_function(serial.evaluate)(self.tiles, cache, labels, alpha0, alpha, wanted)
 
 
 @platforms.native_on_cpu

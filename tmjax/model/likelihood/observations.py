@@ -42,7 +42,19 @@ def observe(
     thresholds: Float[Array, " D"] | None,
     log: Callable[[Array], Array] | None = None,
 ) -> Observations:
-    """Works on NumPy arrays too, without compiling. `log` can be a faster logarithm than the array's own."""
+    """Say of each value whether it is present, and whether the likelihood differentiates by it.
+
+    Works on NumPy arrays too, without compiling.
+
+    Args:
+        z: on the unit Fréchet scale, with NaN where missing.
+        times: of the maxima, for Stephenson–Tawn; or None.
+        thresholds: for the censored likelihood; or None.
+        log: a faster logarithm than the array's own.
+
+    Returns:
+        The rows as the engines take them.
+    """
     xp = z.__array_namespace__()
     z = z.T
     present = ~xp.isnan(z)

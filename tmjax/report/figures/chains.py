@@ -33,7 +33,7 @@ def _series(fit: Fit, rank: int | None) -> tuple[_Series, Bool[np.ndarray, "chai
             "number of clusters": clusters,
         }
         return [(name, list(x)) for name, x in overall.items()], np.ones(sample.alpha0.shape, bool)
-    whole_number(rank, "rank", most=len(sample.trees.labels))
+    whole_number(rank, "rank=", most=len(sample.trees.labels))
     series = []
     for parameter in tree_parameters(sample, rank - 1):
         names = [fit.variables[column] for column in parameter.cluster]
@@ -116,7 +116,7 @@ def autocorrelations(fit: Fit, ax: AxesOrFigure = None, *, rank: int | None = 1,
         The axes drawn on.
     """
     series, visits = _series(fit, rank)
-    whole_number(lags, "lags")
+    whole_number(lags, "lags=")
     longest = int(visits.sum(1).max())
     if longest < _FEWEST_VISITS:
         raise InputError(

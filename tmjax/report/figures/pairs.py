@@ -26,7 +26,7 @@ def bivariate_fits(fit: Fit, ax: AxesOrFigure = None, *, rank: int = 1) -> Axes:
         The axes drawn on.
     """
     canvas.require_fit(fit)
-    whole_number(rank, "rank", most=len(fit.sample.trees.labels))
+    whole_number(rank, "rank=", most=len(fit.sample.trees.labels))
     return draw_pairs(fit, fit_pairs(fit), ax, rank)
 
 

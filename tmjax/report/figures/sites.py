@@ -16,7 +16,7 @@ from tmjax.report.figures.canvas import COLOURS, GREY, INK, LEGEND, PALE, AxesOr
 from tmjax.results.fit import Fit
 
 # The clusters of a tree that have two or more variables.
-Clusters = frozenset[frozenset[str]]
+ClusterSets = frozenset[frozenset[str]]
 # Trees below this rank at a site count among its "other trees".
 _RANKS = 200
 
@@ -25,7 +25,7 @@ def all_variables(fits: Mapping[str, Fit]) -> list[str]:
     return list(dict.fromkeys(name for fit in fits.values() for name in fit.variables))
 
 
-def tree_shares(fit: Fit) -> dict[Clusters, float]:
+def tree_shares(fit: Fit) -> dict[ClusterSets, float]:
     """Without the variables that stand alone, so that sites with other variables can be compared."""
     table = fit.trees(_RANKS)
     return {
@@ -34,7 +34,7 @@ def tree_shares(fit: Fit) -> dict[Clusters, float]:
     }
 
 
-def _describe(clusters: Clusters, names: list[str]) -> str:
+def _describe(clusters: ClusterSets, names: list[str]) -> str:
     ordered = sorted(sorted(map(names.index, cluster)) for cluster in clusters)
     room = max(90 // max(len(ordered), 1), 40)
     parts = [canvas.brief_list([names[column] for column in cluster], names, room) for cluster in ordered]
@@ -56,9 +56,9 @@ def site_trees(fits: Mapping[str, Fit], ax: AxesOrFigure = None, *, top: int = 7
         The axes drawn on.
     """
     canvas.require_sites(fits)
-    whole_number(top, "top", most=len(ascii_uppercase))
+    whole_number(top, "top=", most=len(ascii_uppercase))
     names, shares = all_variables(fits), [tree_shares(fit) for fit in fits.values()]
-    totals: Counter[Clusters] = Counter()
+    totals: Counter[ClusterSets] = Counter()
     for share in shares:
         totals.update(share)  # type: ignore[arg-type]
     common = [tree for tree, _ in totals.most_common(top)]

@@ -111,7 +111,7 @@ def trees(fit: Fit, ax: AxesOrFigure = None, *, top: int = 3) -> Axes:
         The axes drawn on.
     """
     canvas.require_fit(fit)
-    whole_number(top, "top")
+    whole_number(top, "top=")
     sample, names = fit.sample, list(canvas.labels(fit.variables).values())
     place = np.argsort(variable_order(fit))
     ranked = [tree_parameters(sample, rank) for rank in range(len(sample.trees.levels[:top]))]

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxtyping import Float, Int, Shaped
 
 from tmjax.model.likelihood import fastmath
-from tmjax.model.native import as_one_kernel
+from tmjax.model.native import as_native_function
 
 Values = TypeVar("Values")
 # An accelerator takes up to this many slots in one kernel. More would outgrow its registers.
@@ -41,7 +41,7 @@ def sum_of_pairs(values: Int[Array, "D D N"]) -> Int[Array, "D N"]:
 
 
 def native_on_cpu(function: Callable[..., Array]) -> Callable[..., Array]:
-    """On a lone CPU device, `as_one_kernel(function)`; elsewhere `function`.
+    """On a lone CPU device, `as_native_function(function)`; elsewhere `function`.
 
     A whole batch would not fit a CPU's caches, and waking its threads costs more than a small pass does.
     """
@@ -51,7 +51,7 @@ def native_on_cpu(function: Callable[..., Array]) -> Callable[..., Array]:
         # Rows may be divided among several CPU devices, and a native function cannot talk to the others.
         if jax.default_backend() != "cpu" or jax.device_count() > 1:
             return traced_once(*arguments)
-        return lax.platform_dependent(*arguments, cpu=as_one_kernel(traced_once), default=traced_once)
+        return lax.platform_dependent(*arguments, cpu=as_native_function(traced_once), default=traced_once)
 
     return run
 

@@ -80,16 +80,16 @@ def update_soft_minima(
     slots: Slots,
     places: Places,
     stale: Bool[Array, " D"],
-    within: Float[Array, " D"],
+    softness: Float[Array, " D"],
     stored: SoftMinima,
 ) -> SoftMinima:
-    """Recompute those of the `stale` labels. `within` is α0·α_k."""
+    """Recompute those of the `stale` labels. `softness` is β_k, and of no effect on a variable alone."""
     tiles, variables, width = data.excess.shape
     zeros = jnp.zeros(width, data.excess.dtype)
 
     def update(label: Array, start: Array, size: Array, stored: SoftMinima) -> SoftMinima:
-        own_within, place = get(within, label), get(places.soft_minimum, label)
-        inverse_within = 1 / own_within
+        own_softness, place = get(softness, label), get(places.soft_minimum, label)
+        inverse_softness = 1 / own_softness
 
         def update_tile(tile: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             by_row, sums = carry
@@ -104,12 +104,12 @@ def update_soft_minima(
                 )
 
             def add_member(slot: Array, total: Array) -> Array:
-                return total + fastmath.exp((lowest - member(data.excess, slot)) * inverse_within)
+                return total + fastmath.exp((lowest - member(data.excess, slot)) * inverse_softness)
 
             first = member(data.excess, start), member(data.active, start)
             lowest, active_count = loop(start + 1, start + size, scan_member, first)
             total = loop(start, start + size, add_member, zeros)
-            by_row = put_span(by_row, lowest - own_within * fastmath.log(total), place * tiles + tile)
+            by_row = put_span(by_row, lowest - own_softness * fastmath.log(total), place * tiles + tile)
             # Read back from the store, or XLA would take the logarithm twice.
             return by_row, sums + active_count * get_span(by_row, place * tiles + tile, width)
 

@@ -19,12 +19,12 @@ class StoredTree(NamedTuple):
 
     Attributes:
         labels: with the members of a cluster whose α_k is 1 on their own.
-        within: α0·α_k by label; 1 for a variable on its own, so that no change of α0 makes it stale.
+        softness: α0·α_k by label, but 1 for a variable on its own, so that no change of α0 makes it stale.
         soft_minimum_side, part_side: by label, which of the two places holds each.
     """
 
     labels: Int[Array, " D"]
-    within: Float[Array, " D"]
+    softness: Float[Array, " D"]
     alpha0: Float[Array, ""]
     soft_minimum_side: Bool[Array, " D"]
     part_side: Bool[Array, " D"]
@@ -36,7 +36,7 @@ def empty_cache(data: Tiles) -> Cache:
     variables, dtype = data.excess.shape[1], data.excess.dtype
     no_tree = StoredTree(
         labels=jnp.zeros(variables, jnp.int32),
-        within=jnp.zeros(variables, dtype),
+        softness=jnp.zeros(variables, dtype),
         alpha0=jnp.zeros((), dtype),
         soft_minimum_side=jnp.zeros(variables, bool),
         part_side=jnp.zeros(variables, bool),
@@ -59,33 +59,35 @@ def evaluate(
     columns = jnp.arange(variables, dtype=jnp.int32)
     labels = jnp.where(take(alpha, labels) == 1, columns, labels)
     sizes = (labels == columns[:, None]).sum(1, dtype=jnp.int32)
-    within = jnp.where(sizes > 1, _without_last_bits(alpha0 * alpha), 1)
-    differs = (labels != current.labels).any() | (within != current.within).any() | (alpha0 != current.alpha0)
+    softness = jnp.where(sizes > 1, _without_last_bits(alpha0 * alpha), 1)
+    differs = (
+        (labels != current.labels).any() | (softness != current.softness).any() | (alpha0 != current.alpha0)
+    )
 
     def compute(_: Array, cache: Cache) -> Cache:
         # Find what the move has made stale, and give that the spare place.
         regrouped = ((labels == columns[:, None]) != (current.labels == columns[:, None])).any(1)
-        stale_minimum = regrouped | (within != current.within)
+        stale_minimum = regrouped | (softness != current.softness)
         stale_part = stale_minimum | (alpha0 != current.alpha0)
         minimum_side, part_side = current.soft_minimum_side ^ stale_minimum, current.part_side ^ stale_part
         places = Places(soft_minimum=2 * columns + minimum_side, part=2 * columns + part_side)
 
         # Bring the store up to date.
         store, slots = cache.store, sort_into_slots(labels, sizes)
-        soft_minima = update_soft_minima(data, slots, places, stale_minimum, within, store.soft_minima)
-        within_or_alpha0 = jnp.minimum(within, alpha0)
+        soft_minima = update_soft_minima(data, slots, places, stale_minimum, softness, store.soft_minima)
+        within = jnp.minimum(softness, alpha0)
         store = store._replace(
             soft_minima=soft_minima,
             parts=update_parts(data, slots, places, stale_part, alpha0, soft_minima.by_row, store.parts),
             root_table=updated_root_table(store, alpha0, variables),
             root_alpha0=alpha0,
-            cluster_table=updated_cluster_table(store, slots, within_or_alpha0 / alpha0),
+            cluster_table=updated_cluster_table(store, slots, within / alpha0),
         )
 
-        log_likelihood, scratch = total_log_likelihood(data, store, slots, places, labels, within_or_alpha0)
+        log_likelihood, scratch = total_log_likelihood(data, store, slots, places, labels, within)
         proposed = StoredTree(
             labels=labels,
-            within=within,
+            softness=softness,
             alpha0=alpha0,
             soft_minimum_side=minimum_side,
             part_side=part_side,

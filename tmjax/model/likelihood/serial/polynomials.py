@@ -37,7 +37,7 @@ class TreeInStore(NamedTuple):
 
 
 class _Product(NamedTuple):
-    """Σ_m b_m tᵐ for each set of a tile, without the first power of each cluster's u_k·t.
+    """Σ_m b'_m tᵐ for each set of a tile, without the first power of each cluster's u_k·t.
 
     Attributes:
         scratch: its `product` has the coefficients.
@@ -60,13 +60,13 @@ def log_polynomials(
     if data.sets.row is None:
         largest = get(data.sets.largest, tile)
         product = _align(product, largest)
-        total = _contract_density(product, tree, tile, get(data.centring, tile), largest)
+        q = _contract_density(product, tree, tile, get(data.centring, tile), largest)
     else:
-        total = _contract_exponent(product, tree.store)
-    beyond_range = jnp.where(total == 0, -jnp.inf, jnp.nan)
-    log_total = jnp.where((total > 0) & (total < jnp.inf), fastmath.log(total), beyond_range)
+        q = _contract_exponent(product, tree.store)
+    beyond_range = jnp.where(q == 0, -jnp.inf, jnp.nan)
+    log_q = jnp.where((q > 0) & (q < jnp.inf), fastmath.log(q), beyond_range)
     weight = get(data.sets.weight, tile)
-    return jnp.where(weight > 0, weight * (log_total + product.correction), 0), product.scratch
+    return jnp.where(weight > 0, weight * (log_q + product.correction), 0), product.scratch
 
 
 def _multiply(data: Tiles, tree: TreeInStore, tile: Array, scratch: Scratch) -> _Product:
@@ -162,7 +162,7 @@ def _convolve(product: Array, degree: Array, factor: Array, factor_degree: Array
 
 
 def _contract_exponent(product: _Product, store: Store) -> Float[Array, " width"]:
-    """Stephenson–Tawn's Q = Σ_m b_m·e[m, 1], by Horner's rule, since e[m+1, 1] = (m - α0)·e[m, 1]."""
+    """Stephenson–Tawn's Q = Σ_m b'_m·e[m, 1], by Horner's rule, since e[m+1, 1] = (m - α0)·e[m, 1]."""
     alpha0 = store.root_alpha0
     shift = product.shift.astype(alpha0.dtype)
 
@@ -196,7 +196,7 @@ def _align(product: _Product, largest: Array) -> _Product:
 def _contract_density(
     product: _Product, tree: TreeInStore, tile: Array, centring: Float[Array, " width"], largest: Array
 ) -> Float[Array, " width"]:
-    """Q = Σ_m b_m Σ_j e[m, j]·(α0·V)^(j-1), times `centring`, in blocks of the root's table."""
+    """Q = Σ_m b'_m Σ_j e[m, j]·(α0·V)^(j-1), times `centring`, in blocks of the root's table."""
     rate = get_span(tree.root.rate, tile, len(centring))
 
     def add_powers(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -15,7 +15,9 @@ _COINCIDENCES_IN_A_TILE = 64
 
 
 class ActiveSets(NamedTuple):
-    """The sets A of variables to differentiate by: one a row, or for Stephenson–Tawn one an occurrence time.
+    """The sets A of variables to differentiate by.
+
+    There is one a row, or for Stephenson–Tawn one for each time at which several maxima occurred.
 
     Attributes:
         used: how many tiles hold a set.
