@@ -209,7 +209,7 @@ def test_a_map_can_span_the_date_line():
     [
         (lambda fit, fits: plot.trees(fits), "Choose it first"),
         (lambda fit, fits: plot.trees(fit.trees()), "tmjax.fit"),
-        (lambda fit, fits: plot.trees(fit, top=0), "top must"),
+        (lambda fit, fits: plot.trees(fit, top=0), "top= must"),
         (lambda fit, fits: plot.traces(fit, rank=3), "from 1 to 2"),
         (lambda fit, fits: plot.traces(fit, Figure().add_subplot()), "needs 2"),
         (lambda fit, fits: plot.qq(fit, variables=["ozone"]), "Choose from"),
