@@ -12,9 +12,9 @@ from jax.sharding import Mesh
 
 import tmjax
 from scripts.yardsticks.gpu_cost import a100, compile_for_a100
-from tmjax.mcmc import Kernel, make_target
+from tmjax.mcmc import Kernel
 from tmjax.mcmc.run.shards import Batch, run_sharded
-from tmjax.mcmc.target import Target
+from tmjax.mcmc.target import Target, target_of
 from tmjax.model.likelihood import observe
 from tmjax.model.likelihood.engines import GeneralEngine
 from tmjax.model.likelihood.observations import Dataset
@@ -39,8 +39,9 @@ def _dataset(size: int, kind: str, rows: int = ROWS) -> Dataset:
 
 
 def _target(size: int, kind: str, rows: int = ROWS) -> Target:
-    z, times, thresholds = _dataset(size, kind, rows)
-    return make_target(z, times=times, thresholds=thresholds)
+    return target_of(
+        _dataset(size, kind, rows), tmjax.Prior(), incremental=False, dtype=jax.numpy.result_type(float).type
+    )
 
 
 def _replicated(tree: Any) -> Any:

@@ -77,7 +77,7 @@ def fit(
         sampler: "auto", or "paper" for TM-MCMC as published.
         seed: The same seed gives the same draws.
         by: The column that names the site, to fit each site of a long table; "file" for a file a site.
-        likelihood: "full", "stephenson-tawn" or "censored".
+        likelihood: "full", "stephenson-tawn", "stephenson-tawn-corrected" (for short blocks) or "censored".
         prior: By default the paper's. Or set `atom`, `concentration` and `max_clusters` one by one.
         moves: Moves of your own, added to the sampler's.
         tree: Clusters of names, such as [["CO", "NO"]], to sample the parameters of that tree alone.
@@ -159,7 +159,7 @@ def tally(
         sampler: "auto", or "paper" for TM-MCMC as published.
         seed: The same seed gives the same draws.
         by: The column that names the site, to fit each site of a long table; "file" for a file a site.
-        likelihood: "full", "stephenson-tawn" or "censored".
+        likelihood: "full", "stephenson-tawn", "stephenson-tawn-corrected" (for short blocks) or "censored".
         prior: By default the paper's. Or set `atom`, `concentration` and `max_clusters` one by one.
         moves: Moves of your own, added to the sampler's.
         tree: Clusters of names, such as [["CO", "NO"]], to sample the parameters of that tree alone.

@@ -3,7 +3,7 @@
 import json
 import warnings
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 from tmjax.errors import TmjaxWarning
@@ -11,17 +11,18 @@ from tmjax.errors import TmjaxWarning
 # Kinds are saved with a fit and matched by users' code, so none is ever renamed. docs/python.md lists them.
 Kind = Literal[
     # The input
-    "file_layout", "set_aside", "skipped_site", "no_coordinates", "not_maxima",
+    "file_layout", "set_aside", "skipped_site", "no_coordinates", "not_maxima", "unused_option",
     # The data
     "near_copies", "few_blocks", "little_overlap", "mostly_zero", "tied_maxima", "tied_times",
     # The margins
     "missing_covariate", "unused_covariate", "ranks_stand_in", "poor_margin", "bounded_tail",
-    "trend_left", "season_left", "runs_of_exceedances",
+    "trend_left", "season_left", "runs_of_exceedances", "shape_prior", "margins_not_converged", "short_runs",
     # The fit
     "not_converged", "interrupted", "one_chain", "precision", "untested_jax", "invalid_move", "misfit",
+    "weakening", "short_blocks",
     # A prediction
     "outside_record", "beyond_ranks", "beyond_endpoint", "below_threshold", "rare_condition",
-    "simulation_noise",
+    "simulation_noise", "fixed_margins",
     # Saved without its kind, or from another library
     "other",
 ]  # fmt: skip
@@ -36,6 +37,7 @@ class Caution:
             release to release, and sentences may not.
         text: the sentence, with its remedy.
         variables: the variables that it concerns; none if it concerns the whole result.
+        pairs: if it is about dependence, the pairs of them that it concerns.
 
     Examples:
         >>> import tmjax
@@ -49,14 +51,33 @@ class Caution:
     kind: Kind
     text: str
     variables: tuple[str, ...]
+    pairs: tuple[tuple[str, str], ...] = field(repr=False, compare=False)
 
-    def __init__(self, kind: Kind, text: str, variables: Iterable[object] = ()) -> None:
+    def __init__(
+        self, kind: Kind, text: str, variables: Iterable[object] = (), pairs: Iterable[Iterable[object]] = ()
+    ) -> None:
+        object.__setattr__(self, "pairs", tuple(tuple(map(str, pair)) for pair in pairs))
         object.__setattr__(self, "kind", kind)
         object.__setattr__(self, "text", text)
         object.__setattr__(self, "variables", tuple(dict.fromkeys(map(str, variables))))
 
     def __str__(self) -> str:
         return self.text
+
+    def concerns(self, names: Iterable[str]) -> bool:
+        """Whether it bears on a question about these variables.
+
+        Args:
+            names: all that the question reads.
+
+        Returns:
+            True if they include one of its pairs; or, if it has none, one of its variables; or if it has
+            neither.
+        """
+        asked = set(names)
+        if self.pairs:
+            return any(asked.issuperset(pair) for pair in self.pairs)
+        return not self.variables or not asked.isdisjoint(self.variables)
 
     def warn(self, stacklevel: int = 1) -> None:
         """Issue it as a `TmjaxWarning` of the same kind and variables.

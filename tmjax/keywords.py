@@ -7,7 +7,7 @@ import dataclasses
 import inspect
 import os
 import textwrap
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from datetime import date
 from typing import Any, TypedDict, TypeVar
 
@@ -53,6 +53,7 @@ class Options(TypedDict, total=False):
     location: TermsOption
     scale: TermsOption
     detrend: bool
+    shape_prior: str | Sequence[float] | None
     # The sampler
     chains: int
     warmup: int | None

@@ -13,6 +13,7 @@ from tmjax.data.prepare import prepare
 from tmjax.data.record import Record
 from tmjax.errors import InputError
 from tmjax.margins.fit import fit_margins
+from tmjax.margins.options import NONE, parse_terms
 from tmjax.mcmc.kernel import Kernel
 from tmjax.mcmc.move import as_move
 from tmjax.mcmc.run.batches import batches, common_datasets
@@ -60,6 +61,8 @@ def run(
     records = prepare(data, settings.data, frechet=frechet, series=series)
     if uses_times(settings.likelihood):
         records = [_with_tie_caution(record) for record in records]
+    unused = _unused_options(settings, prior, fixed_tree=tree is not None, keep_draws=keep_draws)
+    records = [_with_cautions(record, *unused) for record in records]
     names = records[0].variables
     clusters = None if tree is None else _named(tree)
     labels = None if clusters is None else labels_from_clusters(clusters, names)
@@ -78,7 +81,7 @@ def run(
     results: dict[int, Any] = {}
     with progress_bars(progress) as report:
         report("fitting the margins", 0, 1)
-        margins = fit_margins(records, settings.margins)
+        margins = fit_margins(records, settings.margins, plan.seed)
         report("fitting the margins", 1, 1)
         datasets = [Evidence(*site, described).dataset for site in zip(records, margins, strict=True)]
         request = repr((plan, prior, clusters, described["moves"], keep_draws))
@@ -120,8 +123,25 @@ def run(
             "interrupted", f"Sampling was interrupted before these sites began: {', '.join(missing)}."
         )
         for result in results.values():
-            result.record = _with_caution(result.record, caution)
+            result.record = _with_cautions(result.record, caution)
     return Fits({str(records[site].site): results[site] for site in sorted(results)})
+
+
+def _unused_options(settings: Settings, prior: Prior, *, fixed_tree: bool, keep_draws: bool) -> list[Caution]:
+    """Those that another option leaves nothing to do."""
+    margins, plan, reasons = settings.margins, settings.plan, {}
+    if margins.detrend and parse_terms(margins.location, "location") == {None: NONE}:
+        reasons["detrend"] = f"{flag('location', 'none')} allows no terms"
+    if margins.shape_prior is not None and not keep_draws:
+        reasons["shape_prior"] = "a tally does not sample the margins"
+    if plan.max_draws is not None and plan.fixed_draws is not None:
+        reasons["max_draws"] = f"the run has a fixed length of {plan.fixed_draws:,} draws"
+    if prior.concentration is not None and fixed_tree:
+        reasons["concentration"] = "the tree is fixed"
+    return [
+        Caution("unused_option", f"{flag(name)} has no effect, since {why}. Leave it out.")
+        for name, why in reasons.items()
+    ]
 
 
 def _with_tie_caution(record: Record) -> Record:
@@ -136,11 +156,11 @@ def _with_tie_caution(record: Record) -> Record:
         f"Many maxima are reached twice in their block, and are timed at the first: {listed}. "
         f"The Stephenson–Tawn likelihood relies on those times; compare with {flag('likelihood', 'full')}."
     )
-    return _with_caution(record, Caution("tied_times", text, tied)) if tied else record
+    return _with_cautions(record, Caution("tied_times", text, tied)) if tied else record
 
 
-def _with_caution(record: Record, caution: Caution) -> Record:
-    return dataclasses.replace(record, cautions=(*record.cautions, caution))
+def _with_cautions(record: Record, *cautions: Caution) -> Record:
+    return dataclasses.replace(record, cautions=(*record.cautions, *cautions))
 
 
 def _plain(value: Any) -> Any:

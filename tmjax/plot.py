@@ -1,7 +1,7 @@
 """Figures of a fit. Each function draws on `ax` and returns it.
 
-`ax` is Matplotlib axes (as many as it needs for `traces` and `qq`), or an empty `Figure`, which is given
-a fitting size, or None for a new pyplot figure.
+`ax` is Matplotlib axes (as many as it needs for `traces`, `qq` and `chi`), or an empty `Figure`, which is
+given a fitting size, or None for a new pyplot figure.
 
 Examples:
     >>> import jax, tmjax
@@ -18,10 +18,12 @@ from tmjax.report.figures.margins import qq, return_levels
 from tmjax.report.figures.pairs import bivariate_fits, extremal_coefficients
 from tmjax.report.figures.sites import site_trees
 from tmjax.report.figures.structure import coclustering, trees
+from tmjax.report.figures.tails import chi
 
 __all__ = [
     "autocorrelations",
     "bivariate_fits",
+    "chi",
     "coclustering",
     "extremal_coefficients",
     "gelman_rubin",

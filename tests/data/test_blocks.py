@@ -83,7 +83,7 @@ def test_the_end_of_a_range_is_included(years, one):
 def test_minima_and_covariates(daily, one):
     record = one(daily, block="month", minima="temp", covariates="NO")
     assert (record.variables, record.minima) == (["CO", "temp"], ("temp",))
-    np.testing.assert_array_equal(record.values.temp, -daily.temp.resample("MS").min())
+    np.testing.assert_array_equal(record.values.temp, daily.temp.resample("MS").min())
     np.testing.assert_allclose(record.covariates.NO, daily.NO.resample("MS").mean())
 
 

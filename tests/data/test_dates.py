@@ -117,7 +117,7 @@ def test_a_date_that_occurs_twice(rule, kept, daily, one):
 
 def test_the_most_extreme_duplicate_of_a_minimum_is_the_lowest(daily, one):
     twice = pd.concat([daily, daily[2:3].assign(temp=-30.0)])
-    assert one(twice, series=True, duplicates="max", minima="temp").values.temp["2001-01-03"] == 30
+    assert one(twice, series=True, duplicates="max", minima="temp").values.temp["2001-01-03"] == -30
 
 
 def test_events_dated_by_year_are_not_duplicates(maxima, one):

@@ -107,7 +107,7 @@ def test_covariates_at_a_baseline(fit_one, monthly):
 def test_ranks_average_ties_and_stay_within_the_data(fit_one):
     margins = fit_one({"a": [3, 1, np.nan, 3, 7]}, margins="rank")
     np.testing.assert_allclose(np.exp(-1 / margins.z["a"]), np.array([2.5, 1, np.nan, 2.5, 4]) / 5)
-    np.testing.assert_allclose(margins.from_frechet([[0], [-1 / np.log(0.65)], [1e9]]), [[1], [5], [7]])
+    np.testing.assert_allclose(margins.from_frechet([[0], [-1 / np.log(0.7)], [1e9]]), [[1], [5], [7]])
     with pytest.warns(TmjaxWarning, match="above all its data"):
         np.testing.assert_array_equal(margins.to_frechet([[0.5], [8]]), [[0], [np.inf]])
 

@@ -1,8 +1,9 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.stats import binom
+from scipy.stats import binom, spearmanr
 
+from tests.report.made_up import nested_logistic
 from tmjax.data.record import Record
 from tmjax.margins.fit import fit_margins
 from tmjax.margins.options import MarginOptions
@@ -23,8 +24,21 @@ def test_draws_follow_the_dependence_between_variables(fit_one, kind):
     first, other = np.random.default_rng(0).gumbel(size=(2, 180))
     margins = fit_one({"a": first, "twin": 3 * first + 1, "other": other}, margins=kind)
     correlation = np.corrcoef(levels(margins, 5.0, 400).T)[0]
-    assert correlation[1] == pytest.approx(1, abs=1e-6)
+    # The draws of a GEV keep a little of their starts, which are independent.
+    assert correlation[1] > (0.9 if kind == "gev" else 1 - 1e-6)
     assert abs(correlation[2]) < 4 * np.sqrt(1 / 400 + 1 / 180)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("alpha", "rows"), [(0.5, 30), (0.8, 30), (0.5, 100)])
+def test_high_levels_are_correlated_as_their_errors_are(alpha, rows):
+    samples = nested_logistic(np.random.default_rng(2), 400 * rows, (0, 1), alpha, (alpha, alpha))
+    records = [Record(pd.DataFrame(np.log(z), columns=["a", "b"])) for z in np.split(samples, 400)]
+    draws = [levels(one, 20.0, 200) for one in fit_margins(records, MarginOptions())]
+    within = np.mean([spearmanr(one).statistic for one in draws])
+    between = spearmanr(np.median(draws, axis=1)).statistic
+    print(f"α = {alpha}, {rows} rows: {within:.2f} in a posterior, {between:.2f} between data sets")
+    assert abs(within - between) < 4 * (1 - between**2) / np.sqrt(400)
 
 
 @pytest.mark.slow

@@ -57,7 +57,7 @@ def hostile_problem(seed, size, kind, nearest):
 def test_hostile_problems_give_the_general_recursions_values(size, kind, seed):
     z, tree, options = hostile_problem(seed, size, kind, nearest=1e-15)
     with jax.enable_x64(True):
-        wanted = recursion(*observe(z, options.get("times"), options.get("thresholds")), *tree)
+        wanted = recursion(observe(z, options.get("times"), options.get("thresholds")), *tree)
         assert_matches(tmjax.log_likelihood(z, *tree, **options), wanted)
 
 
@@ -71,7 +71,7 @@ def test_float32_stays_in_range_at_its_largest_size(kind, seed):
     # Rounding log z in float32 moves an exponent by up to 1e-7 · 27 / 0.02², for each variable.
     with jax.enable_x64(True):
         wanted = np.asarray(
-            recursion(*observe(np.float64(z), options.get("times"), None), labels, *map(np.float64, alphas))
+            recursion(observe(np.float64(z), options.get("times"), None), labels, *map(np.float64, alphas))
         )
     np.testing.assert_allclose(found, wanted, rtol=1e-3, atol=32 * 1e-7 * 27 / 0.02**2)
 

@@ -55,7 +55,7 @@ def random_walk(random, steps):
         yield labels.astype(np.int32), alpha0, alpha
 
 
-@pytest.mark.parametrize("kind", ["full", "missing", "censored", "stephenson-tawn"])
+@pytest.mark.parametrize("kind", ["full", "missing", "censored", "stephenson-tawn", "corrected"])
 def test_any_history_of_moves_gives_the_general_likelihood(x64, kind, engine):
     random = np.random.default_rng(1)
     z, options = simulate(0, ROWS, np.arange(SIZE) % 3, 0.8, [0.4, 0.6, 0.9]), {}
@@ -63,17 +63,19 @@ def test_any_history_of_moves_gives_the_general_likelihood(x64, kind, engine):
         z[random.random(z.shape) < 0.15] = z[7] = np.nan
     if kind == "censored":
         options["thresholds"] = np.linspace(5, 20, SIZE)
-    if kind == "stephenson-tawn":
+    if kind in ("stephenson-tawn", "corrected"):
         options["times"] = random.integers(1 + np.arange(ROWS)[:, None] % 9, size=z.shape)
+    if kind == "corrected":
+        options["block_size"] = random.uniform(9, 400, ROWS).round()
     states = list(random_walk(random, 120))
     stacked = State(*map(np.array, zip(*states, strict=True)))
     target = make_target(z, incremental=engine == "serial", **options)
     assert target.engine.name == engine
     rows, recursion = (
-        observe(z, options.get("times"), options.get("thresholds")),
+        observe(z, *map(options.get, ("times", "thresholds", "block_size"))),
         jax.jit(general.row_log_likelihood),
     )
-    wanted = [recursion(*rows, labels, float(alpha0), alpha).sum() for labels, alpha0, alpha in states]
+    wanted = [recursion(rows, labels, float(alpha0), alpha).sum() for labels, alpha0, alpha in states]
     assert np.isneginf(wanted).any() == (kind == "stephenson-tawn")
     assert_matches(walk(target, stacked, random.random(120) < 0.6), wanted, 1e-11)
 

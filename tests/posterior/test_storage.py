@@ -83,3 +83,52 @@ def test_a_failed_save_leaves_the_old_file(fit, tmp_path, monkeypatch):
     with pytest.raises(tmjax.InputError, match="No space"):
         fit.save(tmp_path / "fit.nc")
     assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"old"]
+
+
+@pytest.mark.filterwarnings("ignore::tmjax.TmjaxWarning")
+def test_format_1_gives_its_old_numbers_with_fixed_margins():
+    """predictions.json is what the release that wrote these files gave."""
+    then, fixed = json.loads((SAVED / "predictions.json").read_text()), {"margin_uncertainty": False}
+    winters, storms = tmjax.load(SAVED / "winters.nc"), tmjax.load(SAVED / "storms.nc")
+    total = winters.return_levels(lambda x: x.wind + x.wave, periods=50, draws=10, simulations=1024, **fixed)
+    now = {
+        "exceedance": winters.exceedance({"wind": 6.0, "cold": -1.0}, date="2010-01", **fixed),
+        "level of cold": winters.return_levels("cold", periods=50, **fixed).level[0],
+        "levels of a sum": total.iloc[0, 2:],
+        "draws": winters.predict(2, **fixed),
+        "intervals": winters.summary()[["lower", "upper"]],
+        "coldest": winters.record.values.cold["1980-12-01"],
+        "censored exceedance": storms.exceedance({"a": 3.0, "b": 3.0}, **fixed),
+    }
+    for name, value in then.items():
+        np.testing.assert_allclose(now[name], value, rtol=1e-6, err_msg=name)
+
+
+@pytest.mark.filterwarnings("ignore::tmjax.TmjaxWarning")
+def test_format_1_gains_a_posterior_and_todays_warnings(tmp_path):
+    winters, storms = tmjax.load(SAVED / "winters.nc"), tmjax.load(SAVED / "storms.nc")
+    level = winters.return_levels("cold", periods=50).iloc[0]
+    assert level.lower < 5 - np.log(90 * 50) < level.upper
+    winters.save(tmp_path / "fit.nc")
+    again = tmjax.load(tmp_path)
+    assert again.to_dict() == winters.to_dict()
+    pd.testing.assert_frame_equal(again.record.values, winters.record.values)
+    pd.testing.assert_series_equal(again.return_levels("cold", periods=50).iloc[0], level)
+    for kind, words in {"season_left": "A season is left", "short_runs": "too low"}.items():
+        with pytest.warns(tmjax.TmjaxWarning) as caught:
+            storms.return_levels("a", periods=100)
+        assert any(one.message.kind == kind and words in str(one.message) for one in caught)
+
+
+@pytest.mark.filterwarnings("ignore::tmjax.TmjaxWarning")
+def test_format_2_opens_whole():
+    folder = SAVED.with_name("format_2")
+    fit, then = tmjax.load(folder), json.loads((folder / "summary.json").read_text())
+    assert (fit.variables, fit.settings, fit.run) == (then["variables"], then["settings"], then["run"])
+    assert [caution.kind for caution in fit.cautions] == [caution["kind"] for caution in then["cautions"]]
+    assert fit.record.series.shape == (1200, 3) and set(fit.record.block_rows) == {30}
+    np.testing.assert_allclose(fit.summary()[["median", "lower", "upper"]], then["intervals"], rtol=1e-2)
+    found = fit.exceedance({"wind": 6.0, "cold": -1.0}, date="2001-05-17")
+    np.testing.assert_allclose(found, then["exceedance"], rtol=0.1)
+    assert found.attrs["baseline"]["date"] == "2001-04-25"
+    np.testing.assert_allclose(fit.margins.summary().shape_median, then["shapes"])

@@ -5,10 +5,13 @@ from itertools import combinations
 import mpmath as mp
 import numpy as np
 import pandas as pd
-from scipy.stats import genextreme
+from scipy.stats import genextreme, norm
 
 from tests.oracles import exponent
 from tmjax.data.record import Record
+from tmjax.margins.bayes.posterior import MarginPosterior
+from tmjax.margins.bayes.site_draws import SiteDraws
+from tmjax.margins.block_dates import BlockDates
 from tmjax.margins.design import Design
 from tmjax.margins.margin import Margin
 from tmjax.margins.margins import Margins
@@ -16,6 +19,7 @@ from tmjax.margins.terms import Model, Terms
 from tmjax.mcmc.run.chunk import Draws
 from tmjax.mcmc.state import State
 from tmjax.posterior.draws import Sample
+from tmjax.posterior.margin_error import AlphaShifts
 from tmjax.results.fit import Fit
 from tmjax.settings import read_settings
 
@@ -49,16 +53,24 @@ def known_fit(states, *, location_se=0.0, slope=0.0, per_degree=0.0, minima=()):
     record = Record(values, heat, block="month", minima=minima)
     design = Design.of(record)
     width, parts = len(design.labels), []
-    for number, (name, (location, scale, shape)) in enumerate(GEV.items()):
+    for name, (location, scale, shape) in GEV.items():
         parameters, terms = np.zeros(2 * width + 2), Terms(0, 0, ())
         parameters[[0, width, -2]] = location, np.log(scale), shape
         if name == "A":
             parameters[[1, width - 1]] = slope, per_degree
             terms = Terms(int(slope != 0), 0, (0,) * (per_degree != 0))
-        uncertainty = np.zeros((4, len(parameters)))
-        uncertainty[number, 0] = location_se
-        parts.append(Margin("gev", Model(terms, Terms(0, 0, ())), parameters, uncertainty, np.zeros(120)))
-    return with_states(states, record, Margins("gev", values, None, design, tuple(parts)))
+        parts.append(Margin("gev", Model(terms, Terms()), parameters, 0 * parameters[None], np.zeros(120)))
+    draws = np.tile([part.parameters for part in parts], (1000, 1, 1))
+    errors = np.tile(norm.ppf((np.arange(1000) + 0.5) / 1000), (4, 1))
+    draws[..., 0] += location_se * np.random.default_rng(0).permuted(errors, axis=1).T
+    posterior = MarginPosterior(parts, SiteDraws(draws, np.full(4, 1000.0)), 0)
+    dates = BlockDates.of(record, design.step, design.months)
+    margins = Margins(
+        "gev", values, None, design, tuple(parts), minima=minima, dates=dates, sampled=posterior
+    )
+    fit = with_states(states, record, margins)
+    fit._known_shifts = AlphaShifts(np.zeros(1000), np.zeros((1000, 1, 4)))
+    return fit
 
 
 def with_states(states, record, margins, **settings):

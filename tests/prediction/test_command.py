@@ -10,6 +10,8 @@ from tests.prediction.known import PAIRS, exact, frechet, known_fit, law
 from tests.report.made_up import AWKWARD, made_up_fit
 from tmjax.cli import main
 
+FIXED = "--no-margin-uncertainty"
+
 
 def complete(fit):
     """With the record of a run, which a saved fit has."""
@@ -42,7 +44,7 @@ def run(capsys):
 
 def test_a_conditional_probability(run, saved):
     flags = "--exceeds", "A=90,C=12", "--how", "any", "--given", "B=30", "--covariates", "heat=20"
-    found, known = run(saved, *flags, "--json"), frechet({"B": 30})
+    found, known = run(saved, *flags, FIXED, "--json"), frechet({"B": 30})
     truth = exact(PAIRS, known, frechet({"A": 80, "C": 12})) / exact(PAIRS, known)
     assert found["rows"][0]["probability"] == pytest.approx(truth)
     assert found["baseline"]["covariates"] == {"heat": 20}
@@ -55,7 +57,7 @@ def test_a_conditional_probability(run, saved):
 
 
 def test_return_levels_of_every_variable_by_default(run, saved, tmp_path):
-    run(saved, "--periods", "10,100", "--out", tmp_path / "levels.csv")
+    run(saved, FIXED, "--periods", "10,100", "--out", tmp_path / "levels.csv")
     table = pd.read_csv(tmp_path / "levels.csv")
     assert table.of.tolist() == list("AABBCCDD")
     np.testing.assert_allclose(table.level[2:4], law("B").isf([0.1, 0.01]))
@@ -66,7 +68,7 @@ def test_return_levels_of_every_variable_by_default(run, saved, tmp_path):
 
 def test_the_largest_aqi(run, saved):
     flags = "--aqi", "A=NO2:ppb:1h,B=PM2.5:ug/m3:24h", "--aqi-table", "2024", "--covariates", "heat=0"
-    (row,) = run(saved, *flags, "--combine", "max", "--probabilities", 0.9, "--json")["rows"]
+    (row,) = run(saved, *flags, FIXED, "--combine", "max", "--probabilities", 0.9, "--json")["rows"]
 
     def chance_above(index):
         grid = np.arange(2000) / 10

@@ -193,7 +193,7 @@ def test_an_undated_trend_takes_the_last_row():
     record = Record(
         dated.record.values.reset_index(drop=True), dated.record.covariates.reset_index(drop=True)
     )
-    margins = replace(dated.margins, z=record.values, design=dated.margins.design.of(record))
+    margins = replace(dated.margins, z=record.values, design=dated.margins.design.of(record), dates=None)
     table = with_states([PAIRS], record, margins).return_levels("A", periods=2)
     assert (table.level[0], table.attrs["baseline"]["date"]) == (pytest.approx(law("A").median() + 6), "119")
 

@@ -65,7 +65,9 @@ def test_no_band_comes_of_simulation_alone():
 
 
 def test_whole_numbers_stay_whole():
-    table = known_fit([PAIRS, TRIPLE]).return_levels(lambda x: np.floor(x.B), periods=[2, 10, 100])
+    table = known_fit([PAIRS, TRIPLE]).return_levels(
+        lambda x: np.floor(x.B), periods=[2, 10, 100], margin_uncertainty=False
+    )
     np.testing.assert_array_equal(table.level, np.floor(law("B").isf([0.5, 0.1, 0.01])))
 
 

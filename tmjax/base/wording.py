@@ -15,8 +15,8 @@ def flag(name: str, value: object = None, *, in_python: str | None = None) -> st
     dashed = "--" + name.replace("_", "-")
     if value is None:
         return f"{dashed} ({in_python or name + '='})"
-    if value is True:
-        return f"{dashed} ({name}=True)"
+    if isinstance(value, bool):
+        return f"{dashed if value else '--no' + dashed[1:]} ({name}={value})"
     return f"{dashed} {shlex.quote(str(value))} ({name}={value!r})"
 
 

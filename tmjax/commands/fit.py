@@ -17,7 +17,9 @@ def fit_command(
         list[Path], typer.Argument(metavar="FILE...", help="CSV, TSV, xlsx, gzip, zip or EPA files.")
     ],
     *,
-    likelihood: Annotated[str, typer.Option(help="One of full, stephenson-tawn and censored.")] = "full",
+    likelihood: Annotated[
+        str, typer.Option(help="full, stephenson-tawn, stephenson-tawn-corrected or censored.")
+    ] = "full",
     tree: Annotated[str | None, typer.Option(help="Sample under this tree alone, e.g. 'CO,NO|O3,T'.")] = None,
     atom: Annotated[float, typer.Option(help="The prior probability that an α is exactly 1.")] = 0.5,
     concentration: Annotated[

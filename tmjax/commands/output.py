@@ -85,13 +85,15 @@ def _write_files(result: Any, encoded: str, folder: Path) -> None:
     from tmjax.results.result import TOP_TREES
 
     fits = dict(result) if isinstance(result, Fits) else {"": result}
+    with_draws = all(isinstance(fit, Fit) for fit in fits.values())
     tables = {
         "trees": lambda fit: fit.trees(10 * TOP_TREES).drop(columns="clusters"),
         "coclustering": lambda fit: fit.coclustering(),
         "parameters": lambda fit: fit.summary(),
-        "margins": lambda fit: fit.margins.table(),
+        "margins": lambda fit: (
+            fit.margins.table().join(fit.margins.summary()) if with_draws else fit.margins.table()
+        ),
     }
-    with_draws = all(isinstance(fit, Fit) for fit in fits.values())
     if with_draws:
         result.save(folder / "fit.nc")
     else:

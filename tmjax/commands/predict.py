@@ -47,8 +47,8 @@ def predict_command(
         str | None, typer.Option(metavar=_LEVELS, help="At the baseline; by default those of its block.")
     ] = None,
     margin_uncertainty: Annotated[
-        bool, typer.Option("--margin-uncertainty", help="Allow for the error of the fitted margins.")
-    ] = False,
+        bool, typer.Option(help="Average over the margins' posterior, or hold them fixed as the paper does.")
+    ] = True,
     level: Annotated[float | None, typer.Option(help="Of the credible intervals; by default 0.95.")] = None,
     draws: Annotated[int | None, typer.Option(help="How many posterior draws to use.")] = None,
     simulations: Annotated[int | None, typer.Option(help="For each draw, with --combine or --aqi.")] = None,

@@ -90,11 +90,8 @@ def _print(title: str, table: pd.DataFrame) -> None:
     console, baseline = plain_console(), table.attrs["baseline"]
     setting = [f"{name} = {value:g}" for name, value in baseline["covariates"].items()]
     setting = [baseline["date"]] * (baseline["date"] is not None) + setting
-    margins = (
-        "The margins' uncertainty is included."
-        if table.attrs["margin_uncertainty"]
-        else "The margins are held fixed, which much understates the uncertainty: see --margin-uncertainty."
-    )
+    included = table.attrs["margin_uncertainty"]
+    margins = "The margins' uncertainty is included." if included else "The margins are held fixed."
     console.print(text(title, "bold"), soft_wrap=True)
     context = f"Per {table.attrs['per']}{', at the baseline ' * bool(setting)}{', '.join(setting)}. {margins}"
     console.print(text(context), soft_wrap=True)

@@ -16,7 +16,7 @@ class Record:
     Attributes:
         values: float64, a column a variable (names are `str`), NaN where missing. The index is a sorted,
             time-zone-naive `DatetimeIndex` if the rows are dated (a block has its first instant), else
-            row or block numbers. Columns listed in `minima` are negated, so high is always extreme.
+            row or block numbers. All are in the data's units, also those of `minima`.
         covariates: the user's covariates of the margins, on the same index (block means for blocks).
         block: "month" or "year" if each row is the maximum of one, a number of rows, or None if unknown.
         times: for each maximum, an integer that is equal where maxima of one row occurred together;
@@ -28,6 +28,10 @@ class Record:
         cautions: what could mislead, each with its variables and a remedy.
         repeated_maxima: by variable, how many maxima were reached twice in a block (`times` has the first).
         units: by variable, the unit and averaging time, where the input states them.
+        series: the rows that the maxima were taken from, if that was done here. Under blocks of the
+            calendar, rows less than a day apart are cut down to each day's extremes.
+        block_rows: how many rows of each block have a value, if the maxima were taken here.
+        months: the calendar months that the data come from; empty if that is unknown.
     """
 
     values: pd.DataFrame
@@ -43,6 +47,9 @@ class Record:
     cautions: tuple[Caution, ...] = ()
     repeated_maxima: dict[str, int] = field(default_factory=dict)
     units: dict[str, str] = field(default_factory=dict)
+    series: pd.DataFrame | None = None
+    block_rows: Int[np.ndarray, " N"] | None = None
+    months: tuple[int, ...] = ()
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -58,3 +65,16 @@ class Record:
     def dated(self) -> bool:
         """Whether the rows have dates, and not only numbers."""
         return isinstance(self.values.index, pd.DatetimeIndex)
+
+    def upward(self, table: pd.DataFrame | None = None) -> pd.DataFrame:
+        """Negate the variables in `minima`, so that high is always extreme. Doing it again undoes it.
+
+        Args:
+            table: with the columns of `values`, which is the default.
+
+        Returns:
+            A new table.
+        """
+        table = self.values if table is None else table
+        # Adding 0 turns -0 into 0.
+        return table * np.where(table.columns.isin(self.minima), -1, 1) + 0.0

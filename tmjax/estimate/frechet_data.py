@@ -8,12 +8,20 @@ import pandas as pd
 from jaxtyping import Float, Int
 from scipy.special import chdtri
 
+from tmjax.base.labels import column_labels
 from tmjax.base.validation import interval_ends
+from tmjax.base.wording import listing
+from tmjax.cautions import Caution
 from tmjax.errors import InputError
 from tmjax.model.likelihood import Observations, check_data, observe
+from tmjax.model.likelihood.checks import in_order
+from tmjax.model.likelihood.observations import Dataset
 
 # An estimate of α below this counts as complete dependence.
 SMALLEST_ALPHA = 1e-3
+_HARMLESS_DISTANCE = 0.1
+# √n times the distance passes these about once in 20,000 samples: of all values, and above a high threshold.
+_BEYOND_CHANCE, _BEYOND_CHANCE_IN_A_TAIL = 2.3, 4.5
 
 
 class FrechetData(NamedTuple):
@@ -21,28 +29,45 @@ class FrechetData(NamedTuple):
     z: Float[np.ndarray, "N D"]
     times: Int[np.ndarray, "N D"] | None
     thresholds: Float[np.ndarray, " D"] | None
+    block_size: Float[np.ndarray, " N"] | None
 
     @classmethod
-    def read(cls, z: Any, times: Any, thresholds: Any) -> "FrechetData":
-        """Labelled `times` and `thresholds` are matched to the columns of a labelled `z` by name."""
-        names = list(z.columns) if isinstance(z, pd.DataFrame) else None
-        if names is not None and len(set(names)) < len(names):
-            raise InputError("Two columns of z have the same name. Rename or drop one.")
-        z, times = _numbers(z, "z"), _by_name(times, names, "times")
+    def read(cls, z: Any, times: Any = None, thresholds: Any = None, block_size: Any = None) -> "FrechetData":
+        """Whatever else is labelled is matched to a labelled `z` by its labels."""
+        names = column_labels(z)
+        z, times, thresholds, block_size = in_order(z, times, thresholds, block_size)
+        z = _numbers(z, "z")
         if times is not None:
             codes = pd.factorize(np.asarray(times).ravel())[0].reshape(np.shape(times))
             times = np.where(codes < 0, np.nan, codes)
-        if thresholds is not None:
-            thresholds = _numbers(_by_name(thresholds, names, "thresholds"), "thresholds")
-        check_data(z, times, thresholds)
+        thresholds = None if thresholds is None else _numbers(thresholds, "thresholds")
+        block_size = None if block_size is None else _numbers(block_size, "block_size")
+        check_data(z, times, thresholds, block_size)
         if z.shape[1] < 2 or not len(z):
             raise InputError(f"Dependence needs rows of at least two variables, but z has shape {z.shape}.")
         times = None if times is None else np.nan_to_num(times, nan=-1).astype(int)
-        return cls(names or list(range(z.shape[1])), z, times, thresholds)
+        thresholds = None if thresholds is None else np.broadcast_to(thresholds, z.shape[1]).copy()
+        block_size = None if block_size is None else np.broadcast_to(block_size, len(z)).copy()
+        return cls(names or list(range(z.shape[1])), z, times, thresholds, block_size)
+
+    def warn_unless_frechet(self) -> None:
+        """Values in their own units look strongly dependent, since they are all alike on this scale."""
+        thresholds = np.zeros(len(self.names)) if self.thresholds is None else self.thresholds
+        columns = zip(self.names, self.z.T, thresholds, strict=True)
+        if wrong := [name for name, values, threshold in columns if not is_unit_frechet(values, threshold)]:
+            text = (
+                f"The values of {listing(wrong)} are far from unit Fréchet, so the dependence that is found "
+                "means nothing. Transform the margins first: tmjax.fit(data).margins.z has them so."
+            )
+            Caution("poor_margin", text, wrong).warn(stacklevel=3)
+
+    @property
+    def dataset(self) -> Dataset:
+        return Dataset(self.z, self.times, self.thresholds, self.block_size)
 
     @property
     def observations(self) -> Observations:
-        return observe(self.z, self.times, self.thresholds)  # type: ignore[arg-type]
+        return observe(*self.dataset)  # type: ignore[arg-type]
 
     @property
     def shared_rows(self) -> Int[np.ndarray, "D D"]:
@@ -50,18 +75,27 @@ class FrechetData(NamedTuple):
         return (present.T @ present).astype(int)
 
 
+def is_unit_frechet(values: Float[np.ndarray, " N"], threshold: float) -> bool:
+    """By Kolmogorov's distance above the threshold, as a share of the probability that lies there."""
+    ordered = np.sort(values[~np.isnan(values)])
+    if not len(ordered):
+        return True
+    tail = -np.expm1(-1 / threshold) if threshold > 0 else 1.0
+    levels = np.r_[threshold, ordered[ordered > threshold]]
+    with np.errstate(divide="ignore"):
+        expected = np.exp(-1 / levels)
+    # Ties are compared at their middle, so that ranks always pass.
+    below, at_most = np.searchsorted(ordered, levels), np.searchsorted(ordered, levels, side="right")
+    found = np.where(levels > threshold, (below + at_most) / 2, at_most) / len(ordered)
+    distance = np.abs(found - expected).max() / tail
+    limit = _BEYOND_CHANCE_IN_A_TAIL if threshold > 0 else _BEYOND_CHANCE
+    return bool(distance < max(_HARMLESS_DISTANCE, limit / np.sqrt(tail * len(ordered))))
+
+
 def likelihood_drop(level: float) -> float:
     """How far the log-likelihood falls at the ends of an interval."""
     lower_tail, _ = interval_ends(level)
     return float(chdtri(1, 2 * lower_tail) / 2)
-
-
-def _by_name(values: Any, names: list[Hashable] | None, what: str) -> Any:
-    if names is None or not isinstance(values, pd.DataFrame | pd.Series | dict):
-        return values
-    if absent := [name for name in names if name not in values]:
-        raise InputError(f"{what} has no entry for {absent[0]!r}. Label it like z, or give a plain array.")
-    return values[names] if isinstance(values, pd.DataFrame) else [values[name] for name in names]
 
 
 def _numbers(values: Any, what: str) -> Float[np.ndarray, "..."]:

@@ -1,6 +1,6 @@
 """Maximum likelihood for the nested logistic model under a given tree."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from functools import cache
 from numbers import Integral
@@ -13,6 +13,7 @@ import pandas as pd
 from jaxtyping import Array, Bool, Float, Int
 from scipy.optimize import brentq
 
+from tmjax.base.labels import by_name, column_labels
 from tmjax.cautions import Caution
 from tmjax.errors import InputError
 from tmjax.estimate.frechet_data import SMALLEST_ALPHA, FrechetData, likelihood_drop
@@ -53,7 +54,13 @@ class MaximumLikelihood:
 
 
 def maximum_likelihood(
-    z: Any, tree: Any, *, times: Any = None, thresholds: Any = None, level: float = 0.95
+    z: Any,
+    tree: Any,
+    *,
+    times: Any = None,
+    thresholds: Any = None,
+    block_size: Any = None,
+    level: float = 0.95,
 ) -> MaximumLikelihood:
     """Fit α0 and each cluster's α_k, with the tree and the margins taken as known.
 
@@ -63,6 +70,7 @@ def maximum_likelihood(
             alone; or an integer label for each column. One cluster of everything is the logistic model.
         times: occurrence times, for the Stephenson–Tawn likelihood.
         thresholds: on the unit Fréchet scale, for the censored likelihood.
+        block_size: with `times`, the rows behind each maximum, to correct Stephenson–Tawn.
         level: of the intervals.
 
     Returns:
@@ -75,8 +83,12 @@ def maximum_likelihood(
         >>> found.converged, list(found.table.index)
         (True, ['alpha0', 'alpha0*alpha[0, 1]', 'alpha0*alpha[2, 3, 4]'])
     """
-    data, drop = FrechetData.read(z, times, thresholds), likelihood_drop(level)
-    labels = _read_tree(tree, data.names)
+    data, drop = FrechetData.read(z, times, thresholds, block_size), likelihood_drop(level)
+    by_variable = isinstance(tree, pd.Series | Mapping) and all(
+        isinstance(x, Integral) for x in dict(tree).values()
+    )
+    labels = _read_tree(by_name(tree, column_labels(z), "tree") if by_variable else tree, data.names)
+    data.warn_unless_frechet()
     clusters = [[data.names[i] for i in np.flatnonzero(labels == k)] for k in range(labels.max() + 1)]
     clusters = [cluster for cluster in clusters if len(cluster) > 1]
     names = ["alpha0", *(f"alpha0*alpha[{', '.join(map(str, cluster))}]" for cluster in clusters)]
@@ -154,7 +166,7 @@ class _Surface:
             # Rows censored in every variable are all alike.
             keys = np.vstack([rows.log_z, rows.present, rows.active]).T
             _, kept, counts = np.unique(keys, axis=0, return_index=True, return_counts=True)
-            rows, weights = jax.tree.map(lambda array: array[:, kept], rows), counts.astype(float)
+            rows, weights = jax.tree.map(lambda array: array[..., kept], rows), counts.astype(float)
         self.unit = 1 / np.sqrt(len(weights))
         self.start = 0.7 / self.unit * self.free
         with jax.enable_x64(True):
@@ -216,6 +228,6 @@ def _descend(
         # Holding α0·α_k at a value leaves α0 the room from there to 1.
         alpha0 = jnp.where(held < 0, alphas[0], value + (held > 0) * (1 - value) * alphas[0])
         alpha = jnp.where(jnp.arange(1, len(alphas)) == held, value / alpha0, alphas[1:])
-        return -weights @ row_log_likelihood(*rows, labels, alpha0, alpha)
+        return -weights @ row_log_likelihood(rows, labels, alpha0, alpha)
 
     return descend(loss, start, steps)

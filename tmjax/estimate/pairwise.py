@@ -20,7 +20,7 @@ GRID, HALVINGS = 12, 26
 
 
 def pairwise_logistic(
-    z: Any, *, times: Any = None, thresholds: Any = None, level: float = 0.95
+    z: Any, *, times: Any = None, thresholds: Any = None, block_size: Any = None, level: float = 0.95
 ) -> pd.DataFrame:
     """Fit the bivariate logistic model to every pair of variables by maximum likelihood.
 
@@ -28,6 +28,7 @@ def pairwise_logistic(
         z: a DataFrame or (N, D) array on the unit Fréchet scale, NaN where missing.
         times: occurrence times, for the Stephenson–Tawn likelihood.
         thresholds: on the unit Fréchet scale, for the censored likelihood.
+        block_size: with `times`, the rows behind each maximum, to correct Stephenson–Tawn.
         level: of the intervals.
 
     Returns:
@@ -42,7 +43,8 @@ def pairwise_logistic(
         >>> bool(pairs.upper[0, 1] < pairs.lower[0, 2])  # within a cluster, and between two
         True
     """
-    data, drop = FrechetData.read(z, times, thresholds), likelihood_drop(level)
+    data, drop = FrechetData.read(z, times, thresholds, block_size), likelihood_drop(level)
+    data.warn_unless_frechet()
     first, second = np.triu_indices(len(data.names), 1)
     with jax.enable_x64(True):
         found = jax.device_get(_fit_pairs(data.observations, np.column_stack([first, second]), drop))
@@ -69,7 +71,8 @@ def madogram(z: Any) -> pd.DataFrame:
     """The F-madogram estimate of each pair's extremal coefficient, which assumes no dependence model.
 
     Each pair is ranked on the rows that have both, so only the order of the values matters. 1 is complete
-    dependence and 2 independence; estimates are not cut off at 2.
+    dependence and 2 independence; estimates are not cut off at 2. Ties are allowed for, so that independent
+    variables get 2 however many of their values are equal.
 
     Args:
         z: a DataFrame or (N, D) array of positive values, NaN where missing.
@@ -83,21 +86,32 @@ def madogram(z: Any) -> pd.DataFrame:
         >>> float(tmjax.madogram(same_order).loc["A", "B"])
         1.0
     """
-    data = FrechetData.read(z, None, None)
+    data = FrechetData.read(z)
     values, present = data.z, ~np.isnan(data.z)
     ranks = rankdata(values, axis=0, nan_policy="omit")
     pairs, counts = np.triu_indices(len(data.names), 1), data.shared_rows
     coefficients = np.where(np.eye(len(counts)), 1, np.nan)
+    tied = pd.DataFrame(values).nunique().to_numpy() < np.diag(counts)
     for first, second in zip(*pairs, strict=True):
         if (count := counts[first, second]) > 1:
             both = ranks[:, [first, second]][present[:, first] & present[:, second]]
             if count < max(counts[first, first], counts[second, second]):
                 both = rankdata(both, axis=0)
             distance = np.abs(both[:, 0] - both[:, 1]).mean() / (count + 1)
+            if tied[first] or tied[second]:
+                distance *= _allowance_for_ties(both)
             coefficients[first, second] = coefficients[second, first] = (1 + distance) / (1 - distance)
     short = counts[pairs] < 2
     _warn_of_gaps(data.names, pairs[0][short], pairs[1][short], "fewer than two rows")
     return pd.DataFrame(coefficients, index=data.names, columns=data.names)
+
+
+def _allowance_for_ties(ranks: Float[np.ndarray, "n 2"]) -> float:
+    """The mean distance between independent ranks without ties, over that between these with theirs."""
+    count, first, second = len(ranks), ranks[:, 0], np.sort(ranks[:, 1])
+    below, totals = np.searchsorted(second, first), np.r_[0, np.cumsum(second)]
+    with_ties = np.sum(first * (2 * below - count) + totals[-1] - 2 * totals[below]) / count**2
+    return (count**2 - 1) / (3 * count) / with_ties if with_ties > 0 else 1.0
 
 
 def _warn_of_gaps(names: list[Hashable], first: np.ndarray, second: np.ndarray, how_many: str) -> None:
@@ -118,7 +132,10 @@ def _pair_log_likelihood(alpha: Float[Array, ""], pair: Observations) -> Float[A
     slopes = jnp.where(pair.active, log_x - pair.log_z + (alpha - 1) * log_s, 0).sum(0)
     # -V₁₂ / (V₁ V₂): the odds that one event gave both maxima.
     odds = (1 - alpha) / (alpha * v)
-    factor = 1 + odds if pair.groups is None else jnp.where(pair.groups[0] == pair.groups[1], odds, 1)
+    by_chance = 0 if pair.log_block_size is None else jnp.exp(-pair.log_block_size)
+    factor = 1 + odds
+    if pair.groups is not None:
+        factor = jnp.where(pair.groups[0] == pair.groups[1], odds + by_chance, 1)
     joint = jnp.log(jnp.where(pair.active.all(0), factor, 1))
     return jnp.where(pair.present.all(0), slopes + joint - v, 0).sum()
 
@@ -137,7 +154,7 @@ def _fit_pairs(rows: Observations, pairs: Int[Array, "pairs 2"], drop: float) ->
     """With one bounded parameter, bisection needs no start and lands exactly on a bound."""
 
     def fit(columns: Int[Array, " 2"]) -> Float[Array, " 4"]:
-        pair = jax.tree.map(lambda array: array[columns], rows)
+        pair = jax.tree.map(lambda array: array[columns] if array.ndim == 2 else array, rows)
 
         def value(alpha: Array) -> Array:
             return _pair_log_likelihood(alpha, pair)

@@ -8,21 +8,45 @@ import pandas as pd
 from jaxtyping import Float, Int
 from scipy.special import chdtrc
 
-from tmjax.base.wording import flag
+from tmjax.base.wording import flag, listing
 from tmjax.cautions import Caution, Kind
+from tmjax.estimate.frechet_data import is_unit_frechet
 from tmjax.margins.design import Design
-from tmjax.margins.margin import LOG_TAIL_SCALE, Margin, log_frechet
+from tmjax.margins.margin import LOG_TAIL_SCALE, SHAPE, Margin, log_frechet
+from tmjax.margins.options import ShapePrior
 
 # The chance of any false warning on a site, shared between its variables and the three checks.
 _FALSE_ALARM = 0.01
 # In a long series any pattern is significant; below this share of the ranks' variance it is harmless.
 LEAST_SHARE = 0.02
-PERIODS, CELLS = 8, 100
+# Above a threshold, a pattern matters once it would make joint exceedances this much more frequent.
+LEAST_CROWDING = 0.2
+# How many standard deviations between the estimated shape and its prior count as a conflict.
+_PRIOR_CONFLICT = 3
+PERIODS, CELLS, _LONGEST_RUN = 8, 100, 10
 
 
 class Pattern(NamedTuple):
+    """How values differ between groups of rows, beyond chance.
+
+    Attributes:
+        share: of the ranks' variance. Under a high threshold it is small however strong the pattern is.
+        crowding: the squared coefficient of variation of the groups' rates of exceedance. Independent
+            variables that share the pattern exceed together 1 + `crowding` times as often as without it.
+    """
+
     p: float = np.nan
     share: float = np.nan
+    crowding: float = np.nan
+
+    @property
+    def matters(self) -> bool:
+        return self.share > LEAST_SHARE or self.crowding > LEAST_CROWDING
+
+    def describe(self) -> str:
+        if np.isnan(self.crowding):
+            return f"{self.share:.0%}"
+        return f"{np.sqrt(self.crowding):.0%}"
 
 
 class Check(NamedTuple):
@@ -36,13 +60,16 @@ def check_margin(margin: Margin, index: pd.Index, design: Design) -> Check:
     # Below a threshold, values count only as being below it.
     values = np.fmax(margin.residuals[margin.observed], margin.threshold)
     periods = np.arange(len(values)) * min(PERIODS, len(values) // 8) // len(values)
-    season = _pattern(values, np.asarray(index.month)[margin.observed]) if design.months else Pattern()
-    return Check(*_anderson_darling(margin), _pattern(values, periods), season)
+    trend, season = _pattern(values, periods, margin.threshold), Pattern()
+    if design.months:
+        season = _pattern(values, np.asarray(index.month)[margin.observed], margin.threshold)
+    return Check(*_anderson_darling(margin), trend, season)
 
 
 def margin_cautions(
-    names: Sequence[str], margins: Sequence[Margin], checks: Sequence[Check]
+    names: Sequence[str], margins: Sequence[Margin], checks: Sequence[Check], detrended: bool, dated: bool
 ) -> list[Caution]:
+    """The last two say what was tried already and what can be, so that each remedy is one that works."""
     level = _FALSE_ALARM / (3 * len(names))
     rows = list(zip(names, margins, checks, strict=True))
     found = []
@@ -51,6 +78,12 @@ def margin_cautions(
             found.append(
                 Caution("poor_margin", f"{problem} {', '.join(poor)} (Anderson–Darling test). {remedy}", poor)
             )
+    censored = [(name, x) for name, x, _ in rows if x.law == "frechet" and not np.isnan(x.threshold)]
+    if poor := [name for name, margin in censored if not is_unit_frechet(margin.residuals, margin.threshold)]:
+        problem, remedy = _POOR_FIT["frechet"]
+        found.append(
+            Caution("poor_margin", f"{problem} {', '.join(poor)} above the threshold. {remedy}", poor)
+        )
     if bounded := [name for name, margin, _ in rows if margin.shape < -0.5]:
         found.append(
             Caution(
@@ -63,18 +96,40 @@ def margin_cautions(
         )
     for what, kind in _PATTERNS.items():
         patterns = [(name, margin, getattr(one, what)) for name, margin, one in rows]
-        left = [row for row in patterns if row[2].p < level and row[2].share > LEAST_SHARE]
+        left = [row for row in patterns if row[2].p < level and row[2].matters]
         if left:
-            listed = ", ".join(f"{name} {pattern.share:.0%}" for name, _, pattern in left)
+            listed = ", ".join(f"{name} {pattern.describe()}" for name, _, pattern in left)
+            remedy = _remedy(what, [margin for _, margin, _ in left], detrended, dated)
+            in_tail = not np.isnan(left[0][1].threshold)
+            size = (
+                "The rate of exceedance varies with it by" if in_tail else "Its share of the ranks' variance"
+            )
             found.append(
                 Caution(
                     kind,
-                    f"A {what} is left in the margins, and a shared {what} looks like dependence. Its share "
-                    f"of the ranks' variance: {listed}. {_remedy(what, [margin for _, margin, _ in left])}",
+                    f"A {what} is left in the margins, and a shared {what} looks like dependence. "
+                    f"{size}: {listed}. {remedy}",
                     [name for name, _, _ in left],
                 )
             )
     return found
+
+
+def prior_cautions(names: Sequence[str], margins: Sequence[Margin], prior: ShapePrior) -> list[Caution]:
+    """Of shapes that the prior would pull well away from what the data say."""
+    shapes = {
+        name: margin.shape
+        for name, margin in zip(names, margins, strict=True)
+        if margin.law in ("gev", "pareto")
+        and abs(margin.shape - prior.mean)
+        > _PRIOR_CONFLICT * np.hypot(prior.sd, np.linalg.norm(margin.uncertainty[:, SHAPE]))
+    }
+    text = (
+        f"The estimated shape of {listing(f'{name} ({shape:.2f})' for name, shape in shapes.items())} is far "
+        f"from its prior, of mean {prior.mean:g} and standard deviation {prior.sd:g}, which pulls "
+        f"predictions. If such a tail is plausible, widen the prior, as with {flag('shape_prior', '0,1')}."
+    )
+    return [Caution("shape_prior", text, shapes)] if shapes else []
 
 
 _PATTERNS: dict[str, Kind] = {"trend": "trend_left", "season": "season_left"}
@@ -91,26 +146,34 @@ _POOR_FIT = {
 }
 
 
-def _remedy(what: str, margins: Sequence[Margin]) -> str:
+def _remedy(what: str, margins: Sequence[Margin], detrended: bool, dated: bool) -> str:
     narrow = f"fewer months with {flag('months')}"
     if what == "trend":
-        narrow = f"a shorter period with {flag('start')} and {flag('end')}"
+        narrow = f"a shorter period with {flag('start')} and {flag('end')}" if dated else "fewer rows"
     if margins[0].law == "frechet":
         return f"Use {flag('margins', 'gev')}, or {narrow}."
-    if all(margin.law != "gev" and not getattr(margin.model.location, what) for margin in margins):
+    untried = not detrended and (not dated or all(margin.law != "gev" for margin in margins))
+    if untried and not any(getattr(margin.model.location, what) for margin in margins):
         return f"Remove it with {flag('detrend', True)} or {flag('location', what)}, or fit {narrow}."
     return f"Set more terms with {flag('location')} and {flag('scale')}, or fit {narrow}."
 
 
-def _pattern(values: Float[np.ndarray, " n"], groups: Int[np.ndarray, " n"]) -> Pattern:
-    """The Kruskal–Wallis test, and the share of the ranks' variance between groups beyond chance."""
+def _pattern(values: Float[np.ndarray, " n"], groups: Int[np.ndarray, " n"], threshold: float) -> Pattern:
+    """The Kruskal–Wallis test, and the size of what it finds."""
     _, groups, counts = np.unique(groups, return_inverse=True, return_counts=True)
     ranks = pd.Series(values).rank().to_numpy() - (len(values) + 1) / 2
     if not 1 < len(counts) < len(values) or not ranks.any():
         return Pattern()
     statistic = np.sum(np.bincount(groups, ranks) ** 2 / counts) / ranks.var(ddof=1)
+    if not np.isnan(threshold):
+        # Exceedances that come in runs differ more between groups by chance alone.
+        pulls = (values > threshold) - np.mean(values > threshold)
+        batches = np.add.reduceat(pulls, np.arange(0, len(pulls), _LONGEST_RUN))
+        statistic /= max(np.sum(batches**2) / np.sum(pulls**2), 1)
     share = max(statistic - len(counts) + 1, 0) / (len(values) - len(counts))
-    return Pattern(float(chdtrc(len(counts) - 1, statistic)), float(share))
+    rate = np.mean(values > threshold)
+    crowding = share * (1 - rate) / rate if rate else np.nan
+    return Pattern(float(chdtrc(len(counts) - 1, statistic)), float(share), float(crowding))
 
 
 def _spread_ties(values: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:

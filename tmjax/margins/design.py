@@ -1,9 +1,7 @@
 """The columns that location and scale may depend on: time, season and the user's covariates."""
 
-import re
 from collections.abc import Mapping
-from dataclasses import dataclass
-from numbers import Real
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,10 +12,12 @@ from tmjax.base.wording import flag
 from tmjax.cautions import Caution
 from tmjax.data.record import Record
 from tmjax.errors import InputError
+from tmjax.margins.block_dates import BlockDates, is_bare_year
 
 TREND_COLUMNS = (1, 2, 3)
 HARMONIC_COLUMNS = (4, 5, 6, 7)
 MONTH_COLUMNS = tuple(range(8, 19))
+SEASON_COLUMNS = HARMONIC_COLUMNS + MONTH_COLUMNS
 TIME_LABELS = (
     *("constant", "t", "t^2", "t^3", "cos1", "sin1", "cos2", "sin2"),
     *("Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"),
@@ -33,6 +33,7 @@ class Design:
         step: "year" or "month" if a date stands for that block, "instant" for other dates, "row" if undated.
         first, last: the ends of the record, in years or row numbers.
         months: the calendar months that occur; empty if the rows cannot show a season.
+        means: of the regressors over the record. They stand in for whatever a baseline leaves unsaid.
     """
 
     step: str
@@ -40,6 +41,7 @@ class Design:
     last: float
     months: tuple[int, ...]
     covariates: tuple[str, ...]
+    means: tuple[float, ...] = ()
 
     @classmethod
     def of(cls, record: Record) -> "Design":
@@ -48,7 +50,9 @@ class Design:
         within_years = step in ("month", "instant") and len(time) > 1 and np.median(np.diff(time)) < 0.55
         months = tuple(sorted(set(index.month.tolist()))) if within_years else ()
         covariates = () if record.covariates is None else tuple(record.covariates.columns)
-        return cls(step, float(time.min()), float(time.max()), months, covariates)
+        design = cls(step, float(time.min()), float(time.max()), months, covariates)
+        means = np.ma.masked_invalid(design.matrix(index, record.covariates)).mean(axis=0).filled(0)
+        return replace(design, means=tuple(means.tolist()))
 
     @property
     def labels(self) -> tuple[str, ...]:
@@ -68,33 +72,46 @@ class Design:
         others = [np.asarray(covariates[name], float) for name in self.covariates]
         return np.column_stack([np.ones(len(time)), *trend, *season, *others])
 
-    def baseline(self, date: Any, covariates: Any, used: Bool[np.ndarray, " K"]) -> Float[np.ndarray, " K"]:
-        """The regressors at one date, which must be given if any of the `used` columns needs it."""
-        trend, season = used[list(TREND_COLUMNS)].any(), used[[*HARMONIC_COLUMNS, *MONTH_COLUMNS]].any()
+    def baseline(
+        self,
+        date: Any,
+        covariates: Any,
+        used: Bool[np.ndarray, " K"],
+        dates: BlockDates | None,
+        possible: Bool[np.ndarray, " K"] | None = None,
+    ) -> Float[np.ndarray, " K"]:
+        """The regressors in the block of `date`.
+
+        Args:
+            used: the columns of the fitted terms, for which a date or a covariate must be given.
+            possible: those and the columns of any other terms that are averaged over.
+        """
+        trend, season = used[list(TREND_COLUMNS)].any(), used[list(SEASON_COLUMNS)].any()
         if date is None and (trend or season):
             raise InputError(
                 f"The margins have a {'trend' if trend else 'season'}, so they need a baseline: give "
                 f"{flag('date')}, {'a row number' if self.step == 'row' else 'such as ' + self._example()}."
             )
-        if season and re.fullmatch(r"\d{4}", str(date)):
+        if season and is_bare_year(date):
             raise InputError(
                 f"The margins have a season, so a year is not enough: give {flag('date')} with a month, "
                 f"such as {date}-{self.months[0]:02d}."
             )
-        if self.step == "row":
-            index = pd.Index([_number(date, f"{flag('date')}, a row number here,") if trend else self.first])
+        if dates is None:
+            index = pd.Index([self.first if date is None else row_number(date)])
         else:
-            stamp = _timestamp(self._example() if date is None else date)
+            stamp = BlockDates("instant").block(self._example()) if date is None else dates.block(date)
             index = pd.DatetimeIndex(np.array([stamp.to_datetime64()], "datetime64[us]"))
-        if season and index.month[0] not in self.months:
-            raise InputError(
-                f"The data hold no {index.month_name()[0]}, so its season is unknown. "
-                f"Give {flag('date')} in one of the months {', '.join(map(str, self.months))}."
-            )
-        if trend and not self.first - 1 <= _time(index, self.step)[0] <= self.last + 1:
+        extended = date is not None and (used if possible is None else possible)[list(TREND_COLUMNS)].any()
+        if extended and not self.first - 1 <= _time(index, self.step)[0] <= self.last + 1:
             message = f"The baseline {date} lies outside the data: the trends are extended as straight lines."
-            Caution("outside_record", message).warn(stacklevel=4)
-        return self.matrix(index, self._covariate_values(covariates, used[FIRST_COVARIATE:]))[0]
+            Caution("outside_record", message).warn(stacklevel=5)
+        regressors = self.matrix(index, self._covariate_values(covariates, used[FIRST_COVARIATE:]))[0]
+        if date is None:
+            regressors[list(TREND_COLUMNS)] = np.nan
+        if date is None or is_bare_year(date):
+            regressors[list(SEASON_COLUMNS)] = np.nan
+        return np.where(np.isnan(regressors), self.means or 0, regressors)
 
     def _example(self) -> str:
         return f"{int(self.last):04d}-{self.months[0] if self.months else 1:02d}-01"
@@ -112,7 +129,8 @@ class Design:
                 f"The margins depend on {', '.join(absent)}. Give the baseline value of each with "
                 f"{flag('covariates')}, as in {absent[0]}=1.5 or {{{absent[0]!r}: 1.5}}."
             )
-        return {name: [_number(given.get(name, 0.0), f"The covariate {name}")] for name in self.covariates}
+        numbers = {name: [_number(value, f"The covariate {name}")] for name, value in given.items()}
+        return {name: numbers.get(name, [np.nan]) for name in self.covariates}
 
 
 def _step(record: Record) -> str:
@@ -140,26 +158,9 @@ def _time(index: pd.Index, step: str) -> Float[np.ndarray, " N"]:
     return np.asarray(index.year + days / (365 + index.is_leap_year), float)
 
 
-def iso_timestamp(text: str) -> pd.Timestamp:
-    """NaT unless the text is a date in ISO 8601."""
-    try:
-        return pd.to_datetime(text, format="ISO8601")
-    except pd.errors.OutOfBoundsDatetime:  # pandas 2, for a well-formed date before 1678 or after 2261
-        return pd.Timestamp(text)
-    except ValueError:
-        return pd.NaT
-
-
-def _timestamp(date: Any) -> pd.Timestamp:
-    try:
-        # pandas would read the year 2014 as nanoseconds, and guess the order in 01/02/2014.
-        text = isinstance(date, str | Real | pd.Period)
-        stamp = iso_timestamp(str(date)) if text else pd.Timestamp(date)
-    except (TypeError, ValueError):
-        stamp = pd.NaT
-    if stamp is pd.NaT:
-        raise InputError(f"{flag('date')} must be a date such as 2014-08 or 2014-08-31, not {date!r}.")
-    return stamp.tz_localize(None)
+def row_number(date: Any) -> float:
+    """What stands for a date where the rows have none."""
+    return _number(date, f"{flag('date')}, a row number here,")
 
 
 def _number(value: Any, what: str) -> float:

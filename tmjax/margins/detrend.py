@@ -17,7 +17,7 @@ def fit_student(problems: Sequence[tuple[Series, Model]]) -> list[Estimate | Non
     return [_fit(series, model) for series, model in problems]
 
 
-def student_scores(residual: Float[np.ndarray, " n"]) -> Float[np.ndarray, "2 n"]:
+def student_scores(residual: Float[np.ndarray, "..."]) -> Float[np.ndarray, "2 ..."]:
     """Derivatives of the log density by the location (in units of the scale) and by the log scale."""
     pull = 4 * residual / (3 + residual**2)
     return np.stack([pull, residual * pull - 1])

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -11,12 +12,16 @@ from tmjax.base.wording import flag
 from tmjax.cautions import Caution
 from tmjax.data.record import Record
 from tmjax.errors import InputError
-from tmjax.margins.checks import check_margin, margin_cautions
+from tmjax.margins.bayes.posterior import MarginPosterior
+from tmjax.margins.bayes.site_draws import sample_site
+from tmjax.margins.block_dates import BlockDates
+from tmjax.margins.checks import check_margin, margin_cautions, prior_cautions
+from tmjax.margins.design import Design
 from tmjax.margins.detrend import fit_student, student_scores
 from tmjax.margins.gev import fit_gev
 from tmjax.margins.margin import SHAPE, Margin, gev_scores
 from tmjax.margins.margins import Margins
-from tmjax.margins.options import MarginOptions
+from tmjax.margins.options import MarginOptions, ShapePrior
 from tmjax.margins.selection import Estimate, Series, select
 from tmjax.margins.site import Site, lay_out_sites
 from tmjax.margins.terms import Model
@@ -24,14 +29,17 @@ from tmjax.margins.threshold import decluster, find_threshold, run_share, time_s
 from tmjax.margins.uncertainty import compress, row_influence
 
 
-def fit_margins(records: Sequence[Record], options: MarginOptions) -> list[Margins]:
-    """The margins of each record. Nothing is warned of here: each result carries its own warnings."""
+def fit_margins(records: Sequence[Record], options: MarginOptions, seed: int = 0) -> list[Margins]:
+    """The margins of each record, whose posterior is sampled from `seed` once it is needed.
+
+    Nothing is warned of here: each result carries its own warnings.
+    """
     # On thousands of small matrices, BLAS threads cost many times what they save.
     with threadpool_limits(1, "blas"):
-        return _fit(lay_out_sites(records, options), options) if records else []
+        return _fit(lay_out_sites(records, options), options, seed) if records else []
 
 
-def _fit(sites: Sequence[Site], options: MarginOptions) -> list[Margins]:
+def _fit(sites: Sequence[Site], options: MarginOptions, seed: int) -> list[Margins]:
     if options.margins == "gev" and options.threshold is None:
         _fit_maxima(sites)
     for site in sites:
@@ -41,10 +49,10 @@ def _fit(sites: Sequence[Site], options: MarginOptions) -> list[Margins]:
                     site, name, "frechet" if options.margins == "frechet" else "rank"
                 )
         if options.threshold is not None:
-            _set_thresholds(site, options.threshold, options.decluster)
+            _set_thresholds(site, options.threshold, options.decluster, options.detrend)
     if options.margins == "gev" and options.threshold is not None:
         _fit_tails(sites)
-    return [_finish(site, options) for site in sites]
+    return [_finish(site, options, seed) for site in sites]
 
 
 def _fit_maxima(sites: Sequence[Site]) -> None:
@@ -103,7 +111,7 @@ def _regression(site: Site, name: str, law: str, estimate: Estimate) -> Margin:
     return replace(margin, residuals=residuals, uncertainty=np.pad(influence, ((0, 0), (0, 1))))
 
 
-def _set_thresholds(site: Site, probability: float, reach: int) -> None:
+def _set_thresholds(site: Site, probability: float, reach: int, detrend: bool) -> None:
     for name, part in site.parts.items():
         level = find_threshold(part.residuals, probability, site.label(name))
         site.parts[name] = replace(
@@ -123,21 +131,22 @@ def _set_thresholds(site: Site, probability: float, reach: int) -> None:
             site.parts[name] = replace(part, law="rank", residuals=events[name].to_numpy())
         site.index = events.index
         active = (events > levels).any(axis=1)
+        span = residuals.notna().any(axis=1).sum() / len(events)
         site.notes.append(
             f"Declustering merged {len(residuals)} rows into {active.sum()} events and "
-            f"{(~active).sum()} quiet spells, of up to {2 * reach + 1} rows each. "
+            f"{(~active).sum()} quiet spells, of {span:.1f} rows on average. "
             "It can make independent variables look slightly dependent, with an α near 0.99."
         )
     steps = time_steps(site.index) if not reach else np.arange(len(site.index))
     shares = {name: run_share(p.residuals > p.threshold, p.observed, steps) for name, p in site.parts.items()}
     if runs := [f"{name} ({share:.0%})" for name, share in shares.items() if share]:
         remedy = f"Raise {flag('decluster')}" if reach else f"Use {flag('decluster', 2)}"
+        remedy += "" if detrend else f", and remove any trend and season with {flag('detrend', True)}"
         site.cautions.append(
             Caution(
                 "runs_of_exceedances",
                 f"Exceedances come in runs: many are followed at once by another in {', '.join(runs)}. The "
-                f"likelihood takes rows as independent, so the answer looks surer than it is. {remedy}, and "
-                f"remove any trend and season with {flag('detrend', True)}.",
+                f"likelihood takes rows as independent, so the answer looks surer than it is. {remedy}.",
                 [name for name in shares if shares[name]],
             )
         )
@@ -173,15 +182,30 @@ def _with_tail(part: Margin, tail: Series, estimate: Estimate, first_factor: int
     return replace(part, law="pareto", parameters=parameters, uncertainty=uncertainty)
 
 
-def _finish(site: Site, options: MarginOptions) -> Margins:
+def _finish(site: Site, options: MarginOptions, seed: int) -> Margins:
     names = site.record.variables
     parts = compress([site.parts[name] for name in names])
     z = pd.DataFrame(np.column_stack([part.to_frechet(part.residuals) for part in parts]), site.index, names)
     thresholds = None if options.threshold is None else np.array([p.frechet_threshold for p in parts])
     checks = [check_margin(part, site.index, site.design) for part in parts]
-    cautions = (*site.cautions, *margin_cautions(names, parts, checks))
+    conflicts = prior_cautions(names, parts, ShapePrior.read(options.shape_prior))
+    failed = margin_cautions(names, parts, checks, options.detrend, site.record.dated)
+    cautions = (*site.cautions, *failed, *conflicts)
     notes = (*_describe(site, options), *site.notes)
-    return Margins(options.margins, z, thresholds, site.design, parts, notes, cautions)
+    margins = Margins(options.margins, z, thresholds, site.design, parts, notes, cautions)
+    return with_record(margins, site.record, options, seed)
+
+
+def with_record(margins: Margins, record: Record, options: MarginOptions, seed: int) -> Margins:
+    """Add what follows from the record that the margins were fitted to: minima, blocks and a posterior."""
+    sample = partial(sample_site, record, options, margins.parts, seed)
+    return replace(
+        margins,
+        design=Design.of(record),
+        minima=record.minima,
+        dates=BlockDates.of(record, margins.design.step, margins.design.months) if record.dated else None,
+        sampled=MarginPosterior(margins.parts, sample, seed),
+    )
 
 
 def _describe(site: Site, options: MarginOptions) -> list[str]:

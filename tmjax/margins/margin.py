@@ -1,5 +1,6 @@
 """One variable's distribution: a location and a scale that may vary, and a law for what is left."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -7,6 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy.special import exprel
 
+from tmjax.margins.ranks import Ranks, SortedRows
 from tmjax.margins.terms import Model
 
 SHAPE, LOG_TAIL_SCALE = -2, -1
@@ -45,11 +47,12 @@ class Margin:
         law: of the residual: "gev", "rank" (empirical), "pareto" (empirical with a generalised Pareto
             tail) or "frechet".
         parameters: K coefficients of the location, K of the log scale, the shape, the log scale of the tail.
-        uncertainty: `normal draws @ uncertainty` is a sampling error of the parameters. The same draws
-            for all variables of a site give errors with the right correlation.
+        uncertainty: `normal draws @ uncertainty` is a sampling error of the parameters, as maximum likelihood
+            gives it.
         residuals: by row, NaN where missing.
         threshold: on the scale of the residuals; NaN if there is none.
         weights: of the rows in the empirical law, if not all 1.
+        known_ranks: that law, if it was worked out beforehand.
     """
 
     law: str
@@ -59,6 +62,7 @@ class Margin:
     residuals: Float[np.ndarray, " N"]
     threshold: float = np.nan
     weights: Float[np.ndarray, " N"] | None = None
+    known_ranks: Ranks | None = None
 
     @property
     def shape(self) -> float:
@@ -68,9 +72,19 @@ class Margin:
     def observed(self) -> Bool[np.ndarray, " N"]:
         return ~np.isnan(self.residuals)
 
+    @property
+    def empirical(self) -> bool:
+        return self.law in ("rank", "pareto")
+
     @cached_property
+    def ranks(self) -> Ranks:
+        """The empirical law; under a Pareto tail, as far as the threshold."""
+        ranks = self.known_ranks or SortedRows.of(self.residuals, self.threshold).ranks(self.weights)
+        return ranks.up_to(self.threshold) if self.law == "pareto" else ranks
+
+    @property
     def tail_probability(self) -> float:
-        return float(np.average(self.residuals[self.observed] > self.threshold, weights=self._weights))
+        return self.ranks.beyond_threshold
 
     @property
     def frechet_threshold(self) -> float:
@@ -81,17 +95,12 @@ class Margin:
         return regressors @ location, np.exp(regressors @ log_scale)
 
     def to_frechet(self, residual: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
-        with np.errstate(divide="ignore", over="ignore"):
-            if self.law == "frechet":
-                return np.maximum(residual, 0)
-            if self.law == "gev":
-                return np.exp(log_frechet(residual, self.shape))
-            z = 1 / np.abs(np.log(np.interp(residual, *self._knots, left=0, right=1)))
-            if self.law == "rank":
-                return z
-            excess = np.maximum(residual - self.threshold, 0) / np.exp(self.parameters[LOG_TAIL_SCALE])
-            survival = self.tail_probability * np.exp(-log_frechet(excess, self.shape))
-            return np.where(residual > self.threshold, 1 / np.abs(np.log1p(-survival)), z)
+        """For data: a tie stands at the middle of its ranks."""
+        return self._frechet(residual, Ranks.mid_rank)
+
+    def level_to_frechet(self, residual: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
+        """For a level: the z that is exceeded as often as it is. Values that tie with it do not exceed it."""
+        return self._frechet(residual, Ranks.at_most)
 
     def from_frechet(self, z: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
         with np.errstate(divide="ignore", over="ignore"):
@@ -99,25 +108,24 @@ class Margin:
                 return z
             if self.law == "gev":
                 return residual_at(np.log(z), self.shape)
-            residual = np.interp(np.exp(-1 / z), *self._knots[::-1])
+            residual = self.ranks.quantile(np.exp(-1 / z))
             if self.law == "rank":
                 return residual
             depth = np.log(self.tail_probability) - np.log(-np.expm1(-1 / z))
             excess = np.exp(self.parameters[LOG_TAIL_SCALE]) * residual_at(depth, self.shape)
             return np.where(depth > 0, self.threshold + excess, residual)
 
-    @property
-    def _weights(self) -> Float[np.ndarray, " n"]:
-        weights = np.ones(len(self.residuals)) if self.weights is None else self.weights
-        return weights[self.observed] / weights[self.observed].mean()
-
-    @cached_property
-    def _knots(self) -> tuple[np.ndarray, np.ndarray]:
-        """The distinct residuals, and their average rank / (n + 1)."""
-        levels, which = np.unique(self.residuals[self.observed], return_inverse=True)
-        counts = np.bincount(which, self._weights)
-        probabilities = (np.cumsum(counts) - (counts - 1) / 2) / (len(which) + 1)
-        if self.law == "rank":
-            return levels, probabilities
-        below, top = levels < self.threshold, 1 - self.tail_probability
-        return np.r_[levels[below], self.threshold], np.r_[np.minimum(probabilities[below], top), top]
+    def _frechet(
+        self, residual: Float[np.ndarray, "..."], probability: Callable[[Ranks, np.ndarray], np.ndarray]
+    ) -> Float[np.ndarray, "..."]:
+        with np.errstate(divide="ignore", over="ignore"):
+            if self.law == "frechet":
+                return np.maximum(residual, 0)
+            if self.law == "gev":
+                return np.exp(log_frechet(residual, self.shape))
+            z = 1 / np.abs(np.log(probability(self.ranks, residual)))
+            if self.law == "rank":
+                return z
+            excess = np.maximum(residual - self.threshold, 0) / np.exp(self.parameters[LOG_TAIL_SCALE])
+            survival = self.tail_probability * np.exp(-log_frechet(excess, self.shape))
+            return np.where(residual > self.threshold, 1 / np.abs(np.log1p(-survival)), z)

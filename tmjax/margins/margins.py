@@ -1,33 +1,26 @@
 """The fitted margins of one site."""
 
-import json
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
+from tmjax.base.labels import by_name
 from tmjax.base.wording import flag
-from tmjax.cautions import Caution, restored_cautions, saved_kinds
+from tmjax.cautions import Caution
 from tmjax.errors import InputError
+from tmjax.margins.bayes.posterior import MarginPosterior
+from tmjax.margins.block_dates import BlockDates
 from tmjax.margins.checks import check_margin
 from tmjax.margins.design import Design
 from tmjax.margins.margin import Margin
-from tmjax.margins.table import table_row
-from tmjax.margins.terms import Model, Terms
-from tmjax.margins.uncertainty import draw
+from tmjax.margins.table import posterior_table, table_row
 
 if TYPE_CHECKING:
     import xarray as xr
-
-# The fields of a Margin that are saved as arrays, with their dimensions after "variable".
-_SAVED = {
-    "parameters": ("parameter",),
-    "uncertainty": ("factor", "parameter"),
-    "residuals": ("row",),
-    "threshold": (),
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +35,9 @@ class Margins:
         parts: the distribution of each variable.
         notes: what was fitted, in sentences.
         cautions: what could mislead, each with its variables and a remedy.
+        minima: the variables whose extremes are low. A high z stands for a low value of these.
+        dates: how a date finds its block; None if the rows are undated.
+        sampled: the `posterior`, unless the margins are taken as known.
     """
 
     kind: str
@@ -51,6 +47,19 @@ class Margins:
     parts: tuple[Margin, ...] = field(repr=False)
     notes: tuple[str, ...] = ()
     cautions: tuple[Caution, ...] = ()
+    minima: tuple[str, ...] = ()
+    dates: BlockDates | None = field(default=None, repr=False)
+    sampled: MarginPosterior | None = field(default=None, repr=False)
+
+    @property
+    def posterior(self) -> MarginPosterior:
+        """What predictions average over. It is sampled when first used, and saved with a fit."""
+        return MarginPosterior.certain(self.parts) if self.sampled is None else self.sampled
+
+    @cached_property
+    def signs(self) -> Int[np.ndarray, " D"]:
+        """-1 for the variables in `minima`, and 1 for the others."""
+        return np.where(self.z.columns.isin(self.minima), -1, 1)
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -68,12 +77,41 @@ class Margins:
         return [part.law for part in self.parts]
 
     @property
+    def known(self) -> bool:
+        """Whether the data came on the unit Fréchet scale, so that no margin was estimated."""
+        return set(self.laws) == {"frechet"}
+
+    @property
     def needs_date(self) -> bool:
         """Whether any margin has a trend or a season."""
         return any(terms.trend or terms.season for part in self.parts for terms in part.model)
 
+    def regressors_used(self) -> Bool[np.ndarray, " K"]:
+        """Find what the fitted terms read.
+
+        Returns:
+            For each of `design.labels`, whether any variable's location or scale has it.
+        """
+        used = np.zeros(len(self.design.labels), bool)
+        used[[column for part in self.parts for terms in part.model for column in terms.columns]] = True
+        return used
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """Describe the posterior of the margins, which predictions average over.
+
+        Args:
+            level: the probability of the equal-tailed interval.
+
+        Returns:
+            A row a variable: `shape_median`, `shape_lower` and `shape_upper`; the probabilities of a trend,
+            of a season and of each covariate; and the `effective_draws`.
+        """
+        return posterior_table(self.posterior, self.design, level).set_axis(
+            pd.Index(self.variables, name="variable")
+        )
+
     def table(self) -> pd.DataFrame:
-        """Describe the fitted margins.
+        """Describe the margins as fitted by maximum likelihood, which give `z`.
 
         Returns:
             A row a variable: the terms, the estimates with standard errors, and the checks' p-values.
@@ -83,21 +121,20 @@ class Margins:
         ]
         return pd.DataFrame(rows, index=pd.Index(self.variables, name="variable"))
 
-    def to_frechet(
-        self, values: Float[np.ndarray, "... D"], date: Any = None, covariates: Any = None
-    ) -> Float[np.ndarray, "... D"]:
+    def to_frechet(self, values: Any, date: Any = None, covariates: Any = None) -> Float[np.ndarray, "... D"]:
         """Bring values at one baseline to the unit Fréchet scale.
 
         Args:
-            values: with the variables on the last axis, on the scale of `record.values`.
+            values: in the data's units, with the variables on the last axis. A DataFrame, a Series or a dict
+                is matched to them by name.
             date: the baseline, such as "2014-08"; needed if there is a trend or a season.
             covariates: the baseline's covariates by name; needed if the margins use any.
 
         Returns:
-            The same shape: 0 below a law's range, and inf above; NaN stays. The range of ranks is that of
-            the data, and a finite value above it is warned of.
+            An array in the order of `variables`: 0 short of a law's range, and inf beyond; NaN stays. The
+            range of ranks is that of the data, and a finite value beyond it is warned of.
         """
-        values = self._columns(values)
+        values = self._columns(values, "values") * self.signs
         location, scale = self._baseline(date, covariates)
         residuals = (values - location) / scale
         z = np.empty_like(residuals)
@@ -112,38 +149,38 @@ class Margins:
                 ).warn(stacklevel=2)
         return z
 
-    def from_frechet(
-        self, z: Float[np.ndarray, "... D"], date: Any = None, covariates: Any = None
-    ) -> Float[np.ndarray, "... D"]:
+    def from_frechet(self, z: Any, date: Any = None, covariates: Any = None) -> Float[np.ndarray, "... D"]:
         """The inverse of `to_frechet`.
 
         Args:
-            z: unit Fréchet values, with the variables on the last axis.
+            z: unit Fréchet values, with the variables on the last axis or matched by name.
             date: the baseline, such as "2014-08"; needed if there is a trend or a season.
             covariates: the baseline's covariates by name; needed if the margins use any.
 
         Returns:
-            The same shape. 0 and inf give the endpoints; ranks never leave the data's range.
+            An array in the data's units and the order of `variables`. 0 and inf give the endpoints; ranks
+            never leave the data's range.
         """
-        z = self._columns(z)
+        z = self._columns(z, "z")
         if np.any(z < 0):
             raise InputError("Values on the unit Fréchet scale cannot be negative.")
         location, scale = self._baseline(date, covariates)
         residuals = [part.from_frechet(np.abs(z[..., column])) for column, part in enumerate(self.parts)]
-        return location + scale * np.stack(residuals, axis=-1)
+        return self.signs * (location + scale * np.stack(residuals, axis=-1))
 
     def resample(self, seed: int, count: int) -> list["Margins"]:
-        """Draw margins from their sampling uncertainty, jointly over the variables.
+        """Draw margins from their posterior, jointly over the variables.
 
         Args:
             seed: the same seed gives the same margins.
-            count: how many.
+            count: how many. The posterior has 1,000 draws, which repeat beyond that.
 
         Returns:
             That many `Margins`. Their `z` stays as fitted.
         """
-        generator = np.random.default_rng(seed)
-        return [replace(self, parts=draw(self.parts, generator)) for _ in range(count)]
+        posterior, columns = self.posterior, range(len(self.parts))
+        numbers = posterior.choose(count, np.random.default_rng(seed)).tolist()
+        return [replace(self, parts=tuple(posterior.margin(m, i) for i in columns)) for m in numbers]
 
     def to_dataset(self) -> "xr.Dataset":
         """Convert the margins for saving.
@@ -151,24 +188,9 @@ class Margins:
         Returns:
             Numbers as arrays, and all text as JSON in attributes, so that any name is safe.
         """
-        import xarray as xr
+        from tmjax.margins.storage import margins_to_dataset
 
-        index = self.z.index
-        arrays = {
-            name: (("variable", *dims), np.array([getattr(part, name) for part in self.parts]))
-            for name, dims in _SAVED.items()
-        }
-        arrays["z"] = (("row", "variable"), self.z.to_numpy())
-        arrays["index"] = (("row",), index.asi8 if isinstance(index, pd.DatetimeIndex) else index.to_numpy())
-        if self.thresholds is not None:
-            arrays["frechet_threshold"] = (("variable",), self.thresholds)
-        if self.parts[0].weights is not None:
-            arrays["weights"] = (("row",), self.parts[0].weights)
-        text = {name: getattr(self, name) for name in ("kind", "variables", "laws", "notes", "warnings")}
-        text["terms"] = [part.model for part in self.parts]
-        text["design"] = asdict(self.design)
-        text["index"] = {"dtype": str(index.dtype), "name": index.name}
-        return xr.Dataset(arrays, attrs={"margins": json.dumps(text), "cautions": saved_kinds(self.cautions)})
+        return margins_to_dataset(self)
 
     @classmethod
     def from_dataset(cls, dataset: "xr.Dataset") -> "Margins":
@@ -180,31 +202,12 @@ class Margins:
         Returns:
             The margins.
         """
-        text = json.loads(dataset.attrs["margins"])
-        arrays = {name: array.to_numpy() for name, array in dataset.data_vars.items()}
-        index = pd.Index(arrays["index"].astype(text["index"]["dtype"]), name=text["index"]["name"])
-        parts = tuple(
-            Margin(
-                law,
-                Model(*(Terms(trend, season, tuple(others)) for trend, season, others in terms)),
-                **{name: arrays[name][column] for name in _SAVED},
-                weights=arrays.get("weights"),
-            )
-            for column, (law, terms) in enumerate(zip(text["laws"], text["terms"], strict=True))
-        )
-        design = text["design"] | {name: tuple(text["design"][name]) for name in ("months", "covariates")}
-        return cls(
-            kind=text["kind"],
-            z=pd.DataFrame(arrays["z"], index=index, columns=text["variables"]),
-            thresholds=arrays.get("frechet_threshold"),
-            design=Design(**design),
-            parts=parts,
-            notes=tuple(text["notes"]),
-            cautions=restored_cautions(text["warnings"], dataset.attrs.get("cautions")),
-        )
+        from tmjax.margins.storage import margins_fields
 
-    def _columns(self, values: Any) -> Float[np.ndarray, "... D"]:
-        values = np.asarray(values, float)
+        return cls(**margins_fields(dataset))
+
+    def _columns(self, values: Any, subject: str) -> Float[np.ndarray, "... D"]:
+        values = np.asarray(by_name(values, self.variables, subject), float)
         if values.shape[-1:] != (len(self.parts),):
             raise InputError(
                 f"Give one value for each of the {len(self.parts)} variables along the last axis, "
@@ -213,7 +216,5 @@ class Margins:
         return values
 
     def _baseline(self, date: Any, covariates: Any) -> Float[np.ndarray, "2 D"]:
-        used = np.zeros(len(self.design.labels), bool)
-        used[[column for part in self.parts for terms in part.model for column in terms.columns]] = True
-        regressors = self.design.baseline(date, covariates, used)
+        regressors = self.design.baseline(date, covariates, self.regressors_used(), self.dates)
         return np.transpose([part.location_and_scale(regressors) for part in self.parts])

@@ -2,7 +2,9 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from math import isfinite
 from numbers import Real
+from typing import NamedTuple
 
 from tmjax.base.validation import check_choice, whole_number
 from tmjax.base.wording import flag
@@ -12,6 +14,29 @@ KINDS = ("gev", "rank", "frechet")
 AUTO, NONE = ("auto",), ("none",)
 
 TermsOption = str | Sequence[str] | Mapping[str, str | Sequence[str]]
+
+
+class ShapePrior(NamedTuple):
+    """A normal prior on the shape of a GEV or Pareto margin. Environmental shapes are seldom beyond ±0.5."""
+
+    mean: float = 0.0
+    sd: float = 0.25
+
+    @classmethod
+    def read(cls, option: str | Sequence[float] | None) -> "ShapePrior":
+        """From two numbers, or from text such as "0.1,0.2". None is the default."""
+        if option is None:
+            return cls()
+        try:
+            mean, sd = map(float, option.split(",") if isinstance(option, str) else option)
+        except (TypeError, ValueError):
+            mean = sd = 0.0
+        if not (-1 < mean < 10 and isfinite(sd) and sd >= 0.001):
+            raise InputError(
+                f"{flag('shape_prior')} is a mean between -1 and 10 and a standard deviation of 0.001 or "
+                f"more, such as 0.1,0.25, not {option!r}."
+            )
+        return cls(mean, sd)
 
 
 @dataclass(frozen=True)
@@ -25,6 +50,7 @@ class MarginOptions:
         location: Terms of the location: auto (by BIC), none, or e.g. 'trend,season' or 'O3=season;NO=trend2'.
         scale: Terms of the log scale, written like those of the location.
         detrend: Remove trend, season and covariates before taking ranks or thresholds.
+        shape_prior: The mean and standard deviation of the normal prior on the shape; 0,0.25 if not given.
     """
 
     margins: str = "gev"
@@ -33,6 +59,7 @@ class MarginOptions:
     location: TermsOption = "auto"
     scale: TermsOption = "auto"
     detrend: bool = False
+    shape_prior: str | Sequence[float] | None = None
 
     def __post_init__(self) -> None:
         check_choice(self.margins, flag("margins"), KINDS)
@@ -40,6 +67,13 @@ class MarginOptions:
             raise InputError(f"{flag('detrend')} must be True or False, not {self.detrend!r}.")
         object.__setattr__(self, "detrend", bool(self.detrend))
         self._check_threshold()
+        if self.shape_prior is not None:
+            object.__setattr__(self, "shape_prior", tuple(ShapePrior.read(self.shape_prior)))
+            if self.margins != "gev":
+                raise InputError(
+                    f"{flag('margins', self.margins)} has no shape, so {flag('shape_prior')} does not apply. "
+                    "Leave out one of the two."
+                )
         by_hand = False
         for name in ("location", "scale"):
             parsed = parse_terms(getattr(self, name), name)

@@ -37,35 +37,36 @@ class Site:
 
 
 def lay_out_sites(records: Sequence[Record], options: MarginOptions) -> list[Site]:
-    words = {option: parse_terms(getattr(options, option), option) for option in ("location", "scale")}
     known = list(dict.fromkeys(name for record in records for name in record.variables))
-    for option, by_variable in words.items():
+    for option, by_variable in _words(options).items():
         if unknown := [name for name in by_variable if name is not None and name not in known]:
             raise InputError(
                 f"{flag(option)} names {unknown[0]!r}, which is not a variable. "
                 f"The variables are {', '.join(known)}."
             )
-    return [_site(record, options, words) for record in records]
+    return [lay_out_site(record, options) for record in records]
 
 
-def _site(
-    record: Record, options: MarginOptions, words: dict[str, dict[str | None, tuple[str, ...]]]
-) -> Site:
-    design = Design.of(record)
+def _words(options: MarginOptions) -> dict[str, dict[str | None, tuple[str, ...]]]:
+    return {option: parse_terms(getattr(options, option), option) for option in ("location", "scale")}
+
+
+def lay_out_site(record: Record, options: MarginOptions) -> Site:
+    design, words, upward = Design.of(record), _words(options), record.upward()
     regressors = design.matrix(record.values.index, record.covariates)
-    site = Site(record, design, regressors, record.values.copy(), record.values.index)
+    site = Site(record, design, regressors, upward.copy(), upward.index)
     choose = options.detrend or (options.margins == "gev" and options.threshold is None)
     lost, used = np.zeros(len(regressors), bool), set()
     for name in record.variables:
         location, scale = (read_terms(by.get(name, by[None]), design, option) for option, by in words.items())
         if not choose:
             location, scale = location or Terms(), scale or Terms()
-        choices = Choices(design, location, scale)
+        choices = Choices(design, location, scale, in_order=options.detrend)
         columns = {column for model in choices.around(None) for terms in model for column in terms.columns}
         used |= columns
         incomplete = ~np.isfinite(regressors[:, sorted(columns)]).all(axis=1)
-        lost |= incomplete & record.values[name].notna().to_numpy()
-        site.values[name] = values = np.where(incomplete, np.nan, record.values[name])
+        lost |= incomplete & upward[name].notna().to_numpy()
+        site.values[name] = values = np.where(incomplete, np.nan, upward[name])
         observed = ~np.isnan(values)
         site.series[name] = Series(values[observed], _finite(regressors[observed]), choices)
         _check(site.series[name], site.label(name), options)

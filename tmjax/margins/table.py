@@ -1,9 +1,12 @@
-"""The margins as a table for people."""
+"""The margins as tables for people."""
 
 import numpy as np
+import pandas as pd
 
+from tmjax.base.validation import interval_ends
+from tmjax.margins.bayes.posterior import MarginPosterior
 from tmjax.margins.checks import Check
-from tmjax.margins.design import Design
+from tmjax.margins.design import FIRST_COVARIATE, SEASON_COLUMNS, TREND_COLUMNS, Design
 from tmjax.margins.margin import LOG_TAIL_SCALE, SHAPE, Margin
 
 COLUMNS = [
@@ -39,3 +42,17 @@ def table_row(margin: Margin, design: Design, check: Check) -> dict[str, object]
             label = f"{name}[{design.labels[column]}]"
             row.update({label: values[first + column], f"{label}_se": errors[first + column]})
     return row
+
+
+def posterior_table(posterior: MarginPosterior, design: Design, level: float) -> pd.DataFrame:
+    lower, upper, median = np.quantile(posterior.shapes(), [*interval_ends(level), 0.5], axis=0)
+    table = pd.DataFrame({"shape_median": median, "shape_lower": lower, "shape_upper": upper})
+    terms: dict[str, tuple[int, ...]] = {
+        "trend_probability": TREND_COLUMNS,
+        "season_probability": SEASON_COLUMNS,
+    }
+    terms |= {f"probability[{name}]": (at,) for at, name in enumerate(design.covariates, FIRST_COVARIATE)}
+    present = posterior.has_terms()
+    for name, columns in terms.items():
+        table[name] = present[..., list(columns)].any(axis=-1).mean(axis=0)
+    return table.assign(effective_draws=posterior.draws.effective.round())

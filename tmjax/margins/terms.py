@@ -82,11 +82,15 @@ def read_terms(words: tuple[str, ...], design: Design, option: str) -> Terms | N
 
 @dataclass(frozen=True)
 class Choices:
-    """The models open to one variable. `location` and `scale` are set by hand, or None if free."""
+    """The models open to one variable. `location` and `scale` are set by hand, or None if free.
+
+    Undated rows may be in any order, so they get a trend only if they are said to be `in_order`.
+    """
 
     design: Design
     location: Terms | None
     scale: Terms | None
+    in_order: bool = False
 
     @property
     def simplest(self) -> Model:
@@ -96,7 +100,7 @@ class Choices:
         """Every trend and season with the covariates of `best`, and `best` with one covariate changed."""
         positions = tuple(range(len(self.design.covariates)))
         location, scale = best = best or Model(Terms(covariates=positions))
-        trends = TREND_ORDERS if self.design.step != "row" else ((0, 0),)
+        trends = TREND_ORDERS if self.design.step != "row" or self.in_order else ((0, 0),)
         seasons = MONTHLY_ORDERS if self.design.step == "month" else SEASON_ORDERS
         models = [Model()]
         for trend, season in product(trends, seasons if self.design.months else ((0, 0),)):

@@ -52,6 +52,7 @@ def decluster(residuals: pd.DataFrame, thresholds: Float[np.ndarray, " D"], reac
     The most extreme row not yet taken opens an event, which takes the free rows within `reach` steps.
     Quiet rows are pooled in groups as long as an event. Left single, they would make exceedances
     look rarer than they are per event, and chance coincidences would pass for dependence.
+    So that probabilities are per span, events that were crowded out are joined to a neighbour.
     """
     steps = time_steps(residuals.index)
     reach = min(reach, int(steps[-1]))
@@ -62,7 +63,24 @@ def decluster(residuals: pd.DataFrame, thresholds: Float[np.ndarray, " D"], reac
         if owner[peak] < 0:
             window = owner[slice(*np.searchsorted(steps, [steps[peak] - reach, steps[peak] + reach + 1]))]
             window[window < 0] = peak
+    _join_short_events(owner, steps, height, 2 * reach + 1)
     quiet = np.flatnonzero((owner < 0) & ~np.isnan(height))
     owner[quiet] = quiet[np.arange(len(quiet)) // (2 * reach + 1) * (2 * reach + 1)]
     events = residuals[owner >= 0].groupby(owner[owner >= 0]).max()
     return events.set_axis(residuals.index[events.index])
+
+
+def _join_short_events(
+    owner: Int[np.ndarray, " N"], steps: Int[np.ndarray, " N"], height: Float[np.ndarray, " N"], span: int
+) -> None:
+    """In place, the shortest adjacent pairs first, until the events are `span` rows long on average."""
+    taken = np.flatnonzero(owner >= 0)
+    peaks, first, sizes = np.unique(owner[taken], return_index=True, return_counts=True)
+    first, surplus = taken[first], len(peaks) - round(np.sum(~np.isnan(height[taken])) / span)
+    touching = np.flatnonzero(steps[first[1:]] - steps[first[:-1] + sizes[:-1] - 1] == 1)
+    lengths, joined = sizes[touching] + sizes[touching + 1], np.zeros(len(peaks), bool)
+    for event in touching[np.argsort(lengths, kind="stable")][: np.sum(lengths < 2 * span)]:
+        if surplus > 0 and not joined[event : event + 2].any():
+            pair = peaks[event : event + 2]
+            owner[first[event] : first[event + 1] + sizes[event + 1]] = pair[np.argmax(height[pair])]
+            joined[event : event + 2], surplus = True, surplus - 1

@@ -33,14 +33,3 @@ def compress(margins: Sequence[Margin]) -> tuple[Margin, ...]:
     factors[:, free] = triangle
     parts = np.hsplit(factors, len(margins))
     return tuple(replace(margin, uncertainty=part) for margin, part in zip(margins, parts, strict=True))
-
-
-def draw(margins: Sequence[Margin], generator: np.random.Generator) -> tuple[Margin, ...]:
-    """Normal errors on the parameters, and a Bayesian bootstrap of the rows for empirical laws."""
-    normal = generator.standard_normal(len(margins[0].uncertainty))
-    empirical = any(margin.law in ("rank", "pareto") for margin in margins)
-    weights = generator.standard_exponential(len(margins[0].residuals)) if empirical else None
-    return tuple(
-        replace(margin, parameters=margin.parameters + normal @ margin.uncertainty, weights=weights)
-        for margin in margins
-    )

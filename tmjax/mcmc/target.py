@@ -10,12 +10,14 @@ from jax import Array
 from jaxtyping import ArrayLike, Float, Int, Real
 
 from tmjax.errors import InputError
+from tmjax.estimate.frechet_data import FrechetData
 from tmjax.mcmc.partitions import PARTITIONS
 from tmjax.mcmc.space import Space
 from tmjax.mcmc.state import Context
 from tmjax.model.likelihood import Observations, check_data, observe
 from tmjax.model.likelihood.engine import Engine, NoLikelihood
 from tmjax.model.likelihood.engines import make_engine
+from tmjax.model.likelihood.observations import Dataset
 from tmjax.model.priors import Prior, PriorTable
 
 
@@ -58,6 +60,7 @@ def make_target(
     *,
     times: Real[ArrayLike, "N D"] | None = None,
     thresholds: Float[ArrayLike, " D"] | None = None,
+    block_size: Real[ArrayLike, "*#N"] | None = None,
     prior: Prior | None = None,
     likelihood: bool = True,
     incremental: bool = False,
@@ -69,6 +72,7 @@ def make_target(
         z: maxima on the unit Fréchet scale, NaN where missing.
         times: for the Stephenson–Tawn likelihood, as in `tmjax.log_likelihood`.
         thresholds: for the censored likelihood, as in `tmjax.log_likelihood`.
+        block_size: to correct Stephenson–Tawn, as in `tmjax.log_likelihood`.
         prior: by default the paper's.
         likelihood: False samples the prior.
         incremental: use the serial engine, which reuses what a move leaves alone, if the data's range allows.
@@ -79,14 +83,24 @@ def make_target(
         The target, a pytree of arrays.
     """
     dtype = dtype or jnp.result_type(float).type
-    values = np.asarray(z, float)
-    stamps = None if times is None else np.asarray(times)
-    levels = None if thresholds is None else np.asarray(thresholds, float)
-    check_data(values, stamps, levels)
+    data = FrechetData.read(z, times, thresholds, block_size)
+    if likelihood:
+        data.warn_unless_frechet()
+    return target_of(
+        data.dataset, prior or Prior(), likelihood=likelihood, incremental=incremental, dtype=dtype
+    )
+
+
+def target_of(
+    dataset: Dataset, prior: Prior, *, likelihood: bool = True, incremental: bool, dtype: type
+) -> Target:
+    """As `make_target`, for data whose margins have been checked or need no check."""
+    dataset = dataset._replace(z=(values := np.asarray(dataset.z, float)))
+    check_data(*dataset)
     if values.shape[1] < 2 or np.isnan(values).all():
         raise InputError("Dependence needs at least two variables and one observed value.")
-    rows = observe(values, stamps, levels)  # type: ignore[arg-type]
-    log_pairwise, informative = _pairwise(rows, censored=levels is not None)
+    rows = observe(*dataset)  # type: ignore[arg-type]
+    log_pairwise, informative = _pairwise(rows, censored=dataset.thresholds is not None)
     engine = make_engine(rows, dtype, incremental=incremental) if likelihood else NoLikelihood()
     # They stay on the host, in NumPy, until the runner has chosen their devices.
     as_floats: Any = partial(np.asarray, dtype=dtype)
@@ -94,7 +108,7 @@ def make_target(
         z=as_floats(values),
         log_pairwise=as_floats(log_pairwise),
         rows=as_floats(informative),
-        prior=(prior or Prior()).table(values.shape[1], dtype),
+        prior=prior.table(values.shape[1], dtype),
         engine=engine,
     )
 

@@ -12,7 +12,7 @@ from numpyro.distributions import Distribution, constraints, distribution
 
 from tmjax.errors import InputError
 from tmjax.model.likelihood import log_likelihood
-from tmjax.model.likelihood.checks import as_array, check_parameters, check_shapes
+from tmjax.model.likelihood.checks import as_array, by_label, check_parameters, check_shapes
 from tmjax.model.likelihood.general import exponent
 from tmjax.model.stable import StableNodes, simulate_log_z
 
@@ -53,7 +53,7 @@ class NestedLogistic(Distribution):
         *,
         validate_args: bool | None = None,
     ) -> None:
-        labels, alpha0, alpha = as_array(labels), as_array(alpha0), as_array(alpha)
+        labels, alpha0, alpha = as_array(labels), as_array(alpha0), as_array(by_label(alpha))
         # NumPyro's own switch, since in release 0.21 the class's copy of it starts out off.
         by_default = getattr(distribution, "_VALIDATION_ENABLED", True)
         if by_default if validate_args is None else validate_args:

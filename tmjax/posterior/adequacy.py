@@ -83,7 +83,8 @@ def _misfit_caution(pairs: pd.DataFrame, verdict: str) -> Caution:
         "Read the trees as an approximation, and fit the variables that matter most on their own with "
         f"{flag('columns')}."
     )
-    return Caution("misfit", text, missed[["first", "second"]].to_numpy().ravel())
+    names = missed[["first", "second"]].to_numpy()
+    return Caution("misfit", text, names.ravel(), names)
 
 
 class Adequacy(NamedTuple):

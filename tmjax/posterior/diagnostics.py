@@ -10,7 +10,7 @@ from jaxtyping import Float
 from numpyro.diagnostics import effective_sample_size, gelman_rubin, split_gelman_rubin
 from scipy.special import ndtri
 
-from tmjax.model.trees import Node, nest
+from tmjax.model.trees import Forest, Node, nest
 from tmjax.posterior.draws import Sample
 
 MAX_GAP, MAX_R_HAT, MIN_ESS = 0.1, 1.05, 100
@@ -21,7 +21,7 @@ SETTLED = 0.99
 # With fewer draws in a tree, none need fall outside a 95% interval.
 FEWEST_VISITS = 40
 # The notes in a table that other code tells apart.
-AT_ONE, RARELY_VISITED = "at 1", "too few draws in this tree for an interval"
+AT_ONE, STUCK, RARELY_VISITED = "at 1", "stuck", "too few draws in this tree for an interval"
 
 
 def gap_limit(chains: int) -> float:
@@ -68,8 +68,11 @@ def judge(rows: Mapping[str, tuple], gap: float, chains: int, draws: int) -> Dia
         problems.append(f"there are too few draws to tell ({draws} a chain)")
     if gap > gap_limit(chains):
         problems.append(f"they differ by up to {gap:.2f} in the probability that a pair shares a cluster")
-    if (table.r_hat > MAX_R_HAT).any():
-        problems.append(f"R-hat is {table.r_hat.max():.2f} for {table.r_hat.idxmax()}")
+    stuck = table.note == STUCK
+    if stuck.any():
+        problems.append(f"each is stuck at its own value of {table.index[stuck][0]}")
+    if ((r_hat := table.r_hat[~stuck]) > MAX_R_HAT).any():
+        problems.append(f"R-hat is {r_hat.max():.2f} for {r_hat.idxmax()}")
     if (table.ess < MIN_ESS).any():
         problems.append(f"the effective sample size is {table.ess.min():.0f} for {table.ess.idxmin()}")
     return Diagnostics(table, gap, tuple(problems))
@@ -79,16 +82,16 @@ def parameter_names(variables: Sequence[str]) -> list[str]:
     return ["α0", *(f"α0·α_k of {name}" for name in variables)]
 
 
-def parameter_series(sample: Sample, variables: Sequence[str]) -> Iterator[tuple[str, np.ndarray]]:
+def parameter_series(forest: Forest, variables: Sequence[str]) -> Iterator[tuple[str, np.ndarray]]:
     """The α of the root, and that of each variable's parent, which mean the same in every tree."""
-    series = [sample.forest.root_alpha, *np.moveaxis(sample.forest.parent_alpha, -1, 0)]
+    series = [forest.root_alpha, *np.moveaxis(forest.parent_alpha, -1, 0)]
     return zip(parameter_names(variables), series, strict=True)
 
 
 def _quantities(sample: Sample, names: Sequence[str]) -> Iterator[tuple[str, np.ndarray, bool]]:
     yield "log-likelihood", sample.log_likelihood, False
     yield "clusters", sample.forest.cluster_count, False
-    for name, values in parameter_series(sample, names):
+    for name, values in parameter_series(sample.forest, names):
         yield name, values, True
     first, second = np.triu_indices(sample.size, 1)
     error = sample.coclustering_error[first, second]
@@ -107,7 +110,7 @@ def _mixing(values: np.ndarray, parameter: bool) -> tuple[float, float | None, f
     with np.errstate(divide="ignore", invalid="ignore"):
         r_hat, ess = float(split_gelman_rubin(values)), float(effective_sample_size(values))
     if not np.isfinite(r_hat):
-        return mean, np.inf, float(len(values)), "stuck"
+        return mean, np.inf, float(len(values)), STUCK
     # The estimate can be negative or huge when successive draws alternate.
     return mean, r_hat, float(ess if 0 < ess < values.size else values.size), ""
 
@@ -146,5 +149,5 @@ def within_tree_r_hat(chains: Sequence[Float[np.ndarray, " visits"]]) -> tuple[f
         return None, "fewer than two chains stay in this tree"
     values = np.stack([chain[: min(map(len, visiting))] for chain in visiting])
     if not np.ptp(values, axis=1).any():
-        return (None, AT_ONE) if (values == 1).all() else (np.inf, "stuck")
+        return (None, AT_ONE) if (values == 1).all() else (np.inf, STUCK)
     return float(gelman_rubin(values)), ""

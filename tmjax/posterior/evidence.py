@@ -23,4 +23,6 @@ class Evidence(NamedTuple):
     def dataset(self) -> Dataset:
         """Exactly what the sampler's likelihood saw."""
         z, thresholds = self.margins.z.to_numpy(), self.margins.thresholds
-        return Dataset.under(self.settings["likelihood"], z, self.record.times, thresholds)
+        return Dataset.under(
+            self.settings["likelihood"], z, self.record.times, thresholds, self.record.block_rows
+        )

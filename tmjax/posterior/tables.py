@@ -4,12 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Integer
+from jaxtyping import Float, Integer, Shaped
 
 from tmjax.base.validation import interval_ends, whole_number
 from tmjax.model.partitions import clusters_from_labels
-from tmjax.posterior.diagnostics import tree_parameters, within_tree_r_hat
+from tmjax.model.trees import Forest
+from tmjax.posterior.diagnostics import parameter_series, tree_parameters, within_tree_r_hat
 from tmjax.posterior.draws import Sample
+from tmjax.posterior.intervals import interval_over_structures
 
 
 def describe(levels: Integer[np.ndarray, "levels D"], names: Sequence[str]) -> str:
@@ -54,24 +56,51 @@ def matrix_table(values: Float[np.ndarray, "D D"], names: Sequence[str]) -> pd.D
     return pd.DataFrame(values, pd.Index(names, name="variable"), list(names))
 
 
-def estimate(values: Float[np.ndarray, "*draws"], level: float) -> dict[str, float]:
-    lower, upper, median = np.quantile(values, [*interval_ends(level), 0.5])
-    moments = {"mean": values.mean(), "sd": values.std(), "p_at_1": np.mean(values == 1)}
-    return {
-        name: float(x) for name, x in ({"median": median, "lower": lower, "upper": upper} | moments).items()
-    }
+def summary_table(sample: Sample, shifted: Forest | None, names: Sequence[str], level: float) -> pd.DataFrame:
+    """`shifted` is the sample's forest under uncertain margins, or None to hold those fixed."""
+    forest = sample.forest
+    in_cluster = forest.parent_alpha < forest.root_alpha[..., None]
+    # Whether the root is at 1, and whether there is a cluster: for the root any, for a variable its own.
+    clustered = [in_cluster.any(axis=-1), *np.moveaxis(in_cluster, -1, 0)]
+    others = {} if shifted is None else dict(parameter_series(shifted, names))
+    rows = {}
+    for (name, values), has_cluster in zip(parameter_series(forest, names), clustered, strict=True):
+        rows[name] = _estimate(values, others.get(name), 2 * (values == 1) + has_cluster, level)
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("parameter")
 
 
-def parameter_table(sample: Sample, names: Sequence[str], top: int | None, level: float) -> pd.DataFrame:
+def parameter_table(
+    sample: Sample, shifted: Forest | None, names: Sequence[str], top: int | None, level: float
+) -> pd.DataFrame:
     check_top(top)
     rows = []
     for rank in range(len(sample.trees.labels[:top])):
+        visits = sample.trees.rank == rank
         for parameter in tree_parameters(sample, rank):
             r_hat, note = within_tree_r_hat(parameter.chains)
+            values = np.concatenate(parameter.chains)
+            others = None if shifted is None else shifted.node_alpha(parameter.node)[visits]
             rows.append(
                 {"rank": rank + 1, "parameter": "α0·α_k" if parameter.cluster else "α0"}
                 | {"cluster": [names[i] for i in parameter.cluster]}
-                | estimate(np.concatenate(parameter.chains), level)
+                | _estimate(values, others, values == 1, level)
                 | {"gelman_rubin": r_hat, "note": note}
             )
     return pd.DataFrame(rows).astype({"gelman_rubin": "Float64"})
+
+
+def _estimate(
+    values: Float[np.ndarray, "*draws"],
+    shifted: Float[np.ndarray, "*draws"] | None,
+    structure: Shaped[np.ndarray, "*draws"],
+    level: float,
+) -> dict[str, float]:
+    """The centre is always the sampler's own. The margins' uncertainty only ever widens."""
+    ends = interval_ends(level)
+    (lower, upper, median), sd = np.quantile(values, [*ends, 0.5]), values.std()
+    if shifted is not None:
+        wider = interval_over_structures(shifted.ravel(), structure.ravel(), ends)
+        lower, upper, sd = min(lower, wider[0]), max(upper, wider[1]), max(sd, shifted.std())
+    figures = {"median": median, "lower": lower, "upper": upper}
+    figures |= {"mean": values.mean(), "sd": sd, "p_at_1": np.mean(values == 1)}
+    return {name: float(x) for name, x in figures.items()}

@@ -1,22 +1,37 @@
 """The date and covariates that a prediction is for, and the margins there."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
 from tmjax.base.wording import flag, listing
 from tmjax.cautions import Caution
 from tmjax.errors import InputError
-from tmjax.margins.design import FIRST_COVARIATE, iso_timestamp
+from tmjax.margins.block_dates import is_bare_year
+from tmjax.margins.design import FIRST_COVARIATE, row_number
 from tmjax.margins.margin import Margin
-from tmjax.margins.uncertainty import draw
 from tmjax.posterior.evidence import Evidence
+from tmjax.posterior.intervals import interval_over_structures
+from tmjax.posterior.margin_error import AlphaShifts
 
-_DATE_FORMATS = {"year": "%Y", "month": "%Y-%m", "instant": "%Y-%m-%d"}
+# The fit's warnings that a prediction repeats: whenever it reads their variables, or only with others.
+_OF_ONE_VARIABLE = {
+    *("trend_left", "season_left", "poor_margin", "bounded_tail", "shape_prior", "margins_not_converged"),
+    *("runs_of_exceedances", "tied_maxima", "not_maxima", "short_runs"),
+}
+_OF_DEPENDENCE = {
+    *("not_converged", "misfit", "weakening", "short_blocks", "tied_times"),
+    *("near_copies", "little_overlap"),
+}
+_FIXED_MARGINS = (
+    "The margins are held at their maximum likelihood fit, which leaves out the uncertainty of their "
+    "parameters and of their trends and seasons. That is most of it: intervals are far too narrow, and "
+    f"that of one variable has no width. Leave out {flag('margin_uncertainty', False)} to include it."
+)
 
 
 @dataclass(frozen=True)
@@ -28,62 +43,85 @@ class Law:
     scale: float
     sign: int
 
-    def to_frechet(self, values: Float[np.ndarray, "..."] | float) -> Float[np.ndarray, "..."]:
-        return self.margin.to_frechet(np.asarray((self.sign * values - self.location) / self.scale))
+    def to_frechet(self, levels: Float[np.ndarray, "..."] | float) -> Float[np.ndarray, "..."]:
+        return self.margin.level_to_frechet(np.asarray((self.sign * levels - self.location) / self.scale))
 
     def from_frechet(self, z: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
         return self.sign * (self.location + self.scale * self.margin.from_frechet(z))
 
 
 class Baseline:
-    """By default the last block. Covariates that are not given take their values in the baseline's block."""
+    """By default the last block. Covariates that are not given take their values in the baseline's block.
+
+    Args:
+        cautions: the fit's.
+        alpha_shifts: gives the fit's, which take a while and which one variable does not need.
+    """
 
     def __init__(
         self,
         evidence: Evidence,
         cautions: Sequence[Caution],
+        alpha_shifts: Callable[[], AlphaShifts],
         date: Any,
         covariates: Any,
         margin_uncertainty: bool,
     ) -> None:
-        self.evidence, self.cautions, self.uncertain = evidence, cautions, bool(margin_uncertainty)
+        self.evidence, self.cautions, self.alpha_shifts = evidence, list(cautions), alpha_shifts
         margins, design = evidence.margins, evidence.margins.design
-        used = np.zeros(len(design.labels), bool)
-        used[[column for part in margins.parts for terms in part.model for column in terms.columns]] = True
-        needed = [
+        self.uncertain = bool(margin_uncertainty) and not margins.known
+        used = needed = margins.regressors_used()
+        if self.uncertain:
+            used = needed | margins.posterior.regressors_used()
+            self.cautions += margins.posterior.cautions(evidence.variables)
+        names = [
             name for name, is_used in zip(design.covariates, used[FIRST_COVARIATE:], strict=True) if is_used
         ]
-        index = margins.z.index
-        labels = index.strftime(_DATE_FORMATS[design.step]) if design.step in _DATE_FORMATS else index
         given = dict(covariates) if isinstance(covariates, Mapping | pd.Series) else {}
-        absent = [name for name in needed if name not in given]
-        if date is None and (margins.needs_date or absent):
-            date = labels[margins.z.notna().any(axis=1)].tolist()[-1]
+        absent = [name for name in names if name not in given]
+        if date is None and (used[1:FIRST_COVARIATE].any() or absent):
+            date = _label(margins.z.index[margins.z.notna().any(axis=1)].tolist()[-1], evidence)
         if absent and (given or covariates is None) and evidence.record.covariates is not None:
-            rows = index[labels.astype(str) == _label(date, design.step)]
-            covariates = evidence.record.covariates.reindex(rows)[absent].mean().dropna().to_dict() | given
-        self.regressors = design.baseline(date, covariates, used)
+            rows = evidence.record.covariates[_in_block(date, evidence)]
+            covariates = rows[absent].mean().dropna().to_dict() | given
+        self.regressors = design.baseline(date, covariates, needed, margins.dates, possible=used)
+        values = dict(zip(design.labels, self.regressors.tolist(), strict=True))
         self.attrs = {
             "baseline": {
-                "date": None if date is None else _label(date, design.step),
-                "covariates": {name: float(covariates[name]) for name in needed},
+                "date": None if date is None else _label(date, evidence),
+                "covariates": {name: values[name] for name in names},
             },
             "per": _span(evidence),
-            "margin_uncertainty": self.uncertain,
+            "margin_uncertainty": bool(margin_uncertainty),
         }
-        self.fitted = self._laws(margins.parts)
+        self.fitted = [self._law(part, column) for column, part in enumerate(margins.parts)]
+        if not margin_uncertainty and not margins.known:
+            Caution("fixed_margins", _FIXED_MARGINS).warn(stacklevel=4)
+        if idle := [name for name in given if name not in names]:
+            text = f"The margins do not depend on {listing(idle)}, so its baseline value changes nothing."
+            Caution("unused_option", text).warn(stacklevel=4)
 
-    def laws(self, count: int, seed: int) -> list[list[Law]]:
-        """`count` sets of margins: all the fitted ones, or each drawn from their uncertainty."""
-        if not self.uncertain:
-            return [self.fitted] * count
-        generator = np.random.default_rng([seed, 1])
-        return [self._laws(draw(self.evidence.margins.parts, generator)) for _ in range(count)]
+    def choose_draws(self, count: int, seed: int) -> Int[np.ndarray, " {count}"]:
+        """Numbers of draws from the margins' posterior."""
+        return self.evidence.margins.posterior.choose(count, np.random.default_rng([seed, 1]))
 
-    def _laws(self, parts: tuple[Margin, ...]) -> list[Law]:
-        signs = [-1 if name in self.evidence.record.minima else 1 for name in self.evidence.variables]
-        places = [part.location_and_scale(self.regressors) for part in parts]
-        return [Law(p, float(a), float(b), s) for p, (a, b), s in zip(parts, places, signs, strict=True)]
+    def drawn(self, numbers: Int[np.ndarray, " draws"], columns: list[int]) -> list[list[Law]]:
+        """The margins of these variables in each of those draws."""
+        posterior = self.evidence.margins.posterior
+        return [[self._law(posterior.margin(m, i), i) for i in columns] for m in numbers.tolist()]
+
+    def _law(self, margin: Margin, column: int) -> Law:
+        location, scale = margin.location_and_scale(self.regressors)
+        return Law(margin, float(location), float(scale), int(self.evidence.margins.signs[column]))
+
+    def interval(
+        self, values: np.ndarray, weights: np.ndarray, independent: np.ndarray, ends: tuple[float, float]
+    ) -> np.ndarray:
+        """From weighted draws on the first axis, of which those in `independent` have an independent pair.
+
+        With margins that are known or fixed it is the plain equal-tailed interval, as in the paper.
+        """
+        return interval_over_structures(values, independent & self.uncertain, ends, weights)
 
     def column(self, name: Any) -> int:
         names = self.evidence.variables
@@ -91,10 +129,14 @@ class Baseline:
             raise InputError(f"The fit has no variable {name!r}. Choose from: {listing(names, 40)}.")
         return names.index(str(name))
 
-    def warn_of_chains(self, columns: list[int]) -> None:
-        """A loaded fit has not warned of them yet. One variable's law does not depend on them."""
+    def repeat_warnings(self, columns: list[int]) -> None:
+        """Those of the fit that concern these variables. A loaded fit has not given them yet."""
+        names = [self.evidence.variables[column] for column in columns]
+        kinds = _OF_ONE_VARIABLE | _OF_DEPENDENCE if len(columns) > 1 else _OF_ONE_VARIABLE
+        if self.evidence.margins.thresholds is None or self.evidence.margins.regressors_used()[1:].any():
+            kinds = kinds | {"mostly_zero"}  # Under a threshold zeros do no harm, unless terms move them.
         for caution in self.cautions:
-            if caution.kind == "not_converged" and len(columns) > 1:
+            if caution.kind in kinds and caution.concerns(names):
                 warn(caution)
 
     def warn_of_ranks(self, columns: list[int], survival: float) -> None:
@@ -118,12 +160,26 @@ def warn(caution: Caution) -> None:
     caution.warn(stacklevel=5)
 
 
-def _label(date: Any, step: str) -> str:
-    """The block that a date stands for. The margins refuse what is not a date."""
-    if step == "row":
+def _label(date: Any, evidence: Evidence) -> str:
+    """The block that a date stands for."""
+    dates = evidence.margins.dates
+    if dates is None:
         return str(date)
-    stamp = iso_timestamp(str(date))
-    return str(date) if pd.isna(stamp) else stamp.strftime(_DATE_FORMATS[step])
+    return str(date) if is_bare_year(date) and dates.step != "year" else dates.label(dates.block(date))
+
+
+def _in_block(date: Any, evidence: Evidence) -> Bool[np.ndarray, " N"]:
+    """The rows of the record that a date stands for."""
+    index, dates = evidence.record.values.index, evidence.margins.dates
+    if dates is None:
+        return np.asarray(index == row_number(date))
+    block = dates.block(date)
+    if dates.step == "year" or is_bare_year(date):
+        return np.asarray(index.year == (block.year if dates.step == "year" else int(date)))
+    if dates.step == "month":
+        return np.asarray((index.year == block.year) & (index.month == block.month))
+    whole_day = dates.step == "instant" and (block == block.normalize() or block not in index)
+    return np.asarray(index.normalize() == block.normalize() if whole_day else index == block)
 
 
 def _span(evidence: Evidence) -> str:

@@ -14,8 +14,9 @@ from tmjax.cautions import Caution
 from tmjax.errors import InputError
 from tmjax.model.trees import Forest
 from tmjax.predict.baseline import Baseline, Law, warn
-from tmjax.predict.coupling import joint_draws
+from tmjax.predict.joint_draws import joint_draws
 from tmjax.predict.joint_tail import joint_probability
+from tmjax.predict.representatives import has_independent_pair
 
 # Below this a condition is too rare for the ratio of two probabilities to keep its digits.
 _RAREST_CONDITION = 1e-24
@@ -40,7 +41,7 @@ def exceedance(
     condition = {} if given is None or _is_empty(given) else _read_levels(given, flag("given"), baseline)
     _warn_of_range([*event.items(), *condition.items()], baseline)
     columns = sorted({*event, *condition})
-    baseline.warn_of_chains(columns)
+    baseline.repeat_warnings(columns)
     trees, weights, margins = joint_draws(forest, baseline, columns, draws, seed)
     values, chances = np.full(len(weights), np.nan), np.zeros(len(weights))
     for number, laws in enumerate(margins):
@@ -56,8 +57,9 @@ def exceedance(
         values[number], chances[number] = min(joint / chance, 1), chance
     # Draws that expect the condition count for more, as they do among predictions that meet it.
     given_condition = (weights * chances)[~np.isnan(values)]
+    independent = has_independent_pair(trees)[~np.isnan(values)]
     values, weights = _where_defined(values, weights)
-    lower, upper = np.quantile(values, ends, weights=weights, method="inverted_cdf")
+    lower, upper = baseline.interval(values, weights, independent, ends)
     result = pd.Series(
         {"probability": np.average(values, weights=given_condition), "lower": lower, "upper": upper}
     )
@@ -83,7 +85,12 @@ def _log_frechet(
     levels: dict[int, float], columns: list[int], laws: list[Law], unused: float
 ) -> Float[np.ndarray, " D"]:
     with np.errstate(divide="ignore"):
-        return np.array([np.log(laws[i].to_frechet(levels[i])) if i in levels else unused for i in columns])
+        return np.array(
+            [
+                np.log(law.to_frechet(levels[i])) if i in levels else unused
+                for i, law in zip(columns, laws, strict=True)
+            ]
+        )
 
 
 def _warn_of_range(levels: list[tuple[int, float]], baseline: Baseline) -> None:
@@ -92,10 +99,14 @@ def _warn_of_range(levels: list[tuple[int, float]], baseline: Baseline) -> None:
     beyond = [column for column, value in z if value == np.inf]
     baseline.warn_of_ranks(beyond, 0)
     if ended := [names[i] for i in beyond if baseline.fitted[i].margin.law != "rank"]:
-        hint = "" if baseline.uncertain else f" {flag('margin_uncertainty', True)} allows for that."
+        effect = (
+            "so its chance rests on the margin's uncertainty"
+            if baseline.uncertain
+            else "which gives it probability 0"
+        )
         text = (
-            f"The level of {listing(ended)} lies beyond the end of its fitted distribution, which gives it "
-            f"probability 0. Such an end is poorly known.{hint}"
+            f"The level of {listing(ended)} lies beyond the end of its fitted distribution, {effect}. "
+            "Such an end is poorly known."
         )
         warn(Caution("beyond_endpoint", text, ended))
     several = len({column for column, _ in z}) > 1

@@ -11,9 +11,9 @@ from tmjax.errors import InputError
 from tmjax.model.stable import StableNodes, simulate_log_z
 from tmjax.model.trees import Forest
 from tmjax.predict.baseline import Baseline, Law
-from tmjax.predict.coupling import joint_draws
+from tmjax.predict.joint_draws import joint_draws
 
-_MARGIN_DRAWS = 200, 2000
+_MARGIN_DRAWS = 200, 1000
 
 
 def in_own_units(z: Float[np.ndarray, "N D"], laws: list[Law]) -> Float[np.ndarray, "N D"]:
@@ -26,7 +26,7 @@ def draw_maxima(forest: Forest, baseline: Baseline, size: int, seed: int) -> pd.
     if 100 * size * forest.levels * forest.size > available_bytes():
         raise InputError(f"{size:,} draws do not fit in memory. Lower {flag('size')}, and vary the seed.")
     columns, generator = list(range(forest.size)), np.random.default_rng(seed)
-    baseline.warn_of_chains(columns)
+    baseline.repeat_warnings(columns)
     baseline.warn_of_ranks(columns, 1 / size)
     if baseline.uncertain:
         count = int(np.clip(size, *_MARGIN_DRAWS))

@@ -6,21 +6,27 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from tmjax.base.validation import interval_ends, whole_number
 from tmjax.base.wording import flag
 from tmjax.cautions import Caution
 from tmjax.errors import InputError
+from tmjax.margins.bayes.sampler import DRAWS
 from tmjax.model.trees import Forest
 from tmjax.predict.baseline import Baseline, Law, warn
-from tmjax.predict.coupling import joint_draws
+from tmjax.predict.joint_draws import joint_draws
 from tmjax.predict.predictive import in_own_units
+from tmjax.predict.representatives import has_independent_pair
 from tmjax.predict.scenarios import REPLICATES, Scenarios
 
 _PERIODS = (2, 5, 10, 20, 50, 100, 200, 500)
 _LONGEST_PERIOD = 1e12
-_SIMULATIONS = (2**13, 2**14, 2**15)
+_SIMULATIONS = (2**10, 2**11, 2**12, 2**13, 2**14, 2**15)
+# Fixed margins leave so narrow a band that fewer never do.
+_FEWEST_WITH_FIXED_MARGINS = 2**13
+# By default uncertain margins take at most about this many simulated values, which is a few seconds.
+_MOST_VALUES = 1.5e7
 _TRIAL_DRAWS = 12
 # Simulation error is small enough within this share of the posterior's sd, or of the probability itself.
 _AIM, _LIMIT = (0.25, 0.02), (0.5, 0.05)
@@ -34,6 +40,7 @@ class _Estimate(NamedTuple):
     predictive: Levels
     by_draw: Float[np.ndarray, "draws levels"]
     weights: Float[np.ndarray, " draws"]
+    independent: Bool[np.ndarray, " draws"]
     noise: Levels
     spread: Levels
 
@@ -53,8 +60,8 @@ def return_level_table(
     seed: int,
 ) -> pd.DataFrame:
     ends = interval_ends(level, flag("level"))
-    draws = (500 if baseline.uncertain else 200) if draws is None else draws
-    whole_number(draws, flag("draws"), least=2)
+    if draws is not None:
+        whole_number(draws, flag("draws"), least=2)
     whole_number(seed, flag("seed"), least=0)
     if simulations is not None:
         whole_number(simulations, flag("simulations"), least=256)
@@ -65,11 +72,12 @@ def return_level_table(
                 "columns= is empty. Name the variables that the function reads, or leave it out."
             )
         simulate = partial(_simulated, forest, baseline, function, used, survival, seed=seed)
+        usual_draws, sizes = _usual_effort(len(used), baseline.uncertain)
         size = simulations or next(
-            (size for size in _SIMULATIONS[:-1] if not simulate(_TRIAL_DRAWS, size).noisy(_AIM).any()),
-            _SIMULATIONS[-1],
+            (size for size in sizes[:-1] if not simulate(_TRIAL_DRAWS, size).noisy(_AIM).any()),
+            sizes[-1],
         )
-        estimate = simulate(draws, size)
+        estimate = simulate(draws or usual_draws, size)
         if (noisy := estimate.noisy(_LIMIT)).any():
             text = (
                 f"Simulation noise of up to {estimate.noise[noisy].max():.0%} in the probability shows from "
@@ -78,16 +86,38 @@ def return_level_table(
             warn(Caution("simulation_noise", text, names))
     else:
         used = [baseline.column(function)]
-        laws = [laws[used[0]] for laws in baseline.laws(draws if baseline.uncertain else 1, seed)]
+        if simulations is not None:
+            text = f"One variable's levels are not simulated, so {flag('simulations')} changes nothing."
+            warn(Caution("unused_option", text))
+        if draws is not None and not baseline.uncertain:
+            text = f"One variable under a fixed margin has one law, so {flag('draws')} changes nothing."
+            warn(Caution("unused_option", text))
+        if columns is not None and np.atleast_1d(columns).tolist() != [function]:
+            warn(
+                Caution("unused_option", f"columns= is for a function. These levels are of {function} alone.")
+            )
+        laws = [baseline.fitted[used[0]]]
+        if baseline.uncertain:
+            laws = [law for (law,) in baseline.drawn(baseline.choose_draws(draws or DRAWS, seed), used)]
         estimate = _exact(laws, survival)
-    baseline.warn_of_chains(used)
+    baseline.repeat_warnings(used)
     baseline.warn_of_ranks(used, survival.min())
     _warn_of_thresholds(baseline, used, survival)
-    lower, upper = np.quantile(estimate.by_draw, ends, 0, weights=estimate.weights, method="inverted_cdf")
+    lower, upper = baseline.interval(estimate.by_draw, estimate.weights, estimate.independent, ends)
     table = pd.DataFrame({"probability": 1 - survival, "period": 1 / survival})
     table = table.assign(level=estimate.predictive, lower=lower, upper=upper)
     table.attrs = baseline.attrs | {"simulation_error": estimate.noise.tolist()}
     return table
+
+
+def _usual_effort(variables: int, uncertain: bool) -> tuple[int, list[int]]:
+    """The default number of draws, and the numbers of simulations to choose from."""
+    if not uncertain:
+        return 200, [size for size in _SIMULATIONS if size >= _FEWEST_WITH_FIXED_MARGINS]
+    draws = int(np.clip(_MOST_VALUES / (variables * _SIMULATIONS[1]), 200, 500))
+    return draws, [size for size in _SIMULATIONS if draws * size * variables <= _MOST_VALUES] or [
+        _SIMULATIONS[0]
+    ]
 
 
 def read_survival(probabilities: Any, periods: Any) -> Levels:
@@ -112,12 +142,14 @@ def _exact(laws: list[Law], survival: Levels) -> _Estimate:
     sign = laws[0].sign
     by_draw = np.array([law.from_frechet(-1 / np.log1p(-survival)) for law in laws])
 
-    def exceeding(values: Levels) -> Levels:
+    def exceeding(values: Float[np.ndarray, "... levels"]) -> Float[np.ndarray, "... levels"]:
         with np.errstate(divide="ignore"):
             return np.mean([-np.expm1(-1 / law.to_frechet(sign * values)) for law in laws], axis=0)
 
-    predictive = sign * _solve(exceeding, survival, sign * by_draw)
-    return _Estimate(predictive, by_draw, np.ones(len(laws)), 0 * survival, 0 * survival)
+    predictive = sign * _solve_on_grids(exceeding, survival, sign * by_draw)
+    return _Estimate(
+        predictive, by_draw, np.ones(len(laws)), np.zeros(len(laws), bool), 0 * survival, 0 * survival
+    )
 
 
 def _simulated(
@@ -136,7 +168,7 @@ def _simulated(
     curves, by_draw, noise = [], [], []
     for number, laws in enumerate(margins):
         z = scenarios.frechet(trees[number]).reshape(len(used), -1)
-        values = _apply(function, pd.DataFrame(in_own_units(z.T, [laws[i] for i in used]), columns=names))
+        values = _apply(function, pd.DataFrame(in_own_units(z.T, laws), columns=names))
         order = np.argsort(values)
         # above[j] is the chance of exceeding the j smallest values.
         ordered, above = values[order], np.r_[np.cumsum(mass[order[::-1]])[::-1], 0]
@@ -159,7 +191,12 @@ def _simulated(
     predictive = np.max([_at_most(values, predictive) for values, _ in curves], axis=0)
     spread = np.sqrt(mean((chances(predictive) - mean(chances(predictive))) ** 2))
     return _Estimate(
-        predictive, np.array(by_draw), weights, np.sqrt(mean(noise)) / survival, spread / survival
+        predictive,
+        np.array(by_draw),
+        weights,
+        has_independent_pair(trees),
+        np.sqrt(mean(noise)) / survival,
+        spread / survival,
     )
 
 
@@ -175,6 +212,18 @@ def _solve(exceeding: Callable[[Levels], Levels], survival: Levels, by_draw: np.
         middle = (low + high) / 2
         enough = exceeding(middle) <= survival
         low, high = np.where(enough, low, middle), np.where(enough, middle, high)
+    return high
+
+
+def _solve_on_grids(
+    exceeding: Callable[[np.ndarray], np.ndarray], survival: Levels, by_draw: np.ndarray
+) -> Levels:
+    """The same in few calls of `exceeding`, each on a grid of levels, for when it is the calls that cost."""
+    low, high = by_draw.min(axis=0), by_draw.max(axis=0)
+    for _ in range(7):
+        grid = np.linspace(low, high, 41)
+        first = np.minimum((exceeding(grid) > survival).sum(axis=0), len(grid) - 1)
+        low, high = np.take_along_axis(grid, np.array([np.maximum(first - 1, 0), first]), axis=0)
     return high
 
 

@@ -1,5 +1,6 @@
 """The data, the run and the settings as tables of text, for the page."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -27,6 +28,8 @@ def _cell(value: Any) -> str:
         return "; ".join(f"{name}: {_cell(x)}" for name, x in value.items())
     if pd.isna(value):
         return "–"
+    if isinstance(value, float) and math.isinf(value):
+        return "∞"
     if isinstance(value, float):
         return f"{value:,.0f}" if abs(value) >= 100 else f"{value:#.3g}"
     return str(value)
@@ -63,8 +66,7 @@ def trees_table(fit: Fit, top: int = _TREES) -> TextTable:
 
 
 def variables(fit: Fit) -> TextTable:
-    record = fit.record
-    values = record.values * [-1 if name in record.minima else 1 for name in record.variables]
+    record, values = fit.record, fit.record.values
     table = pd.DataFrame({"unit": pd.Series(record.units, dtype=object)}, index=values.columns)
     table = table.assign(
         values=values.count(), smallest=values.min(), median=values.median(), largest=values.max()
@@ -98,7 +100,10 @@ def fit_tables(fit: Fit) -> list[TextTable]:
     run = {name: fit.run[name] for name in shown if name in fit.run}
     frames = {
         "Parameters, averaged over trees, with 95% intervals": summary,
-        "Margins": margins[wanted],
+        f"Margins, by maximum likelihood{', with minima negated' * bool(fit.record.minima)}": margins[wanted],
+        **(
+            {} if fit.margins.known else {"The margins' posterior, with 95% intervals": fit.margins.summary()}
+        ),
         "Convergence": fit.diagnostics(),
         "Moves": fit.acceptance(),
     }

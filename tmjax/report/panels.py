@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 
 from tmjax.errors import InputError, TmjaxWarning
 from tmjax.model.trees import nest
-from tmjax.report.figures import chains, maps, margins, pairs, sites, structure
+from tmjax.report.figures import chains, maps, margins, pairs, sites, structure, tails
 from tmjax.report.sentences import common_clusters, joined
 from tmjax.results.fit import Fit
 
@@ -65,7 +65,8 @@ def fit_panels(fit: Fit) -> list[Panel]:
         before, after = list(_tree_panels(fit)), [_margins_panel(fit), *_chain_panels(fit)]
         by_pair = render(
             "Pair by pair",
-            "The logistic model fitted to each pair by maximum likelihood, against the joint posterior.",
+            "The logistic model fitted to each pair by maximum likelihood, against the joint posterior. "
+            "Both hold the margins fixed.",
             lambda figure: pairs.draw_pairs(fit, fitted.result(), figure, 1),
         )
     return [*before, by_pair, *after]
@@ -93,6 +94,16 @@ def _tree_panels(fit: Fit) -> Iterator[Panel]:
         "about the line by chance alone.",
         partial(pairs.extremal_coefficients, fit),
     )
+    caption = (
+        "χ(u) is about the chance that one of a pair passes its u quantile when the other does. The "
+        "model's is the same at every level (the line), and data from it stay in the pointwise 95% band. A "
+        "curve that falls means that the model overstates the rarest joint extremes."
+    )
+    if fit.record.series is not None:
+        caption += " A curve that is level but low means that the maxima of a block fall in different rows."
+    if len(fit.weakening.pairs) > tails.MOST_PAIRS:
+        caption += " Shown are the pairs that weaken, and then the most dependent; tmjax.plot.chi draws any."
+    yield render("Does dependence last into the tail?", caption, partial(tails.chi, fit))
 
 
 def _margins_panel(fit: Fit) -> Panel:

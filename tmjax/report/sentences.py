@@ -2,11 +2,11 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from tmjax.model.trees import nest
+from tmjax.model.trees import Node, nest
 from tmjax.results.fit import Fit
 
 _NAMED, _MOST_CLUSTERS = 8, 6
@@ -29,40 +29,55 @@ def joined(names: Sequence[str]) -> str:
     return " and ".join([", ".join(names[:-1]), names[-1]] if len(names) > 1 else names)
 
 
-def _strength(alpha: np.ndarray) -> str:
+def _strength(fit: Fit, node: Node, alpha: Mapping[str, Any]) -> str:
     """χ = 2 − 2^α is the limit of the chance that one of a pair is extreme, given that the other is."""
-    lower, median, upper = np.quantile(2 - 2**alpha, [0.025, 0.5, 0.975])
-    return f"{median:.0%} (95% interval {100 * lower:.0f}–{upper:.0%})"
+    lower, median, upper = (2 - 2 ** alpha[name] for name in ("upper", "median", "lower"))
+    interval = f"95% interval {100 * lower:.0f}–{upper:.0%}"
+    if weakening := _weakening_pairs(fit, node):
+        return (
+            f"But dependence weakens at higher levels for {joined(weakening)}, so their very extreme values "
+            f"coincide less often than in the model, whose χ is {median:.0%} ({interval}) at any level."
+        )
+    # Those that meet further down are linked more strongly than at a cluster's own node.
+    at_least = "at least " if node.depth and any(child.children for child in node.children) else ""
+    other = "the other" if len(node.members) == 2 and node.depth else "a given other"
+    return f"When one is very extreme, the chance that {other} is too is {at_least}{median:.0%} ({interval})."
+
+
+def _weakening_pairs(fit: Fit, node: Node) -> list[str]:
+    """Among those that meet at the root; or, for a cluster, anywhere within it."""
+    branch = {fit.variables[i]: number for number, child in enumerate(node.children) for i in child.members}
+    return [
+        f"{first} with {second}"
+        for caution in fit.weakening.cautions
+        for first, second in caution.pairs
+        if first in branch and second in branch and (node.depth or branch[first] != branch[second])
+    ]
 
 
 def answer(fit: Fit) -> Answer:
     sample, names = fit.sample, fit.variables
-    root, in_best = nest(sample.trees.levels[0]), sample.forest[sample.trees.rank == 0]
+    root, rows = nest(sample.trees.levels[0]), fit.parameters(1).to_dict("records")
+    alpha = {tuple(node.members): row for node, row in zip(root.inner_nodes(), rows, strict=True)}
     clusters = sorted(
         (child for child in root.children if child.children),
-        key=lambda node: np.median(in_best.node_alpha(node)),
+        key=lambda node: alpha[tuple(node.members)]["median"],
     )
     listed = [joined([names[column] for column in cluster.members]) for cluster in clusters]
     details = []
     for cluster, members in zip(clusters[:_MOST_CLUSTERS], listed, strict=False):
         shared = sample.forest.share_cluster(cluster.members).mean()
-        # Those that meet further down are linked more strongly than at the cluster's own node.
-        at_least = "at least " if any(child.children for child in cluster.children) else ""
-        details.append(
-            f"{members} share a cluster with probability {percent(shared)}. When one is very extreme, the "
-            f"chance that {'the other' if len(cluster.members) == 2 else 'a given other'} is too is "
-            f"{at_least}{_strength(in_best.node_alpha(cluster))}."
-        )
+        strength = _strength(fit, cluster, alpha[tuple(cluster.members)])
+        details.append(f"{members} share a cluster with probability {percent(shared)}. {strength}")
     if weaker := listed[_MOST_CLUSTERS:]:
         details.append(f"More weakly linked: {'; '.join(weaker)}.")
     if clusters and (alone := [names[child.members[0]] for child in root.children if not child.children]):
         details.append(f"{joined(alone)} {'belongs' if len(alone) == 1 else 'belong'} to no cluster.")
-    alpha0 = in_best.node_alpha(root)
-    independent = np.mean(alpha0 == 1)
+    independent = rows[0]["p_at_1"]
     pair = "variables that share no cluster" if clusters else "the variables"
     between = f"In this tree, the extremes of {pair} are independent with probability {percent(independent)}."
     if independent < 0.5:
-        between += f" When one is very extreme, the chance that a given other is too is {_strength(alpha0)}."
+        between += f" {_strength(fit, root, rows[0])}"
     details.append(between)
     if fit.record.minima:
         details.append(f"For {joined(fit.record.minima)}, extreme means low.")

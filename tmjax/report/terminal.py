@@ -6,7 +6,7 @@ from typing import Any
 from rich.console import Console
 
 from tmjax.base.wording import counted, probability_text
-from tmjax.posterior.diagnostics import AT_ONE, RARELY_VISITED
+from tmjax.posterior.diagnostics import AT_ONE, RARELY_VISITED, STUCK
 from tmjax.report.console import new_table, print_warning, text
 
 _SHOWN_TREES = 5
@@ -100,7 +100,10 @@ def _print_convergence(summary: Mapping[str, Any], console: Console) -> None:
     run, settings = summary["run"], summary["settings"]
     judged = [row for row in summary["diagnostics"] if row["r_hat"] is not None and row["ess"] is not None]
     facts = [f"gap {summary['gap']:.3f}"]
-    if judged:
+    if any(row["note"] == STUCK for row in summary["diagnostics"]):
+        # R-hat is then infinite, and a bound from the other quantities would not be one.
+        facts.append("some chains are stuck")
+    elif judged:
         facts.append(f"R-hat ≤ {max(row['r_hat'] for row in judged):.3f}")
         facts.append(f"effective sample size ≥ {min(row['ess'] for row in judged):,.0f}")
     verdict = (
@@ -123,11 +126,12 @@ def _print_convergence(summary: Mapping[str, Any], console: Console) -> None:
 def _print_sites(sites: Mapping[str, Mapping[str, Any]], console: Console) -> None:
     table = new_table("Site", "Blocks", "Most probable tree", "Probability", "α0", "Converged")
     aside: dict[str, str] = {}
+    centre = "median" if "median" in next(iter(sites.values()))["summary"][0] else "mean"
     for site, summary in sites.items():
         best = summary["trees"][0]
         cells = summary["n_blocks"], _tree_text(best), probability_text(best["probability"])
         verdict = text("yes") if summary["converged"] else text("NO", "bold red")
-        table.add_row(text(site), *map(text, cells), f"{summary['summary'][0]['mean']:.2f}", verdict)
+        table.add_row(text(site), *map(text, cells), f"{summary['summary'][0][centre]:.2f}", verdict)
         aside |= summary["set_aside"]
     used = dict.fromkeys(name for summary in sites.values() for name in summary["variables"])
     _say(console, [f"{len(sites)} sites, with the variables {', '.join(used)}"], "bold")
@@ -135,6 +139,6 @@ def _print_sites(sites: Mapping[str, Mapping[str, Any]], console: Console) -> No
     console.print(table)
     _say(
         console,
-        ["Bars separate clusters; α0 is the mean over trees. --json or --out gives each site in full."],
+        [f"Bars separate clusters; α0 is the {centre} over trees. --json or --out gives each site in full."],
         "dim",
     )

@@ -8,16 +8,20 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from tmjax.cautions import Caution
 from tmjax.data.record import Record
 from tmjax.margins.margins import Margins
+from tmjax.model.trees import Forest
 from tmjax.posterior import tables
 from tmjax.posterior.adequacy import Adequacy, judge_adequacy
-from tmjax.posterior.diagnostics import Diagnostics, diagnose, parameter_series
+from tmjax.posterior.diagnostics import Diagnostics, diagnose
 from tmjax.posterior.draws import Ranking, Sample
 from tmjax.posterior.evidence import Evidence
+from tmjax.posterior.margin_error import AlphaShifts, alpha_shifts, under_uncertain_margins
+from tmjax.posterior.weakening import Weakening, judge_weakening
 from tmjax.predict import predictive
 from tmjax.predict.baseline import Baseline
 from tmjax.results.result import Result, plain_rows
@@ -51,10 +55,54 @@ class Fit(Result):
     """
 
     def __init__(
-        self, sample: Sample, record: Record, margins: Margins, settings: dict[str, Any], run: dict[str, Any]
+        self,
+        sample: Sample,
+        record: Record,
+        margins: Margins,
+        settings: dict[str, Any],
+        run: dict[str, Any],
+        alpha_shifts: AlphaShifts | None = None,
     ) -> None:
         super().__init__(record, margins, settings, run)
-        self.sample = sample
+        self.sample, self._known_shifts = sample, alpha_shifts
+
+    def _alpha_shifts(self) -> AlphaShifts:
+        if self._known_shifts is None:
+            self._known_shifts = alpha_shifts(self.sample.forest.ravel(), self.evidence)
+        return self._known_shifts
+
+    def _baseline(self, date: Any, covariates: Any, margin_uncertainty: bool) -> Baseline:
+        return Baseline(
+            self.evidence, self.cautions, self._alpha_shifts, date, covariates, margin_uncertainty
+        )
+
+    def _shifted(self, margin_uncertainty: bool | None) -> Forest | None:
+        """The draws with the margins' uncertainty in their α's, if that is wanted and there is any."""
+        wanted = self._has_margins_posterior if margin_uncertainty is None else margin_uncertainty
+        if not wanted or self.margins.known:
+            return None
+        return under_uncertain_margins(self.sample.forest, self._alpha_shifts())
+
+    @property
+    def _has_margins_posterior(self) -> bool:
+        """A fit from format 1 was made without, and keeps the intervals that it was saved with."""
+        return "shape_prior" in self.settings
+
+    @property
+    def notes(self) -> list[str]:
+        """What was done to the data, and how to read the result, in sentences. None needs action."""
+        if self.margins.known:
+            return super().notes
+        if self._has_margins_posterior:
+            note = "The α's intervals include the margins' uncertainty, and the trees' probabilities do not."
+        else:
+            note = (
+                "The intervals of α's hold the margins fixed, as when this fit was saved, and are too narrow."
+            )
+        return [*super().notes, note]
+
+    def _typical_root_alpha(self) -> str:
+        return f"α = {np.median(self.sample.alpha0):.2f} (its median)"
 
     @cached_property
     def _diagnostics(self) -> Diagnostics:
@@ -70,10 +118,15 @@ class Fit(Result):
         """Do the trees fit? Its `pairs` has each pair's extremal coefficient in the data and in the model."""
         return judge_adequacy(self.sample, self.evidence, self.converged)
 
+    @cached_property
+    def weakening(self) -> Weakening:
+        """Does dependence fall as the level rises? Its `pairs` has each pair's χ at two levels."""
+        return judge_weakening(self.sample.forest.ravel(), self.evidence)
+
     @property
     def cautions(self) -> list[Caution]:
         """What needs attention, each with its `kind`, its `variables` and its sentence."""
-        return super().cautions + self.adequacy.cautions
+        return super().cautions + self.adequacy.cautions + self.weakening.cautions
 
     def trees(self, top: int | None = None) -> pd.DataFrame:
         """The trees visited, most probable first.
@@ -110,33 +163,39 @@ class Fit(Result):
         """
         return tables.matrix_table(self.sample.coclustering, self.variables)
 
-    def summary(self, level: float = 0.95) -> pd.DataFrame:
+    def summary(self, level: float = 0.95, *, margin_uncertainty: bool | None = None) -> pd.DataFrame:
         """The strength of dependence, averaged over trees. 1 is independence.
 
         Args:
             level: the probability of the equal-tailed intervals.
+            margin_uncertainty: whether the intervals and `sd` allow for the error of the margins. By default
+                they do, except in a fit that was saved in format 1.
 
         Returns:
             A row for α0, then one for the α0·α_k of each variable's cluster (α0 where it stands alone). The
             columns are `median`, `lower`, `upper`, `mean`, `sd`, the probability `p_at_1` of exactly 1, and
             those of `diagnostics`.
         """
-        rows = {name: tables.estimate(x, level) for name, x in parameter_series(self.sample, self.variables)}
-        table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("parameter")
+        table = tables.summary_table(self.sample, self._shifted(margin_uncertainty), self.variables, level)
         return table.join(self._diagnostics.table[["r_hat", "ess", "note"]])
 
-    def parameters(self, top: int | None = 5, level: float = 0.95) -> pd.DataFrame:
+    def parameters(
+        self, top: int | None = 5, level: float = 0.95, *, margin_uncertainty: bool | None = None
+    ) -> pd.DataFrame:
         """The strength of dependence within each of the most probable trees.
 
         Args:
             top: how many trees; None for all.
             level: the probability of the equal-tailed intervals.
+            margin_uncertainty: as in `summary`.
 
         Returns:
             A row for α0 and for each `cluster`'s α0·α_k in the tree of each `rank`, with the estimates of
             `summary` and the paper's `gelman_rubin` statistic, which is missing where `note` says why.
         """
-        return tables.parameter_table(self.sample, self.variables, top, level)
+        return tables.parameter_table(
+            self.sample, self._shifted(margin_uncertainty), self.variables, top, level
+        )
 
     def predict(
         self,
@@ -145,7 +204,7 @@ class Fit(Result):
         date: Any = None,
         covariates: Mapping[str, float] | None = None,
         seed: int = 0,
-        margin_uncertainty: bool = False,
+        margin_uncertainty: bool = True,
     ) -> pd.DataFrame:
         """Draw one block's maxima, each time from a tree and parameters of their own.
 
@@ -155,14 +214,15 @@ class Fit(Result):
             size: the number of draws.
             date: the baseline, such as "2014-08", of a trend or season; by default the last block.
             covariates: the baseline's covariates by name; by default those of the block at `date`.
-            margin_uncertainty: also draw the margins from their uncertainty, instead of holding them fixed.
+            margin_uncertainty: False holds the margins at their maximum likelihood fit, as the paper does.
+                That leaves out most of the uncertainty, and warns that it does.
             seed: the same seed gives the same result.
 
         Returns:
             A row a draw and a column a variable, in the data's units. `.attrs` has the `baseline` used, and
             under `per` what a draw stands for.
         """
-        baseline = Baseline(self.evidence, self.cautions, date, covariates, margin_uncertainty)
+        baseline = self._baseline(date, covariates, margin_uncertainty)
         return predictive.draw_maxima(self.sample.forest.ravel(), baseline, size, seed)
 
     def exceedance(
@@ -174,7 +234,7 @@ class Fit(Result):
         level: float = 0.95,
         date: Any = None,
         covariates: Mapping[str, float] | None = None,
-        margin_uncertainty: bool = False,
+        margin_uncertainty: bool = True,
         draws: int | None = None,
         seed: int = 0,
     ) -> pd.Series:
@@ -187,8 +247,9 @@ class Fit(Result):
             level: the probability of the credible interval.
             date: the baseline, such as "2014-08", of a trend or season; by default the last block.
             covariates: the baseline's covariates by name; by default those of the block at `date`.
-            margin_uncertainty: also draw the margins from their uncertainty, instead of holding them fixed.
-            draws: how many posterior draws to use; by default 400, or 1,000 with `margin_uncertainty`.
+            margin_uncertainty: False holds the margins at their maximum likelihood fit, as the paper does.
+                That leaves out most of the uncertainty, and warns that it does.
+            draws: how many posterior draws to use; by default 1,000, or 400 with fixed margins.
             seed: the same seed gives the same result.
 
         Returns:
@@ -197,7 +258,7 @@ class Fit(Result):
         """
         from tmjax.predict.exceedance import exceedance
 
-        baseline = Baseline(self.evidence, self.cautions, date, covariates, margin_uncertainty)
+        baseline = self._baseline(date, covariates, margin_uncertainty)
         return exceedance(self.sample.forest.ravel(), baseline, levels, how, given, level, draws, seed)
 
     def return_levels(
@@ -209,16 +270,13 @@ class Fit(Result):
         level: float = 0.95,
         date: Any = None,
         covariates: Mapping[str, float] | None = None,
-        margin_uncertainty: bool = False,
+        margin_uncertainty: bool = True,
         columns: Sequence[str] | None = None,
         draws: int | None = None,
         simulations: int | None = None,
         seed: int = 0,
     ) -> pd.DataFrame:
         """Quantiles of the model-averaged prediction, of a variable or of any function of the variables.
-
-        One variable's levels depend on its margin alone, so their band has no width without
-        `margin_uncertainty`.
 
         Args:
             function: a variable's name, or a function from a DataFrame of draws to one number a row. Levels
@@ -228,10 +286,12 @@ class Fit(Result):
             level: the probability of the credible band.
             date: the baseline, such as "2014-08", of a trend or season; by default the last block.
             covariates: the baseline's covariates by name; by default those of the block at `date`.
-            margin_uncertainty: also draw the margins from their uncertainty, instead of holding them fixed.
+            margin_uncertainty: False holds the margins at their maximum likelihood fit, as the paper does.
+                That leaves out most of the uncertainty, and warns that it does.
             columns: the variables that the function reads, to simulate no others.
-            draws: how many posterior draws to use; by default 200, or 500 with `margin_uncertainty`.
-            simulations: for each draw. By default 8,192 to 32,768, as the band needs.
+            draws: how many posterior draws to use; by default 1,000 for a variable, and 200 to 500 for a
+                function.
+            simulations: for each draw. By default 1,024 to 32,768, as the band needs.
             seed: the same seed gives the same result.
 
         Returns:
@@ -240,7 +300,7 @@ class Fit(Result):
         """
         from tmjax.predict.return_levels import read_survival, return_level_table
 
-        baseline = Baseline(self.evidence, self.cautions, date, covariates, margin_uncertainty)
+        baseline = self._baseline(date, covariates, margin_uncertainty)
         survival = read_survival(probabilities, periods)
         return return_level_table(
             self.sample.forest.ravel(), baseline, function, survival, level, columns, draws, simulations, seed
@@ -266,7 +326,8 @@ class Fit(Result):
         """
         from tmjax.results.storage import SavedFit, fit_to_datatree
 
-        return fit_to_datatree(SavedFit(self.sample, self.record, self.margins, self.settings, self.run))
+        parts = self.sample, self.record, self.margins, self.settings, self.run
+        return fit_to_datatree(SavedFit(*parts, alpha_shifts=self._alpha_shifts()))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole fit as netCDF, which `tmjax.load` and ArviZ open.

@@ -13,6 +13,7 @@ from tmjax.margins.margins import Margins
 from tmjax.posterior.diagnostics import Diagnostics
 from tmjax.results import notebook
 from tmjax.results.sampling_cautions import sampling_cautions
+from tmjax.results.timing_cautions import short_block_cautions
 
 TOP_TREES = 100
 
@@ -35,6 +36,10 @@ class Result(ABC):
     @property
     @abstractmethod
     def _diagnostics(self) -> Diagnostics: ...
+
+    @abstractmethod
+    def _typical_root_alpha(self) -> str:
+        """In words, by the same statistic that the result's tables lead with."""
 
     @abstractmethod
     def trees(self, top: int | None = None) -> pd.DataFrame: ...
@@ -88,10 +93,8 @@ class Result(ABC):
         """What was done to the data, and how to read the result, in sentences. None needs action."""
         notes = [*self.record.notes, *self.margins.notes]
         if len(self.variables) == 2:
-            alpha = self.summary()["mean"].iloc[0]
-            notes.append(
-                f"With two variables there is only one tree, the logistic model, with α = {alpha:.2f}."
-            )
+            alpha = self._typical_root_alpha()
+            notes.append(f"With two variables there is only one tree, the logistic model, with {alpha}.")
         if self.settings["tree"] is not None:
             notes.append("The partition was fixed. A cluster whose α_k is 1 counts as its members alone.")
         return notes
@@ -100,7 +103,8 @@ class Result(ABC):
     def cautions(self) -> list[Caution]:
         """What needs attention, each with its `kind`, its `variables` and its sentence."""
         of_sampling = sampling_cautions(self._diagnostics, self.settings, self.run)
-        return [*of_sampling, *self.record.cautions, *self.margins.cautions]
+        of_times = short_block_cautions(self.record, self.settings["likelihood"])
+        return [*of_sampling, *of_times, *self.record.cautions, *self.margins.cautions]
 
     @property
     def warnings(self) -> list[str]:

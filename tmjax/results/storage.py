@@ -17,11 +17,14 @@ from tmjax.cautions import restored_cautions, saved_kinds
 from tmjax.data.record import Record
 from tmjax.errors import InputError
 from tmjax.margins.margins import Margins
+from tmjax.margins.storage import with_tuples
 from tmjax.mcmc.run.chunk import Draws
 from tmjax.mcmc.state import State
 from tmjax.posterior.draws import Sample
+from tmjax.posterior.margin_error import AlphaShifts
+from tmjax.results.migration import from_format_1
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _HEADER = {
     "tmjax_format_version": FORMAT_VERSION,
     "inference_library": "tmjax",
@@ -29,7 +32,8 @@ _HEADER = {
 }
 # ArviZ keeps the name "variable" for a dimension of its own.
 _PER_DRAW, _PER_VARIABLE = ("chain", "draw"), ("chain", "draw", "column")
-_TABLES = "values", "covariates", "left_out"
+_TABLES = "values", "covariates", "left_out", "series"
+_BY_BLOCK = {"times": ("values_row", "values_column"), "block_rows": ("values_row",)}
 
 
 class SavedFit(NamedTuple):
@@ -40,6 +44,7 @@ class SavedFit(NamedTuple):
     margins: Margins
     settings: dict[str, Any]
     run: dict[str, Any]
+    alpha_shifts: AlphaShifts | None
 
 
 def fit_to_datatree(fit: SavedFit) -> xr.DataTree:
@@ -63,6 +68,9 @@ def fit_to_datatree(fit: SavedFit) -> xr.DataTree:
         "constant_data": _record_to_dataset(fit.record),
         "margins": fit.margins.to_dataset(),
     }
+    if (shifts := fit.alpha_shifts) is not None:
+        below = ("margin_draw", "level", "column"), shifts.below
+        groups["alpha_shifts"] = xr.Dataset({"root": ("margin_draw", shifts.root), "below": below})
     return xr.DataTree.from_dict(groups)
 
 
@@ -115,7 +123,7 @@ def read(path: str | os.PathLike[str]) -> SavedFit | dict[str, SavedFit]:
 
 
 def _read_fit(tree: xr.DataTree) -> SavedFit:
-    statistics, data, margins = (
+    statistics, data, saved_margins = (
         tree.children[name].to_dataset() for name in ("sample_stats", "constant_data", "margins")
     )
     arrays: dict[Hashable, Any] = {name: array.to_numpy() for name, array in statistics.items()}
@@ -124,15 +132,23 @@ def _read_fit(tree: xr.DataTree) -> SavedFit:
     )
     sample = Sample.of(Draws(states=states, log_likelihood=arrays["total_log_likelihood"]))
     settings, run = json.loads(tree.attrs["settings"]), json.loads(tree.attrs["run"])
-    return SavedFit(sample, _record_from_dataset(data), Margins.from_dataset(margins), settings, run)
+    record, margins, shifts = _record_from_dataset(data), Margins.from_dataset(saved_margins), None
+    if int(tree.attrs["tmjax_format_version"]) == 1:
+        record, margins = from_format_1(record, margins, settings)
+    if "alpha_shifts" in tree.children:
+        shifts = AlphaShifts(
+            *(tree.children["alpha_shifts"][name].to_numpy() for name in AlphaShifts._fields)
+        )
+    return SavedFit(sample, record, margins, settings, run, shifts)
 
 
 def _record_to_dataset(record: Record) -> xr.Dataset:
     text: dict[str, Any] = {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}
     kinds, text["warnings"] = saved_kinds(text.pop("cautions")), record.warnings
     arrays: dict[str, Any] = {}
-    if text.pop("times") is not None:
-        arrays["times"] = ("values_row", "values_column"), record.times
+    for name, dimensions in _BY_BLOCK.items():
+        if (values := text.pop(name)) is not None:
+            arrays[name] = dimensions, values
     for name in _TABLES:
         if (table := text[name]) is not None:
             index = table.index
@@ -141,21 +157,22 @@ def _record_to_dataset(record: Record) -> xr.Dataset:
                 (f"{name}_row", f"{name}_column"),
                 table.to_numpy(int if name == "left_out" else float),
             )
-            text[name] = {
-                "columns": list(table),
-                "index": stamps.tolist(),
-                "dtype": str(index.dtype),
-                "name": index.name,
-            }
+            text[name] = {"columns": list(table), "dtype": str(index.dtype), "name": index.name}
+            if name == "left_out":
+                text[name]["index"] = index.tolist()
+            else:
+                arrays[f"{name}_index"] = (f"{name}_row",), np.asarray(stamps)
     return xr.Dataset(arrays, attrs={"record": json.dumps(text), "cautions": kinds})
 
 
 def _record_from_dataset(dataset: xr.Dataset) -> Record:
     text = json.loads(dataset.attrs["record"])
-    fields: dict[str, Any] = {name: tuple(x) if isinstance(x, list) else x for name, x in text.items()}
+    fields = with_tuples(text)
     fields["cautions"] = restored_cautions(fields.pop("warnings"), dataset.attrs.get("cautions"))
     for name in _TABLES:
-        if (saved := text[name]) is not None:
-            index = pd.Index(saved["index"], saved["dtype"], name=saved["name"])
+        if (saved := text.get(name)) is not None:
+            labels = saved["index"] if "index" in saved else dataset[f"{name}_index"].to_numpy()
+            index = pd.Index(labels, saved["dtype"], name=saved["name"])
             fields[name] = pd.DataFrame(dataset[name].to_numpy(), index, saved["columns"])
-    return Record(**fields, times=dataset["times"].to_numpy() if "times" in dataset else None)
+    fields |= {name: dataset[name].to_numpy() for name in _BY_BLOCK if name in dataset}
+    return Record(**fields)

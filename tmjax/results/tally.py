@@ -42,6 +42,9 @@ class Tally(Result):
         super().__init__(record, margins, settings, run)
         self._counts, self._total = counts, counts.draws * len(counts.together)
 
+    def _typical_root_alpha(self) -> str:
+        return f"α = {self.summary()['mean'].iloc[0]:.2f} (its mean)"
+
     @cached_property
     def _diagnostics(self) -> Diagnostics:
         return self._counts.diagnose(self.variables)
@@ -50,6 +53,8 @@ class Tally(Result):
     def notes(self) -> list[str]:
         """What was done to the data, and how to read the result, in sentences. None needs action."""
         notes = [*super().notes, _OF_DIAGNOSTICS]
+        if not self.margins.known:
+            notes.append("The standard deviations of the α's hold the margins fixed, and so are too small.")
         if lost := max(self._counts.forgotten.values()) / self._total:
             notes.append(
                 f"Rare trees or partitions with {lost:.1%} of the draws are not listed; pairs count them."

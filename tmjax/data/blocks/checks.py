@@ -117,7 +117,11 @@ def data_cautions(values: pd.DataFrame, raw: pd.DataFrame, series: bool) -> list
         shares = listing(
             f"{name} (which leaves {zeros[name]:.0%} of the {noun}s at 0)" for name in values.columns[mostly]
         )
-        remedy = "a threshold above the zeros" if series else "longer blocks or only the wet or active months"
+        remedy = (
+            "a threshold above the zeros and no detrending"
+            if series
+            else "longer blocks or only the wet or active months"
+        )
         found.append(
             Caution(
                 "mostly_zero",

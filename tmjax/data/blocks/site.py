@@ -25,8 +25,10 @@ def site_record(
     if frechet:
         checks.check_positive(raw)
     record = Record(
-        raw * np.where(raw.columns.isin(options.minima), -1, 1) + 0.0,
+        raw,
         chosen[list(options.covariates)] if options.covariates else None,
+        minima=tuple(options.minima),
+        months=_months(raw, unit),
         left_out=pd.DataFrame(
             {_OUTSIDE: rows[variables].count() - raw.count(), "missing values": raw.isna().sum()}
         ),
@@ -45,7 +47,7 @@ def site_record(
         record,
         minima=tuple(name for name in record.values if name in options.minima),
         left_out=record.left_out.loc[record.variables].rename_axis("variable"),
-        cautions=(*record.cautions, *checks.data_cautions(record.values, raw, series)),
+        cautions=(*record.cautions, *checks.data_cautions(record.upward(), raw, series)),
     )
 
 
@@ -63,6 +65,13 @@ def _within_dates(rows: pd.DataFrame, options: DataOptions) -> pd.DataFrame:
             f"No row is left by {given}: the data run from {rows.index[0].date()} to {rows.index[-1].date()}."
         )
     return rows if keep.all() else rows[keep]
+
+
+def _months(rows: pd.DataFrame, unit: str | None) -> tuple[int, ...]:
+    """The date of a yearly value does not tell which months it is of."""
+    if not isinstance(rows.index, pd.DatetimeIndex) or "year" in (unit, spacing(rows.index)):
+        return ()
+    return tuple(sorted(set(rows.index.month[rows.notna().any(axis=1)].tolist())))
 
 
 def _as_maxima(record: Record, unit: str | None) -> Record:
@@ -92,7 +101,7 @@ def _as_maxima(record: Record, unit: str | None) -> Record:
 
 
 def _take_maxima(record: Record, unit: str | None, options: DataOptions, frechet: bool) -> Record:
-    rows = record.values
+    rows = record.upward()
     if isinstance(options.block, int):
         blocks, kind = row_blocks(rows.index, options.block), f"block of {counted(options.block, 'row')}"
     else:
@@ -125,7 +134,9 @@ def _take_maxima(record: Record, unit: str | None, options: DataOptions, frechet
         covariates = covariates.groupby(numbers).mean().set_axis(blocks.labels)
     return replace(
         record,
-        values=pd.DataFrame(values, blocks.labels, rows.columns),
+        values=record.upward(pd.DataFrame(values, blocks.labels, rows.columns)),
+        series=record.upward(rows if isinstance(options.block, int) else _at_most_daily(rows)),
+        block_rows=np.add.reduceat(rows.notna().any(axis=1).to_numpy(), blocks.starts, dtype=int),
         covariates=covariates,
         block=options.block,
         times=maxima.times,
@@ -135,13 +146,21 @@ def _take_maxima(record: Record, unit: str | None, options: DataOptions, frechet
     )
 
 
+def _at_most_daily(rows: pd.DataFrame) -> pd.DataFrame:
+    """Hours would add little but size, and a daily cycle that variables share."""
+    step = time_step(rows.index)
+    return rows.groupby(rows.index.normalize()).max() if step is not None and step < DAY else rows
+
+
 def _without_unusable(record: Record, raw: pd.DataFrame, options: DataOptions, noun: str) -> Record:
     """Set aside what cannot be fitted; but a variable that was asked for by name is never dropped unasked."""
     values = record.values
     assert record.left_out is not None
     thin = record.left_out.get("blocks below coverage", pd.Series(0, values.columns))
     lower = f" Blocks with too few values were left out: lower {flag('coverage')} to keep them."
-    reasons = checks.unusable(values, noun) | dict.fromkeys(raw.columns[raw.count() == 0], "all missing")
+    reasons = checks.unusable(record.upward(), noun) | dict.fromkeys(
+        raw.columns[raw.count() == 0], "all missing"
+    )
     for_coverage = lower if any(thin[name] and "too few" in why for name, why in reasons.items()) else ""
     if (blocks := int(values.notna().any(axis=1).sum())) < checks.FEWEST_BLOCKS and raw.count().any():
         raise InputError(
@@ -172,6 +191,7 @@ def _without_unusable(record: Record, raw: pd.DataFrame, options: DataOptions, n
     return replace(
         record,
         values=values[kept],
+        series=None if record.series is None else record.series[kept],
         times=None if record.times is None else record.times[:, values.columns.get_indexer(kept)],
         repeated_maxima={name: n for name, n in record.repeated_maxima.items() if name in kept},
         set_aside=reasons,
@@ -186,6 +206,7 @@ def _keep_rows(record: Record, keep: np.ndarray) -> Record:
         values=record.values[keep],
         covariates=None if record.covariates is None else record.covariates[keep],
         times=None if record.times is None else record.times[keep],
+        block_rows=None if record.block_rows is None else record.block_rows[keep],
         notes=(
             *record.notes,
             f"Left out {counted(int((~keep).sum()), 'block')} in which no variable has a value.",

@@ -22,6 +22,7 @@ from tmjax.data.tables.date_parts import PARTS, called
 from tmjax.data.tables.epa_rules import epa_table
 from tmjax.data.tables.joining import join
 from tmjax.data.tables.table import Table, check_width, to_table
+from tmjax.data.tables.unused import unused_option_cautions
 from tmjax.errors import InputError
 
 
@@ -31,11 +32,13 @@ def read_table(source: Any, options: DataOptions) -> Table:
     paths = (
         isinstance(source, list | tuple) and source and all(isinstance(p, str | os.PathLike) for p in source)
     )
-    tables, monitor_days = [], []
+    tables, monitor_days, found = [], [], set()
     for item in find_sources(source) if paths else [source]:
         with _naming(item):
             sheet = _read_sheet(item, options) if paths else _from_memory(item, options)
+            found.add("table" if not paths else "workbook" if item.workbook else "text file")
             if epa.recognises(sheet):
+                found.add("EPA file")
                 monitor_days.append(epa.monitor_days(sheet, options))
             else:
                 tables.append(to_table(sheet, options))
@@ -48,7 +51,10 @@ def read_table(source: Any, options: DataOptions) -> Table:
         for item in find_sources([options.coordinates]):
             with _naming(item):
                 cells = _read_sheet(item, replace(options, sheet=None)).cells
+                found.add("table" if item.workbook else "text file")
                 table.coordinates |= listed_coordinates(cells, list(table.keys["site"].unique()))
+    found.update(["date column"] * ("date" in table.keys))
+    table.cautions += unused_option_cautions(options, found)
     return table
 
 

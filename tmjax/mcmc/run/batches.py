@@ -9,7 +9,7 @@ import numpy as np
 from tmjax.errors import InputError
 from tmjax.mcmc.run.devices import place
 from tmjax.mcmc.run.hosts import Hosts
-from tmjax.mcmc.target import Target, make_target
+from tmjax.mcmc.target import Target, target_of
 from tmjax.model.likelihood import observe
 from tmjax.model.likelihood.observations import Dataset
 from tmjax.model.likelihood.serial.tiles import in_range
@@ -50,22 +50,21 @@ def batches(
 ) -> list[dict[int, Target]]:
     """Targets by position. Shorter data sets get empty rows; float32 gives way to float64 where it must."""
     lengths: dict[int, int] = {}
-    for z, _, _ in datasets:
+    for z, *_ in datasets:
         lengths[z.shape[1]] = max(lengths.get(z.shape[1], 0), len(z))
     incremental = place(engine, devices).engine == "serial"
     groups: dict[Any, dict[int, Target]] = {}
     for position, dataset in enumerate(datasets):
-        z, times, thresholds = dataset
+        z, times, thresholds, block_size = dataset
         padding = (0, lengths[z.shape[1]] - len(z)), (0, 0)
         dtype = np.float32 if precision == "float32" and float32_holds(dataset) else np.float64
-        target = make_target(
-            np.pad(z, padding, constant_values=np.nan),
+        padded = Dataset(
+            z=np.pad(z, padding, constant_values=np.nan),
             times=None if times is None else np.pad(times, padding),
             thresholds=thresholds,
-            prior=prior,
-            incremental=incremental,
-            dtype=dtype,
+            block_size=None if block_size is None else np.pad(block_size, padding[0], constant_values=1),
         )
+        target = target_of(padded, prior, incremental=incremental, dtype=dtype)
         groups.setdefault((jax.tree.structure(target), z.shape[1], dtype), {})[position] = target
     return [_shortened(group) for group in groups.values()]
 

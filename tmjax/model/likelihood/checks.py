@@ -1,11 +1,15 @@
 """Refuse data and parameters that have no likelihood. Traced values cannot be checked, and pass."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jax import Array
 from jaxtyping import ArrayLike
 
+from tmjax.base.labels import by_name, by_row, column_labels
 from tmjax.errors import InputError
 from tmjax.model.trees import check_dimension
 
@@ -22,17 +26,33 @@ def as_array(value: ArrayLike) -> Array:
         raise InputError(f"Expected numbers, with NaN for missing values: {error}.") from None
 
 
+def in_order(z: Any, times: Any, thresholds: Any, block_size: Any) -> tuple[Any, Any, Any, Any]:
+    """With the labelled ones among the last three in the order of the columns and rows of a labelled `z`."""
+    names = column_labels(z)
+    times, thresholds = by_name(times, names, "times"), by_name(thresholds, names, "thresholds")
+    return z, by_row(times, z, "times"), thresholds, by_row(block_size, z, "block_size")
+
+
+def by_label(alpha: Any) -> Any:
+    """A Series of α's whose index holds the clusters' labels, in the order of those."""
+    labelled = isinstance(alpha, pd.Series) and set(alpha.index) == set(range(len(alpha)))
+    return alpha.sort_index() if labelled else alpha
+
+
 def _concrete(value: Array | np.ndarray | None) -> np.ndarray | None:
     return None if value is None or isinstance(value, jax.core.Tracer) else np.asarray(value)
 
 
 def check_data(
-    z: Array | np.ndarray, times: Array | np.ndarray | None, thresholds: Array | np.ndarray | None
+    z: Array | np.ndarray,
+    times: Array | np.ndarray | None,
+    thresholds: Array | np.ndarray | None,
+    block_size: Array | np.ndarray | None = None,
 ) -> None:
     """Raise an `InputError` unless these data have a likelihood.
 
     Args:
-        z, times, thresholds: as in `log_likelihood`.
+        z, times, thresholds, block_size: as in `log_likelihood`.
     """
     if z.ndim != 2 or z.shape[1] == 0:
         raise InputError(f"z must have a row a block and a column a variable, but its shape is {z.shape}.")
@@ -45,6 +65,8 @@ def check_data(
         raise InputError(
             f"Give one threshold for each of the {z.shape[1]} variables, not {thresholds.shape}."
         )
+    if block_size is not None:
+        _check_block_size(block_size, z, times)
     values, levels, stamps = _concrete(z), _concrete(thresholds), _concrete(times)
     if levels is not None and not np.all((levels > 0) & np.isfinite(levels)):
         raise InputError("thresholds must be positive and finite: give them on the unit Fréchet scale.")
@@ -59,6 +81,29 @@ def check_data(
         )
     if stamps is not None and np.any(np.isnan(stamps) & ~np.isnan(values)):
         raise InputError("times is missing where z is not. Give each maximum its time, or set it to NaN too.")
+
+
+def _check_block_size(
+    block_size: Array | np.ndarray, z: Array | np.ndarray, times: Array | np.ndarray | None
+) -> None:
+    if times is None:
+        raise InputError(
+            "block_size corrects the Stephenson–Tawn likelihood. Give times too, or leave it out."
+        )
+    if block_size.shape not in ((), z.shape[:1]):
+        raise InputError(
+            f"Give one block_size, or one for each of the {len(z)} rows, not {block_size.shape}."
+        )
+    sizes, values, stamps = _concrete(block_size), _concrete(z), _concrete(times)
+    if sizes is not None and not np.all((sizes >= 1) & np.isfinite(sizes)):
+        raise InputError("block_size counts the rows of a block, so it must be finite and 1 or more.")
+    if sizes is not None and values is not None and stamps is not None:
+        distinct = pd.DataFrame(stamps).mask(np.isnan(values)).nunique(axis=1).to_numpy()
+        if len(crowded := np.flatnonzero(distinct > np.ceil(sizes))):
+            raise InputError(
+                f"Row {crowded[0]} has {distinct[crowded[0]]} different times, which is more than its "
+                "block_size. Give the number of rows that each maximum was taken over."
+            )
 
 
 def check_shapes(labels: Array, alpha: Array) -> None:

@@ -28,7 +28,8 @@ def make_engine(observations: Observations, dtype: type, *, incremental: bool) -
     if incremental and in_range(observations, dtype):
         return SerialEngine(make_tiles(observations, dtype))
     groups = None if observations.groups is None else observations.groups.astype(np.int32)
-    observations = observations._replace(log_z=observations.log_z.astype(dtype), groups=groups)
+    observations = jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" else x, observations)
+    observations = observations._replace(groups=groups)
     if batched.holds(len(observations.log_z), dtype):
         return BatchedEngine.of(observations)
     return GeneralEngine(observations)
@@ -103,5 +104,5 @@ class GeneralEngine(Engine):
     working_arrays: ClassVar[int] = 40
 
     def evaluate(self, cache: Cache, tree: Any, wanted: Bool[Array, ""]) -> Cache:
-        total = general.row_log_likelihood(*self.observations, *tree).sum()
+        total = general.row_log_likelihood(self.observations, *tree).sum()
         return cache._replace(evaluation=Evaluation(total))

@@ -16,6 +16,7 @@ from jaxtyping import Bool, Float, Int
 from scipy.special import gammaln
 
 from tmjax.model.likelihood.coefficients import scaled_coefficients
+from tmjax.model.likelihood.observations import Observations
 
 
 class Exponent(NamedTuple):
@@ -60,15 +61,13 @@ def _sum_by_label(
 
 
 def row_log_likelihood(
-    log_z: Float[Array, "D N"],
-    present: Bool[Array, "D N"],
-    active: Bool[Array, "D N"],
-    groups: Int[Array, "D N"] | None,
+    rows: Observations,
     labels: Int[Array, " D"],
     alpha0: Float[Array, ""],
     alpha: Float[Array, " K"],
 ) -> Float[Array, " N"]:
     """log ∂_A G for A the active variables; with `groups` (in [0, D)), the Stephenson–Tawn form."""
+    log_z, present, active, groups, log_block_size, log_placings = rows
     size = log_z.shape[0]
     log_v, log_share, log_weight = exponent(log_z, present, labels, alpha0, alpha)
     log_a = jnp.log(alpha)[labels, None]
@@ -82,7 +81,14 @@ def row_log_likelihood(
         slot_labels, slot_groups = labels[order, None], jnp.zeros((size, 1), labels.dtype)
         log_u, active = (log_a + log_weight)[order], active[order]
     else:
-        root = _exponent_root(log_rate, alpha0, size)
+        if log_block_size is None or log_placings is None:
+            root = _exponent_root(log_rate, alpha0, size)
+        else:
+            # One row of the block has the exponent V / n, and any of the n may be the group's.
+            largest = ((groups[:, None] == groups) & active & active[:, None]).sum(1).max(0)
+            root = _density_root(log_rate - log_block_size, largest, alpha0, size)
+            root = root._replace(log_scale=root.log_scale + log_block_size)
+            lead += log_placings
         # Inactive variables go last, into a group of their own.
         groups = jnp.where(active, groups, size)
         order = _row_order(groups * alpha.shape[0] + labels[:, None])

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int, Real
 
-from tmjax.model.likelihood_kinds import uses_times
+from tmjax.model.likelihood_kinds import FINITE_BLOCKS, uses_times
 
 ABSENT = 1e20  # a log z whose x is 0 for every α
 
@@ -18,13 +18,20 @@ class Dataset(NamedTuple):
     z: Float[np.ndarray, "N D"]
     times: Int[np.ndarray, "N D"] | None = None
     thresholds: Float[np.ndarray, " D"] | None = None
+    block_size: Real[np.ndarray, " N"] | None = None
 
     @classmethod
     def under(
-        cls, likelihood: str, z: np.ndarray, times: np.ndarray | None, thresholds: np.ndarray | None = None
+        cls,
+        likelihood: str,
+        z: np.ndarray,
+        times: np.ndarray | None,
+        thresholds: np.ndarray | None = None,
+        block_size: np.ndarray | None = None,
     ) -> "Dataset":
-        """Without the times, unless this likelihood uses them."""
-        return cls(z, times if uses_times(likelihood) else None, thresholds)
+        """Without the times and the blocks' sizes, unless this likelihood uses them."""
+        times = times if uses_times(likelihood) else None
+        return cls(z, times, thresholds, block_size if likelihood == FINITE_BLOCKS else None)
 
 
 class Observations(NamedTuple):
@@ -34,12 +41,18 @@ class Observations(NamedTuple):
     present: Bool[Array, "D N"]
     active: Bool[Array, "D N"]  # the variables to differentiate by
     groups: Int[Array, "D N"] | None  # the first column with the same occurrence time
+    log_block_size: Float[Array, " N"] | None = None  # None for Stephenson and Tawn's limit of long blocks
+    log_placings: Float[Array, " N"] | None = (
+        None  # of the chance that the row's groups fall in distinct rows
+    )
 
 
 def observe(
     z: Float[Array, "N D"],
     times: Real[Array, "N D"] | None,
     thresholds: Float[Array, " D"] | None,
+    block_size: Real[Array, " N"] | None = None,
+    *,
     log: Callable[[Array], Array] | None = None,
 ) -> Observations:
     """Say of each value whether it is present, and whether the likelihood differentiates by it.
@@ -50,6 +63,7 @@ def observe(
         z: on the unit Fréchet scale, with NaN where missing.
         times: of the maxima, for Stephenson–Tawn; or None.
         thresholds: for the censored likelihood; or None.
+        block_size: the number of rows behind each row of maxima, to correct Stephenson–Tawn; or None.
         log: a faster logarithm than the array's own.
 
     Returns:
@@ -64,7 +78,14 @@ def observe(
         active, stand_in = z > levels, xp.where(present, levels, 1)
     if times is not None:
         groups = xp.argmax((times[:, :, None] == times[:, None, :]) & present.T[:, None, :], axis=2).T
-    return Observations((log or xp.log)(xp.where(active, z, stand_in)), present, active, groups)
+    rows = Observations((log or xp.log)(xp.where(active, z, stand_in)), present, active, groups)
+    if block_size is None:
+        return rows
+    size, earlier = block_size.astype(z.dtype), xp.arange(len(z))[:, None]
+    count = ((groups == earlier) & present).sum(0)
+    # n (n - 1) ... (n - count + 1) / n^count
+    free_share = xp.where(earlier < count, xp.maximum(1 - earlier.astype(z.dtype) / size, 0), 1)
+    return rows._replace(log_block_size=xp.log(size), log_placings=xp.log(free_share).sum(0))
 
 
 def distinct_rows(

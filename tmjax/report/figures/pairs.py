@@ -32,7 +32,9 @@ def bivariate_fits(fit: Fit, ax: AxesOrFigure = None, *, rank: int = 1) -> Axes:
 
 def fit_pairs(fit: Fit) -> pd.DataFrame:
     data = fit.evidence.dataset
-    return pairwise_logistic(fit.margins.z, times=data.times, thresholds=data.thresholds)
+    return pairwise_logistic(
+        fit.margins.z, times=data.times, thresholds=data.thresholds, block_size=data.block_size
+    )
 
 
 def draw_pairs(fit: Fit, pairs: pd.DataFrame, ax: AxesOrFigure, rank: int) -> Axes:

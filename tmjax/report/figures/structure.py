@@ -1,7 +1,7 @@
 """Which variables go together: the most probable trees, and the co-clustering of each pair."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Int
@@ -14,8 +14,8 @@ from scipy.spatial.distance import squareform
 
 from tmjax.base.validation import whole_number
 from tmjax.base.wording import probability_text
-from tmjax.model.trees import Node
-from tmjax.posterior.diagnostics import FEWEST_VISITS, SETTLED, tree_parameters
+from tmjax.model.trees import Node, nest
+from tmjax.posterior.diagnostics import RARELY_VISITED, SETTLED
 from tmjax.report.figures import canvas
 from tmjax.report.figures.canvas import GREY, INK, SMALL, TEXT, VERMILION, AxesOrFigure
 from tmjax.results.fit import Fit
@@ -87,14 +87,13 @@ def variable_order(fit: Fit) -> Int[np.ndarray, " D"]:
     return np.lexsort([np.argmax(groups[:, None] == groups, axis=1) for groups in cuts])
 
 
-def _estimate(chains: Sequence[np.ndarray]) -> tuple[str, str]:
-    values = np.concatenate(chains)
-    lower, median, upper = np.quantile(values, [0.025, 0.5, 0.975])
-    if len(values) < FEWEST_VISITS:
-        return f"{median:.2f}", "few draws"
-    if np.mean(values == 1) >= SETTLED:
+def _estimate(row: Mapping[str, Any]) -> tuple[str, str]:
+    """Of a row of `Fit.parameters`."""
+    if row["note"] == RARELY_VISITED:
+        return f"{row['median']:.2f}", "few draws"
+    if row["p_at_1"] >= SETTLED:
         return "1", "independent"
-    return f"{median:.2f}", f"{lower:.2f}–{upper:.2f}"
+    return f"{row['median']:.2f}", f"{row['lower']:.2f}–{row['upper']:.2f}"
 
 
 def trees(fit: Fit, ax: AxesOrFigure = None, *, top: int = 3) -> Axes:
@@ -114,8 +113,8 @@ def trees(fit: Fit, ax: AxesOrFigure = None, *, top: int = 3) -> Axes:
     whole_number(top, "top=")
     sample, names = fit.sample, list(canvas.labels(fit.variables).values())
     place = np.argsort(variable_order(fit))
-    ranked = [tree_parameters(sample, rank) for rank in range(len(sample.trees.levels[:top]))]
-    nodes = [[parameter.node for parameter in parameters] for parameters in ranked]
+    ranked = [rows.to_dict("records") for _, rows in fit.parameters(top).groupby("rank")]
+    nodes = [list(nest(shape).inner_nodes()) for shape in sample.trees.levels[:top]]
     levels = max(1, *(node.depth for tree in nodes for node in tree))
     pitch, per_row = _reach(levels) + max(canvas.inches(names), 0.4) + 0.45, min(len(ranked), 4)
     gaps = max(len(root.children) - 1 + 2 * sum(node.depth > 1 for node in rest) for root, *rest in nodes)
@@ -135,15 +134,22 @@ def trees(fit: Fit, ax: AxesOrFigure = None, *, top: int = 3) -> Axes:
         return found
 
     for rank, parameters in enumerate(ranked):
-        estimates = {tuple(node.members): _estimate(chains) for node, chains in parameters}
-        root = parameters[0]
+        estimates = {
+            tuple(node.members): _estimate(row) for node, row in zip(nodes[rank], parameters, strict=True)
+        }
         left, y = pitch * (rank % per_row), tallest * (rank // per_row)
         heading = f"Tree {rank + 1}: {probability_text(sample.trees.probability[rank])}"
         ax.text(left - 0.14, y - 2.4, heading, fontsize=TEXT, fontweight="bold", va="center", color=INK)
         ax.text(
-            left - 0.14, y - 1.35, "α₀ = {} ({})".format(*_estimate(root.chains)), fontsize=SMALL, va="center"
+            left - 0.14,
+            y - 1.35,
+            "α₀ = {} ({})".format(*_estimate(parameters[0])),
+            fontsize=SMALL,
+            va="center",
         )
-        lowest = max(lowest, draw_tree(ax, branches(root.node, estimates), left, _reach(levels), y, levels))
+        lowest = max(
+            lowest, draw_tree(ax, branches(nodes[rank][0], estimates), left, _reach(levels), y, levels)
+        )
     ax.set(xlim=(-0.2, pitch * per_row - 0.2), ylim=(lowest + 0.7, -3))
     ax.set_axis_off()
     return canvas.finish(ax)

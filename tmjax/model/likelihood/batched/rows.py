@@ -27,6 +27,8 @@ class Rows(NamedTuple):
     groups: UInt8[Array, "D N"] | None  # of simultaneous maxima; D where missing
     lowest: Float[Array, " N"]  # the row's smallest log z
     informative: Bool[Array, " N"]  # whether any of its variables is active
+    log_block_size: Float[Array, " N"] | None  # as in `Observations`
+    log_placings: Float[Array, " N"] | None
 
 
 def holds(size: int, dtype: DTypeLike) -> bool:
@@ -36,12 +38,12 @@ def holds(size: int, dtype: DTypeLike) -> bool:
 
 def prepare_rows(observations: Observations) -> Rows:
     """Works on NumPy arrays too, without compiling."""
-    log_z, present, active, groups = observations
+    log_z, present, active, groups, log_block_size, log_placings = observations
     xp = log_z.__array_namespace__()
     log_z = xp.where(present, log_z, ABSENT)
     groups = None if groups is None else xp.where(active, groups, len(log_z)).astype(xp.uint8)
     lowest, informative = platforms.over_slots(xp.minimum, log_z), platforms.over_slots(xp.logical_or, active)
-    return Rows(log_z, active, groups, lowest, informative)
+    return Rows(log_z, active, groups, lowest, informative, log_block_size, log_placings)
 
 
 def batched_log_likelihood(
@@ -66,7 +68,17 @@ def batched_log_likelihood(
         log_sum = jnp.where(rows.informative, log_sum + log_r - log_tilt, 0)
     else:
         groups = take(rows.groups, layout.variable).astype(jnp.int16)
-        terms, log_scale = simultaneous_terms(layout, clusters.log_part - log_total, groups)
-        log_sum = log_contraction(terms, layout.root_table[:, :1])
+        log_weight, root = clusters.log_part - log_total, layout.root_table[:, :1]
+        if rows.log_block_size is not None:
+            # Each group has the root of the full likelihood, for one of the block's n rows: r / n for r.
+            log_row_r = log_r - rows.log_block_size
+            tilted = (log_row_r > 0) | (alpha0 == 1)
+            log_tilt = jnp.where(tilted, log_row_r, 0)
+            root = root_values(layout.root_table, log_row_r, tilted)
+            log_weight, log_r = log_weight + log_tilt, log_r - log_tilt
+        terms, log_scale = simultaneous_terms(layout, log_weight, groups)
+        log_sum = log_contraction(terms, root)
+        if rows.log_placings is not None:
+            log_sum += rows.log_placings
         log_sum += platforms.over_slots(jnp.add, jnp.where(terms.closes_group, log_r, 0))  # type: ignore[arg-type]
     return clusters.log_lead + log_scale + log_sum - jnp.exp(log_v)

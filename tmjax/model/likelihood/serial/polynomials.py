@@ -57,10 +57,15 @@ def log_polynomials(
 ) -> tuple[Float[Array, " width"], Scratch]:
     """log Q - Σ (d_k - 1)·log u_k for each set of the tile, times its weight."""
     product = _multiply(data, tree, tile, scratch)
+    largest = get(data.sets.largest, tile)
     if data.sets.row is None:
-        largest = get(data.sets.largest, tile)
+        product, centring = _align(product, largest), get(data.centring, tile)
+        q = _contract_density(product, tree, get_span(tree.root.rate, tile, len(centring)), centring, largest)
+    elif data.sets.share_of_block is not None:
+        # The maxima of a set fell in one row of their block, whose exponent is V / n.
+        rate = take(tree.root.rate, get(data.sets.row, tile)) * get(data.sets.share_of_block, tile)
         product = _align(product, largest)
-        q = _contract_density(product, tree, tile, get(data.centring, tile), largest)
+        q = _contract_density(product, tree, rate, jnp.ones_like(rate), largest)
     else:
         q = _contract_exponent(product, tree.store)
     beyond_range = jnp.where(q == 0, -jnp.inf, jnp.nan)
@@ -194,10 +199,13 @@ def _align(product: _Product, largest: Array) -> _Product:
 
 
 def _contract_density(
-    product: _Product, tree: TreeInStore, tile: Array, centring: Float[Array, " width"], largest: Array
+    product: _Product,
+    tree: TreeInStore,
+    rate: Float[Array, " width"],
+    centring: Float[Array, " width"],
+    largest: Array,
 ) -> Float[Array, " width"]:
     """Q = Σ_m b'_m Σ_j e[m, j]·(α0·V)^(j-1), times `centring`, in blocks of the root's table."""
-    rate = get_span(tree.root.rate, tile, len(centring))
 
     def add_powers(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         total, power = carry

@@ -25,6 +25,7 @@ class ActiveSets(NamedTuple):
         largest: the most variables in any set of the tile.
         weight: how many rows the set stands for.
         row: the place of its row. None if every row has one set, in the same place.
+        share_of_block: 1 / n for a set whose block has n rows. None unless Stephenson–Tawn is corrected.
     """
 
     used: Int[Array, ""]
@@ -32,6 +33,7 @@ class ActiveSets(NamedTuple):
     largest: Int[Array, " tiles"]
     weight: Float[Array, "tiles width"]
     row: Int[Array, "tiles width"] | None
+    share_of_block: Float[Array, "tiles width"] | None = None
 
 
 class Tiles(NamedTuple):
@@ -75,7 +77,16 @@ def in_range(rows: Observations, dtype: type) -> bool:
     if math.lgamma(len(present) + 1) > log_limit or np.any(np.abs(log_sigma) > log_limit / 8):
         return False
     low, high = _log_range(log_sigma, np.asarray(rows.active).sum(0)[present.any(0)], len(present))
+    if rows.log_block_size is not None:
+        log_sigma = log_sigma - np.asarray(rows.log_block_size)[present.any(0)]
+        low, high = _log_range(log_sigma, _largest_groups(rows)[present.any(0)], len(present))
+        return bool(np.all(np.maximum(high, -low) < log_limit))
     return rows.groups is not None or bool(np.all(high - low < 2 * log_limit))
+
+
+def _largest_groups(rows: Observations) -> Int[np.ndarray, " N"]:
+    groups, present = np.asarray(rows.groups), np.asarray(rows.present)
+    return np.max([((groups == group) & present).sum(0) for group in range(len(groups))], axis=0)
 
 
 def _log_range(
@@ -120,6 +131,11 @@ def make_tiles(rows: Observations, dtype: type) -> Tiles:
         members = (np.asarray(rows.groups).T[kept, None] == np.arange(size)[:, None]) & (counted > 0)[:, None]
         sets_in_row, log_centring = members.any(2).sum(1), np.zeros(len(kept))
         sets = _coincidences(members, dtype)
+    constant = -(counted * log_z).sum() - weight @ log_centring
+    if rows.log_block_size is not None:
+        constant += weight @ np.asarray(rows.log_placings)[kept]
+        share = np.exp(-np.asarray(rows.log_block_size))[kept][np.asarray(sets.row)]
+        sets = sets._replace(share_of_block=whole(share))
     return Tiles(
         used=used,
         excess=tiled(excess),
@@ -132,7 +148,7 @@ def make_tiles(rows: Observations, dtype: type) -> Tiles:
         excess_sum=whole((counted * excess).sum(0)),
         active_total=whole(counted.sum()),
         sets_total=whole(sets_in_row.sum()),
-        constant=whole(-(counted * log_z).sum() - weight @ log_centring),
+        constant=whole(constant),
         sets=sets,
     )
 

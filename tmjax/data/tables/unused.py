@@ -1,0 +1,27 @@
+"""Options that were given, but that this input has no use for."""
+
+from collections.abc import Collection
+
+from tmjax.base.wording import flag
+from tmjax.cautions import Caution
+from tmjax.data.options import DataOptions
+
+# What each option needs, as a message names it.
+_NEEDS = {
+    "workbook": ("sheet",),
+    "text file": ("encoding",),
+    "EPA file": ("epa_monitors", "epa_duration", "epa_events", "epa_completeness"),
+    "date column": ("date_order", "duplicates"),
+    flag("block"): ("coverage",),
+}
+
+
+def unused_option_cautions(options: DataOptions, found: Collection[str]) -> list[Caution]:
+    """`found` holds those of "workbook", "text file", "EPA file" and "date column" that the input has."""
+    found, usual = {*found, *[flag("block")] * (options.block is not None)}, DataOptions()
+    return [
+        Caution("unused_option", f"{flag(name)} has no effect, since there is no {need}. Leave it out.")
+        for need, names in _NEEDS.items()
+        for name in names
+        if need not in found and getattr(options, name) != getattr(usual, name)
+    ]

@@ -1,0 +1,177 @@
+"""Draws from one variable's posterior over terms and parameters, whose errors follow other variables'.
+
+Importance sampling weighs the candidates and gives a first set of draws. Each then takes one step of
+Hamiltonian Monte Carlo, which leaves the posterior as it is. That step is a quarter of an orbit, so it ends
+about where its momentum points. Momenta come from noise on the rows that all variables share, and so the
+draws of two variables are correlated as their estimates are. Where the posterior is skewed that holds least
+for high levels, which matter most, so last of all the draws are put in the order that suits those best.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy.optimize import linear_sum_assignment
+from scipy.special import logsumexp, ndtri, softmax
+from scipy.stats import multivariate_t, rankdata
+
+from tmjax.margins.bayes.candidates import Approximation
+from tmjax.margins.bayes.density import Positions
+
+DRAWS = 1000
+# From this many values a parameter, the normal approximation is as good as the posterior itself.
+_NORMAL_FROM = 200
+_PROPOSALS, _FEWEST_PROPOSALS, _ENOUGH_EFFECTIVE = (2000, 4000, 8000, 16000), 100, 600
+_DEGREES_OF_FREEDOM, _LEAPFROG_STEPS, _LARGEST_KICK = 7, 4, 3.0
+# Draws are reordered so many at a time, and a high level counts as much as this many parameters.
+_REORDERED_AT_ONCE, _WEIGHT_OF_LEVEL = 250, 4
+_MOST_NOISE_COLUMNS = 2048
+
+
+class RowNoise:
+    """Standard normal noise on each row of a site, for each draw. Rows of a long series share it."""
+
+    def __init__(self, rows: int, generator: np.random.Generator) -> None:
+        columns = min(rows, _MOST_NOISE_COLUMNS)
+        self._column, self._sign = generator.permutation(rows) % columns, generator.choice([-1, 1], rows)
+        self._noise = generator.standard_normal((DRAWS, columns))
+
+    def momenta(
+        self, scores: Float[np.ndarray, "n p"], rows: Int[np.ndarray, " n"], draws: Int[np.ndarray, " draws"]
+    ) -> Positions:
+        """Exactly standard normal, and as near to the noise's sum over these rows' scores as that allows."""
+        folded = np.zeros((self._noise.shape[1], scores.shape[1]))
+        np.add.at(folded, self._column[rows], self._sign[rows, None] * np.nan_to_num(scores))
+        left, _, right = np.linalg.svd(folded, full_matrices=False)
+        return self._noise[draws] @ (left @ right)
+
+
+class VariableDraws(NamedTuple):
+    """`parameters` are as in `Regression.parameters`, and `effective` is the effective number of draws."""
+
+    parameters: Float[np.ndarray, "draws P"]
+    effective: float
+
+
+class _Weighted(NamedTuple):
+    """Proposals for one candidate. Their weights sum to its evidence."""
+
+    positions: Positions
+    log_weights: Float[np.ndarray, " draws"]
+
+
+def sample_variable(
+    candidates: list[Approximation],
+    rows: Int[np.ndarray, " n"],
+    noise: RowNoise,
+    generator: np.random.Generator,
+) -> VariableDraws:
+    """`rows` says where among the site's rows the variable's values are."""
+    normal = len(rows) >= _NORMAL_FROM * max(one.regression.size for one in candidates)
+    proposals: list[_Weighted] = []
+    effective = float(DRAWS)
+    if not normal:
+        candidates, proposals, effective = _importance_sample(candidates, generator)
+    # Variables that go together tend to share their terms, so the later draws of each have the more terms.
+    bounds = softmax([one.log_evidence for one in candidates]).cumsum()[:-1]
+    chosen, first = np.searchsorted(bounds, (np.arange(DRAWS) + 0.5) / DRAWS), candidates[0].regression
+    parameters = first.parameters(np.zeros((DRAWS, first.size)))
+    for number in np.unique(chosen):
+        one, draws = candidates[number], np.flatnonzero(chosen == number)
+        momenta = noise.momenta(one.regression.row_scores(one.centre) @ one.root, rows, draws)
+        if normal:
+            positions = one.centre + momenta @ one.root.T
+        else:
+            weighted = proposals[number]
+            starts = generator.choice(weighted.positions, len(draws), p=softmax(weighted.log_weights))
+            positions = _quarter_orbit(one, starts, momenta, generator)
+            if one.regression.law != "student":
+                heights = one.regression.heights(one.centre)
+                pull = noise.momenta((heights - heights.mean())[:, None], rows, draws)
+                positions = _reordered(one, positions, np.hstack([momenta, pull]))
+        parameters[draws] = one.regression.parameters(positions)
+    return VariableDraws(parameters, min(effective, DRAWS))
+
+
+def _importance_sample(
+    candidates: list[Approximation], generator: np.random.Generator
+) -> tuple[list[Approximation], list[_Weighted], float]:
+    """In ever larger rounds until there are enough effective draws, each proposed as the last one found."""
+    for total in _PROPOSALS:
+        shares = softmax([one.log_evidence for one in candidates])
+        sizes = np.maximum(total * shares, _FEWEST_PROPOSALS).astype(int)
+        proposals = [_propose(one, size, generator) for one, size in zip(candidates, sizes, strict=True)]
+        candidates = list(map(_adapted, candidates, proposals))
+        effective = _effective(np.concatenate([one.log_weights for one in proposals]))
+        if effective >= _ENOUGH_EFFECTIVE:
+            break
+    return candidates, proposals, effective
+
+
+def _propose(candidate: Approximation, size: int, generator: np.random.Generator) -> _Weighted:
+    law = multivariate_t(np.zeros(len(candidate.centre)), df=_DEGREES_OF_FREEDOM)
+    standard = law.rvs(size, generator)
+    positions = candidate.centre + standard @ candidate.root.T
+    log_proposal = law.logpdf(standard) - np.linalg.slogdet(candidate.root)[1]
+    return _Weighted(positions, candidate.regression.log_density(positions) - log_proposal - np.log(size))
+
+
+def _adapted(candidate: Approximation, proposals: _Weighted) -> Approximation:
+    """With the evidence that the proposals show, and with their moments as far as they can tell those."""
+    candidate = candidate._replace(log_evidence=float(logsumexp(proposals.log_weights)))
+    if candidate.log_evidence == -np.inf:
+        return candidate
+    weights, effective = softmax(proposals.log_weights), _effective(proposals.log_weights)
+    trust = effective / (effective + 5 * len(candidate.centre))
+    mean = weights @ proposals.positions
+    deviations = proposals.positions - mean
+    covariance = (
+        trust * (deviations.T * weights) @ deviations + (1 - trust) * candidate.root @ candidate.root.T
+    )
+    centre = trust * mean + (1 - trust) * candidate.centre
+    possible = np.isfinite(candidate.regression.log_density(centre[None])[0])
+    return candidate._replace(
+        centre=centre if possible else candidate.centre, root=np.linalg.cholesky(covariance)
+    )
+
+
+def _effective(log_weights: Float[np.ndarray, " draws"]) -> float:
+    return float(1 / np.sum(softmax(log_weights) ** 2))
+
+
+def _quarter_orbit(
+    candidate: Approximation, starts: Positions, momenta: Positions, generator: np.random.Generator
+) -> Positions:
+    """The normal approximation is followed exactly, as a rotation, and what it leaves out enters as kicks."""
+    regression, centre, root, _ = candidate
+    angle = np.pi / 2 / _LEAPFROG_STEPS
+
+    def rotate(place: Positions, momentum: Positions) -> tuple[Positions, Positions]:
+        cos, sin = np.cos(angle / 2), np.sin(angle / 2)
+        return cos * place + sin * momentum, cos * momentum - sin * place
+
+    def energy(place: Positions, momentum: Positions) -> Float[np.ndarray, " draws"]:
+        return (momentum**2).sum(axis=1) / 2 - regression.log_density(centre + place @ root.T)
+
+    place, momentum = before = np.linalg.solve(root, (starts - centre).T).T, momenta
+    for _ in range(_LEAPFROG_STEPS):
+        place, momentum = rotate(place, momentum)
+        # Any function of the place is a valid kick. Near the end of the law's range the true one is huge.
+        with np.errstate(all="ignore"):
+            kick = np.nan_to_num(regression.gradient(centre + place @ root.T) @ root + place)
+        place, momentum = rotate(place, momentum + np.clip(angle * kick, -_LARGEST_KICK, _LARGEST_KICK))
+    accepted = generator.exponential(size=len(starts)) > energy(place, momentum) - energy(*before)
+    return np.where(accepted[:, None], centre + place @ root.T, starts)
+
+
+def _reordered(
+    candidate: Approximation, positions: Positions, wanted: Float[np.ndarray, "draws p+1"]
+) -> Positions:
+    """The same draws, each in the place whose `wanted` parameters and high level are nearest to its own."""
+    standard = np.linalg.solve(candidate.root, (positions - candidate.centre).T).T
+    own = np.column_stack([standard, candidate.regression.high_level(positions)])
+    own = ndtri(rankdata(own, axis=0) / (len(own) + 1))
+    own[:, -1] *= _WEIGHT_OF_LEVEL
+    parts = np.array_split(np.arange(len(own)), -(-len(own) // _REORDERED_AT_ONCE))
+    order = [part[linear_sum_assignment(wanted[part] @ own[part].T, maximize=True)[1]] for part in parts]
+    return positions[np.concatenate(order)]

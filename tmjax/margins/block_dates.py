@@ -1,0 +1,107 @@
+"""Which block of the data a date falls in, so that any date in a block stands for that block."""
+
+import calendar
+import re
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tmjax.base.wording import flag, listing
+from tmjax.data.record import Record
+from tmjax.errors import InputError
+
+_FORMATS = {"year": "%Y", "month": "%Y-%m"}
+
+
+@dataclass(frozen=True, eq=False)
+class BlockDates:
+    """How dated rows divide time.
+
+    Attributes:
+        step: "year" or "month" for blocks of the calendar, "rows" for blocks of so many rows, or "instant".
+        months: the calendar months that the data come from; empty if that is unknown.
+        opening: the month in which a yearly block begins.
+        starts: of the blocks of rows.
+    """
+
+    step: str
+    months: tuple[int, ...] = ()
+    opening: int = 1
+    starts: pd.DatetimeIndex | None = None
+
+    @classmethod
+    def of(cls, record: Record, step: str, months: tuple[int, ...]) -> "BlockDates":
+        """For a dated record, whose `Design` has this `step` and these `months`."""
+        index, series = record.values.index, record.series
+        if isinstance(record.block, int):
+            starts = index if series is None else series.index[:: record.block]
+            return cls("rows", record.months, starts=starts)
+        taken_here = step == "year" and record.times is not None
+        return cls(step, record.months or months, opening=int(index[0].month) if taken_here else 1)
+
+    def block(self, date: Any) -> pd.Timestamp:
+        """The first instant of the block of `date`. A year alone is the block that is dated by that year."""
+        stamp = _timestamp(date)
+        if self.step == "year":
+            year = stamp.year - (stamp.month < self.opening and not is_bare_year(date))
+            start = stamp.normalize().replace(year=year, month=self.opening, day=1)
+            # The blocks' own dates are always welcome, though a block of summers is dated 1 January.
+            if stamp != start or _is_bare_month(date):
+                self._check_month(date, stamp)
+            return start
+        self._check_month(date, stamp)
+        if self.step == "month":
+            return stamp.normalize().replace(day=1)
+        return stamp if self.starts is None else _start_before(stamp, self.starts)
+
+    def label(self, block: pd.Timestamp) -> str:
+        """As short as tells it from the other blocks."""
+        if self.step == "rows" and block != block.normalize():
+            return block.isoformat(sep=" ")
+        return block.strftime(_FORMATS.get(self.step, "%Y-%m-%d"))
+
+    def _check_month(self, date: Any, stamp: pd.Timestamp) -> None:
+        if self.months and stamp.month not in self.months and not is_bare_year(date):
+            raise InputError(
+                f"The data hold no {stamp.month_name()}, so the fit says nothing of it. Give {flag('date')} "
+                f"in one of the months {listing(calendar.month_abbr[month] for month in self.months)}."
+            )
+
+
+def is_bare_year(date: Any) -> bool:
+    return re.fullmatch(r"\d{4}", str(date)) is not None
+
+
+def _is_bare_month(date: Any) -> bool:
+    return re.fullmatch(r"\d{4}-\d\d?", str(date)) is not None
+
+
+def _start_before(stamp: pd.Timestamp, starts: pd.DatetimeIndex) -> pd.Timestamp:
+    """Before and after the record, blocks are taken to go on at their usual length."""
+    if starts[0] <= stamp < starts[-1]:
+        return starts[starts.searchsorted(stamp, side="right") - 1]
+    usual = pd.Timedelta(np.median(np.diff(starts.unique())))
+    nearest = starts[0] if stamp < starts[0] else starts[-1]
+    return nearest + (stamp - nearest) // usual * usual
+
+
+def _timestamp(date: Any) -> pd.Timestamp:
+    try:
+        # pandas would read the year 2014 as nanoseconds, and guess the order in 01/02/2014.
+        text = isinstance(date, str | Real | pd.Period)
+        stamp = _iso_timestamp(str(date)) if text else pd.Timestamp(date)
+    except (TypeError, ValueError):
+        stamp = pd.NaT
+    if stamp is pd.NaT:
+        raise InputError(f"{flag('date')} must be a date such as 2014-08 or 2014-08-31, not {date!r}.")
+    return stamp.tz_localize(None)
+
+
+def _iso_timestamp(text: str) -> pd.Timestamp:
+    try:
+        return pd.to_datetime(text, format="ISO8601")
+    except pd.errors.OutOfBoundsDatetime:  # pandas 2, for a well-formed date before 1678 or after 2261
+        return pd.Timestamp(text)
