@@ -2,8 +2,8 @@
 
     python scripts/benchmark.py [PART ...]
 
-The parts are speed, stephenson-tawn, vmapped, likelihood, no-hint, compile, scaling, cores, memory and
-gpu-model, whose figures are modelled and not measured.
+The parts are speed, stephenson-tawn, vmapped, likelihood, no-hint, compile, scaling, cores, memory,
+predict and gpu-model, whose figures are modelled and not measured.
 
 Each part runs in a process of its own, so that its peak memory and compile time are its own. Rivals are
 timed in turns and compared round by round, which cancels most of the drift of a shared machine.
@@ -29,6 +29,7 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 import tmjax
 from scripts.gpu_programs import as_kind
 from scripts.gpu_report import gpu_model
+from scripts.prediction_speed import prediction_speed
 from scripts.scoring import ALLOWANCES, clock, in_turns, ratio, verdict
 from scripts.yardsticks import beta_recursion
 from scripts.yardsticks.compiled import repeated_log_likelihood
@@ -277,6 +278,7 @@ PARTS = {
     "scaling": (scaling, (10,)),
     "cores": (use_cores, (15,)),
     "memory": (memory, (15,)),
+    "predict": (prediction_speed, (3, 10)),
     "gpu-model": (gpu_model, (4, 15, 31, 79, 128)),
 }
 CPU_ONLY = "vmapped", "no-hint", "cores", "gpu-model"

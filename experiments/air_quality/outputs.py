@@ -22,7 +22,7 @@ from tmjax.data.export import write_csv
 from tmjax.errors import InputError, TmjaxWarning
 
 Outputs = Iterator[tuple[str, pd.DataFrame | Callable[[Figure], Any]]]
-_SITE_FIGURES = (plot.traces, plot.autocorrelations, plot.gelman_rubin, plot.bivariate_fits)
+_SITE_FIGURES = (plot.traces, plot.autocorrelations, plot.gelman_rubin, plot.bivariate_fits, plot.chi)
 
 
 def write_outputs(analysis: Analysis, saved: Path, folder: Path, effort: dict[str, Any]) -> None:
@@ -75,13 +75,13 @@ def _of_site(fit: tmjax.Fit, analysis: Analysis, saved: Path, effort: dict[str, 
     yield "trees", fit.trees(10).drop(columns="clusters")
     yield "parameters", parameters.assign(cluster=parameters.cluster.map(", ".join))
     yield "coclustering", fit.coclustering()
-    yield "margins", fit.margins.table()
+    yield "margins", fit.margins.table().join(fit.margins.summary())
     yield "trees", partial(plot.trees, fit)
     if analysis.kind == "site":
         for figure in _SITE_FIGURES:
             yield figure.__name__.replace("_", "-"), partial(figure, fit)
         return
-    kept = partial(_kept, saved, {"baselines": list(analysis.baselines)} | effort)
+    kept = partial(_kept, saved, {"baselines": list(analysis.baselines), "margins": "posterior"} | effort)
     levels = kept("levels", lambda: index_levels.return_levels(fit, analysis.baselines, **effort))
     yield "aqi-levels", levels
     yield "aqi-levels", partial(_levels_figure, levels)

@@ -1,6 +1,7 @@
 """report.html, its sentences, and the commands that write it."""
 
 import base64
+import io
 import json
 import re
 from html.parser import HTMLParser
@@ -8,6 +9,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 import pytest
+from rich.console import Console
 
 import tmjax
 from tests.report.made_up import AWKWARD, made_up_fit
@@ -15,6 +17,7 @@ from tmjax import cli
 from tmjax.commands.output import deliver
 from tmjax.report import page, panels, sentences
 from tmjax.report.figures import structure
+from tmjax.report.terminal import print_summary
 
 
 class Page(HTMLParser):
@@ -165,3 +168,21 @@ def test_the_headline_claims_no_more_than_the_posterior(trees, alpha0, headline)
 def test_a_pair_inside_a_larger_cluster_counts_as_together():
     sites = {"a": made_up_fit({(0, 0, 2, 3): 1}), "b": made_up_fit({(0, 0, 0, 3): 1})}
     assert sentences.common_clusters(sites) == [(["V1", "V2"], 2), (["V1", "V2", "V3"], 1)]
+
+
+def test_two_variables_have_one_alpha_in_the_note_and_the_table():
+    fit = made_up_fit({(0, 1): 1})
+    fit.sample.forest.root_alpha[:] = np.random.default_rng(0).beta(2, 6, fit.sample.alpha0.shape)
+    row = fit.summary().iloc[0]
+    assert f"{row['median']:.2f}" != f"{row['mean']:.2f}"
+    assert any(f"α = {row['median']:.2f}" in note for note in fit.notes)
+
+
+def test_stuck_chains_get_one_story_and_no_bound_on_r_hat():
+    fit = made_up_fit({(0, 0, 2): 1})
+    fit.sample.log_likelihood[:] = np.arange(4)[:, None]
+    console = Console(file=io.StringIO(), width=200)
+    print_summary(fit.to_dict(), console)
+    printed = console.file.getvalue()
+    assert "some chains are stuck" in printed and "stuck at its own value of log-likelihood" in printed
+    assert "R-hat" not in printed

@@ -40,8 +40,8 @@ class Ranks(NamedTuple):
     def up_to(self, threshold: float) -> "Ranks":
         """The part under a parametric tail, which it meets at the threshold."""
         below, top = self.levels < threshold, 1 - self.beyond_threshold
-        first, last = (np.r_[np.minimum(ranks[below], top), top] for ranks in (self.first, self.last))
-        return self._replace(levels=np.r_[self.levels[below], threshold], first=first, last=last)
+        first, last = (np.append(np.minimum(ranks[below], top), top) for ranks in (self.first, self.last))
+        return self._replace(levels=np.append(self.levels[below], threshold), first=first, last=last)
 
     def _knots(self) -> tuple[np.ndarray, np.ndarray]:
         return np.repeat(self.levels, 2), np.column_stack([self.first, self.last]).ravel()

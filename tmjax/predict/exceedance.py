@@ -20,6 +20,8 @@ from tmjax.predict.representatives import has_independent_pair
 
 # Below this a condition is too rare for the ratio of two probabilities to keep its digits.
 _RAREST_CONDITION = 1e-24
+# An event of many variables gets fewer draws, so that it still takes a few seconds.
+_VARIABLES_IN_ALL_DRAWS = 15_000
 
 
 def exceedance(
@@ -33,8 +35,8 @@ def exceedance(
     seed: int,
 ) -> pd.Series:
     ends = interval_ends(level, flag("level"))
-    draws = (1000 if baseline.uncertain else 400) if draws is None else draws
-    whole_number(draws, flag("draws"), least=2)
+    if draws is not None:
+        whole_number(draws, flag("draws"), least=2)
     whole_number(seed, flag("seed"), least=0)
     check_choice(how, flag("how"), ("all", "any"))
     event = _read_levels(levels, flag("exceeds", in_python="levels="), baseline)
@@ -42,6 +44,8 @@ def exceedance(
     _warn_of_range([*event.items(), *condition.items()], baseline)
     columns = sorted({*event, *condition})
     baseline.repeat_warnings(columns)
+    if draws is None:
+        draws = int(np.clip(_VARIABLES_IN_ALL_DRAWS / len(columns), 200, 1000)) if baseline.uncertain else 400
     trees, weights, margins = joint_draws(forest, baseline, columns, draws, seed)
     values, chances = np.full(len(weights), np.nan), np.zeros(len(weights))
     for number, laws in enumerate(margins):

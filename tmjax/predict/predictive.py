@@ -16,7 +16,7 @@ from tmjax.predict.joint_draws import joint_draws
 _MARGIN_DRAWS = 200, 1000
 
 
-def in_own_units(z: Float[np.ndarray, "N D"], laws: list[Law]) -> Float[np.ndarray, "N D"]:
+def _in_own_units(z: Float[np.ndarray, "N D"], laws: list[Law]) -> Float[np.ndarray, "N D"]:
     return np.array([law.from_frechet(column) for law, column in zip(laws, z.T, strict=True)]).T
 
 
@@ -39,7 +39,7 @@ def draw_maxima(forest: Forest, baseline: Baseline, size: int, seed: int) -> pd.
         rows = generator.integers(len(trees), size=size)
     z = _one_draw_each(trees[rows], generator)
     for group, members in pd.Series(groups).groupby(groups).indices.items():
-        z[members] = in_own_units(z[members], margins[group])
+        z[members] = _in_own_units(z[members], margins[group])
     table = pd.DataFrame(z, columns=baseline.evidence.variables)
     table.attrs = baseline.attrs
     return table

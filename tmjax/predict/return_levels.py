@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +17,6 @@ from tmjax.margins.bayes.sampler import DRAWS
 from tmjax.model.trees import Forest
 from tmjax.predict.baseline import Baseline, Law, warn
 from tmjax.predict.joint_draws import joint_draws
-from tmjax.predict.predictive import in_own_units
 from tmjax.predict.representatives import has_independent_pair
 from tmjax.predict.scenarios import REPLICATES, Scenarios
 
@@ -26,10 +26,19 @@ _SIMULATIONS = (2**10, 2**11, 2**12, 2**13, 2**14, 2**15)
 # Fixed margins leave so narrow a band that fewer never do.
 _FEWEST_WITH_FIXED_MARGINS = 2**13
 # By default uncertain margins take at most about this many simulated values, which is a few seconds.
-_MOST_VALUES = 1.5e7
-_TRIAL_DRAWS = 12
-# Simulation error is small enough within this share of the posterior's sd, or of the probability itself.
-_AIM, _LIMIT = (0.25, 0.02), (0.5, 0.05)
+_MOST_VALUES = 2.4e7
+_TRIAL_DRAWS, _FEWEST_DRAWS, _MOST_DRAWS = 12, 200, 500
+
+
+class _Tolerance(NamedTuple):
+    """Simulation error may be a share `of_spread`, kept between two shares of the probability itself."""
+
+    of_spread: float
+    least: float
+    most: float
+
+
+_AIM, _LIMIT = _Tolerance(0.25, 0.02, 0.1), _Tolerance(0.5, 0.05, 0.25)
 
 Levels = Float[np.ndarray, " levels"]
 
@@ -44,8 +53,8 @@ class _Estimate(NamedTuple):
     noise: Levels
     spread: Levels
 
-    def noisy(self, tolerance: tuple[float, float]) -> np.ndarray:
-        return self.noise > np.maximum(tolerance[0] * self.spread, tolerance[1])
+    def noisy(self, tolerance: _Tolerance) -> np.ndarray:
+        return self.noise > np.clip(tolerance.of_spread * self.spread, tolerance.least, tolerance.most)
 
 
 def return_level_table(
@@ -72,12 +81,8 @@ def return_level_table(
                 "columns= is empty. Name the variables that the function reads, or leave it out."
             )
         simulate = partial(_simulated, forest, baseline, function, used, survival, seed=seed)
-        usual_draws, sizes = _usual_effort(len(used), baseline.uncertain)
-        size = simulations or next(
-            (size for size in sizes[:-1] if not simulate(_TRIAL_DRAWS, size).noisy(_AIM).any()),
-            sizes[-1],
-        )
-        estimate = simulate(draws or usual_draws, size)
+        size = simulations or _enough_simulations(simulate, len(used), baseline.uncertain)
+        estimate = simulate(draws or _usual_draws(size * len(used), baseline.uncertain), size)
         if (noisy := estimate.noisy(_LIMIT)).any():
             text = (
                 f"Simulation noise of up to {estimate.noise[noisy].max():.0%} in the probability shows from "
@@ -110,14 +115,23 @@ def return_level_table(
     return table
 
 
-def _usual_effort(variables: int, uncertain: bool) -> tuple[int, list[int]]:
-    """The default number of draws, and the numbers of simulations to choose from."""
-    if not uncertain:
-        return 200, [size for size in _SIMULATIONS if size >= _FEWEST_WITH_FIXED_MARGINS]
-    draws = int(np.clip(_MOST_VALUES / (variables * _SIMULATIONS[1]), 200, 500))
-    return draws, [size for size in _SIMULATIONS if draws * size * variables <= _MOST_VALUES] or [
-        _SIMULATIONS[0]
-    ]
+def _usual_draws(values_a_draw: int, uncertain: bool) -> int:
+    return (
+        int(np.clip(_MOST_VALUES / values_a_draw, _FEWEST_DRAWS, _MOST_DRAWS)) if uncertain else _FEWEST_DRAWS
+    )
+
+
+def _enough_simulations(simulate: Callable[[int, int], _Estimate], variables: int, uncertain: bool) -> int:
+    """By short trials. More simulations take the place of draws only where their noise would be warned of."""
+    sizes = [size for size in _SIMULATIONS if size >= _FEWEST_WITH_FIXED_MARGINS]
+    if uncertain:
+        affordable = [size for size in _SIMULATIONS if _FEWEST_DRAWS * size * variables <= _MOST_VALUES]
+        sizes = affordable or [_SIMULATIONS[0]]
+    for size, larger in pairwise(sizes):
+        costs_draws = uncertain and _usual_draws(larger * variables, uncertain) < _MOST_DRAWS
+        if not simulate(_TRIAL_DRAWS, size).noisy(_LIMIT if costs_draws else _AIM).any():
+            return size
+    return sizes[-1]
 
 
 def read_survival(probabilities: Any, periods: Any) -> Levels:
@@ -167,8 +181,8 @@ def _simulated(
     names, mass = [baseline.evidence.variables[i] for i in used], scenarios.weights.ravel() / REPLICATES
     curves, by_draw, noise = [], [], []
     for number, laws in enumerate(margins):
-        z = scenarios.frechet(trees[number]).reshape(len(used), -1)
-        values = _apply(function, pd.DataFrame(in_own_units(z.T, laws), columns=names))
+        points = scenarios.values(trees[number], laws).reshape(len(used), -1)
+        values = _apply(function, pd.DataFrame(points.T, columns=names))
         order = np.argsort(values)
         # above[j] is the chance of exceeding the j smallest values.
         ordered, above = values[order], np.r_[np.cumsum(mass[order[::-1]])[::-1], 0]

@@ -4,6 +4,7 @@ Sharing it keeps simulation noise out of the differences between draws. The poin
 pushed towards the tails and weighted back, in independent replicates that measure the noise that is left.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from scipy.stats import qmc
 
 from tmjax.model.stable import StableNodes, simulate_log_z
 from tmjax.model.trees import Forest
+from tmjax.predict.baseline import Law
 
 REPLICATES = 4
 # How many coordinates of a point are pushed into their tail, on average.
@@ -36,8 +38,11 @@ class Scenarios:
         self.wait = -np.log1p(-uniform[1 : 2 * shared : 2])
         self.gumbel = -np.log(-np.log1p(-uniform[2 * shared :]))
 
-    def frechet(self, tree: Forest) -> Float[np.ndarray, "D replicates points"]:
-        """The points under one tree. The root has the first shared coordinates, and each node the next."""
+    def values(self, tree: Forest, laws: Sequence[Law]) -> Float[np.ndarray, "D replicates points"]:
+        """The points under one tree, in the data's units.
+
+        The root has the first shared coordinates, and each node the next.
+        """
         ratios, levels = [float(tree.root_alpha)], []
         for labels, level_ratios in zip(tree.labels, tree.ratios, strict=True):
             levels.append(node := np.full(tree.size, -1))
@@ -53,15 +58,25 @@ class Scenarios:
         )
         nodes = StableNodes(ratio=np.array(ratios), angle=angle, wait=wait)
         log_z = np.asarray(simulate_log_z(nodes, levels, gumbel, quick_sines=True))
-        return self._with_exact_margins(np.ascontiguousarray(np.moveaxis(log_z, -1, 0)))
+        return self._with_exact_margins(np.ascontiguousarray(np.moveaxis(log_z, -1, 0)), laws)
 
-    def _with_exact_margins(self, log_z: np.ndarray) -> np.ndarray:
+    def _with_exact_margins(self, log_z: np.ndarray, laws: Sequence[Law]) -> np.ndarray:
         """The margins are known, so only the ranks need to come from the simulation."""
-        order = np.argsort(-log_z, axis=-1)
+        order = _argsort(-log_z)
         weights = np.take_along_axis(self.weights[None], order, axis=-1)
         survival = np.minimum(np.cumsum(weights, axis=-1) - weights / 2, 1 - 1e-12)
-        np.put_along_axis(log_z, order, -1 / np.log1p(-survival), axis=-1)
+        for values, places, chances, law in zip(log_z, order, survival, laws, strict=True):
+            # While they are in order, an empirical law finds them several times as fast.
+            np.put_along_axis(values, places, law.from_frechet(-1 / np.log1p(-chances)), axis=-1)
         return log_z
+
+
+def _argsort(values: Float[np.ndarray, "... n"]) -> Int[np.ndarray, "... n"]:
+    """NumPy sorts values much faster than their places, so each carries its place in its last bits."""
+    places = np.arange(values.shape[-1])
+    mask = 2 ** len(places).bit_length() - 1
+    marked = (np.clip(values, -1e300, 1e300).view(np.int64) & ~mask) | places
+    return np.sort(marked.view(float), axis=-1).view(np.int64) & mask
 
 
 def _nodes_below_root(forest: Forest) -> Int[np.ndarray, " trees"]:

@@ -249,7 +249,7 @@ class Fit(Result):
             covariates: the baseline's covariates by name; by default those of the block at `date`.
             margin_uncertainty: False holds the margins at their maximum likelihood fit, as the paper does.
                 That leaves out most of the uncertainty, and warns that it does.
-            draws: how many posterior draws to use; by default 1,000, or 400 with fixed margins.
+            draws: how many posterior draws to use; by default 1,000, or fewer for over 15 variables.
             seed: the same seed gives the same result.
 
         Returns:
