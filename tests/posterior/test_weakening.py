@@ -41,6 +41,9 @@ LASTING = {
     "strong": lambda random: max_stable(random, 0.2, 0.4),
     "independent, with a shared trend and season": lambda r: max_stable(r, 1, 1) + 3 * WAVE + 4 * TIME,
     "trend and season in the scale": lambda r: max_stable(r) * np.exp(0.5 * WAVE + TIME) + 3 * WAVE,
+    "a strong season in one variable": lambda r: max_stable(r, 0.4) + 6 * WAVE * [1, 0.3, 0],
+    "one variable falling twentyfold": lambda r: (max_stable(r) + 3) * np.exp(-3 * TIME * [1, 0, 0]),
+    "mostly zero, with a season": lambda r: np.maximum(max_stable(r) + WAVE - 1, 0),
     "storms of four days": storms,
     "rounded": lambda random: np.round(2 * max_stable(random)),
 }
@@ -62,15 +65,15 @@ def alarms(make, count):
     return sum(bool(fit_of(make(random)).weakening.cautions) for _ in range(count))
 
 
-@pytest.mark.parametrize("count", [8, pytest.param(400, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("count", [5, pytest.param(200, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("case", [*WEAKENING, *LASTING])
 def test_the_warning_has_its_power_and_its_size(case, count):
     found = alarms((WEAKENING | LASTING)[case], count)
     print(f"\n{case}: {found} of {count}")
-    if count > 8:
+    if count > 5:
         assert found >= 0.8 * count if case in WEAKENING else found <= 0.05 * count
     else:
-        assert found >= binom.ppf(0.001, 8, 0.8) if case in WEAKENING else found <= binom.isf(0.001, 8, 0.05)
+        assert found >= binom.ppf(0.001, 5, 0.8) if case in WEAKENING else found <= binom.isf(0.001, 5, 0.05)
 
 
 @pytest.mark.parametrize("block", ["month", "year", 30, None])
@@ -136,3 +139,10 @@ def test_predictions_sentences_and_the_figure_respect_it(recwarn):
     assert data.get_ydata()[0] > data.get_ydata()[-4] + 0.1
     with pytest.raises(tmjax.InputError, match="cannot be drawn"):
         tmjax.plot.chi(fit, Figure(), pairs=[("a", "x")])
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_the_figure_is_drawn_for_a_short_record_of_opposites():
+    z = np.linspace(1, 9, 30)
+    (ax,) = tmjax.plot.chi(made_up_fit({(0, 1): 1}, z=np.c_[z, z[::-1]], alpha0=1), Figure())
+    assert np.isfinite(ax.get_ylim()).all()

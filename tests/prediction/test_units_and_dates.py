@@ -13,6 +13,7 @@ from tmjax.data.options import DataOptions
 from tmjax.data.prepare import prepare
 from tmjax.margins.fit import fit_margins
 from tmjax.margins.options import MarginOptions
+from tmjax.posterior.margin_error import log_likelihood_changes
 
 pytestmark = pytest.mark.filterwarnings("ignore::tmjax.TmjaxWarning")
 DAYS = pd.date_range("1990-01-01", "2019-12-31")
@@ -161,3 +162,48 @@ def test_fixed_margins_and_idle_options_say_so(winters):
     assert kinds_raised(lambda: winters.return_levels("a", simulations=1024)) == {"unused_option"}
     assert kinds_raised(lambda: winters.return_levels("a", columns=["b"])) == {"unused_option"}
     assert "outside_record" in kinds_raised(lambda: winters.predict(1, date=2100, covariates={"nao": 0}))
+
+
+@pytest.mark.parametrize(("wet", "swing"), [(0.3, 0.1), (0.55, 0.35)])
+def test_dry_days_are_not_detrended_into_nonsense(wet, swing):
+    random, shape = np.random.default_rng(0), (len(DAYS), 2)
+    rain = random.exponential(5, shape) * (random.random(shape) < wet + swing * WAVE[:, None])
+    fit = independent_fit(pd.DataFrame(rain, DAYS, list("ab")), {"threshold": 0.95, "detrend": True})
+    assert any("was not detrended" in text for text in fit.warnings)
+    level = fit.return_levels("a", periods=100, date="2002-04-01").iloc[0]
+    assert level.level == pytest.approx(5 * np.log(100 * wet), rel=0.06)
+
+
+def test_a_month_that_one_variable_lacks_is_refused_or_warned_of():
+    data = noise()
+    data.loc[~DAYS.month.isin([5, 6, 7, 8]), "a"] = np.nan
+    fit = independent_fit(data, {"margins": "rank"}, block="month")
+    with pytest.raises(tmjax.InputError, match="no January for a"):
+        fit.return_levels("a", date="2010-01")
+    assert "outside_record" in kinds_raised(lambda: fit.predict(1, date="2010-01"))
+    assert "outside_record" not in kinds_raised(lambda: fit.return_levels("b", date="2010-01"))
+    summers = noise()[(DAYS.day_of_year > 147) & (DAYS.day_of_year < 248)]
+    with pytest.raises(tmjax.InputError, match=r"no May.*months Jun, Jul, Aug\."):
+        independent_fit(summers, {"margins": "rank"}, block="month").predict(1, date="2010-05")
+
+
+@pytest.mark.parametrize(
+    ("step", "block", "date", "start"),
+    [
+        ("MS", 3, "2020-07", "2020-07-01"),
+        ("MS", 12, "2021-06", "2021-01-01"),
+        ("QS", None, "2010-02-15", "2010-01-01"),
+    ],
+)
+def test_blocks_of_months_keep_to_the_calendar(step, block, date, start):
+    fit = independent_fit(
+        noise(index=pd.date_range("1990", "2019-12", freq=step)), {"margins": "rank"}, block=block
+    )
+    assert fit.predict(1, date=date).attrs["baseline"]["date"] == start
+
+
+def test_declustered_rows_may_share_their_dates():
+    data = noise("abx", DAYS[:1000].repeat(2))
+    margins = {"margins": "rank", "threshold": 0.95, "location": "x", "decluster": 1}
+    fit = independent_fit(data, margins, duplicates="keep", covariates="x")
+    assert np.isfinite(log_likelihood_changes(fit.evidence, fit.sample.forest.ravel())).all()

@@ -83,7 +83,9 @@ def _ask(question: Question, fit: Fit, prefix: str) -> tuple[pd.DataFrame, list[
                 f"{prefix}{error}{' Or leave out this site with --sites.' * bool(prefix)}"
             ) from None
     of_prediction = [as_caution(warning.message) for warning in caught]
-    return table, list(dict.fromkeys([*fit.cautions, *of_prediction]))
+    # Of the fit's warnings about particular variables, the prediction has repeated those that concern it.
+    general = [caution for caution in fit.cautions if not caution.variables]
+    return table, list(dict.fromkeys([*general, *of_prediction]))
 
 
 def _print(title: str, table: pd.DataFrame) -> None:

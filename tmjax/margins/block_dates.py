@@ -14,6 +14,7 @@ from tmjax.data.record import Record
 from tmjax.errors import InputError
 
 _FORMATS = {"year": "%Y", "month": "%Y-%m"}
+_LONGEST_MONTH = 38
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,8 +40,12 @@ class BlockDates:
         if isinstance(record.block, int):
             starts = index if series is None else series.index[:: record.block]
             return cls("rows", record.months, starts=starts)
-        taken_here = step == "year" and record.times is not None
-        return cls(step, record.months or months, opening=int(index[0].month) if taken_here else 1)
+        if step == "year":
+            return cls(step, record.months, opening=1 if record.times is None else int(index[0].month))
+        if record.block is None and np.median(np.diff(index)) > np.timedelta64(_LONGEST_MONTH, "D"):
+            # Maxima of quarters or the like, which cover more months than they are dated by.
+            return cls("rows", starts=index) if (index.day == 1).all() else cls(step)
+        return cls(step, months)
 
     def block(self, date: Any) -> pd.Timestamp:
         """The first instant of the block of `date`. A year alone is the block that is dated by that year."""
@@ -83,8 +88,12 @@ def _start_before(stamp: pd.Timestamp, starts: pd.DatetimeIndex) -> pd.Timestamp
     """Before and after the record, blocks are taken to go on at their usual length."""
     if starts[0] <= stamp < starts[-1]:
         return starts[starts.searchsorted(stamp, side="right") - 1]
-    usual = pd.Timedelta(np.median(np.diff(starts.unique())))
-    nearest = starts[0] if stamp < starts[0] else starts[-1]
+    nearest, starts = starts[0] if stamp < starts[0] else starts[-1], starts.unique()
+    if starts.day.nunique() == 1 or starts.is_month_end.all():
+        length = int(np.median(np.diff(12 * starts.year + starts.month))) or 1
+        months = 12 * (stamp.year - nearest.year) + stamp.month - nearest.month
+        return nearest + pd.DateOffset(months=months // length * length)
+    usual = pd.Timedelta(np.median(np.diff(starts)))
     return nearest + (stamp - nearest) // usual * usual
 
 

@@ -102,6 +102,11 @@ class Design:
         else:
             stamp = BlockDates("instant").block(self._example()) if date is None else dates.block(date)
             index = pd.DatetimeIndex(np.array([stamp.to_datetime64()], "datetime64[us]"))
+        if season and dates is not None and not dates.months and index.month[0] not in self.months:
+            raise InputError(
+                f"No row is dated in {index.month_name()[0]}, so its season is unknown. "
+                f"Give {flag('date')} in one of the months {', '.join(map(str, self.months))}."
+            )
         extended = date is not None and (used if possible is None else possible)[list(TREND_COLUMNS)].any()
         if extended and not self.first - 1 <= _time(index, self.step)[0] <= self.last + 1:
             message = f"The baseline {date} lies outside the data: the trends are extended as straight lines."

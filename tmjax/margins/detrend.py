@@ -10,6 +10,12 @@ from tmjax.margins.selection import Estimate, Series
 from tmjax.margins.terms import Model
 
 MAX_STEPS = 100
+_LARGEST_FLOOR = 0.15
+
+
+def has_floor(values: Float[np.ndarray, " n"]) -> bool:
+    """Whether many values tie at one end, as dry days do. The scale of a regression collapses onto them."""
+    return bool(max(np.mean(values == values.min()), np.mean(values == values.max())) > _LARGEST_FLOOR)
 
 
 def fit_student(problems: Sequence[tuple[Series, Model]]) -> list[Estimate | None]:

@@ -17,14 +17,14 @@ from tmjax.margins.bayes.site_draws import sample_site
 from tmjax.margins.block_dates import BlockDates
 from tmjax.margins.checks import check_margin, margin_cautions, prior_cautions
 from tmjax.margins.design import Design
-from tmjax.margins.detrend import fit_student, student_scores
+from tmjax.margins.detrend import fit_student, has_floor, student_scores
 from tmjax.margins.gev import fit_gev
 from tmjax.margins.margin import SHAPE, Margin, gev_scores
 from tmjax.margins.margins import Margins
 from tmjax.margins.options import MarginOptions, ShapePrior
 from tmjax.margins.selection import Estimate, Series, select
 from tmjax.margins.site import Site, lay_out_sites
-from tmjax.margins.terms import Model
+from tmjax.margins.terms import Model, Terms
 from tmjax.margins.threshold import decluster, find_threshold, run_share, time_steps
 from tmjax.margins.uncertainty import compress, row_influence
 
@@ -45,6 +45,8 @@ def _fit(sites: Sequence[Site], options: MarginOptions, seed: int) -> list[Margi
     for site in sites:
         for name in site.series:
             if name not in site.parts:
+                if options.threshold is not None:
+                    _spare_a_floor(site, name)
                 site.parts[name] = _empirical(
                     site, name, "frechet" if options.margins == "frechet" else "rank"
                 )
@@ -75,6 +77,22 @@ def _warn_of_ranks(site: Site, law: str, names: Sequence[str]) -> None:
                 names,
             )
         )
+
+
+def _spare_a_floor(site: Site, name: str) -> None:
+    """A series with a floor gets no terms, unless they were set by hand."""
+    series = site.series[name]
+    if series.choices.around(None) == [Model()] or not has_floor(series.values):
+        return
+    by_hand = series.choices.simplest != Model()
+    if not by_hand:
+        site.series[name] = replace(series, choices=replace(series.choices, location=Terms(), scale=Terms()))
+    text = (
+        f"Many values of {name} tie at one end, as dry days do, and a regression cannot remove a trend or "
+        f"season from those. {'Do not trust its terms' if by_hand else 'It was not detrended'}. Fit one "
+        f"season with {flag('months')}, or take maxima with {flag('block')}."
+    )
+    site.cautions.append(Caution("poor_margin", text, [name]))
 
 
 def _empirical(site: Site, name: str, law: str) -> Margin:
@@ -223,4 +241,6 @@ def _describe(site: Site, options: MarginOptions) -> list[str]:
             f"Location or scale has a trend, a season or covariates in {varying} of {len(site.parts)} "
             f"variables, {'chosen by BIC' if chosen else 'as set by hand'}."
         )
+    if options.detrend and options.margins == "gev" and options.threshold is None and site.record.dated:
+        notes.append(f"GEV margins choose their terms in any case, so {flag('detrend', True)} adds nothing.")
     return notes

@@ -93,7 +93,10 @@ def log_likelihood_changes(evidence: Evidence, forest: Forest) -> Float[np.ndarr
     rows, repeats = distinct_rows(np.asarray(seen.present).T, np.asarray(seen.active).T)
     seen = jax.tree.map(lambda values: values[..., rows], seen)
     slopes = _slopes(seen, forest) * repeats.astype(np.float32)
-    regressors = margins.design.matrix(index, None if covariates is None else covariates.reindex(index))
+    if covariates is not None and len(covariates) > len(index):
+        # A declustered row has the date of its peak, which other rows may share.
+        covariates = covariates.groupby(level=0).mean().reindex(index)
+    regressors = margins.design.matrix(index, covariates)
     regressors = np.nan_to_num(regressors[rows], posinf=0, neginf=0)
     changes = np.zeros((len(margins.posterior), len(forest)))
     for column, fitted in enumerate(margins.parts):

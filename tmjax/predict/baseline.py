@@ -1,5 +1,6 @@
 """The date and covariates that a prediction is for, and the margins there."""
 
+import calendar
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -21,7 +22,7 @@ from tmjax.posterior.margin_error import AlphaShifts
 # The fit's warnings that a prediction repeats: whenever it reads their variables, or only with others.
 _OF_ONE_VARIABLE = {
     *("trend_left", "season_left", "poor_margin", "bounded_tail", "shape_prior", "margins_not_converged"),
-    *("runs_of_exceedances", "tied_maxima", "not_maxima", "short_runs"),
+    *("runs_of_exceedances", "tied_maxima", "not_maxima", "short_runs", "few_blocks", "ranks_stand_in"),
 }
 _OF_DEPENDENCE = {
     *("not_converged", "misfit", "weakening", "short_blocks", "tied_times"),
@@ -77,6 +78,7 @@ class Baseline:
         names = [
             name for name, is_used in zip(design.covariates, used[FIRST_COVARIATE:], strict=True) if is_used
         ]
+        self._date_given = date is not None
         given = dict(covariates) if isinstance(covariates, Mapping | pd.Series) else {}
         absent = [name for name in names if name not in given]
         if date is None and (used[1:FIRST_COVARIATE].any() or absent):
@@ -85,6 +87,9 @@ class Baseline:
             rows = evidence.record.covariates[_in_block(date, evidence)]
             covariates = rows[absent].mean().dropna().to_dict() | given
         self.regressors = design.baseline(date, covariates, needed, margins.dates, possible=used)
+        self._month = None
+        if date is not None and margins.dates is not None and design.months and not is_bare_year(date):
+            self._month = margins.dates.block(date).month
         values = dict(zip(design.labels, self.regressors.tolist(), strict=True))
         self.attrs = {
             "baseline": {
@@ -128,6 +133,20 @@ class Baseline:
         if str(name) not in names:
             raise InputError(f"The fit has no variable {name!r}. Choose from: {listing(names, 40)}.")
         return names.index(str(name))
+
+    def check_month(self, columns: list[int], by_name: bool) -> None:
+        """Of variables that are measured in only part of the year. To name one and the date is an error."""
+        z = self.evidence.margins.z.iloc[:, columns]
+        if self._month is None or self._month not in self.evidence.margins.design.months:
+            return
+        if len(absent := z.columns[z[z.index.month == self._month].count() == 0]):
+            text = (
+                f"The data hold no {calendar.month_name[self._month]} for {listing(absent)}, so the fit says "
+                f"nothing of it then. Give {flag('date')} in a month in which it was measured."
+            )
+            if by_name and self._date_given:
+                raise InputError(text)
+            warn(Caution("outside_record", text, absent))
 
     def repeat_warnings(self, columns: list[int]) -> None:
         """Those of the fit that concern these variables. A loaded fit has not given them yet."""

@@ -43,6 +43,7 @@ def exceedance(
     condition = {} if given is None or _is_empty(given) else _read_levels(given, flag("given"), baseline)
     _warn_of_range([*event.items(), *condition.items()], baseline)
     columns = sorted({*event, *condition})
+    baseline.check_month(columns, by_name=True)
     baseline.repeat_warnings(columns)
     if draws is None:
         draws = int(np.clip(_VARIABLES_IN_ALL_DRAWS / len(columns), 200, 1000)) if baseline.uncertain else 400

@@ -26,6 +26,7 @@ def draw_maxima(forest: Forest, baseline: Baseline, size: int, seed: int) -> pd.
     if 100 * size * forest.levels * forest.size > available_bytes():
         raise InputError(f"{size:,} draws do not fit in memory. Lower {flag('size')}, and vary the seed.")
     columns, generator = list(range(forest.size)), np.random.default_rng(seed)
+    baseline.check_month(columns, by_name=False)
     baseline.repeat_warnings(columns)
     baseline.warn_of_ranks(columns, 1 / size)
     if baseline.uncertain:

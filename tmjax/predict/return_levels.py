@@ -105,6 +105,7 @@ def return_level_table(
         if baseline.uncertain:
             laws = [law for (law,) in baseline.drawn(baseline.choose_draws(draws or DRAWS, seed), used)]
         estimate = _exact(laws, survival)
+    baseline.check_month(used, by_name=columns is not None or not callable(function))
     baseline.repeat_warnings(used)
     baseline.warn_of_ranks(used, survival.min())
     _warn_of_thresholds(baseline, used, survival)

@@ -12,6 +12,8 @@ from tmjax.margins.terms import Model
 
 # Terms whose posterior probability is below this share of the best's are left out.
 _NEGLIGIBLE = 1e-3
+# With many idle covariates there are too many such terms, and the most probable stand for them all.
+_MOST_SEARCHED, _MOST_KEPT = 10, 40
 _NEWTON_STEPS, _DIFFERENCE = 60, 1e-6
 _STEP_LENGTHS = 0.5 ** np.arange(1, 12)
 
@@ -26,20 +28,26 @@ class Approximation(NamedTuple):
 
 
 def plausible_terms(
-    series: Series, fitted: Model, regression: Callable[[Model], Regression]
+    series: Series, fitted: Model, approximation: Callable[[Model], Approximation | None]
 ) -> list[Approximation]:
     """Search outwards from the `fitted` terms for as long as a change stays plausible. The simplest first."""
-    found, searched = {fitted: approximate(regression(fitted))}, set()
+    if (first := approximation(fitted)) is None:
+        return []
+    found, tried = {fitted: first}, {fitted}
+    searched: set[Model] = set()
     while True:
-        floor = max(one.log_evidence for one in found.values()) + np.log(_NEGLIGIBLE)
-        plausible = [model for model, one in found.items() if one.log_evidence >= floor]
-        if not (waiting := [model for model in plausible if model not in searched]):
+        ranked = sorted(found, key=lambda model: -found[model].log_evidence)[:_MOST_KEPT]
+        floor = found[ranked[0]].log_evidence + np.log(_NEGLIGIBLE)
+        plausible = [model for model in ranked if found[model].log_evidence >= floor]
+        waiting = [model for model in plausible if model not in searched]
+        if not waiting or len(searched) == _MOST_SEARCHED:
             return [found[model] for model in sorted(plausible, key=lambda model: (model.size, model))]
-        best = max(waiting, key=lambda model: found[model].log_evidence)
-        searched.add(best)
-        for model in series.choices.around(best):
-            if model not in found and _differ_in_one_kind(model, best) and series.supports(model):
-                found[model] = approximate(regression(model))
+        searched.add(waiting[0])
+        for model in series.choices.around(waiting[0]):
+            if model not in tried and _differ_in_one_kind(model, waiting[0]) and series.supports(model):
+                tried.add(model)
+                if (one := approximation(model)) is not None:
+                    found[model] = one
 
 
 def _differ_in_one_kind(first: Model, second: Model) -> bool:

@@ -1,7 +1,6 @@
 """Sample the parameters of all the margins of one site together."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +8,7 @@ from jaxtyping import Float, Int
 from threadpoolctl import threadpool_limits
 
 from tmjax.data.record import Record
-from tmjax.margins.bayes.candidates import approximate, plausible_terms
+from tmjax.margins.bayes.candidates import Approximation, approximate, plausible_terms
 from tmjax.margins.bayes.density import Regression
 from tmjax.margins.bayes.sampler import DRAWS, RowNoise, VariableDraws, sample_variable
 from tmjax.margins.margin import LOG_TAIL_SCALE, SHAPE, Margin
@@ -17,6 +16,10 @@ from tmjax.margins.options import MarginOptions, ShapePrior
 from tmjax.margins.selection import Series
 from tmjax.margins.site import lay_out_site
 from tmjax.margins.terms import Model
+
+# On tied values a regression for ranks can shrink its scale without end. The fitted residuals do not go with
+# a scale that is anywhere under this share of their own.
+_COLLAPSED = 0.2
 
 
 class SiteDraws(NamedTuple):
@@ -55,8 +58,19 @@ def _regression(
     noise: RowNoise,
     generator: np.random.Generator,
 ) -> VariableDraws:
-    regression = partial(Regression, series, law="gev" if part.law == "gev" else "student", shape_prior=prior)
-    found = sample_variable(plausible_terms(series, part.model, regression), rows, noise, generator)
+    fitted_scale = part.location_and_scale(series.regressors)[1]
+
+    def approximation(model: Model) -> Approximation | None:
+        one = approximate(Regression(series, model, "gev" if part.law == "gev" else "student", prior))
+        log_scale = np.split(one.regression.parameters(one.centre[None])[0, :-1], 2)[1]
+        collapsed = part.law != "gev" and np.min(
+            series.regressors @ log_scale - np.log(fitted_scale)
+        ) < np.log(_COLLAPSED)
+        return None if collapsed else one
+
+    if not (candidates := plausible_terms(series, part.model, approximation)):
+        return VariableDraws(np.tile(part.parameters[:LOG_TAIL_SCALE], (DRAWS, 1)), effective=0.0)
+    found = sample_variable(candidates, rows, noise, generator)
     if part.law != "gev":
         # The bootstrap of the residuals already moves their overall level and spread, so those are held.
         middle = series.regressors.mean(axis=0)

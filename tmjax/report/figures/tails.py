@@ -15,6 +15,7 @@ from tmjax.results.fit import Fit
 
 MOST_PAIRS = 8
 _LEVELS, _FEWEST_ABOVE_THE_LAST, _FEWEST_TO_DRAW, _SAMPLES = 14, 10, 30, 600
+_LOWEST = -1.0
 _TICKS = np.array([0.3, 0.5, 0.7, 0.8, 0.9, 0.95, 0.99, 0.999, 0.9999])
 
 
@@ -58,6 +59,8 @@ def chi(fit: Fit, ax: SeveralAxes = None, *, pairs: Sequence[tuple[str, str]] | 
         levels = 1 - np.geomspace(widest, _FEWEST_ABOVE_THE_LAST / row.rows, _LEVELS)
         simulated = simulate_chi(forest.pair_alpha(first, [second])[:, 0], levels, row.rows)
         found = empirical_chi(values[:, [first, second]], levels)
+        # Where no row has both values below a low level, χ is -inf.
+        found, simulated = np.maximum(found, _LOWEST), np.maximum(simulated, _LOWEST)
         _draw_pair(
             one, levels, found, np.nanquantile(simulated, [0.025, 0.975], axis=0), row.model, row.weakens
         )
