@@ -9,7 +9,6 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from tmjax.base.wording import flag
-from tmjax.cautions import Caution
 from tmjax.data.record import Record
 from tmjax.errors import InputError
 from tmjax.margins.bayes.posterior import MarginPosterior
@@ -17,15 +16,15 @@ from tmjax.margins.bayes.site_draws import sample_site
 from tmjax.margins.block_dates import BlockDates
 from tmjax.margins.checks import check_margin, margin_cautions, prior_cautions
 from tmjax.margins.design import Design
-from tmjax.margins.detrend import fit_student, has_floor, student_scores
+from tmjax.margins.detrend import fit_student, student_scores
 from tmjax.margins.gev import fit_gev
-from tmjax.margins.margin import SHAPE, Margin, gev_scores
+from tmjax.margins.margin import Margin, gev_scores
 from tmjax.margins.margins import Margins
 from tmjax.margins.options import MarginOptions, ShapePrior
-from tmjax.margins.selection import Estimate, Series, select
-from tmjax.margins.site import Site, lay_out_sites
-from tmjax.margins.terms import Model, Terms
-from tmjax.margins.threshold import decluster, find_threshold, run_share, time_steps
+from tmjax.margins.selection import Estimate, select
+from tmjax.margins.site import Site, lay_out_sites, warn_that_ranks_stand_in
+from tmjax.margins.tails import fit_tails, set_thresholds, spare_a_floor
+from tmjax.margins.terms import Model
 from tmjax.margins.uncertainty import compress, row_influence
 
 
@@ -46,14 +45,14 @@ def _fit(sites: Sequence[Site], options: MarginOptions, seed: int) -> list[Margi
         for name in site.series:
             if name not in site.parts:
                 if options.threshold is not None:
-                    _spare_a_floor(site, name)
+                    spare_a_floor(site, name)
                 site.parts[name] = _empirical(
                     site, name, "frechet" if options.margins == "frechet" else "rank"
                 )
         if options.threshold is not None:
-            _set_thresholds(site, options.threshold, options.decluster, options.detrend)
+            set_thresholds(site, options.threshold, options.decluster, options.detrend)
     if options.margins == "gev" and options.threshold is not None:
-        _fit_tails(sites)
+        fit_tails(sites)
     return [_finish(site, options, seed) for site in sites]
 
 
@@ -63,36 +62,7 @@ def _fit_maxima(sites: Sequence[Site]) -> None:
         for name in site.series:
             if estimate := next(estimates):
                 site.parts[name] = _regression(site, name, "gev", estimate)
-        _warn_of_ranks(site, "GEV", [name for name in site.series if name not in site.parts])
-
-
-def _warn_of_ranks(site: Site, law: str, names: Sequence[str]) -> None:
-    if names:
-        site.cautions.append(
-            Caution(
-                "ranks_stand_in",
-                f"The {law} fit did not converge for {', '.join(names)}, so ranks stand in for it, and "
-                "predictions cannot go beyond the data. The usual causes are ties, a hard limit or few "
-                "values.",
-                names,
-            )
-        )
-
-
-def _spare_a_floor(site: Site, name: str) -> None:
-    """A series with a floor gets no terms, unless they were set by hand."""
-    series = site.series[name]
-    if series.choices.around(None) == [Model()] or not has_floor(series.values):
-        return
-    by_hand = series.choices.simplest != Model()
-    if not by_hand:
-        site.series[name] = replace(series, choices=replace(series.choices, location=Terms(), scale=Terms()))
-    text = (
-        f"Many values of {name} tie at one end, as dry days do, and a regression cannot remove a trend or "
-        f"season from those. {'Do not trust its terms' if by_hand else 'It was not detrended'}. Fit one "
-        f"season with {flag('months')}, or take maxima with {flag('block')}."
-    )
-    site.cautions.append(Caution("poor_margin", text, [name]))
+        warn_that_ranks_stand_in(site, "GEV", [name for name in site.series if name not in site.parts])
 
 
 def _empirical(site: Site, name: str, law: str) -> Margin:
@@ -127,77 +97,6 @@ def _regression(site: Site, name: str, law: str, estimate: Estimate) -> Margin:
         for block in np.hsplit(influence[:, :-1], 2):
             block[:, 0] -= block @ regressors.mean(axis=0)
     return replace(margin, residuals=residuals, uncertainty=np.pad(influence, ((0, 0), (0, 1))))
-
-
-def _set_thresholds(site: Site, probability: float, reach: int, detrend: bool) -> None:
-    for name, part in site.parts.items():
-        level = find_threshold(part.residuals, probability, site.label(name))
-        site.parts[name] = replace(
-            part, threshold=-1 / np.log(probability) if part.law == "frechet" else level
-        )
-    if reach:
-        residuals = pd.DataFrame({name: part.residuals for name, part in site.parts.items()}, site.index)
-        levels = np.array([part.threshold for part in site.parts.values()])
-        events = decluster(residuals, levels, reach)
-        for name, part in site.parts.items():
-            if not (events[name] <= part.threshold).any():
-                raise InputError(
-                    f"{site.label(name)} exceeds its threshold in every event. "
-                    f"Lower {flag('decluster')} or raise {flag('threshold')}."
-                )
-            # Maxima over several rows are no longer unit Fréchet.
-            site.parts[name] = replace(part, law="rank", residuals=events[name].to_numpy())
-        site.index = events.index
-        active = (events > levels).any(axis=1)
-        span = residuals.notna().any(axis=1).sum() / len(events)
-        site.notes.append(
-            f"Declustering merged {len(residuals)} rows into {active.sum()} events and "
-            f"{(~active).sum()} quiet spells, of {span:.1f} rows on average. "
-            "It can make independent variables look slightly dependent, with an α near 0.99."
-        )
-    steps = time_steps(site.index) if not reach else np.arange(len(site.index))
-    shares = {name: run_share(p.residuals > p.threshold, p.observed, steps) for name, p in site.parts.items()}
-    if runs := [f"{name} ({share:.0%})" for name, share in shares.items() if share]:
-        remedy = f"Raise {flag('decluster')}" if reach else f"Use {flag('decluster', 2)}"
-        remedy += "" if detrend else f", and remove any trend and season with {flag('detrend', True)}"
-        site.cautions.append(
-            Caution(
-                "runs_of_exceedances",
-                f"Exceedances come in runs: many are followed at once by another in {', '.join(runs)}. The "
-                f"likelihood takes rows as independent, so the answer looks surer than it is. {remedy}.",
-                [name for name in shares if shares[name]],
-            )
-        )
-
-
-def _fit_tails(sites: Sequence[Site]) -> None:
-    tails = []
-    for site in sites:
-        for name, part in site.parts.items():
-            excess = part.residuals[part.residuals > part.threshold] - part.threshold
-            tails.append(Series(excess, np.ones((len(excess), 1)), site.series[name].choices))
-    fitted = zip(tails, fit_gev([(tail, Model()) for tail in tails], pareto=True), strict=True)
-    for site in sites:
-        for name, part in site.parts.items():
-            tail, estimate = next(fitted)
-            if estimate:
-                site.parts[name] = _with_tail(part, tail, estimate, len(site.values))
-        _warn_of_ranks(
-            site, "generalised Pareto", [n for n, part in site.parts.items() if part.law == "rank"]
-        )
-
-
-def _with_tail(part: Margin, tail: Series, estimate: Estimate, first_factor: int) -> Margin:
-    """The tail gets factors of its own, since declustered rows are not those of the regression."""
-    _, log_scale, shape = estimate.parameters
-    scores = gev_scores(tail.values / np.exp(log_scale), shape, pareto=True).T
-    influence = row_influence(scores, estimate.covariance_root, part.residuals > part.threshold)
-    uncertainty = np.pad(
-        part.uncertainty, ((0, first_factor + len(influence) - len(part.uncertainty)), (0, 0))
-    )
-    uncertainty[first_factor:, SHAPE:] = influence[:, [2, 1]]
-    parameters = np.r_[part.parameters[:SHAPE], shape, log_scale]
-    return replace(part, law="pareto", parameters=parameters, uncertainty=uncertainty)
 
 
 def _finish(site: Site, options: MarginOptions, seed: int) -> Margins:

@@ -36,6 +36,19 @@ class Site:
         return name if self.record.site is None else f"{name} at {self.record.site}"
 
 
+def warn_that_ranks_stand_in(site: Site, law: str, names: Sequence[str]) -> None:
+    if names:
+        site.cautions.append(
+            Caution(
+                "ranks_stand_in",
+                f"The {law} fit did not converge for {', '.join(names)}, so ranks stand in for it, and "
+                "predictions cannot go beyond the data. The usual causes are ties, a hard limit or few "
+                "values.",
+                names,
+            )
+        )
+
+
 def lay_out_sites(records: Sequence[Record], options: MarginOptions) -> list[Site]:
     known = list(dict.fromkeys(name for record in records for name in record.variables))
     for option, by_variable in _words(options).items():

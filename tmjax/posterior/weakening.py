@@ -24,6 +24,8 @@ from tmjax.posterior.series_scores import comparable_values, has_series, raw_val
 _FALSE_ALARM, _LEAST_FALL = 0.02, 0.04
 # The levels compared leave 10% and 1% of the rows above them, or more where that would be too few.
 _USUAL_TAILS, _FEWEST_ABOVE, _WIDEST_TAIL, _FEWEST_ROWS = (0.1, 0.01), 25, 0.5, 150
+# The levels suit the usual pair. One with fewer rows is judged if it has this many above the higher.
+_FEWEST_ABOVE_IN_A_PAIR = 10
 # A variable with this share of its values tied at the lower level has no quantile there.
 _LARGEST_TIE = 0.1
 # Storms are taken to be shorter than this many rows.
@@ -46,6 +48,15 @@ class Weakening(NamedTuple):
     pairs: pd.DataFrame
     levels: tuple[float, float]
     of_series: bool
+
+    @property
+    def notes(self) -> list[str]:
+        """Of pairs that have no warning only because they could not be judged."""
+        unjudged = int(self.pairs.lower.isna().sum())
+        which = "any pair" if unjudged == len(self.pairs) else counted(unjudged, "pair")
+        return [
+            f"There are too few rows or too many ties to check if dependence weakens for {which}."
+        ] * bool(unjudged)
 
     @property
     def cautions(self) -> list[Caution]:
@@ -78,14 +89,14 @@ def judge_weakening(forest: Forest, evidence: Evidence) -> Weakening:
     levels = 1 - np.array([min(upper_tail * _USUAL_TAILS[0] / _USUAL_TAILS[1], _WIDEST_TAIL), upper_tail])
 
     raw = raw_values(evidence)
-    tied = (
-        (raw == raw.quantile(levels[0], interpolation="lower")).sum() > _LARGEST_TIE * raw.count()
-    ).to_numpy()
-    chi, crowding = np.full((len(columns), 2), np.nan), np.ones(len(columns))
+    at_lower_level = (raw == raw.quantile(levels[0], interpolation="lower")).sum()
+    tied = (at_lower_level > _LARGEST_TIE * raw.count()).to_numpy()
+    fewest_rows = max(_FEWEST_ROWS, _FEWEST_ABOVE_IN_A_PAIR / upper_tail)
+    chi, from_runs = np.full((len(columns), 2), np.nan), np.ones(len(columns))
     for number, pair in enumerate(map(list, columns)):
-        if rows[number] >= max(_FEWEST_ROWS, 0.4 * _FEWEST_ABOVE / upper_tail) and not tied[pair].any():
+        if rows[number] >= fewest_rows and not tied[pair].any():
             below = _below(values[:, pair], levels)
-            chi[number], crowding[number] = _chi(below), _variance_from_runs(below)
+            chi[number], from_runs[number] = _chi(below), _variance_from_runs(below)
 
     forest = forest[:: -(-len(forest) // _MOST_DRAWS)]
     model = np.hstack(
@@ -93,7 +104,7 @@ def judge_weakening(forest: Forest, evidence: Evidence) -> Weakening:
     )
     with np.errstate(divide="ignore", invalid="ignore"):
         error = _error_of_fall(np.array([model, chi[:, 0]]), levels, usual_rows).max(axis=0)
-        error *= np.sqrt(crowding * usual_rows / rows)
+        error *= np.sqrt(from_runs * usual_rows / rows)
     # Below 0 is negative dependence, whose extremes are independent as the model can have them.
     fall = chi[:, 0] - np.maximum(chi[:, 1], 0)
     table = pd.DataFrame([(names[i], names[j]) for i, j in columns], columns=["first", "second"])
@@ -117,9 +128,8 @@ def simulate_chi(
         log_exponent = np.log(-np.log(np.r_[levels, 1])) / alpha[:, None]
     both = np.logaddexp(log_exponent[:, :, None], log_exponent[:, None])
     below = np.exp(-np.exp(alpha[:, None, None] * both))
-    cells = np.maximum(np.diff(np.diff(below, axis=1, prepend=0), axis=2, prepend=0), 0).reshape(
-        len(alpha), -1
-    )
+    cells = np.diff(np.diff(below, axis=1, prepend=0), axis=2, prepend=0)
+    cells = np.maximum(cells, 0).reshape(len(alpha), -1)
     counts = np.random.default_rng(0).multinomial(rows, cells / cells.sum(axis=1, keepdims=True))
     shares = counts.reshape(below.shape).cumsum(axis=1).cumsum(axis=2) / rows
     each = np.sqrt(shares[:, :-1, -1] * shares[:, -1, :-1])
@@ -155,9 +165,9 @@ def _variance_from_runs(below: Bool[np.ndarray, "2 2 n"]) -> float:
     both, each = below[:, 0] & below[:, 1], below.mean(axis=1)
     with np.errstate(divide="ignore", invalid="ignore"):
         share, coefficient = each.mean(axis=1, keepdims=True), 2 - _chi(below)[:, None]
-        pulls = np.diff(
-            (both / both.mean(axis=1, keepdims=True) - coefficient * each / share) / np.log(share), axis=0
-        )[0]
+        # Each row's pull on the coefficient at the two levels, by the delta method.
+        lower, upper = (both / both.mean(axis=1, keepdims=True) - coefficient * each / share) / np.log(share)
+        pulls = upper - lower
         pulls -= pulls.mean()
         batches = np.add.reduceat(pulls, np.arange(0, len(pulls), _BATCH))
         return float(np.fmax(np.sum(batches**2) / np.sum(pulls**2), 1))

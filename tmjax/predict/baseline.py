@@ -1,6 +1,5 @@
 """The date and covariates that a prediction is for, and the margins there."""
 
-import calendar
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -19,15 +18,6 @@ from tmjax.posterior.evidence import Evidence
 from tmjax.posterior.intervals import interval_over_structures
 from tmjax.posterior.margin_error import AlphaShifts
 
-# The fit's warnings that a prediction repeats: whenever it reads their variables, or only with others.
-_OF_ONE_VARIABLE = {
-    *("trend_left", "season_left", "poor_margin", "bounded_tail", "shape_prior", "margins_not_converged"),
-    *("runs_of_exceedances", "tied_maxima", "not_maxima", "short_runs", "few_blocks", "ranks_stand_in"),
-}
-_OF_DEPENDENCE = {
-    *("not_converged", "misfit", "weakening", "short_blocks", "tied_times"),
-    *("near_copies", "little_overlap"),
-}
 _FIXED_MARGINS = (
     "The margins are held at their maximum likelihood fit, which leaves out the uncertainty of their "
     "parameters and of their trends and seasons. That is most of it: intervals are far too narrow, and "
@@ -57,6 +47,10 @@ class Baseline:
     Args:
         cautions: the fit's.
         alpha_shifts: gives the fit's, which take a while and which one variable does not need.
+
+    Attributes:
+        month: that of the baseline's block, if the rows can show a season; otherwise None.
+        uncertain: whether the margins are drawn from their posterior.
     """
 
     def __init__(
@@ -78,7 +72,7 @@ class Baseline:
         names = [
             name for name, is_used in zip(design.covariates, used[FIRST_COVARIATE:], strict=True) if is_used
         ]
-        self._date_given = date is not None
+        self.date_given = date is not None
         given = dict(covariates) if isinstance(covariates, Mapping | pd.Series) else {}
         absent = [name for name in names if name not in given]
         if date is None and (used[1:FIRST_COVARIATE].any() or absent):
@@ -87,9 +81,9 @@ class Baseline:
             rows = evidence.record.covariates[_in_block(date, evidence)]
             covariates = rows[absent].mean().dropna().to_dict() | given
         self.regressors = design.baseline(date, covariates, needed, margins.dates, possible=used)
-        self._month = None
+        self.month = None
         if date is not None and margins.dates is not None and design.months and not is_bare_year(date):
-            self._month = margins.dates.block(date).month
+            self.month = margins.dates.block(date).month
         values = dict(zip(design.labels, self.regressors.tolist(), strict=True))
         self.attrs = {
             "baseline": {
@@ -120,63 +114,19 @@ class Baseline:
         return Law(margin, float(location), float(scale), int(self.evidence.margins.signs[column]))
 
     def interval(
-        self, values: np.ndarray, weights: np.ndarray, independent: np.ndarray, ends: tuple[float, float]
+        self, values: np.ndarray, weights: np.ndarray, structure: np.ndarray, ends: tuple[float, float]
     ) -> np.ndarray:
-        """From weighted draws on the first axis, of which those in `independent` have an independent pair.
+        """From weighted draws on the first axis, each with a number for its kind of tree.
 
         With margins that are known or fixed it is the plain equal-tailed interval, as in the paper.
         """
-        return interval_over_structures(values, independent & self.uncertain, ends, weights)
+        return interval_over_structures(values, structure * self.uncertain, ends, weights)
 
     def column(self, name: Any) -> int:
         names = self.evidence.variables
         if str(name) not in names:
             raise InputError(f"The fit has no variable {name!r}. Choose from: {listing(names, 40)}.")
         return names.index(str(name))
-
-    def check_month(self, columns: list[int], by_name: bool) -> None:
-        """Of variables that are measured in only part of the year. To name one and the date is an error."""
-        z = self.evidence.margins.z.iloc[:, columns]
-        if self._month is None or self._month not in self.evidence.margins.design.months:
-            return
-        if len(absent := z.columns[z[z.index.month == self._month].count() == 0]):
-            text = (
-                f"The data hold no {calendar.month_name[self._month]} for {listing(absent)}, so the fit says "
-                f"nothing of it then. Give {flag('date')} in a month in which it was measured."
-            )
-            if by_name and self._date_given:
-                raise InputError(text)
-            warn(Caution("outside_record", text, absent))
-
-    def repeat_warnings(self, columns: list[int]) -> None:
-        """Those of the fit that concern these variables. A loaded fit has not given them yet."""
-        names = [self.evidence.variables[column] for column in columns]
-        kinds = _OF_ONE_VARIABLE | _OF_DEPENDENCE if len(columns) > 1 else _OF_ONE_VARIABLE
-        if self.evidence.margins.thresholds is None or self.evidence.margins.regressors_used()[1:].any():
-            kinds = kinds | {"mostly_zero"}  # Under a threshold zeros do no harm, unless terms move them.
-        for caution in self.cautions:
-            if caution.kind in kinds and caution.concerns(names):
-                warn(caution)
-
-    def warn_of_ranks(self, columns: list[int], survival: float) -> None:
-        """For a prediction that asks for values as rare as `survival`."""
-        short = [
-            self.evidence.variables[column]
-            for column in columns
-            if (margin := self.fitted[column].margin).law == "rank"
-            and survival * (margin.observed.sum() + 1) < 1
-        ]
-        if short:
-            text = (
-                f"The margins of {listing(short)} are ranks, which never go beyond the data, so the rarest "
-                f"results are understated. Fit with {flag('margins', 'gev')} to reach further."
-            )
-            warn(Caution("beyond_ranks", text, short))
-
-
-def warn(caution: Caution) -> None:
-    """From a helper of a prediction, at the line that asked the fit for it."""
-    caution.warn(stacklevel=5)
 
 
 def _label(date: Any, evidence: Evidence) -> str:

@@ -6,14 +6,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from tmjax.base.validation import check_choice, interval_ends, whole_number
 from tmjax.base.wording import flag, listing
 from tmjax.cautions import Caution
 from tmjax.errors import InputError
 from tmjax.model.trees import Forest
-from tmjax.predict.baseline import Baseline, Law, warn
+from tmjax.predict.baseline import Baseline, Law
+from tmjax.predict.cautioning import check_month, repeat_warnings, warn, warn_of_ranks
 from tmjax.predict.joint_draws import joint_draws
 from tmjax.predict.joint_tail import joint_probability
 from tmjax.predict.representatives import has_independent_pair
@@ -43,8 +44,8 @@ def exceedance(
     condition = {} if given is None or _is_empty(given) else _read_levels(given, flag("given"), baseline)
     _warn_of_range([*event.items(), *condition.items()], baseline)
     columns = sorted({*event, *condition})
-    baseline.check_month(columns, by_name=True)
-    baseline.repeat_warnings(columns)
+    check_month(baseline, columns, by_name=True)
+    repeat_warnings(baseline, columns)
     if draws is None:
         draws = int(np.clip(_VARIABLES_IN_ALL_DRAWS / len(columns), 200, 1000)) if baseline.uncertain else 400
     trees, weights, margins = joint_draws(forest, baseline, columns, draws, seed)
@@ -62,14 +63,21 @@ def exceedance(
         values[number], chances[number] = min(joint / chance, 1), chance
     # Draws that expect the condition count for more, as they do among predictions that meet it.
     given_condition = (weights * chances)[~np.isnan(values)]
-    independent = has_independent_pair(trees)[~np.isnan(values)]
+    structure = _kind_of_tree(trees)[~np.isnan(values)]
     values, weights = _where_defined(values, weights)
-    lower, upper = baseline.interval(values, weights, independent, ends)
+    lower, upper = baseline.interval(values, weights, structure, ends)
     result = pd.Series(
         {"probability": np.average(values, weights=given_condition), "lower": lower, "upper": upper}
     )
     result.attrs = baseline.attrs
     return result
+
+
+def _kind_of_tree(trees: Forest) -> Int[np.ndarray, " trees"]:
+    """What a joint probability hangs on: whether a pair is independent, and whether there is a cluster."""
+    ordered = np.sort(trees.clusters, axis=1)
+    has_cluster = (np.diff(ordered) == 0).any(axis=1) & (ordered[:, 0] < ordered[:, -1])
+    return 2 * has_independent_pair(trees) + has_cluster
 
 
 def _is_empty(levels: Any) -> bool:
@@ -102,7 +110,7 @@ def _warn_of_range(levels: list[tuple[int, float]], baseline: Baseline) -> None:
     names, thresholds = baseline.evidence.variables, baseline.evidence.margins.thresholds
     z = [(column, float(baseline.fitted[column].to_frechet(value))) for column, value in levels]
     beyond = [column for column, value in z if value == np.inf]
-    baseline.warn_of_ranks(beyond, 0)
+    warn_of_ranks(baseline, beyond, 0)
     if ended := [names[i] for i in beyond if baseline.fitted[i].margin.law != "rank"]:
         effect = (
             "so its chance rests on the margin's uncertainty"

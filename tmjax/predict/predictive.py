@@ -11,6 +11,7 @@ from tmjax.errors import InputError
 from tmjax.model.stable import StableNodes, simulate_log_z
 from tmjax.model.trees import Forest
 from tmjax.predict.baseline import Baseline, Law
+from tmjax.predict.cautioning import check_month, repeat_warnings, warn_of_ranks
 from tmjax.predict.joint_draws import joint_draws
 
 _MARGIN_DRAWS = 200, 1000
@@ -26,9 +27,9 @@ def draw_maxima(forest: Forest, baseline: Baseline, size: int, seed: int) -> pd.
     if 100 * size * forest.levels * forest.size > available_bytes():
         raise InputError(f"{size:,} draws do not fit in memory. Lower {flag('size')}, and vary the seed.")
     columns, generator = list(range(forest.size)), np.random.default_rng(seed)
-    baseline.check_month(columns, by_name=False)
-    baseline.repeat_warnings(columns)
-    baseline.warn_of_ranks(columns, 1 / size)
+    check_month(baseline, columns, by_name=False)
+    repeat_warnings(baseline, columns)
+    warn_of_ranks(baseline, columns, 1 / size)
     if baseline.uncertain:
         count = int(np.clip(size, *_MARGIN_DRAWS))
         trees, weights, margins = joint_draws(forest, baseline, columns, count, seed)

@@ -15,8 +15,10 @@ from tmjax.cautions import Caution
 from tmjax.errors import InputError
 from tmjax.margins.bayes.sampler import DRAWS
 from tmjax.model.trees import Forest
-from tmjax.predict.baseline import Baseline, Law, warn
+from tmjax.predict.baseline import Baseline, Law
+from tmjax.predict.cautioning import check_month, repeat_warnings, warn, warn_of_ranks
 from tmjax.predict.joint_draws import joint_draws
+from tmjax.predict.mixture_quantiles import Levels, largest_at_most, least_level, least_level_on_grids
 from tmjax.predict.representatives import has_independent_pair
 from tmjax.predict.scenarios import REPLICATES, Scenarios
 
@@ -39,8 +41,6 @@ class _Tolerance(NamedTuple):
 
 
 _AIM, _LIMIT = _Tolerance(0.25, 0.02, 0.1), _Tolerance(0.5, 0.05, 0.25)
-
-Levels = Float[np.ndarray, " levels"]
 
 
 class _Estimate(NamedTuple):
@@ -105,9 +105,9 @@ def return_level_table(
         if baseline.uncertain:
             laws = [law for (law,) in baseline.drawn(baseline.choose_draws(draws or DRAWS, seed), used)]
         estimate = _exact(laws, survival)
-    baseline.check_month(used, by_name=columns is not None or not callable(function))
-    baseline.repeat_warnings(used)
-    baseline.warn_of_ranks(used, survival.min())
+    check_month(baseline, used, by_name=columns is not None or not callable(function))
+    repeat_warnings(baseline, used)
+    warn_of_ranks(baseline, used, survival.min())
     _warn_of_thresholds(baseline, used, survival)
     lower, upper = baseline.interval(estimate.by_draw, estimate.weights, estimate.independent, ends)
     table = pd.DataFrame({"probability": 1 - survival, "period": 1 / survival})
@@ -161,7 +161,7 @@ def _exact(laws: list[Law], survival: Levels) -> _Estimate:
         with np.errstate(divide="ignore"):
             return np.mean([-np.expm1(-1 / law.to_frechet(sign * values)) for law in laws], axis=0)
 
-    predictive = sign * _solve_on_grids(exceeding, survival, sign * by_draw)
+    predictive = sign * least_level_on_grids(exceeding, survival, sign * by_draw)
     return _Estimate(
         predictive, by_draw, np.ones(len(laws)), np.zeros(len(laws), bool), 0 * survival, 0 * survival
     )
@@ -201,9 +201,9 @@ def _simulated(
     def mean(x: Any) -> Levels:
         return np.average(x, axis=0, weights=weights)
 
-    predictive = _solve(lambda levels: mean(chances(levels)), survival, np.array(by_draw))
+    predictive = least_level(lambda levels: mean(chances(levels)), survival, np.array(by_draw))
     # Land on a value that the function took, so that an index in whole numbers stays whole.
-    predictive = np.max([_at_most(values, predictive) for values, _ in curves], axis=0)
+    predictive = np.max([largest_at_most(values, predictive) for values, _ in curves], axis=0)
     spread = np.sqrt(mean((chances(predictive) - mean(chances(predictive))) ** 2))
     return _Estimate(
         predictive,
@@ -213,33 +213,6 @@ def _simulated(
         np.sqrt(mean(noise)) / survival,
         spread / survival,
     )
-
-
-def _at_most(ordered: np.ndarray, levels: Levels) -> Levels:
-    count = np.searchsorted(ordered, levels, side="right")
-    return np.where(count > 0, ordered[count - 1], -np.inf)
-
-
-def _solve(exceeding: Callable[[Levels], Levels], survival: Levels, by_draw: np.ndarray) -> Levels:
-    """The least level that is exceeded with at most that chance. It lies among those of the draws."""
-    low, high = by_draw.min(axis=0), by_draw.max(axis=0)
-    for _ in range(36):
-        middle = (low + high) / 2
-        enough = exceeding(middle) <= survival
-        low, high = np.where(enough, low, middle), np.where(enough, middle, high)
-    return high
-
-
-def _solve_on_grids(
-    exceeding: Callable[[np.ndarray], np.ndarray], survival: Levels, by_draw: np.ndarray
-) -> Levels:
-    """The same in few calls of `exceeding`, each on a grid of levels, for when it is the calls that cost."""
-    low, high = by_draw.min(axis=0), by_draw.max(axis=0)
-    for _ in range(7):
-        grid = np.linspace(low, high, 41)
-        first = np.minimum((exceeding(grid) > survival).sum(axis=0), len(grid) - 1)
-        low, high = np.take_along_axis(grid, np.array([np.maximum(first - 1, 0), first]), axis=0)
-    return high
 
 
 def _apply(function: Callable[[pd.DataFrame], Any], table: pd.DataFrame) -> np.ndarray:

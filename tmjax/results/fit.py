@@ -91,15 +91,16 @@ class Fit(Result):
     @property
     def notes(self) -> list[str]:
         """What was done to the data, and how to read the result, in sentences. None needs action."""
+        notes = super().notes + self.weakening.notes
         if self.margins.known:
-            return super().notes
+            return notes
         if self._has_margins_posterior:
             note = "The α's intervals include the margins' uncertainty, and the trees' probabilities do not."
         else:
             note = (
                 "The intervals of α's hold the margins fixed, as when this fit was saved, and are too narrow."
             )
-        return [*super().notes, note]
+        return [*notes, note]
 
     def _typical_root_alpha(self) -> str:
         return f"α = {np.median(self.sample.alpha0):.2f} (its median)"

@@ -1,0 +1,65 @@
+"""What every kind of prediction warns of, for the variables that it reads."""
+
+import calendar
+
+from tmjax.base.wording import flag, listing
+from tmjax.cautions import Caution
+from tmjax.errors import InputError
+from tmjax.predict.baseline import Baseline
+
+# The fit's warnings that a prediction repeats: whenever it reads their variables, or only with others.
+_OF_ONE_VARIABLE = {
+    *("trend_left", "season_left", "poor_margin", "bounded_tail", "shape_prior", "margins_not_converged"),
+    *("runs_of_exceedances", "tied_maxima", "not_maxima", "short_runs", "few_blocks", "ranks_stand_in"),
+}
+_OF_DEPENDENCE = {
+    *("not_converged", "misfit", "weakening", "short_blocks", "tied_times"),
+    *("near_copies", "little_overlap"),
+}
+
+
+def warn(caution: Caution) -> None:
+    """From a helper of a prediction, at the line that asked the fit for it."""
+    caution.warn(stacklevel=5)
+
+
+def check_month(baseline: Baseline, columns: list[int], by_name: bool) -> None:
+    """Of variables that are measured in only part of the year. To name one and the date is an error."""
+    z = baseline.evidence.margins.z.iloc[:, columns]
+    if baseline.month is None or baseline.month not in baseline.evidence.margins.design.months:
+        return
+    if len(absent := z.columns[z[z.index.month == baseline.month].count() == 0]):
+        text = (
+            f"The data hold no {calendar.month_name[baseline.month]} for {listing(absent)}, so the fit says "
+            f"nothing of it then. Give {flag('date')} in a month in which it was measured."
+        )
+        if by_name and baseline.date_given:
+            raise InputError(text)
+        warn(Caution("outside_record", text, absent))
+
+
+def repeat_warnings(baseline: Baseline, columns: list[int]) -> None:
+    """Those of the fit that concern these variables. A loaded fit has not given them yet."""
+    names = [baseline.evidence.variables[column] for column in columns]
+    kinds = _OF_ONE_VARIABLE | _OF_DEPENDENCE if len(columns) > 1 else _OF_ONE_VARIABLE
+    if baseline.evidence.margins.thresholds is None or baseline.evidence.margins.regressors_used()[1:].any():
+        kinds = kinds | {"mostly_zero"}  # Under a threshold zeros do no harm, unless terms move them.
+    for caution in baseline.cautions:
+        if caution.kind in kinds and caution.concerns(names):
+            warn(caution)
+
+
+def warn_of_ranks(baseline: Baseline, columns: list[int], survival: float) -> None:
+    """For a prediction that asks for values as rare as `survival`."""
+    short = [
+        baseline.evidence.variables[column]
+        for column in columns
+        if (margin := baseline.fitted[column].margin).law == "rank"
+        and survival * (margin.observed.sum() + 1) < 1
+    ]
+    if short:
+        text = (
+            f"The margins of {listing(short)} are ranks, which never go beyond the data, so the rarest "
+            f"results are understated. Fit with {flag('margins', 'gev')} to reach further."
+        )
+        warn(Caution("beyond_ranks", text, short))
