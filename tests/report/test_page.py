@@ -66,7 +66,7 @@ def test_out_writes_a_whole_page_in_which_names_stay_text(fit, tmp_path, capsys)
     assert not report.tags & {"script", "link", "iframe"}
     figures = report.figure_text()
     assert len(figures) == 9
-    assert sum(all(name in text for name in AWKWARD) for text in figures) == 4
+    assert sum(all(name in text for name in AWKWARD) for text in figures) == 5
 
 
 def test_the_page_of_many_sites(fits, tmp_path):
