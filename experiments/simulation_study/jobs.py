@@ -13,7 +13,9 @@ from tmjax.mcmc.run.devices import on_cpu, place
 from tmjax.mcmc.run.ladder import MAX_RUNGS
 from tmjax.mcmc.run.plan import Plan
 from tmjax.mcmc.run.shards import chains_that_fit
-from tmjax.mcmc.target import make_target
+from tmjax.mcmc.target import target_of
+from tmjax.model.likelihood.observations import Dataset
+from tmjax.model.priors import Prior
 
 # A CPU gains nothing from larger batches, and a run that is killed loses less with small ones.
 CPU_BATCH = 25
@@ -54,7 +56,8 @@ def default_batch(cell: Cell, plan: Plan, tasks: int = 1) -> int:
     devices = place(plan.engine, jax.local_devices()).devices
     if on_cpu(devices):
         return CPU_BATCH
-    example = make_target(np.ones((cell.blocks, cell.variables)), dtype=np.dtype(plan.precision).type)
+    placeholder = Dataset(np.ones((cell.blocks, cell.variables)))
+    example = target_of(placeholder, Prior(), incremental=False, dtype=np.dtype(plan.precision).type)
     rungs = (plan.rungs or MAX_RUNGS // 4) if plan.preset.tempering else 1
     on_devices = len(devices) * chains_that_fit(devices, example, rungs)
     draw_bytes = (cell.variables + 2) * 9

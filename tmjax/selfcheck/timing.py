@@ -60,5 +60,5 @@ class WarmChains:
         """Of the log-likelihoods that chains hold, against the general recursion, on up to 16 of them."""
         rows, chains = observe(*self.data), self.ensemble.chains[0][:: -(-self.count // 16)]  # type: ignore[arg-type]
         recursion = jax.jit(general.row_log_likelihood)
-        wanted = [recursion(*rows, *chain.state).sum() for chain in chains]
+        wanted = [recursion(rows, *chain.state).sum() for chain in chains]
         return relative_error(np.array([chain.log_likelihood[0] for chain in chains]), np.array(wanted))
