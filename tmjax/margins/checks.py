@@ -165,13 +165,13 @@ def _pattern(values: Float[np.ndarray, " n"], groups: Int[np.ndarray, " n"], thr
     if not 1 < len(counts) < len(values) or not ranks.any():
         return Pattern()
     statistic = np.sum(np.bincount(groups, ranks) ** 2 / counts) / ranks.var(ddof=1)
-    if not np.isnan(threshold):
+    rate = np.mean(values > threshold)
+    if 0 < rate < 1:
         # Exceedances that come in runs differ more between groups by chance alone.
-        pulls = (values > threshold) - np.mean(values > threshold)
+        pulls = (values > threshold) - rate
         batches = np.add.reduceat(pulls, np.arange(0, len(pulls), _LONGEST_RUN))
         statistic /= max(np.sum(batches**2) / np.sum(pulls**2), 1)
     share = max(statistic - len(counts) + 1, 0) / (len(values) - len(counts))
-    rate = np.mean(values > threshold)
     crowding = share * (1 - rate) / rate if rate else np.nan
     return Pattern(float(chdtrc(len(counts) - 1, statistic)), float(share), float(crowding))
 
