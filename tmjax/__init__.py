@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from tmjax.estimate.pairwise import madogram, pairwise_logistic
     from tmjax.mcmc.checker import check_move
     from tmjax.mcmc.move import Move
+    from tmjax.model.deep.tree import Tree
     from tmjax.model.distribution import NestedLogistic
     from tmjax.model.likelihood import log_likelihood
     from tmjax.model.priors import Prior
@@ -36,6 +37,7 @@ __all__ = [
     "Prior",
     "Tally",
     "TmjaxWarning",
+    "Tree",
     "aqi",
     "check_move",
     "fit",
@@ -57,6 +59,7 @@ __getattr__, __dir__ = lazy_attributes(
         "errors": ["InputError", "TmjaxWarning"],
         "mcmc.checker": ["check_move"],
         "mcmc.move": ["Move"],
+        "model.deep.tree": ["Tree"],
         "model.distribution": ["NestedLogistic"],
         "model.likelihood": ["log_likelihood"],
         "estimate.maximum_likelihood": ["maximum_likelihood"],

@@ -68,6 +68,7 @@ class Options(TypedDict, total=False):
     atom: float
     concentration: float | None
     max_clusters: int | None
+    node_weight: float
 
 
 def spelling_out_options(function: Function) -> Function:

@@ -14,7 +14,7 @@ from tmjax.margins.options import MarginOptions
 from tmjax.mcmc.run.plan import Plan
 from tmjax.model.likelihood_kinds import LIKELIHOODS, uses_times
 
-PRIOR_OPTIONS = ("atom", "concentration", "max_clusters")
+PRIOR_OPTIONS = ("atom", "concentration", "max_clusters", "node_weight")
 STAGES = DataOptions, MarginOptions, Plan
 
 

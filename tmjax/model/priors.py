@@ -1,4 +1,4 @@
-"""Priors over partitions and their parameters."""
+"""Priors over partitions or trees, and their parameters."""
 
 import math
 from dataclasses import dataclass
@@ -14,6 +14,7 @@ from scipy.special import gammaln
 from tmjax.base.validation import whole_number
 from tmjax.base.wording import flag
 from tmjax.errors import InputError
+from tmjax.model.deep.prior import log_shape_priors
 
 
 @dataclass(frozen=True)
@@ -21,21 +22,24 @@ class Prior:
     """The default is the paper's: all partitions alike, and ½δ₁ + ½U(0, 1) on each α.
 
     Attributes:
-        atom: the probability that an α is exactly 1, in [0, 1).
+        atom: the probability that an α is exactly 1, in [0, 1). In trees of any depth only the root's can be.
         concentration: if given, partitions follow a Chinese restaurant process with this concentration.
         max_clusters: if given, partitions with more clusters are excluded.
+        node_weight: for trees of any depth, where the prior of m inner nodes is in proportion to this to the
+            power m. By default all numbers are alike, and a weight below 1 favours simpler trees.
 
     Examples:
         Favour a few large clusters, and never more than three.
 
         >>> import tmjax
         >>> tmjax.Prior(concentration=1, max_clusters=3)
-        Prior(atom=0.5, concentration=1, max_clusters=3)
+        Prior(atom=0.5, concentration=1, max_clusters=3, node_weight=1.0)
     """
 
     atom: float = 0.5
     concentration: float | None = None
     max_clusters: int | None = None
+    node_weight: float = 1.0
 
     def __post_init__(self) -> None:
         if not (isinstance(self.atom, Real) and 0 <= self.atom < 1):
@@ -45,6 +49,8 @@ class Prior:
             raise InputError(f"{flag('concentration')} must be positive, not {rate!r}.")
         if cap is not None:
             whole_number(cap, flag("max_clusters"))
+        if not (isinstance(self.node_weight, Real) and 0 < self.node_weight < math.inf):
+            raise InputError(f"{flag('node_weight')} must be positive, not {self.node_weight!r}.")
 
     def table(self, variables: int, dtype: type = np.float64) -> "PriorTable":
         """The prior as arrays.
@@ -63,7 +69,11 @@ class Prior:
         with np.errstate(divide="ignore"):
             log_alpha = np.log([1 - self.atom, self.atom])
         return PriorTable(
-            np.asarray(self.atom, dtype), log_alpha.astype(dtype), log_cluster.astype(dtype), np.int32(cap)
+            atom=np.asarray(self.atom, dtype),
+            log_alpha=log_alpha.astype(dtype),
+            log_cluster=log_cluster.astype(dtype),
+            max_clusters=np.int32(cap),
+            log_shape=log_shape_priors(variables, self.node_weight).astype(dtype),
         )
 
 
@@ -74,6 +84,7 @@ class PriorTable(NamedTuple):
     log_alpha: Float[Array | np.ndarray, "2"]  # below 1, and at 1
     log_cluster: Float[Array | np.ndarray, " D+1"]  # a cluster's factor, by its size
     max_clusters: Int[Array | np.integer, ""]
+    log_shape: Float[Array | np.ndarray, " D"]  # of one tree of any depth, by its number of inner nodes
 
     def alpha_log_density(self, alpha: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         """The log prior density of an α, against the measure δ₁ + Lebesgue.

@@ -49,13 +49,13 @@ def simulate_log_z(
         gumbel: standard Gumbel variables.
         quick_sines: take the sines in float32, which in NumPy is much faster and still gives seven digits.
     """
-    shared, log_z = _scaled_log_stable(nodes, quick_sines), gumbel
+    shared, log_z = scaled_log_stable(nodes, quick_sines), gumbel
     for node in reversed(levels):
         log_z = _by_variable(shared[..., 1:], node) + _by_variable(nodes.ratio[..., 1:], node) * log_z
     return shared[..., :1] + nodes.ratio[..., :1] * log_z
 
 
-def _scaled_log_stable(nodes: StableNodes, quick_sines: bool) -> Float[AnyArray, "*draws nodes"]:
+def scaled_log_stable(nodes: StableNodes, quick_sines: bool = False) -> Float[AnyArray, "*draws nodes"]:
     """a·log S by Kanter's formula, which is 0 at a = 1. S itself overflows for small a."""
     xp: Any = nodes.angle.__array_namespace__()
 

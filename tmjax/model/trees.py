@@ -96,6 +96,43 @@ class Forest:
         clusters, root_alpha, within = reduce_to_trees(labels, alpha0, alpha)
         return cls(root_alpha=root_alpha, labels=clusters[..., None, :], alpha=within[..., None, :])
 
+    @classmethod
+    def from_heights(
+        cls, order: Integer[np.ndarray, "*trees D"], heights: Float[np.ndarray, "*trees gaps"]
+    ) -> "Forest":
+        """The trees that a stack of `Tree`s holds, with as many levels as the deepest needs."""
+        *trees, size = order.shape
+        columns = order.reshape(-1, size).astype(np.uint8)
+        place = np.argsort(columns, axis=1) + size * np.arange(len(columns))[:, None]
+        # All trees lie end to end. The gap after each variable is 0 once the tree has been cut there.
+        gaps = np.pad(heights.reshape(-1, size - 1).astype(np.float64), ((0, 0), (0, 1))).ravel()
+        root_alpha = gaps.reshape(-1, size).max(1)
+        alpha, levels, alphas = np.repeat(root_alpha, size), [], []
+        while True:
+            gaps[gaps == alpha] = 0
+            if levels and not gaps.any():
+                break
+            starts = np.flatnonzero(np.roll(gaps, 1) == 0)
+            sizes = np.diff(starts, append=len(gaps))
+            highest = np.repeat(np.maximum.reduceat(gaps, starts), sizes)
+            alpha = np.where(highest > 0, highest, alpha)
+            levels.append(np.repeat(np.minimum.reduceat(columns.ravel(), starts), sizes)[place])
+            alphas.append(alpha[place])
+        shape = (*trees, len(levels), size)
+        labels = np.stack(levels, 1).reshape(shape).astype(np.int8)
+        return cls(root_alpha.reshape(trees), labels, np.stack(alphas, 1).reshape(shape))
+
+    def to_heights(self) -> tuple[Integer[np.ndarray, "*trees D"], Float[np.ndarray, "*trees gaps"]]:
+        """The reverse of `from_heights`, with each node's children in the order of their first columns."""
+        order = np.lexsort(np.moveaxis(self.labels, -2, 0)[::-1], axis=-1)
+        heights = np.broadcast_to(self.root_alpha[..., None], order[..., 1:].shape)
+        for level in range(self.levels):
+            labels, alpha = (
+                np.take_along_axis(x[..., level, :], order, -1) for x in (self.labels, self.alpha)
+            )
+            heights = np.where(labels[..., 1:] == labels[..., :-1], alpha[..., 1:], heights)
+        return order.astype(np.int32), heights
+
     def __getitem__(self, trees: Any) -> "Forest":
         root_alpha = np.asarray(self.root_alpha[trees])
         return Forest(root_alpha=root_alpha, labels=self.labels[trees], alpha=self.alpha[trees])

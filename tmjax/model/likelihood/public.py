@@ -6,28 +6,34 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import ArrayLike, Float, Int, Real
+from jaxtyping import ArrayLike, Bool, Float, Int, Real
 
 from tmjax.base.labels import by_name, column_labels
 from tmjax.errors import InputError
+from tmjax.model.deep.tree import Tree, check_tree, for_columns, is_valid
 from tmjax.model.likelihood import general
 from tmjax.model.likelihood.batched import platforms
 from tmjax.model.likelihood.batched import rows as batched
 from tmjax.model.likelihood.checks import as_array, by_label, check_data, check_parameters, in_order
-from tmjax.model.likelihood.observations import observe
+from tmjax.model.likelihood.deep.rows import deep_log_likelihood
+from tmjax.model.likelihood.observations import Observations, observe
 
 
 def log_likelihood(
     z: Real[ArrayLike, "N D"],
-    labels: Int[ArrayLike, " D"],
-    alpha0: Float[ArrayLike, ""],
-    alpha: Float[ArrayLike, " K"],
+    labels: Int[ArrayLike, " D"] | Tree | None = None,
+    alpha0: Float[ArrayLike, ""] | None = None,
+    alpha: Float[ArrayLike, " K"] | None = None,
     *,
+    tree: Tree | None = None,
     times: Real[ArrayLike, "N D"] | None = None,
     thresholds: Float[ArrayLike, " D"] | None = None,
     block_size: Real[ArrayLike, "*#N"] | None = None,
 ) -> Float[Array, " N"]:
     """The exact log-likelihood of each row under the nested logistic model.
+
+    Call it as `log_likelihood(z, tree)` with a `Tree` of any depth, or give the paper's two levels as
+    `labels`, `alpha0` and `alpha`.
 
     Works under `jit`, `vmap` and `grad`, in the precision of its arguments. At α = 1 the gradient is
     one-sided. Invalid values raise `InputError`; traced ones cannot, and give -inf. If `z` is a
@@ -35,9 +41,10 @@ def log_likelihood(
 
     Args:
         z: maxima on the unit Fréchet scale. NaN is missing, and is marginalised exactly.
-        labels: the cluster of each variable, an index into `alpha`.
+        labels: the cluster of each variable, an index into `alpha`; or a `Tree`.
         alpha0: the dependence between clusters, in (0, 1]; 1 is independence.
         alpha: one value in (0, 1] a cluster. The dependence within cluster k is `alpha0 * alpha[k]`.
+        tree: a `Tree`, if it is not given in the place of `labels`.
         times: for the Stephenson–Tawn likelihood, numbers that are equal where the maxima of a row
             occurred together.
         thresholds: for the censored likelihood, a level a variable. Values at or below it are censored.
@@ -54,22 +61,68 @@ def log_likelihood(
         >>> print(f"{tmjax.log_likelihood([[1.0, 1.0]], labels=[0, 1], alpha0=1.0, alpha=[1.0, 1.0])[0]:.4f}")
         -2.0000
     """
-    labels = by_name(labels, column_labels(z), "labels")
-    labels, alpha0, alpha = (as_array(value) for value in (labels, alpha0, by_label(alpha)))
+    if tree is None and isinstance(labels, Tree):
+        tree, labels = labels, None
+    given = [value is not None for value in (labels, alpha0, alpha)]
+    if not (all(given) if tree is None else isinstance(tree, Tree) and not any(given)):
+        raise InputError(
+            "Give either a Tree, as tmjax.Tree.from_nested makes one, or all of labels, alpha0 and alpha."
+        )
+    names = column_labels(z)
     z, *others = in_order(z, times, thresholds, block_size)
     z = as_array(z)
     times, thresholds, block_size = (None if value is None else as_array(value) for value in others)
     check_data(z, times, thresholds, block_size)
+    if isinstance(times, np.ndarray):
+        # Time stamps can be too long for the 32 bits that JAX would cut them to.
+        times = np.unique(times, return_inverse=True)[1].reshape(times.shape)
+    if tree is not None:
+        check_tree(tree)
+        tree = for_columns(tree, names)
+        if tree.order.shape != z.shape[1:]:
+            raise InputError(
+                f"z has {z.shape[1]} columns, so it needs one tree of as many variables, but the tree's order "
+                f"has the shape {tree.order.shape}. Batch with jax.vmap."
+            )
+        return _under_tree(z, tree, times, thresholds, block_size)
+    labels = by_name(labels, names, "labels")
+    labels, alpha0, alpha = (as_array(value) for value in (labels, alpha0, by_label(alpha)))
     check_parameters(labels, alpha0, alpha)
     if labels.shape != z.shape[1:] or alpha0.ndim or alpha.ndim != 1:
         raise InputError(
             f"z has {z.shape[1]} columns, so labels must have shape ({z.shape[1]},), alpha0 must be a scalar "
             f"and alpha a vector; got {labels.shape}, {alpha0.shape} and {alpha.shape}. Batch with jax.vmap."
         )
-    if isinstance(times, np.ndarray):
-        # Time stamps can be too long for the 32 bits that JAX would cut them to.
-        times = np.unique(times, return_inverse=True)[1].reshape(times.shape)
     return _log_likelihood(z, labels, alpha0, alpha, times, thresholds, block_size)
+
+
+def _in_one_precision(
+    z: Array, thresholds: Array | None, block_size: Array | None
+) -> tuple[Array, Array | None, Array | None]:
+    dtype = jnp.result_type(z, 0.0)
+    if block_size is not None:
+        block_size = jnp.broadcast_to(block_size.astype(dtype), len(z))
+    return z.astype(dtype), None if thresholds is None else thresholds.astype(dtype), block_size
+
+
+def _within_support(
+    z: Array, times: Array | None, thresholds: Array | None, block_size: Array | None
+) -> tuple[Observations, Bool[Array, " N"]]:
+    """The rows with 1 for each impossible value, and which rows had none."""
+    outside = jnp.isposinf(z) | ((z <= 0) & (thresholds is None))
+    return observe(jnp.where(outside, 1, z), times, thresholds, block_size), ~outside.any(1)
+
+
+@jax.jit
+def _under_tree(
+    z: Array, tree: Tree, times: Array | None, thresholds: Array | None, block_size: Array | None
+) -> Float[Array, " N"]:
+    z, thresholds, block_size = _in_one_precision(z, thresholds, block_size)
+    rows, possible = _within_support(z, times, thresholds, block_size)
+    heights = tree.heights.astype(z.dtype)
+    valid = is_valid(tree.order, heights)
+    values = deep_log_likelihood(rows, tree.order, jnp.where(valid, heights, 1))
+    return jnp.where(valid & possible, values, -jnp.inf)
 
 
 @jax.jit
@@ -82,18 +135,14 @@ def _log_likelihood(
     thresholds: Array | None,
     block_size: Array | None,
 ) -> Array:
-    dtype = jnp.result_type(z, 0.0)
-    z, alpha0, alpha = (value.astype(dtype) for value in (z, alpha0, alpha))
-    if thresholds is not None:
-        thresholds = thresholds.astype(dtype)
-    if block_size is not None:
-        block_size = jnp.broadcast_to(block_size.astype(dtype), len(z))
+    z, thresholds, block_size = _in_one_precision(z, thresholds, block_size)
+    alpha0, alpha = alpha0.astype(z.dtype), alpha.astype(z.dtype)
     used = alpha[labels]
     valid = (alpha0 > 0) & (alpha0 <= 1) & jnp.all((used > 0) & (used <= 1))
     valid &= jnp.all((labels >= 0) & (labels < alpha.shape[0]))
     # An unused label may hold anything, and must not leak into a gradient.
     alpha = jnp.where((alpha > 0) & (alpha <= 1), alpha, 1)
-    evaluate = _fast if len(z) and batched.holds(z.shape[1], dtype) else _general
+    evaluate = _fast if len(z) and batched.holds(z.shape[1], z.dtype) else _general
     return jnp.where(
         valid,
         evaluate(z, times, thresholds, block_size, labels, alpha, jnp.where(valid, alpha0, 1)),
@@ -110,9 +159,8 @@ def _general(
     alpha: Array,
     alpha0: Array,
 ) -> Float[Array, " N"]:
-    outside = jnp.isposinf(z) | ((z <= 0) & (thresholds is None))
-    rows = observe(jnp.where(outside, 1, z), times, thresholds, block_size)
-    return jnp.where(outside.any(1), -jnp.inf, general.row_log_likelihood(rows, labels, alpha0, alpha))
+    rows, possible = _within_support(z, times, thresholds, block_size)
+    return jnp.where(possible, general.row_log_likelihood(rows, labels, alpha0, alpha), -jnp.inf)
 
 
 @jax.custom_jvp

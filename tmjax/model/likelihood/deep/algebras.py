@@ -1,0 +1,163 @@
+"""Two ways to hold the recursion's polynomials: as numbers, which is fast, or as logs, which cannot overflow.
+
+A polynomial has its coefficients on the first axis, from the constant on, and a set of variables in each
+column. Scales are constants to autodiff, since the result does not depend on them.
+"""
+
+import math
+from functools import reduce
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Bool, Float
+from scipy.special import gammaln
+
+from tmjax.model.likelihood.coefficients import scaled_coefficients
+
+
+def tilt(variables: int) -> float:
+    """τ. The coefficient of tʲ is held times τʲ, which offsets the factorials that the low powers gather."""
+    return 2.0 ** max(0, round(math.log2(variables / 4)))
+
+
+def fits_as_numbers(variables: int, dtype: type) -> bool:
+    """Whether the lowest power's coefficient stays within `dtype` beside the highest."""
+    return (variables - 1) * math.log(4 * tilt(variables)) < 0.9 * math.log(np.finfo(dtype).max)
+
+
+def log_amplification(largest_exponent: Float[Array | np.ndarray, ""], variables: int) -> Array | np.ndarray:
+    """A bound on how much the root can magnify a high power that underflowed, given a bound on V."""
+    xp = largest_exponent.__array_namespace__()
+    return xp.log(xp.maximum((largest_exponent + xp.arange(variables - 1)) / tilt(variables), 1)).sum()
+
+
+def amplification_limit(dtype: type) -> float:
+    """Up to this, what underflowed stays below the precision."""
+    return -math.log(np.finfo(dtype).tiny / np.finfo(dtype).eps)
+
+
+def _powers(count: int, dtype: type) -> Float[Array, "{count} 1"]:
+    """The power of u that each coefficient takes, with the first power left out."""
+    return jnp.maximum(jnp.arange(count, dtype=dtype) - 1, 0)[:, None]
+
+
+def _raised(polynomial: Array, by: int, fill: float) -> Array:
+    return jnp.pad(polynomial[: len(polynomial) - by], ((by, 0), (0, 0)), constant_values=fill)
+
+
+def _capped(exponent: Array) -> Array:
+    """For factors of exact zeros, which matter only to gradients: those saturate and do not overflow."""
+    return jnp.exp(jnp.minimum(exponent, 0.3 * math.log(jnp.finfo(exponent.dtype).max)))
+
+
+def _safe_log(x: Array) -> Array:
+    return jnp.where(x > 0, jnp.log(jnp.where(x > 0, x, 1)), -jnp.inf)
+
+
+def _finite_top(logs: Array, axis: int) -> Array:
+    top = lax.stop_gradient(logs).max(axis)
+    return jnp.where(jnp.isfinite(top), top, 0)
+
+
+class AsNumbers(NamedTuple):
+    """Tilted coefficients, each polynomial scaled to a largest of 1."""
+
+    tau: float
+
+    @property
+    def log_leaf(self) -> float:
+        return math.log(self.tau)
+
+    def leaf(self, active: Bool[Array, " sets"], powers: int, dtype: type) -> Float[Array, "powers sets"]:
+        return (jnp.arange(powers)[:, None] == active).astype(dtype)
+
+    def has_members(self, polynomial: Array) -> Bool[Array, " sets"]:
+        return polynomial[0] == 0
+
+    def substitute(self, polynomial: Array, log_u: Float[Array, " sets"]) -> tuple[Array, Array]:
+        """p(u·t) / u, as a polynomial and the log of its scale."""
+        scaled = polynomial * jnp.exp(_powers(len(polynomial), log_u.dtype) * log_u)
+        top = jnp.maximum(lax.stop_gradient(scaled).max(0), jnp.finfo(log_u.dtype).tiny)
+        return scaled / top, jnp.log(top)
+
+    def multiply(self, large: Array, small: Array) -> Array:
+        return reduce(jnp.add, (small[j] * _raised(large, j, 0) for j in range(len(small))))
+
+    def lift(self, polynomial: Array, ratio: Float[Array, ""]) -> Array:
+        """Σ_m b_m Σ_j e[m, j] tʲ."""
+        j = jnp.arange(len(polynomial), dtype=ratio.dtype)
+
+        def next_row(row: Array, m: Array) -> tuple[Array, Array]:
+            # m - a·j, written so that nothing cancels when a is near 1.
+            return jnp.pad(row[:-1], (1, 0)) + ((m - j) + (1 - ratio) * j) / self.tau * row, row
+
+        table = lax.scan(next_row, (j == 0).astype(ratio.dtype), j)[1]
+        return jnp.dot(table.T, polynomial, precision="highest")
+
+    def lift_and_evaluate(self, polynomial: Array, ratio: Array, log_x: Array, log_share: Array) -> Array:
+        """log Σ_j P_j xʲ·shareʲ⁻¹ of the lifted polynomial P."""
+        lifted = self.lift(polynomial, ratio)
+        exponents = _root_exponents(len(lifted), log_x - self.log_leaf, log_share)
+        top = _finite_top(_safe_log(lifted) + exponents, 0)
+        # Half of the power goes to either factor, since a tiny coefficient may have a huge one.
+        half = jnp.where(lifted > 0, jnp.exp(jnp.where(lifted > 0, exponents - top, 0) / 2), 0)
+        terms = jnp.where(lifted > 0, lifted * half * half, lifted * _capped(exponents - top))
+        return top + _safe_log(terms.sum(0))
+
+
+def _root_exponents(count: int, log_x: Array, log_share: Array) -> Float[Array, "{count} sets"]:
+    j = jnp.arange(count, dtype=log_x.dtype)[:, None]
+    return j * log_x + jnp.where(j > 1, (j - 1) * log_share, 0)
+
+
+def _log_sum(logs: Array) -> Array:
+    """Over the first axis, with finite gradients also where all terms are -inf."""
+    top = _finite_top(logs, 0)
+    return top + _safe_log(jnp.exp(logs - top).sum(0))
+
+
+class AsLogs(NamedTuple):
+    """The logs of the coefficients."""
+
+    @property
+    def log_leaf(self) -> float:
+        return 0.0
+
+    def leaf(self, active: Bool[Array, " sets"], powers: int, dtype: type) -> Float[Array, "powers sets"]:
+        return jnp.where(jnp.arange(powers)[:, None] == active, 0, -jnp.inf).astype(dtype)
+
+    def has_members(self, polynomial: Array) -> Bool[Array, " sets"]:
+        return polynomial[0] == -jnp.inf
+
+    def substitute(self, polynomial: Array, log_u: Float[Array, " sets"]) -> tuple[Array, Array]:
+        scaled = polynomial + _powers(len(polynomial), log_u.dtype) * log_u
+        top = _finite_top(scaled, 0)
+        return scaled - top, top
+
+    def multiply(self, large: Array, small: Array) -> Array:
+        raised = jnp.stack([_raised(large, j, -jnp.inf) for j in range(len(small))])
+        return _log_sum(small[:, None] + raised)
+
+    def _terms(self, polynomial: Array, ratio: Array) -> tuple[Array, Float[Array, "m j sets"]]:
+        """b_m·e[m, j] as a table of moderate numbers, and the logs of their factors."""
+        size = len(polynomial) - 1
+        log_factorial = jnp.asarray(gammaln(np.arange(size + 1) + 1.0), ratio.dtype)
+        logs = polynomial[:, None] + (log_factorial[:, None] - log_factorial)[..., None]
+        return scaled_coefficients(ratio, size)[..., None], logs
+
+    def lift(self, polynomial: Array, ratio: Float[Array, ""]) -> Array:
+        table, logs = self._terms(polynomial, ratio)
+        return _log_sum(_safe_log(table) + logs)
+
+    def lift_and_evaluate(self, polynomial: Array, ratio: Array, log_x: Array, log_share: Array) -> Array:
+        table, logs = self._terms(polynomial, ratio)
+        logs += _root_exponents(len(polynomial), log_x, log_share)
+        top = _finite_top((_safe_log(table) + logs).max(0), 0)
+        # The table stays a factor, so that its zeros at α = 1 have a gradient.
+        factors = jnp.where(table > 0, jnp.exp(jnp.where(table > 0, logs - top, 0)), _capped(logs - top))
+        return top + _safe_log((table * factors).sum((0, 1)))
+
+
+Algebra = AsNumbers | AsLogs

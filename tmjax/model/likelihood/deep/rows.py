@@ -1,0 +1,57 @@
+"""Each row's log-likelihood under a tree of any depth: full, censored or Stephenson–Tawn."""
+
+from functools import partial
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Bool, Float, Int
+
+from tmjax.model.likelihood.deep import algebras
+from tmjax.model.likelihood.deep.merges import log_derivative, log_exponents, log_weights, merges_of
+from tmjax.model.likelihood.observations import Observations
+
+
+def within_range(rows: Observations, dtype: type) -> Bool[Array, ""]:
+    """Whether the polynomials of every tree can be held as numbers. Works on NumPy arrays too."""
+    xp, size = rows.log_z.__array_namespace__(), len(rows.log_z)
+    # V is largest under independence.
+    largest = xp.asarray(xp.where(rows.present, xp.exp(-rows.log_z), 0).sum(0).max(initial=0))
+    holds = algebras.log_amplification(largest, size) < algebras.amplification_limit(dtype)
+    return holds & algebras.fits_as_numbers(size, dtype)
+
+
+def deep_log_likelihood(
+    rows: Observations, order: Int[Array, " D"], heights: Float[Array, " gaps"]
+) -> Float[Array, " N"]:
+    """In the faster algebra if the data allow it."""
+    size, dtype = len(order), heights.dtype
+    as_logs = partial(rows_in, algebras.AsLogs())
+    if not algebras.fits_as_numbers(size, dtype):
+        return as_logs(rows, order, heights)
+    as_numbers = partial(rows_in, algebras.AsNumbers(algebras.tilt(size)))
+    return lax.cond(within_range(rows, dtype), as_numbers, as_logs, rows, order, heights)
+
+
+def rows_in(
+    algebra: algebras.Algebra, rows: Observations, order: Int[Array, " D"], heights: Float[Array, " gaps"]
+) -> Float[Array, " N"]:
+    merges = merges_of(order, heights)
+    log_v, present = log_exponents(merges, rows.log_z, rows.present)
+    of_set = partial(log_derivative, algebra, merges, log_v, log_weights(merges, log_v, present))
+    log_cdf = -jnp.where(present[-1], jnp.exp(log_v[-1]), 0)
+    if rows.groups is None:
+        return log_cdf + of_set(rows.active, jnp.zeros_like(log_cdf))
+
+    # One row of a block of n has the exponent V / n, and any of the n may be a group's.
+    log_share = jnp.full_like(log_cdf, -jnp.inf) if rows.log_block_size is None else -rows.log_block_size
+    columns = jnp.arange(len(order))[:, None]
+    leads = rows.active & (rows.groups == columns)
+    rank = jnp.take_along_axis(jnp.cumsum(leads, axis=0) - 1, rows.groups, axis=0)
+
+    def add_group(total: Array, k: Array) -> tuple[Array, None]:
+        members = rows.active & (rank == k)
+        value = lax.cond(members.any(), of_set, lambda *_: jnp.zeros_like(total), members, log_share)
+        return total + jnp.where(members.any(0), value, 0), None
+
+    start = log_cdf if rows.log_placings is None else log_cdf + rows.log_placings
+    return lax.scan(add_group, start, columns[:, 0])[0]
