@@ -107,7 +107,9 @@ class Forest:
         # All trees lie end to end. The gap after each variable is 0 once the tree has been cut there.
         gaps = np.pad(heights.reshape(-1, size - 1).astype(np.float64), ((0, 0), (0, 1))).ravel()
         root_alpha = gaps.reshape(-1, size).max(1)
-        alpha, levels, alphas = np.repeat(root_alpha, size), [], []
+        alpha = np.repeat(root_alpha, size)
+        levels: list[np.ndarray] = []
+        alphas: list[np.ndarray] = []
         while True:
             gaps[gaps == alpha] = 0
             if levels and not gaps.any():

@@ -73,7 +73,7 @@ def draw_tree(rng: np.random.Generator, variables: int, node_weight: float, atom
 
 
 def _draw_shape(rng: np.random.Generator, variables: int, inner_nodes: int) -> list:
-    """Nested lists, uniformly among the shapes with this many inner nodes, by the recursion that counts them."""
+    """Nested lists, uniform among the shapes with this many inner nodes, by the recursion of their count."""
     joins = {}
     for size in range(variables, 1, -1):
         joining = inner_nodes * (*shape_counts(size - 1), 0)[inner_nodes]

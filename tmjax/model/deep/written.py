@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Hashable, Iterator, Mapping, Sequence
+from itertools import pairwise
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
@@ -160,7 +161,7 @@ def with_columns(root: Branch, names: Sequence[Hashable] | None, *, complete: bo
 
 
 def tidied(branch: Branch) -> Any:
-    """A tree of columns without empty or one-child nodes, with children in the order of their first columns."""
+    """A tree of columns without empty or one-child nodes, with children sorted by their first columns."""
     children = [tidied(child) if isinstance(child, Branch) else child for child in branch.children]
     children = [child for child in children if not isinstance(child, Branch) or child.children]
     children.sort(key=lambda child: min(child.leaves()) if isinstance(child, Branch) else child)
@@ -181,5 +182,5 @@ def from_heights(leaves: Sequence[Any], heights: Sequence[float]) -> Any:
         return leaves[0]
     top = max(heights)
     cuts = [0, *(gap + 1 for gap, height in enumerate(heights) if height == top), len(leaves)]
-    spans = zip(cuts, cuts[1:], strict=False)
+    spans = pairwise(cuts)
     return Branch(top, [from_heights(leaves[start:stop], heights[start : stop - 1]) for start, stop in spans])

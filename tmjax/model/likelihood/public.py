@@ -81,12 +81,12 @@ def log_likelihood(
         tree = for_columns(tree, names)
         if tree.order.shape != z.shape[1:]:
             raise InputError(
-                f"z has {z.shape[1]} columns, so it needs one tree of as many variables, but the tree's order "
-                f"has the shape {tree.order.shape}. Batch with jax.vmap."
+                f"z has {z.shape[1]} columns, so it needs one tree of as many variables, but the tree's "
+                f"order has the shape {tree.order.shape}. Batch with jax.vmap."
             )
         return _under_tree(z, tree, times, thresholds, block_size)
-    labels = by_name(labels, names, "labels")
-    labels, alpha0, alpha = (as_array(value) for value in (labels, alpha0, by_label(alpha)))
+    parameters = by_name(labels, names, "labels"), alpha0, by_label(alpha)
+    labels, alpha0, alpha = map(as_array, parameters)  # type: ignore[arg-type]
     check_parameters(labels, alpha0, alpha)
     if labels.shape != z.shape[1:] or alpha0.ndim or alpha.ndim != 1:
         raise InputError(

@@ -6,7 +6,7 @@ column. Scales are constants to autodiff, since the result does not depend on th
 
 import math
 from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -22,7 +22,7 @@ def tilt(variables: int) -> float:
     return 2.0 ** max(0, round(math.log2(variables / 4)))
 
 
-def fits_as_numbers(variables: int, dtype: type) -> bool:
+def fits_as_numbers(variables: int, dtype: Any) -> bool:
     """Whether the lowest power's coefficient stays within `dtype` beside the highest."""
     return (variables - 1) * math.log(4 * tilt(variables)) < 0.9 * math.log(np.finfo(dtype).max)
 
@@ -33,12 +33,12 @@ def log_amplification(largest_exponent: Float[Array | np.ndarray, ""], variables
     return xp.log(xp.maximum((largest_exponent + xp.arange(variables - 1)) / tilt(variables), 1)).sum()
 
 
-def amplification_limit(dtype: type) -> float:
+def amplification_limit(dtype: Any) -> float:
     """Up to this, what underflowed stays below the precision."""
     return -math.log(np.finfo(dtype).tiny / np.finfo(dtype).eps)
 
 
-def _powers(count: int, dtype: type) -> Float[Array, "{count} 1"]:
+def _powers(count: int, dtype: Any) -> Float[Array, "{count} 1"]:
     """The power of u that each coefficient takes, with the first power left out."""
     return jnp.maximum(jnp.arange(count, dtype=dtype) - 1, 0)[:, None]
 
@@ -70,7 +70,7 @@ class AsNumbers(NamedTuple):
     def log_leaf(self) -> float:
         return math.log(self.tau)
 
-    def leaf(self, active: Bool[Array, " sets"], powers: int, dtype: type) -> Float[Array, "powers sets"]:
+    def leaf(self, active: Bool[Array, " sets"], powers: int, dtype: Any) -> Float[Array, "powers sets"]:
         return (jnp.arange(powers)[:, None] == active).astype(dtype)
 
     def has_members(self, polynomial: Array) -> Bool[Array, " sets"]:
@@ -125,7 +125,7 @@ class AsLogs(NamedTuple):
     def log_leaf(self) -> float:
         return 0.0
 
-    def leaf(self, active: Bool[Array, " sets"], powers: int, dtype: type) -> Float[Array, "powers sets"]:
+    def leaf(self, active: Bool[Array, " sets"], powers: int, dtype: Any) -> Float[Array, "powers sets"]:
         return jnp.where(jnp.arange(powers)[:, None] == active, 0, -jnp.inf).astype(dtype)
 
     def has_members(self, polynomial: Array) -> Bool[Array, " sets"]:

@@ -1,17 +1,18 @@
 """Each row's log-likelihood under a tree of any depth: full, censored or Stephenson–Tawn."""
 
 from functools import partial
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
 from tmjax.model.likelihood.deep import algebras
 from tmjax.model.likelihood.deep.merges import log_derivative, log_exponents, log_weights, merges_of
 from tmjax.model.likelihood.observations import Observations
 
 
-def within_range(rows: Observations, dtype: type) -> Bool[Array, ""]:
+def within_range(rows: Observations, dtype: Any) -> Any:
     """Whether the polynomials of every tree can be held as numbers. Works on NumPy arrays too."""
     xp, size = rows.log_z.__array_namespace__(), len(rows.log_z)
     # V is largest under independence.
