@@ -53,7 +53,7 @@ def simulate(seed, rows, labels, alpha0, alpha):
 
 def run(kernel, target, labels=None, devices=None, **plan):
     collector = KeepDraws()
-    (outcome,) = sample(kernel, [target], Plan(**plan), [collector], labels=labels, devices=devices)
+    (outcome,) = sample(kernel, [target], Plan(**plan), [collector], fixed=labels, devices=devices)
     return collector.sample(), outcome
 
 

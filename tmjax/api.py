@@ -1,11 +1,14 @@
 """`fit` and `tally`: from data to a posterior over trees."""
 
+import os
 from collections.abc import Hashable, Sequence
 from typing import Any, Unpack, overload
 
 from tmjax.errors import InputError
 from tmjax.keywords import Options, spelling_out_options
 from tmjax.mcmc.move import Move, Propose
+from tmjax.model.deep.tree import Tree
+from tmjax.model.depths import Depth
 from tmjax.model.priors import Prior
 from tmjax.pipeline import run
 from tmjax.results.fit import Fit
@@ -15,6 +18,7 @@ from tmjax.settings import PRIOR_OPTIONS, read_settings
 
 Moves = Move | Propose | Sequence[Move | Propose | tuple[Propose, float]]
 Clusters = Sequence[Sequence[Hashable]]
+AnyTree = Clusters | Sequence[Any] | Tree | str | os.PathLike[str]
 
 
 @overload
@@ -26,10 +30,11 @@ def fit(
     seed: int = 0,
     *,
     by: None = None,
+    depth: Depth = 2,
     likelihood: str = "full",
     prior: Prior | None = None,
     moves: Moves = (),
-    tree: Clusters | None = None,
+    tree: AnyTree | None = None,
     progress: bool | None = None,
     **options: Unpack[Options],
 ) -> Fit: ...
@@ -42,10 +47,11 @@ def fit(
     seed: int = 0,
     *,
     by: str,
+    depth: Depth = 2,
     likelihood: str = "full",
     prior: Prior | None = None,
     moves: Moves = (),
-    tree: Clusters | None = None,
+    tree: AnyTree | None = None,
     progress: bool | None = None,
     **options: Unpack[Options],
 ) -> Fits[Fit]: ...
@@ -58,10 +64,11 @@ def fit(
     seed: int = 0,
     *,
     by: str | None = None,
+    depth: Depth = 2,
     likelihood: str = "full",
     prior: Prior | None = None,
     moves: Moves = (),
-    tree: Clusters | None = None,
+    tree: AnyTree | None = None,
     progress: bool | None = None,
     **options: Unpack[Options],
 ) -> Fit | Fits[Fit]:
@@ -77,10 +84,12 @@ def fit(
         sampler: "auto", or "paper" for TM-MCMC as published.
         seed: The same seed gives the same draws.
         by: The column that names the site, to fit each site of a long table; "file" for a file a site.
+        depth: 2 for the paper's trees of two levels, or "any" to let the data choose.
         likelihood: "full", "stephenson-tawn", "stephenson-tawn-corrected" (for short blocks) or "censored".
-        prior: By default the paper's. Or set `atom`, `concentration` and `max_clusters` one by one.
+        prior: By default the paper's. Or set its fields, such as `atom`, one by one.
         moves: Moves of your own, added to the sampler's.
-        tree: Clusters of names, such as [["CO", "NO"]], to sample the parameters of that tree alone.
+        tree: To sample the α's of one shape alone: clusters of names such as [["CO", "NO"]], lists nested
+            deeper, a `Tree`, or Newick as text or in a file.
         progress: Show progress bars; by default in a terminal or notebook.
         **options: How to read the data, fit the margins and sample. `help` on this function lists them all.
 
@@ -99,7 +108,9 @@ def fit(
     """
     given = {**options, "block": block, "margins": margins, "sampler": sampler, "seed": seed, "by": by}
     prior = _read_prior(prior, given)
-    return _warned(run(data, read_settings(likelihood, given), prior, moves, tree, progress, keep_draws=True))
+    return _warned(
+        run(data, read_settings(likelihood, given, depth), prior, moves, tree, progress, keep_draws=True)
+    )
 
 
 @overload
@@ -111,10 +122,11 @@ def tally(
     seed: int = 0,
     *,
     by: None = None,
+    depth: Depth = 2,
     likelihood: str = "full",
     prior: Prior | None = None,
     moves: Moves = (),
-    tree: Clusters | None = None,
+    tree: AnyTree | None = None,
     progress: bool | None = None,
     **options: Unpack[Options],
 ) -> Tally: ...
@@ -127,10 +139,11 @@ def tally(
     seed: int = 0,
     *,
     by: str,
+    depth: Depth = 2,
     likelihood: str = "full",
     prior: Prior | None = None,
     moves: Moves = (),
-    tree: Clusters | None = None,
+    tree: AnyTree | None = None,
     progress: bool | None = None,
     **options: Unpack[Options],
 ) -> Fits[Tally]: ...
@@ -143,10 +156,11 @@ def tally(
     seed: int = 0,
     *,
     by: str | None = None,
+    depth: Depth = 2,
     likelihood: str = "full",
     prior: Prior | None = None,
     moves: Moves = (),
-    tree: Clusters | None = None,
+    tree: AnyTree | None = None,
     progress: bool | None = None,
     **options: Unpack[Options],
 ) -> Tally | Fits[Tally]:
@@ -159,10 +173,12 @@ def tally(
         sampler: "auto", or "paper" for TM-MCMC as published.
         seed: The same seed gives the same draws.
         by: The column that names the site, to fit each site of a long table; "file" for a file a site.
+        depth: 2 for the paper's trees of two levels, or "any" to let the data choose.
         likelihood: "full", "stephenson-tawn", "stephenson-tawn-corrected" (for short blocks) or "censored".
-        prior: By default the paper's. Or set `atom`, `concentration` and `max_clusters` one by one.
+        prior: By default the paper's. Or set its fields, such as `atom`, one by one.
         moves: Moves of your own, added to the sampler's.
-        tree: Clusters of names, such as [["CO", "NO"]], to sample the parameters of that tree alone.
+        tree: To sample the α's of one shape alone: clusters of names such as [["CO", "NO"]], lists nested
+            deeper, a `Tree`, or Newick as text or in a file.
         progress: Show progress bars; by default in a terminal or notebook.
         **options: How to read the data, fit the margins and sample. `help` on this function lists them all.
 
@@ -181,7 +197,7 @@ def tally(
     given = {**options, "block": block, "margins": margins, "sampler": sampler, "seed": seed, "by": by}
     prior = _read_prior(prior, given)
     return _warned(
-        run(data, read_settings(likelihood, given), prior, moves, tree, progress, keep_draws=False)
+        run(data, read_settings(likelihood, given, depth), prior, moves, tree, progress, keep_draws=False)
     )
 
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import json
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -15,16 +15,17 @@ from tmjax.errors import InputError
 from tmjax.margins.fit import fit_margins
 from tmjax.margins.options import NONE, parse_terms
 from tmjax.mcmc.kernel import Kernel
-from tmjax.mcmc.move import as_move
+from tmjax.mcmc.move import Move, as_move
 from tmjax.mcmc.run.batches import batches, common_datasets
 from tmjax.mcmc.run.budget import within_memory
 from tmjax.mcmc.run.devices import Placement, on_cpu, place
 from tmjax.mcmc.run.hosts import Hosts
 from tmjax.mcmc.run.sampling import Outcome, kernel_for, sample
 from tmjax.mcmc.target import Target
+from tmjax.model.deep.tree import Tree
+from tmjax.model.deep.tree_option import read_fixed_tree
 from tmjax.model.likelihood_kinds import uses_times
 from tmjax.model.native import untested_jax_notice
-from tmjax.model.partitions import labels_from_clusters
 from tmjax.model.priors import Prior
 from tmjax.posterior.collect import KeepDraws
 from tmjax.posterior.counts import Counts
@@ -41,7 +42,7 @@ def run(
     settings: Settings,
     prior: Prior | None,
     moves: Any,
-    tree: Sequence[Sequence[Hashable]] | None,
+    tree: Any,
     progress: bool | None,
     *,
     keep_draws: bool,
@@ -61,19 +62,23 @@ def run(
     records = prepare(data, settings.data, frechet=frechet, series=series)
     if uses_times(settings.likelihood):
         records = [_with_tie_caution(record) for record in records]
-    unused = _unused_options(settings, prior, fixed_tree=tree is not None, keep_draws=keep_draws)
-    records = [_with_cautions(record, *unused) for record in records]
-    names = records[0].variables
-    clusters = None if tree is None else _named(tree)
-    labels = None if clusters is None else labels_from_clusters(clusters, names)
-    if labels is not None and len(set(labels)) > (prior.max_clusters or len(names)):
+    written, start = (
+        (None, None) if tree is None else read_fixed_tree(tree, records[0].variables, settings.depth)
+    )
+    if isinstance(start, Tree):
+        settings = settings._replace(depth="any")
+    elif start is not None and len(set(start)) > (prior.max_clusters or len(start)):
         raise InputError(
             f"The fixed {flag('tree')} has more clusters than {flag('max_clusters')} allows. Drop one of "
             "the two."
         )
+    if settings.depth != 2:
+        _check_for_any_depth(settings, moves)
+    unused = _unused_options(settings, prior, fixed_tree=tree is not None, keep_draws=keep_draws)
+    records = [_with_cautions(record, *unused) for record in records]
     described = settings.to_dict() | {
         "prior": dataclasses.asdict(prior),
-        "tree": clusters,
+        "tree": written,
         "moves": [m.name for m in moves],
     }
     described = json.loads(json.dumps(described, default=_plain))
@@ -84,13 +89,14 @@ def run(
         margins = fit_margins(records, settings.margins, plan.seed)
         report("fitting the margins", 1, 1)
         datasets = [Evidence(*site, described).dataset for site in zip(records, margins, strict=True)]
-        request = repr((plan, prior, clusters, described["moves"], keep_draws))
+        request = repr((plan, prior, settings.depth, written, described["moves"], keep_draws))
         groups = []
-        for group in batches(
-            common_datasets(datasets, request, hosts), prior, plan.precision, engine=plan.engine
-        ):
+        datasets = common_datasets(datasets, request, hosts)
+        for group in batches(datasets, prior, plan.precision, engine=plan.engine, depth=settings.depth):
             size = next(iter(group.values())).z.shape[1]
-            kernel = kernel_for(plan, size, placement.engine, fixed_tree=labels is not None)
+            kernel = kernel_for(
+                plan, size, placement.engine, fixed_tree=tree is not None, depth=settings.depth
+            )
             groups.append((group, kernel.with_moves(*moves)))
         plan = within_memory(plan, groups, keep_draws, hosts.available_bytes())
         for group, kernel in groups:
@@ -98,7 +104,7 @@ def run(
             targets = list(group.values())
             try:
                 outcomes = sample(
-                    kernel, targets, plan, collectors, numbers=list(group), labels=labels, progress=report
+                    kernel, targets, plan, collectors, numbers=list(group), fixed=start, progress=report
                 )
             except KeyboardInterrupt:
                 if not results:
@@ -127,6 +133,19 @@ def run(
     return Fits({str(records[site].site): results[site] for site in sorted(results)})
 
 
+def _check_for_any_depth(settings: Settings, moves: Sequence[Move]) -> None:
+    if not settings.plan.preset.guided_moves:
+        raise InputError(
+            f"The paper's sampler is for trees of two levels. Leave out {flag('sampler')} for deeper ones."
+        )
+    for move in moves:
+        if move.schedule == "each_cluster":
+            raise InputError(
+                f"Move {move.name} is scheduled for each cluster, which suits two levels only. For trees of "
+                "any depth, make it a random move that picks its own node."
+            )
+
+
 def _unused_options(settings: Settings, prior: Prior, *, fixed_tree: bool, keep_draws: bool) -> list[Caution]:
     """Those that another option leaves nothing to do."""
     margins, plan, reasons = settings.margins, settings.plan, {}
@@ -138,6 +157,10 @@ def _unused_options(settings: Settings, prior: Prior, *, fixed_tree: bool, keep_
         reasons["max_draws"] = f"the run has a fixed length of {plan.fixed_draws:,} draws"
     if prior.concentration is not None and fixed_tree:
         reasons["concentration"] = "the tree is fixed"
+    elif prior.concentration is not None and settings.depth != 2:
+        reasons["concentration"] = f"trees of any depth have a prior of their own, with {flag('node_weight')}"
+    if prior.node_weight != 1 and (fixed_tree or settings.depth == 2):
+        reasons["node_weight"] = "the tree is fixed" if fixed_tree else f"it needs {flag('depth', 'any')}"
     return [
         Caution("unused_option", f"{flag(name)} has no effect, since {why}. Leave it out.")
         for name, why in reasons.items()
@@ -165,18 +188,6 @@ def _with_cautions(record: Record, *cautions: Caution) -> Record:
 
 def _plain(value: Any) -> Any:
     return value.item() if isinstance(value, np.generic) else str(value)
-
-
-def _named(tree: Any) -> list[Any]:
-    """Variables are named by text, also the numbered columns of an array."""
-    if isinstance(tree, str):
-        return [[name.strip() for name in part.split(",")] for part in tree.split("|")]
-    if not isinstance(tree, Iterable):
-        raise InputError(f"tree must list clusters of names, such as [['CO', 'NO']], not {tree!r}.")
-    return [
-        [str(name) for name in part] if isinstance(part, list | tuple | set | np.ndarray) else part
-        for part in tree
-    ]
 
 
 def _describe(

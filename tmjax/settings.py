@@ -12,6 +12,7 @@ from tmjax.data.options import DataOptions
 from tmjax.errors import InputError
 from tmjax.margins.options import MarginOptions
 from tmjax.mcmc.run.plan import Plan
+from tmjax.model.depths import Depth, read_depth
 from tmjax.model.likelihood_kinds import LIKELIHOODS, uses_times
 
 PRIOR_OPTIONS = ("atom", "concentration", "max_clusters", "node_weight")
@@ -25,11 +26,13 @@ class Settings(NamedTuple):
     margins: MarginOptions
     plan: Plan
     likelihood: str
+    depth: Depth = 2
 
     def to_dict(self) -> dict[str, Any]:
         stages = (dataclasses.asdict(stage) for stage in (self.data, self.margins, self.plan))
         return {name: value for stage in stages for name, value in stage.items()} | {
-            "likelihood": self.likelihood
+            "likelihood": self.likelihood,
+            "depth": self.depth,
         }
 
 
@@ -39,12 +42,12 @@ def option_help(options: type) -> dict[str, str]:
     return {name: text[:1].upper() + text[1:] for name, text in lines}
 
 
-def read_settings(likelihood: str, options: Mapping[str, Any]) -> Settings:
+def read_settings(likelihood: str, options: Mapping[str, Any], depth: Any = 2) -> Settings:
     fields = [[field.name for field in dataclasses.fields(stage)] for stage in STAGES]
     known = [name for names in fields for name in names]
     for name in options.keys() - known:
         near = difflib.get_close_matches(
-            name, [*known, *PRIOR_OPTIONS, "likelihood", "prior", "moves", "tree", "progress"], 1
+            name, [*known, *PRIOR_OPTIONS, "likelihood", "depth", "prior", "moves", "tree", "progress"], 1
         )
         raise InputError(
             f"There is no option {name!r}. "
@@ -69,4 +72,4 @@ def read_settings(likelihood: str, options: Mapping[str, Any]) -> Settings:
         stage(**{name: options[name] for name in names if name in options})
         for stage, names in zip(STAGES, fields, strict=True)
     )
-    return Settings(data, margins, plan, likelihood)  # type: ignore[arg-type]
+    return Settings(data, margins, plan, likelihood, read_depth(depth))  # type: ignore[arg-type]

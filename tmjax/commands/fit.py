@@ -20,12 +20,20 @@ def fit_command(
     likelihood: Annotated[
         str, typer.Option(help="full, stephenson-tawn, stephenson-tawn-corrected or censored.")
     ] = "full",
-    tree: Annotated[str | None, typer.Option(help="Sample under this tree alone, e.g. 'CO,NO|O3,T'.")] = None,
+    depth: Annotated[
+        str, typer.Option(help="2 for the paper's two levels, or any to let the data choose.")
+    ] = "2",
+    tree: Annotated[
+        str | None, typer.Option(help="Sample under this tree alone: 'CO,NO|O3,T', or Newick text or file.")
+    ] = None,
     atom: Annotated[float, typer.Option(help="The prior probability that an α is exactly 1.")] = 0.5,
     concentration: Annotated[
         float | None, typer.Option(help="Use a Chinese restaurant prior with this value.")
     ] = None,
     max_clusters: Annotated[int | None, typer.Option(help="Allow no partition with more clusters.")] = None,
+    node_weight: Annotated[
+        float, typer.Option(help="With --depth any, the prior's factor for each node; below 1 favours fewer.")
+    ] = 1.0,
     tally: Annotated[bool, typer.Option("--tally", help="Keep counts and moments, and no draws.")] = False,
     distributed: Annotated[
         bool, typer.Option("--distributed", help="Share chains among the hosts of a SLURM or MPI job.")
@@ -39,7 +47,7 @@ def fit_command(
 ) -> None:
     """Find the trees that the extremes of these files' variables follow, with their probabilities."""
     settings = read_settings(
-        likelihood, {name: value for name, value in options.items() if value is not None}
+        likelihood, {name: value for name, value in options.items() if value is not None}, depth
     )
     check_folder(out, overwrite)
     import jax
@@ -48,7 +56,7 @@ def fit_command(
     from tmjax.model.priors import Prior
     from tmjax.pipeline import run
 
-    prior = Prior(atom=atom, concentration=concentration, max_clusters=max_clusters)
+    prior = Prior(atom=atom, concentration=concentration, max_clusters=max_clusters, node_weight=node_weight)
     if distributed:
         try:
             jax.distributed.initialize()

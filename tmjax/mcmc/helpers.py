@@ -8,6 +8,7 @@ from jax import Array
 from jaxtyping import ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from tmjax.mcmc.randomness import uniforms
+from tmjax.model.loops import get
 
 
 def columns(labels: Array) -> Int[Array, " D"]:
@@ -107,6 +108,14 @@ def choose(uniform: Float[Array, ""], weights: Array) -> Int[Array, ""]:
     index, weights = columns(weights), weights.astype(uniform.dtype)
     before = jnp.where(index < index[:, None], weights, 0).sum(1)
     return jnp.where((weights > 0) & (before <= uniform * weights.sum()), index, 0).max()
+
+
+def choose_among_many(uniform: Float[Array, "2"], weights: Array) -> Int[Array, ""]:
+    """As `choose`, whose work grows as the square: first a group of indices, and then one of those."""
+    width = math.isqrt(len(weights) - 1) + 1
+    groups = jnp.pad(weights.astype(uniform.dtype), (0, -len(weights) % width)).reshape(-1, width)
+    group = choose(uniform[0], groups.sum(1))
+    return group * width + choose(uniform[1], get(groups, group))
 
 
 def subset_of_size(uniform: Float[Array, " D"], members: Bool[Array, " D"], size: Array) -> Bool[Array, " D"]:

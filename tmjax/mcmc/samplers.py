@@ -3,6 +3,9 @@
 import dataclasses
 
 from tmjax.mcmc import moves
+from tmjax.mcmc.deep.add_remove import add_or_remove_node
+from tmjax.mcmc.deep.alphas import node_step, root_jump, subtree_step
+from tmjax.mcmc.deep.regraft import regraft
 from tmjax.mcmc.kernel import Kernel
 from tmjax.mcmc.move import Move
 
@@ -42,3 +45,28 @@ def auto_kernel(variables: int, *, fixed_tree: bool = False, lockstep: bool = Fa
     clusters = dataclasses.replace(_CLUSTERS, weight=max(2, variables / 3))
     split_merge = Move(moves.unscreened_split_merge, 0.6 * tries, name="guided_split_merge")
     return Kernel([*whole_tree, clusters, Move(moves.reallocate, 0.4 * tries), split_merge], lockstep=True)
+
+
+def deep_kernel(variables: int, *, fixed_tree: bool = False, lockstep: bool = False) -> Kernel:
+    """The default moves for trees of any depth, which go with `make_target(z, depth="any")`.
+
+    Args:
+        variables: how many there are. An iteration has about three tries for each.
+        fixed_tree: leave out the moves that change the tree's shape.
+        lockstep: give all chains the same moves in the same order, which suits the batched engine.
+
+    Returns:
+        The kernel.
+    """
+    tries = max(variables, 4)
+    shape_tries = 0 if fixed_tree else tries
+    return Kernel(
+        [
+            Move(root_jump, schedule="once"),
+            Move(node_step, 0.8 * tries, step_size=0.5, max_step_size=4),
+            Move(subtree_step, 0.1 * tries, step_size=0.5, max_step_size=4),
+            Move(add_or_remove_node, 0.5 * shape_tries),
+            Move(regraft, 1.5 * shape_tries),
+        ],
+        lockstep=lockstep,
+    )

@@ -9,12 +9,16 @@ import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Float, Int, Real
 
+from tmjax.base.wording import flag
 from tmjax.errors import InputError
 from tmjax.estimate.frechet_data import FrechetData
+from tmjax.mcmc.deep.space import DEEP_TREES, DeepTrees
 from tmjax.mcmc.partitions import PARTITIONS
 from tmjax.mcmc.space import Space
 from tmjax.mcmc.state import Context
+from tmjax.model.depths import Depth, read_depth
 from tmjax.model.likelihood import Observations, check_data, observe
+from tmjax.model.likelihood.deep.engines import make_deep_engine
 from tmjax.model.likelihood.engine import Engine, NoLikelihood
 from tmjax.model.likelihood.engines import make_engine
 from tmjax.model.likelihood.observations import Dataset
@@ -39,6 +43,11 @@ class Target(NamedTuple):
     engine: Engine
     space: Space = PARTITIONS
 
+    @property
+    def any_depth(self) -> bool:
+        """Whether its states are `Tree`s."""
+        return isinstance(self.space, DeepTrees)
+
 
 def move_context(
     target: Target, *, power: Float[Array, ""], step_size: Float[Array, ""], cluster: Int[Array, ""]
@@ -62,6 +71,7 @@ def make_target(
     thresholds: Float[ArrayLike, " D"] | None = None,
     block_size: Real[ArrayLike, "*#N"] | None = None,
     prior: Prior | None = None,
+    depth: Depth = 2,
     likelihood: bool = True,
     incremental: bool = False,
     dtype: type | None = None,
@@ -74,6 +84,7 @@ def make_target(
         thresholds: for the censored likelihood, as in `tmjax.log_likelihood`.
         block_size: to correct Stephenson–Tawn, as in `tmjax.log_likelihood`.
         prior: by default the paper's.
+        depth: 2 for the paper's trees, whose state is a `State`; "any" for those whose state is a `Tree`.
         likelihood: False samples the prior.
         incremental: use the serial engine, which reuses what a move leaves alone, if the data's range allows.
             This is several times faster for a chain at a time on a CPU. The default is the batched engine.
@@ -87,21 +98,38 @@ def make_target(
     if likelihood:
         data.warn_unless_frechet()
     return target_of(
-        data.dataset, prior or Prior(), likelihood=likelihood, incremental=incremental, dtype=dtype
+        data.dataset,
+        prior or Prior(),
+        depth=read_depth(depth),
+        likelihood=likelihood,
+        incremental=incremental,
+        dtype=dtype,
     )
 
 
 def target_of(
-    dataset: Dataset, prior: Prior, *, likelihood: bool = True, incremental: bool, dtype: type
+    dataset: Dataset,
+    prior: Prior,
+    *,
+    depth: Depth = 2,
+    likelihood: bool = True,
+    incremental: bool,
+    dtype: type,
 ) -> Target:
     """As `make_target`, for data whose margins have been checked or need no check."""
     dataset = dataset._replace(z=(values := np.asarray(dataset.z, float)))
     check_data(*dataset)
     if values.shape[1] < 2 or np.isnan(values).all():
         raise InputError("Dependence needs at least two variables and one observed value.")
+    if depth != 2 and prior.max_clusters is not None:
+        raise InputError(
+            f"{flag('max_clusters')} is for trees of two levels. With {flag('depth', 'any')}, ask for fewer "
+            f"nodes with a {flag('node_weight')} below 1."
+        )
     rows = observe(*dataset)  # type: ignore[arg-type]
     log_pairwise, informative = _pairwise(rows, censored=dataset.thresholds is not None)
-    engine = make_engine(rows, dtype, incremental=incremental) if likelihood else NoLikelihood()
+    make, space = (make_engine, PARTITIONS) if depth == 2 else (make_deep_engine, DEEP_TREES)
+    engine = make(rows, dtype, incremental=incremental) if likelihood else NoLikelihood()
     # They stay on the host, in NumPy, until the runner has chosen their devices.
     as_floats: Any = partial(np.asarray, dtype=dtype)
     return Target(
@@ -110,6 +138,7 @@ def target_of(
         rows=as_floats(informative),
         prior=prior.table(values.shape[1], dtype),
         engine=engine,
+        space=space,
     )
 
 

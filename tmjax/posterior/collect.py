@@ -32,7 +32,8 @@ class KeepDraws:
 
     def enough(self, spent: float) -> bool:
         sample = self.sample()
-        error = max(sample.coclustering_error.max(), sample.partitions.error.max())
+        of_shapes = sample.clade_error if sample.any_depth else sample.partitions.error
+        error = max(sample.coclustering_error.max(), of_shapes.max(initial=0))
         if error > wanted_error(spent) or sample.gap > gap_limit(sample.chains):
             return False
         return diagnose(sample, list(map(str, range(sample.size)))).converged

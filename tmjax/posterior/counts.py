@@ -8,12 +8,15 @@ import numpy as np
 from jaxtyping import Float, Integer
 
 from tmjax.mcmc.run.chunk import Draws
+from tmjax.model.deep.tree import Tree
 from tmjax.model.partitions import count_distinct, together
+from tmjax.posterior.clade_counts import CladeCounts
 from tmjax.posterior.collect import wanted_error
-from tmjax.posterior.diagnostics import AT_ONE, SETTLED, Diagnostics, judge, parameter_names
+from tmjax.posterior.diagnostics import AT_ONE, SETTLED, Diagnostics, judge, pair_quantity, parameter_names
 from tmjax.posterior.draws import sampled_partitions
 
 MOST_LISTED = 200_000
+_PAIRS, _LEAST_VARIANCE = 20, 1e-6
 
 
 class Counts:
@@ -25,6 +28,7 @@ class Counts:
         together: by chain, the draws in which each pair shares a cluster.
         moments: by chain, the sum, the sum of squares and the count at 1 of each of `parameter_names`.
         squared_steps: by chain, the sum of their squared changes from one draw to the next.
+        clades: the counts of clades, and the moments of the pairs' α's.
     """
 
     def __init__(self, most: int = MOST_LISTED) -> None:
@@ -35,6 +39,8 @@ class Counts:
         self.moments: Any = 0
         self.squared_steps: Any = 0
         self._last: np.ndarray | None = None
+        self.clades: Any = None
+        self.any_depth = False
 
     def add(self, draws: Draws) -> None:
         forest = draws.states.forest()
@@ -45,6 +51,9 @@ class Counts:
         self.squared_steps += (steps**2).sum(1)
         self._last = values[:, -1:].copy()
         self.together += np.stack([together(chain) for chain in forest.clusters])
+        self.any_depth = isinstance(draws.states, Tree)
+        self.clades = self.clades or CladeCounts(len(values), forest.size)
+        self.clades.add(forest)
         self._visit("tree", forest.labels)
         self._visit("partition", sampled_partitions(draws.states, forest)[..., None, :])
 
@@ -57,8 +66,10 @@ class Counts:
             while len(shape) > size and shape.endswith(empty_level):
                 shape = shape[:-size]
             visits[shape] += count
-        if len(visits) > self.most:
-            self.visits[kind] = Counter(dict(heapq.nlargest(self.most // 2, visits.items(), lambda x: x[1])))
+        # Deep trees are longer to write, and seldom repeat.
+        most = max(2, self.most // 10) if levels.shape[2] > 1 else self.most
+        if len(visits) > most:
+            self.visits[kind] = Counter(dict(heapq.nlargest(most // 2, visits.items(), lambda x: x[1])))
             self.forgotten[kind] += visits.total() - self.visits[kind].total()
 
     def diagnose(self, names: list[str]) -> Diagnostics:
@@ -74,8 +85,34 @@ class Counts:
             (m, None, None, AT_ONE) if fixed else (m, r, n, "")
             for m, r, n, fixed in zip(mean.mean(0), r_hat, ess, settled, strict=True)
         ]
-        gap = float(np.ptp(self.together, axis=0).max() / self.draws)
-        return judge(dict(zip(parameter_names(names), rows, strict=True)), gap, len(mean), self.draws)
+        named = dict(zip(parameter_names(names, self.any_depth), rows, strict=True))
+        gap = float(np.ptp(self._probabilities(), axis=0).max())
+        of_pairs = self._pair_rows(names) if self.any_depth else {}
+        return judge(named | of_pairs, gap, len(mean), self.draws, self.any_depth)
+
+    def _probabilities(self) -> Float[np.ndarray, "chains events"]:
+        """Those on which the chains must agree."""
+        pairs = self.together.reshape(len(self.together), -1)
+        return (np.hstack([pairs, self.clades.visits]) if self.any_depth else pairs) / self.draws
+
+    def _pair_rows(self, names: list[str]) -> dict[str, tuple]:
+        """The pairs whose α's differ most between the chains."""
+        first, second = np.triu_indices(len(names), 1)
+        mean, mean_square = self.clades.pair_sums[..., first, second] / self.draws
+        within, between = np.maximum(mean_square - mean**2, 0).mean(0), mean.var(0, ddof=1)
+        r_hat = np.sqrt((self.draws - 1) / self.draws * (1 + between / np.maximum(within, 1e-12)))
+        worst = np.unique(-between.round(12), return_index=True)[1][:_PAIRS]
+        # A pair that is nearly always at 1 has no spread to judge by.
+        return {
+            pair_quantity(names[first[k]], names[second[k]]): (
+                mean[:, k].mean(),
+                r_hat[k],
+                None,
+                "no steps kept",
+            )
+            for k in worst
+            if within[k] + between[k] > _LEAST_VARIANCE
+        }
 
     def _effective_size(
         self, within: Float[np.ndarray, " P"], between: Float[np.ndarray, " P"]
@@ -90,6 +127,6 @@ class Counts:
         return np.fmin(np.minimum(from_chain_means, total), from_lag_one)
 
     def enough(self, spent: float) -> bool:
-        error = (self.together / self.draws).std(0, ddof=1).max() / np.sqrt(len(self.together))
+        error = self._probabilities().std(0, ddof=1).max() / np.sqrt(len(self.together))
         names = list(map(str, range(self.together.shape[1])))
         return error <= wanted_error(spent) and self.diagnose(names).converged

@@ -10,6 +10,7 @@ from jaxtyping import Float
 from numpyro.diagnostics import effective_sample_size, gelman_rubin, split_gelman_rubin
 from scipy.special import ndtri
 
+from tmjax.base.wording import listing
 from tmjax.model.trees import Forest, Node, nest
 from tmjax.posterior.draws import Sample
 
@@ -39,7 +40,8 @@ class Diagnostics:
 
     Attributes:
         table: split R-hat and effective sample size by quantity. Both are absent where `note` says why.
-        gap: the largest difference between chains in any pair's co-clustering probability.
+        gap: the largest difference between chains in any pair's co-clustering probability, and for trees
+            of any depth in any clade's probability.
         problems: the checks that failed, in words.
     """
 
@@ -54,10 +56,12 @@ class Diagnostics:
 
 def diagnose(sample: Sample, names: Sequence[str]) -> Diagnostics:
     rows = {name: _mixing(values, parameter) for name, values, parameter in _quantities(sample, names)}
-    return judge(rows, sample.gap, sample.chains, sample.draws)
+    return judge(rows, sample.gap, sample.chains, sample.draws, sample.any_depth)
 
 
-def judge(rows: Mapping[str, tuple], gap: float, chains: int, draws: int) -> Diagnostics:
+def judge(
+    rows: Mapping[str, tuple], gap: float, chains: int, draws: int, any_depth: bool = False
+) -> Diagnostics:
     """`rows` holds each quantity's mean, R-hat, effective sample size and note."""
     table = pd.DataFrame(
         list(rows.values()), pd.Index(rows, name="quantity"), ["mean", "r_hat", "ess", "note"]
@@ -67,7 +71,8 @@ def judge(rows: Mapping[str, tuple], gap: float, chains: int, draws: int) -> Dia
     if draws < _FEWEST_DRAWS or draws * chains < MIN_ESS:
         problems.append(f"there are too few draws to tell ({draws} a chain)")
     if gap > gap_limit(chains):
-        problems.append(f"they differ by up to {gap:.2f} in the probability that a pair shares a cluster")
+        event = "of a clade or a cluster" if any_depth else "that a pair shares a cluster"
+        problems.append(f"they differ by up to {gap:.2f} in the probability {event}")
     stuck = table.note == STUCK
     if stuck.any():
         problems.append(f"each is stuck at its own value of {table.index[stuck][0]}")
@@ -78,26 +83,52 @@ def judge(rows: Mapping[str, tuple], gap: float, chains: int, draws: int) -> Dia
     return Diagnostics(table, gap, tuple(problems))
 
 
-def parameter_names(variables: Sequence[str]) -> list[str]:
-    return ["α0", *(f"α0·α_k of {name}" for name in variables)]
+def parameter_names(variables: Sequence[str], any_depth: bool = False) -> list[str]:
+    return ["α0", *(f"α above {name}" if any_depth else f"α0·α_k of {name}" for name in variables)]
 
 
-def parameter_series(forest: Forest, variables: Sequence[str]) -> Iterator[tuple[str, np.ndarray]]:
+def pair_quantity(first: str, second: str) -> str:
+    return f"α of {first} and {second}"
+
+
+def parameter_series(
+    forest: Forest, variables: Sequence[str], any_depth: bool = False
+) -> Iterator[tuple[str, np.ndarray]]:
     """The α of the root, and that of each variable's parent, which mean the same in every tree."""
     series = [forest.root_alpha, *np.moveaxis(forest.parent_alpha, -1, 0)]
-    return zip(parameter_names(variables), series, strict=True)
+    return zip(parameter_names(variables, any_depth), series, strict=True)
 
 
 def _quantities(sample: Sample, names: Sequence[str]) -> Iterator[tuple[str, np.ndarray, bool]]:
     yield "log-likelihood", sample.log_likelihood, False
     yield "clusters", sample.forest.cluster_count, False
-    for name, values in parameter_series(sample.forest, names):
+    for name, values in parameter_series(sample.forest, names, sample.any_depth):
         yield name, values, True
+    if sample.any_depth:
+        yield from _clades_and_pairs(sample, names)
+        return
     first, second = np.triu_indices(sample.size, 1)
     error = sample.coclustering_error[first, second]
     for pair in np.argsort(-error, kind="stable")[: min(_PAIRS, np.count_nonzero(error))]:
         i, j = first[pair], second[pair]
         yield f"{names[i]} with {names[j]}", sample.forest.share_cluster([i, j]), False
+
+
+def _clades_and_pairs(sample: Sample, names: Sequence[str]) -> Iterator[tuple[str, np.ndarray, bool]]:
+    """Of each kind, those with the largest Monte Carlo errors."""
+    visits, shape = sample.clades, sample.log_likelihood.shape
+    yield "inner nodes", 1 + np.bincount(visits.tree, minlength=np.prod(shape)).reshape(shape), False
+    error = sample.clade_error
+    for clade in np.argsort(-error, kind="stable")[: min(_PAIRS, np.count_nonzero(error))]:
+        members = [names[column] for column in np.flatnonzero(visits.members[clade])]
+        has_it = np.bincount(visits.tree[visits.clade == clade], minlength=np.prod(shape))
+        yield f"clade {clade + 1} ({listing(members, 4)})", has_it.reshape(shape), False
+    first, second = np.triu_indices(sample.size, 1)
+    error = sample.pair_alpha_error[first, second]
+    # The pairs across one node share their α, and one of them stands for all.
+    distinct = np.unique(-error.round(9), return_index=True)[1]
+    for i, j in zip(first[distinct[:_PAIRS]], second[distinct[:_PAIRS]], strict=True):
+        yield pair_quantity(names[i], names[j]), sample.forest.meeting_alpha([i, j]), True
 
 
 def _mixing(values: np.ndarray, parameter: bool) -> tuple[float, float | None, float | None, str]:

@@ -9,10 +9,14 @@ from jaxtyping import Float, Int, Integer
 
 from tmjax.mcmc.run.chunk import Draws
 from tmjax.mcmc.state import State
+from tmjax.model.deep.tree import Tree
 from tmjax.model.partitions import count_distinct, together
 from tmjax.model.trees import Forest
+from tmjax.posterior.clades import CladeVisits, clade_visits, pair_moments
 
 _BATCHES = 20
+# Of a table of chains by clades.
+_MOST_CELLS = 20_000_000
 
 
 def sampled_partitions(states: Any, forest: Forest) -> Integer[np.ndarray, "chains draws D"]:
@@ -70,6 +74,11 @@ class Sample:
         return cls(draws.states.forest(), np.asarray(draws.log_likelihood), draws.states)
 
     @property
+    def any_depth(self) -> bool:
+        """Whether the sampler's states were trees of any depth."""
+        return isinstance(self.states, Tree)
+
+    @property
     def tree(self) -> Integer[np.ndarray, "chains draws D"]:
         """Each variable's cluster in the tree, named by its first column."""
         return self.forest.clusters
@@ -117,16 +126,19 @@ class Sample:
 
     def _rank(self, levels: Integer[np.ndarray, "chains draws levels D"]) -> Ranking:
         distinct, counts, rank = count_distinct(levels.reshape(self.chains * self.draws, -1))
-        sizes = np.bincount(self.batch.ravel())
-        cells, visits = np.unique(rank * len(sizes) + self.batch.ravel(), return_counts=True)
-        squares = np.bincount(cells // len(sizes), visits**2 / sizes[cells % len(sizes)]) / rank.size
-        probability = counts / rank.size
+        squares, probability = self._mean_square(rank, self.batch.ravel()), counts / rank.size
         return Ranking(
             levels=distinct.reshape(-1, *levels.shape[2:]),
             probability=probability,
             error=self._error(squares, probability),
             rank=rank.reshape(self.batch.shape),
         )
+
+    def _mean_square(self, kind: Int[np.ndarray, " visits"], batch: Int[np.ndarray, " visits"]) -> np.ndarray:
+        """Over the batches, of each kind's share of the batch's draws."""
+        sizes = np.bincount(self.batch.ravel())
+        cells, visits = np.unique(kind * len(sizes) + batch, return_counts=True)
+        return np.bincount(cells // len(sizes), visits**2 / sizes[cells % len(sizes)]) / sizes.sum()
 
     def _error(self, mean_square: np.ndarray, mean: np.ndarray) -> np.ndarray:
         batches = self.batch.max() + 1
@@ -156,9 +168,58 @@ class Sample:
         counts, sizes = self._together
         return self._error((counts**2 / sizes[:, None, None]).sum(0) / sizes.sum(), self.coclustering)
 
+    @cached_property
+    def clades(self) -> CladeVisits:
+        """The distinct clades, and where the draws have them, with the chains joined."""
+        return clade_visits(self.forest.ravel())
+
+    @cached_property
+    def clade_probability(self) -> Float[np.ndarray, " clades"]:
+        """The share of the draws that have each of `clades`."""
+        return np.bincount(self.clades.clade) / (self.chains * self.draws)
+
+    @cached_property
+    def clade_error(self) -> Float[np.ndarray, " clades"]:
+        """The Monte Carlo error of `clade_probability`."""
+        squares = self._mean_square(self.clades.clade, self.batch.ravel()[self.clades.tree])
+        return self._error(squares, self.clade_probability)
+
+    @cached_property
+    def _pair_sums(self) -> Float[np.ndarray, "batches D D"]:
+        return pair_moments(self.forest.ravel(), self.clades, self.batch.ravel())
+
     @property
+    def pair_alpha(self) -> Float[np.ndarray, "D D"]:
+        """The posterior mean of the α at which each pair meets; 0 on the diagonal."""
+        return self._pair_sums.sum(0) / (self.chains * self.draws)
+
+    @property
+    def pair_alpha_error(self) -> Float[np.ndarray, "D D"]:
+        """The Monte Carlo error of `pair_alpha`."""
+        sizes = np.bincount(self.batch.ravel())
+        return self._error((self._pair_sums**2 / sizes[:, None, None]).sum(0) / sizes.sum(), self.pair_alpha)
+
+    @cached_property
     def gap(self) -> float:
-        """The largest difference between chains in any pair's co-clustering; between halves, of one chain."""
+        """The largest difference between chains in a probability; between halves, of one chain.
+
+        That is any pair's of sharing a cluster, and for trees of any depth also any clade's.
+        """
+        return (
+            max(self._coclustering_gap(), self._clade_gap()) if self.any_depth else self._coclustering_gap()
+        )
+
+    def _clade_gap(self) -> float:
+        parts = max(self.chains, min(2, self.draws))
+        part = np.arange(self.chains * self.draws) * parts // (self.chains * self.draws)
+        # With thousands of chains the rarest clades, which come last, are left out to bound the memory.
+        common = self.clades.clade < _MOST_CELLS // parts
+        visits = CladeVisits(
+            self.clades.members[: _MOST_CELLS // parts], *(x[common] for x in self.clades[1:])
+        )
+        return float(np.ptp(visits.sums(part) / np.bincount(part)[:, None], axis=0).max(initial=0))
+
+    def _coclustering_gap(self) -> float:
         if self.chains > 1 or self.draws < 2:
             return float(np.ptp(self.coclustering_by_chain, axis=0).max())
         first, second = (together(half) / len(half) for half in np.array_split(self.tree[0], 2))

@@ -6,7 +6,7 @@ each draw of the margins a shift of each α, on the logit scale. Nothing flows b
 trees keep their probabilities.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -14,15 +14,14 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 from scipy.special import expit, logit
 
-from tmjax.base.wording import flag
-from tmjax.errors import InputError
 from tmjax.model.likelihood import Observations, observe
+from tmjax.model.likelihood.deep.rows import deep_log_likelihood
 from tmjax.model.likelihood.general import row_log_likelihood
 from tmjax.model.likelihood.observations import distinct_rows
 from tmjax.model.trees import Forest
 from tmjax.posterior.evidence import Evidence
 
-_TREES, _FEWEST_TREES, _ROWS_AT_ONCE = 256, 8, 128
+_TREES, _FEWEST_TREES, _ROWS_AT_ONCE, _DEEP_ROWS_AT_ONCE = 256, 8, 128, 32
 # In log z. Drawn ranks can end short of a value in the data, which would move it infinitely far.
 _LARGEST_CHANGE = 2.0
 
@@ -123,31 +122,30 @@ def log_likelihood_changes(evidence: Evidence, forest: Forest) -> Float[np.ndarr
 
 def _slopes(seen: Observations, forest: Forest) -> Float[np.ndarray, "trees D N"]:
     """Of each tree's log-likelihood by each log z."""
-    if forest.levels > 1:
-        raise InputError(
-            f"There is a likelihood for trees of two levels only. Use {flag('margin_uncertainty', False)}."
-        )
     size, length = seen.log_z.shape
     trees = np.pad(np.arange(len(forest)), (0, -len(forest) % _TREES), "edge")
-    states = forest.clusters[trees].astype(np.int32), forest.root_alpha[trees], forest.ratios[trees, 0]
+    if forest.levels > 1:
+        states: tuple = forest[trees].to_heights()
+        at_once = _DEEP_ROWS_AT_ONCE
+    else:
+        states = forest.clusters[trees].astype(np.int32), forest.root_alpha[trees], forest.ratios[trees, 0]
+        at_once = _ROWS_AT_ONCE
     slopes = np.empty((len(forest), size, length), np.float32)
     with jax.enable_x64(True):
-        for start in range(0, length, _ROWS_AT_ONCE):
+        for start in range(0, length, at_once):
             # Always the same shape, so that one program serves all data of this many variables.
-            rows = np.minimum(start + np.arange(_ROWS_AT_ONCE), length - 1)
+            rows = np.minimum(start + np.arange(at_once), length - 1)
             part = jax.tree.map(lambda values, rows=rows: values[..., rows], seen)
             slopes[..., rows] = np.asarray(_slopes_of_rows(part, *states))[: len(forest)]
     return slopes
 
 
 @jax.jit
-def _slopes_of_rows(
-    seen: Observations,
-    labels: Int[Array, "trees D"],
-    alpha0: Float[Array, " trees"],
-    alpha: Float[Array, "trees D"],
-) -> Float[Array, "trees D N"]:
-    def total(log_z: Float[Array, "D N"], tree: tuple[Array, Array, Array]) -> Float[Array, ""]:
-        return row_log_likelihood(seen._replace(log_z=log_z), *tree).sum()
+def _slopes_of_rows(seen: Observations, *trees: Array) -> Float[Array, "trees D N"]:
+    """`trees` are orders and heights, or the labels, α0 and α_k of two levels."""
+    by_row: Any = deep_log_likelihood if len(trees) == 2 else row_log_likelihood
 
-    return jax.lax.map(lambda tree: jax.grad(total)(seen.log_z, tree), (labels, alpha0, alpha))
+    def total(log_z: Float[Array, "D N"], tree: tuple[Array, ...]) -> Float[Array, ""]:
+        return by_row(seen._replace(log_z=log_z), *tree).sum()
+
+    return jax.lax.map(lambda tree: jax.grad(total)(seen.log_z, tree), trees)

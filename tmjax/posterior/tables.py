@@ -62,10 +62,11 @@ def summary_table(sample: Sample, shifted: Forest | None, names: Sequence[str], 
     in_cluster = forest.parent_alpha < forest.root_alpha[..., None]
     # Whether the root is at 1, and whether there is a cluster: for the root any, for a variable its own.
     clustered = [in_cluster.any(axis=-1), *np.moveaxis(in_cluster, -1, 0)]
-    others = {} if shifted is None else dict(parameter_series(shifted, names))
+    others = {} if shifted is None else dict(parameter_series(shifted, names, sample.any_depth))
     rows = {}
-    for (name, values), has_cluster in zip(parameter_series(forest, names), clustered, strict=True):
-        rows[name] = _estimate(values, others.get(name), 2 * (values == 1) + has_cluster, level)
+    series = parameter_series(forest, names, sample.any_depth)
+    for (name, values), has_cluster in zip(series, clustered, strict=True):
+        rows[name] = estimate(values, others.get(name), 2 * (values == 1) + has_cluster, level)
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("parameter")
 
 
@@ -73,7 +74,7 @@ def parameter_table(
     sample: Sample, shifted: Forest | None, names: Sequence[str], top: int | None, level: float
 ) -> pd.DataFrame:
     check_top(top)
-    rows = []
+    rows, below_root = [], "α" if sample.any_depth else "α0·α_k"
     for rank in range(len(sample.trees.labels[:top])):
         visits = sample.trees.rank == rank
         for parameter in tree_parameters(sample, rank):
@@ -81,15 +82,15 @@ def parameter_table(
             values = np.concatenate(parameter.chains)
             others = None if shifted is None else shifted.node_alpha(parameter.node)[visits]
             rows.append(
-                {"rank": rank + 1, "parameter": "α0·α_k" if parameter.cluster else "α0"}
+                {"rank": rank + 1, "parameter": below_root if parameter.cluster else "α0"}
                 | {"cluster": [names[i] for i in parameter.cluster]}
-                | _estimate(values, others, values == 1, level)
+                | estimate(values, others, values == 1, level)
                 | {"gelman_rubin": r_hat, "note": note}
             )
     return pd.DataFrame(rows).astype({"gelman_rubin": "Float64"})
 
 
-def _estimate(
+def estimate(
     values: Float[np.ndarray, "*draws"],
     shifted: Float[np.ndarray, "*draws"] | None,
     structure: Shaped[np.ndarray, "*draws"],

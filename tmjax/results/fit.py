@@ -14,9 +14,12 @@ import pandas as pd
 from tmjax.cautions import Caution
 from tmjax.data.record import Record
 from tmjax.margins.margins import Margins
-from tmjax.model.trees import Forest
+from tmjax.model.deep.written import Branch
+from tmjax.model.trees import Forest, nest
 from tmjax.posterior import tables
 from tmjax.posterior.adequacy import Adequacy, judge_adequacy
+from tmjax.posterior.clade_tables import clade_table, pair_table
+from tmjax.posterior.consensus import named_shape
 from tmjax.posterior.diagnostics import Diagnostics, diagnose
 from tmjax.posterior.draws import Ranking, Sample
 from tmjax.posterior.evidence import Evidence
@@ -81,6 +84,10 @@ class Fit(Result):
         wanted = self._has_margins_posterior if margin_uncertainty is None else margin_uncertainty
         if not wanted or self.margins.known:
             return None
+        return self._under_uncertain_margins
+
+    @cached_property
+    def _under_uncertain_margins(self) -> Forest:
         return under_uncertain_margins(self.sample.forest, self._alpha_shifts())
 
     @property
@@ -164,6 +171,54 @@ class Fit(Result):
         """
         return tables.matrix_table(self.sample.coclustering, self.variables)
 
+    def clades(
+        self, least: float = 0.02, level: float = 0.95, *, margin_uncertainty: bool | None = None
+    ) -> pd.DataFrame:
+        """The groups of variables that have a node to themselves, most probable first.
+
+        Args:
+            least: the lowest probability to list.
+            level: the probability of the equal-tailed intervals.
+            margin_uncertainty: as in `summary`.
+
+        Returns:
+            A row a clade, by rank from 1: the `clade` as text, its `size`, its `probability` with the Monte
+            Carlo error `mc_error`, the `median`, `lower` and `upper` of its α in the draws that have it, and
+            its `members` as a list of names.
+        """
+        return clade_table(self.sample, self._shifted(margin_uncertainty), self.variables, least, level)
+
+    def pair_alpha(
+        self, level: float = 0.95, *, matrix: bool = False, margin_uncertainty: bool | None = None
+    ) -> pd.DataFrame:
+        """The strength of each pair's dependence, averaged over trees. 1 is independence.
+
+        Args:
+            level: the probability of the equal-tailed intervals.
+            matrix: give the means alone, as a table of variables by variables with 0 on the diagonal.
+            margin_uncertainty: as in `summary`.
+
+        Returns:
+            A row for each `first` and `second` variable, in the order of the columns, with the `mean`,
+            `median`, `lower` and `upper` of the α of the node where the two meet.
+        """
+        if matrix:
+            return tables.matrix_table(self._mean_pair_alpha(), self.variables)
+        return pair_table(self.sample, self._shifted(margin_uncertainty), self.variables, level)
+
+    def _mean_pair_alpha(self) -> np.ndarray:
+        return self.sample.pair_alpha
+
+    def _typical_alphas(self) -> tuple[float, pd.Series]:
+        return float(np.median(self.sample.alpha0)), self.clades(0.5, margin_uncertainty=False)["median"]
+
+    def _top_trees(self, top: int) -> list[Branch]:
+        def with_medians(rank: int, levels: np.ndarray) -> Branch:
+            draws = self.sample.forest[self.sample.trees.rank == rank]
+            return named_shape(nest(levels), self.variables, lambda node: np.median(draws.node_alpha(node)))
+
+        return [with_medians(rank, levels) for rank, levels in enumerate(self.sample.trees.levels[:top])]
+
     def summary(self, level: float = 0.95, *, margin_uncertainty: bool | None = None) -> pd.DataFrame:
         """The strength of dependence, averaged over trees. 1 is independence.
 
@@ -173,9 +228,9 @@ class Fit(Result):
                 they do, except in a fit that was saved in format 1.
 
         Returns:
-            A row for α0, then one for the α0·α_k of each variable's cluster (α0 where it stands alone). The
-            columns are `median`, `lower`, `upper`, `mean`, `sd`, the probability `p_at_1` of exactly 1, and
-            those of `diagnostics`.
+            A row for α0, then one for the α0·α_k of each variable's cluster (α0 where it stands alone), which
+            at any depth is the α of the node above it. The columns are `median`, `lower`, `upper`, `mean`,
+            `sd`, the probability `p_at_1` of exactly 1, and those of `diagnostics`.
         """
         table = tables.summary_table(self.sample, self._shifted(margin_uncertainty), self.variables, level)
         return table.join(self._diagnostics.table[["r_hat", "ess", "note"]])
@@ -312,7 +367,7 @@ class Fit(Result):
 
         Returns:
             What the command prints as JSON: the top 100 trees, of which 10 have their `parameters`, the
-            pairs, the α's, the diagnostics, the warnings and the settings.
+            clades, the consensus, the pairs, the α's, the diagnostics, the warnings and the settings.
         """
         content = super().to_dict()
         for row in plain_rows(self.parameters(_TREES_WITH_PARAMETERS)):

@@ -6,11 +6,18 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from tmjax.cautions import Caution
 from tmjax.data.record import Record
 from tmjax.margins.margins import Margins
+from tmjax.model.deep.newick import to_newick
+from tmjax.model.deep.tree import Tree
+from tmjax.model.deep.written import Branch
+from tmjax.model.depths import Depth
+from tmjax.posterior.consensus import consensus_tree
 from tmjax.posterior.diagnostics import Diagnostics
+from tmjax.posterior.tables import describe
 from tmjax.results import notebook
 from tmjax.results.sampling_cautions import sampling_cautions
 from tmjax.results.timing_cautions import short_block_cautions
@@ -50,6 +57,38 @@ class Result(ABC):
     @abstractmethod
     def summary(self) -> pd.DataFrame: ...
 
+    @abstractmethod
+    def clades(self, least: float = 0.02) -> pd.DataFrame: ...
+
+    @abstractmethod
+    def _mean_pair_alpha(self) -> Float[np.ndarray, "D D"]: ...
+
+    @abstractmethod
+    def _top_trees(self, top: int) -> list[Branch]:
+        """Those of `trees`, with names for leaves, and with α's if they are known."""
+
+    @abstractmethod
+    def _typical_alphas(self) -> tuple[float, pd.Series]:
+        """The α of the root, and that of each row of `clades(0.5)`, as the tables give them."""
+
+    def consensus(self) -> Tree:
+        """Sum the posterior up in one tree, by the majority rule.
+
+        Returns:
+            The tree of the clades whose probability is above ½. Each node has the median α of the draws that
+            have its clade, or in a tally the mean, but never more than its parent's.
+        """
+        (root_alpha, alphas), clades = self._typical_alphas(), self.clades(0.5)
+        majority = clades.probability > 0.5
+        return consensus_tree(
+            self.variables, root_alpha, list(clades.members[majority]), list(alphas[majority])
+        )
+
+    @property
+    def depth(self) -> Depth:
+        """2 for the paper's trees of two levels, or "any"."""
+        return self.settings.get("depth", 2)
+
     @property
     def variables(self) -> list[str]:
         """The names of the variables, in the order of every array and table."""
@@ -67,7 +106,7 @@ class Result(ABC):
 
     @property
     def gap(self) -> float:
-        """The largest difference between chains in any pair's co-clustering probability."""
+        """The largest difference between chains in any co-clustering or, at any depth, clade probability."""
         return self._diagnostics.gap
 
     def diagnostics(self) -> pd.DataFrame:
@@ -95,7 +134,9 @@ class Result(ABC):
         if len(self.variables) == 2:
             alpha = self._typical_root_alpha()
             notes.append(f"With two variables there is only one tree, the logistic model, with {alpha}.")
-        if self.settings["tree"] is not None:
+        if self.settings["tree"] is not None and self.depth != 2:
+            notes.append("The shape of the tree was fixed, and only its α's were sampled.")
+        elif self.settings["tree"] is not None:
             notes.append("The partition was fixed. A cluster whose α_k is 1 counts as its members alone.")
         return notes
 
@@ -115,18 +156,26 @@ class Result(ABC):
         """Summarise the result in plain values.
 
         Returns:
-            What the command prints as JSON: the top 100 trees, the pairs, the α's, the diagnostics, the
-            warnings and the settings.
+            What the command prints as JSON: the top 100 trees, the clades, the consensus, the pairs, the
+            α's, the diagnostics, the warnings and the settings.
         """
         record, left_out = self.record, self.record.left_out
-        trees = self.trees(TOP_TREES).drop(columns="tree")
+        trees = plain_rows(self.trees(TOP_TREES).drop(columns="tree"))
+        column = {name: place for place, name in enumerate(self.variables)}
+        for row, tree in zip(trees, self._top_trees(TOP_TREES), strict=True):
+            row["clades"] = [sorted(node.leaves(), key=column.__getitem__) for node in tree.branches()][1:]
+            row["newick"] = to_newick(tree)
         return {
             "variables": self.variables,
             "n_blocks": self.n_blocks,
             "converged": self.converged,
             "warnings": self.warnings,
             "cautions": plain_cautions(self.cautions),
-            "trees": plain_rows(trees),
+            "depth": self.depth,
+            "trees": trees,
+            "clades": plain_rows(self.clades().drop(columns=["clade", "size"])),
+            "consensus": self.consensus().to_newick(),
+            "pair_alpha": self._mean_pair_alpha().tolist(),
             "coclustering": self.coclustering().to_numpy().tolist(),
             "summary": plain_rows(self.summary().reset_index()),
             "gap": self.gap,
@@ -147,6 +196,9 @@ class Result(ABC):
     def __repr__(self) -> str:
         best = self.trees(1).iloc[0]
         state = "converged" if self.converged else "NOT converged"
+        if self.depth != 2:
+            shape = describe(self.consensus().forest().labels, self.variables)
+            return f"<{self._extent()}, {state}; consensus tree: {shape}>"
         return f"<{self._extent()}, {state}; most probable tree ({best.probability:.2f}): {best.tree}>"
 
     def _repr_html_(self) -> str:
@@ -158,6 +210,9 @@ class Result(ABC):
             "The most probable trees; bars separate clusters": trees.drop(columns="clusters"),
             "Averaged over trees; 1 is independence": alphas,
         }
+        if self.depth != 2:
+            clades = self.clades(0.5).drop(columns=["members", "size"])
+            tables = {"The clades of the consensus tree, with their α's; 1 is independence": clades}
         heading = f"{self._extent()} of {len(self.variables)} variables. {state}"
         return notebook.summary_html(heading, self.warnings, tables)
 

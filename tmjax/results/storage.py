@@ -20,11 +20,12 @@ from tmjax.margins.margins import Margins
 from tmjax.margins.storage import with_tuples
 from tmjax.mcmc.run.chunk import Draws
 from tmjax.mcmc.state import State
+from tmjax.model.deep.tree import Tree
 from tmjax.posterior.draws import Sample
 from tmjax.posterior.margin_error import AlphaShifts
 from tmjax.results.migration import from_format_1
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _HEADER = {
     "tmjax_format_version": FORMAT_VERSION,
     "inference_library": "tmjax",
@@ -55,9 +56,7 @@ def fit_to_datatree(fit: SavedFit) -> xr.DataTree:
     statistics = {
         "total_log_likelihood": (_PER_DRAW, sample.log_likelihood),
         "tree": (_PER_VARIABLE, sample.tree),
-        "partition": (_PER_VARIABLE, sample.partition),
-        "partition_alpha0": (_PER_DRAW, sample.sampler_alpha0),
-        "partition_alpha": (_PER_VARIABLE, sample.alpha),
+        **_states_to_arrays(sample),
     }
     observed = {"z": (("block", "column"), fit.margins.z.to_numpy())}
     groups = {
@@ -72,6 +71,27 @@ def fit_to_datatree(fit: SavedFit) -> xr.DataTree:
         below = ("margin_draw", "level", "column"), shifts.below
         groups["alpha_shifts"] = xr.Dataset({"root": ("margin_draw", shifts.root), "below": below})
     return xr.DataTree.from_dict(groups)
+
+
+def _states_to_arrays(sample: Sample) -> dict[str, Any]:
+    if sample.any_depth:
+        return {
+            "tree_order": ((*_PER_DRAW, "place"), sample.states.order),
+            "tree_heights": ((*_PER_DRAW, "gap"), sample.states.heights),
+        }
+    return {
+        "partition": (_PER_VARIABLE, sample.partition),
+        "partition_alpha0": (_PER_DRAW, sample.sampler_alpha0),
+        "partition_alpha": (_PER_VARIABLE, sample.alpha),
+    }
+
+
+def _states_from_arrays(arrays: Mapping[Hashable, Any]) -> State | Tree:
+    if "tree_order" in arrays:
+        return Tree(order=arrays["tree_order"], heights=arrays["tree_heights"])
+    return State(
+        labels=arrays["partition"], alpha0=arrays["partition_alpha0"], alpha=arrays["partition_alpha"]
+    )
 
 
 def sites_to_datatree(fits: Mapping[str, xr.DataTree]) -> xr.DataTree:
@@ -127,10 +147,9 @@ def _read_fit(tree: xr.DataTree) -> SavedFit:
         tree.children[name].to_dataset() for name in ("sample_stats", "constant_data", "margins")
     )
     arrays: dict[Hashable, Any] = {name: array.to_numpy() for name, array in statistics.items()}
-    states = State(
-        labels=arrays["partition"], alpha0=arrays["partition_alpha0"], alpha=arrays["partition_alpha"]
+    sample = Sample.of(
+        Draws(states=_states_from_arrays(arrays), log_likelihood=arrays["total_log_likelihood"])
     )
-    sample = Sample.of(Draws(states=states, log_likelihood=arrays["total_log_likelihood"]))
     settings, run = json.loads(tree.attrs["settings"]), json.loads(tree.attrs["run"])
     record, margins, shifts = _record_from_dataset(data), Margins.from_dataset(saved_margins), None
     if int(tree.attrs["tmjax_format_version"]) == 1:

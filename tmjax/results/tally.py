@@ -8,7 +8,11 @@ import pandas as pd
 
 from tmjax.data.record import Record
 from tmjax.margins.margins import Margins
+from tmjax.model.deep.written import Branch
+from tmjax.model.trees import nest
 from tmjax.posterior import tables
+from tmjax.posterior.clade_tables import check_least, clade_rows, pair_rows
+from tmjax.posterior.consensus import named_shape
 from tmjax.posterior.counts import Counts
 from tmjax.posterior.diagnostics import Diagnostics, parameter_names
 from tmjax.results.result import Result
@@ -96,12 +100,56 @@ class Tally(Result):
         return self._ranked("partition", top)
 
     def _ranked(self, kind: str, top: int | None) -> pd.DataFrame:
+        shapes, probability = self._shapes(kind, top)
+        return tables.ranking_table(kind, self.variables, top, shapes, probability=probability)
+
+    def _shapes(self, kind: str, top: int | None) -> tuple[list[np.ndarray], np.ndarray]:
         tables.check_top(top)
         visits = self._counts.visits[kind]
         keys = sorted(visits, key=lambda key: (-visits[key], key))[:top]
         shapes = [np.frombuffer(key, np.uint8).reshape(-1, len(self.variables)) for key in keys]
-        probability = np.array([visits[key] for key in keys]) / self._total
-        return tables.ranking_table(kind, self.variables, top, shapes, probability=probability)
+        return shapes, np.array([visits[key] for key in keys]) / self._total
+
+    def _top_trees(self, top: int) -> list[Branch]:
+        shapes, _ = self._shapes("tree", top)
+        return [named_shape(nest(levels), self.variables, lambda node: None) for levels in shapes]
+
+    def clades(self, least: float = 0.02) -> pd.DataFrame:
+        """The groups of variables that have a node to themselves, most probable first.
+
+        Args:
+            least: the lowest probability to list.
+
+        Returns:
+            A row a clade, by rank from 1: the `clade` as text, its `size`, its `probability`, the `mean` of
+            its α in the draws that have it, and its `members` as a list of names.
+        """
+        check_least(least)
+        counts = self._counts.clades
+        visits = counts.visits.sum(0)
+        listed = visits / self._total >= least
+        columns = {"probability": visits[listed] / self._total, "mean": (counts.alpha_sum / visits)[listed]}
+        return clade_rows(counts.members[listed], self.variables, **columns)
+
+    def pair_alpha(self, *, matrix: bool = False) -> pd.DataFrame:
+        """The strength of each pair's dependence, averaged over trees. 1 is independence.
+
+        Args:
+            matrix: give the means alone, as a table of variables by variables with 0 on the diagonal.
+
+        Returns:
+            A row for each `first` and `second` variable, with the `mean` and `sd` of the α where they meet.
+        """
+        mean, square = self._counts.clades.pair_sums.sum(1) / self._total
+        if matrix:
+            return tables.matrix_table(mean, self.variables)
+        return pair_rows(self.variables, mean=mean, sd=np.sqrt(np.maximum(square - mean**2, 0)))
+
+    def _mean_pair_alpha(self) -> np.ndarray:
+        return self.pair_alpha(matrix=True).to_numpy()
+
+    def _typical_alphas(self) -> tuple[float, pd.Series]:
+        return self.summary()["mean"].iloc[0], self.clades(0.5)["mean"]
 
     def coclustering(self) -> pd.DataFrame:
         """Which variables go together.
@@ -120,5 +168,7 @@ class Tally(Result):
         """
         mean, square, at_one = self._counts.moments.sum(0) / self._total
         moments = {"mean": mean, "sd": np.sqrt(np.maximum(square - mean**2, 0)), "p_at_1": at_one}
-        table = pd.DataFrame(moments, pd.Index(parameter_names(self.variables), name="parameter"))
+        table = pd.DataFrame(
+            moments, pd.Index(parameter_names(self.variables, self.depth != 2), name="parameter")
+        )
         return table.join(self._diagnostics.table[["r_hat", "ess", "note"]])

@@ -10,7 +10,9 @@ from tmjax.errors import InputError
 from tmjax.mcmc.run.devices import place
 from tmjax.mcmc.run.hosts import Hosts
 from tmjax.mcmc.target import Target, target_of
+from tmjax.model.depths import Depth
 from tmjax.model.likelihood import observe
+from tmjax.model.likelihood.deep.rows import within_range
 from tmjax.model.likelihood.observations import Dataset
 from tmjax.model.likelihood.serial.tiles import in_range
 from tmjax.model.priors import Prior
@@ -19,9 +21,10 @@ from tmjax.model.priors import Prior
 FLOAT32_MOST_VALUES = 20_000
 
 
-def float32_holds(dataset: Dataset) -> bool:
+def float32_holds(dataset: Dataset, depth: Depth = 2) -> bool:
     small = int(np.count_nonzero(~np.isnan(dataset.z))) <= FLOAT32_MOST_VALUES
-    return small and in_range(observe(*dataset), np.float32)  # type: ignore[arg-type]
+    holds = in_range if depth == 2 else within_range
+    return small and bool(holds(observe(*dataset), np.float32))  # type: ignore[arg-type]
 
 
 def common_datasets(datasets: Sequence[Dataset], settings: str, hosts: Hosts) -> list[Dataset]:
@@ -47,6 +50,7 @@ def batches(
     precision: str,
     devices: Sequence[Any] | None = None,
     engine: str | None = None,
+    depth: Depth = 2,
 ) -> list[dict[int, Target]]:
     """Targets by position. Shorter data sets get empty rows; float32 gives way to float64 where it must."""
     lengths: dict[int, int] = {}
@@ -57,14 +61,14 @@ def batches(
     for position, dataset in enumerate(datasets):
         z, times, thresholds, block_size = dataset
         padding = (0, lengths[z.shape[1]] - len(z)), (0, 0)
-        dtype = np.float32 if precision == "float32" and float32_holds(dataset) else np.float64
+        dtype = np.float32 if precision == "float32" and float32_holds(dataset, depth) else np.float64
         padded = Dataset(
             z=np.pad(z, padding, constant_values=np.nan),
             times=None if times is None else np.pad(times, padding),
             thresholds=thresholds,
             block_size=None if block_size is None else np.pad(block_size, padding[0], constant_values=1),
         )
-        target = target_of(padded, prior, incremental=incremental, dtype=dtype)
+        target = target_of(padded, prior, depth=depth, incremental=incremental, dtype=dtype)
         groups.setdefault((jax.tree.structure(target), z.shape[1], dtype), {})[position] = target
     return [_shortened(group) for group in groups.values()]
 

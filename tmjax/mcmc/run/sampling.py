@@ -18,11 +18,13 @@ from tmjax.mcmc.run.executor import Executor
 from tmjax.mcmc.run.plan import Plan
 from tmjax.mcmc.run.runner import Ensemble, Progress, stream
 from tmjax.mcmc.run.shards import Shards
-from tmjax.mcmc.run.starts import start_states
+from tmjax.mcmc.run.starts import start_states, start_trees
 from tmjax.mcmc.run.threads import Threads
-from tmjax.mcmc.samplers import auto_kernel, paper_kernel
+from tmjax.mcmc.samplers import auto_kernel, deep_kernel, paper_kernel
 from tmjax.mcmc.state import Info
 from tmjax.mcmc.target import Target
+from tmjax.model.deep.tree import Tree
+from tmjax.model.depths import Depth
 
 FIRST_CHECK = 1000
 _MOST_DRAWS = 100_000
@@ -59,7 +61,7 @@ def sample(
     collectors: Sequence[Collector],
     *,
     numbers: Sequence[int] | None = None,
-    labels: Int[np.ndarray, " D"] | None = None,
+    fixed: Int[np.ndarray, " D"] | Tree | None = None,
     progress: Progress | None = None,
     devices: Sequence[Any] | None = None,
 ) -> list[Outcome]:
@@ -69,7 +71,7 @@ def sample(
 
     Args:
         numbers: identify the data sets' random streams; by default their positions.
-        labels: the partition to start from. It stays fixed if no move changes it.
+        fixed: the partition's labels, or the tree, for a kernel none of whose moves changes it.
     """
     whole_number(plan.rungs or 1, flag("rungs"), most=ladder.MAX_RUNGS)
     with jax.enable_x64(targets[0].z.dtype == np.float64):
@@ -78,7 +80,7 @@ def sample(
             targets,
             plan,
             range(len(targets)) if numbers is None else numbers,
-            labels,
+            fixed,
             progress,
             devices,
         )
@@ -91,11 +93,12 @@ def sample(
     ]
 
 
-def kernel_for(plan: Plan, variables: int, engine: str, fixed_tree: bool = False) -> Kernel:
+def kernel_for(plan: Plan, variables: int, engine: str, fixed_tree: bool = False, depth: Depth = 2) -> Kernel:
     """The paper's schedule is the same on either engine, so that it is TM-MCMC as published on both."""
     if not plan.preset.guided_moves:
         return paper_kernel(fixed_tree=fixed_tree)
-    return auto_kernel(variables, fixed_tree=fixed_tree, lockstep=engine == "batched")
+    make = auto_kernel if depth == 2 else deep_kernel
+    return make(variables, fixed_tree=fixed_tree, lockstep=engine == "batched")
 
 
 def executor_for(
@@ -129,12 +132,12 @@ class _Run:
         targets: Sequence[Target],
         plan: Plan,
         numbers: Sequence[int],
-        labels: np.ndarray | None,
+        fixed: Any,
         progress: Progress | None,
         devices: Sequence[Any] | None,
     ) -> None:
         self.kernel, self.targets, self.plan, self.numbers = kernel, targets, plan, numbers
-        self.labels, self.progress, self.preset = labels, progress, plan.preset
+        self.fixed, self.progress, self.preset = fixed, progress, plan.preset
         self.executor = executor_for(kernel, targets, devices, plan.engine)
 
     def capacity(self, ladders: Sequence[np.ndarray]) -> int:
@@ -142,29 +145,44 @@ class _Run:
         in_turn = self.preset.tempering and self.targets[0].engine.incremental
         return ladder.MAX_RUNGS if in_turn else max(map(len, ladders))
 
+    def start(self, target: Target, source: np.random.SeedSequence, rungs: int) -> Any:
+        size, dtype = target.z.shape[1], target.z.dtype.type
+        if target.any_depth:
+            return start_trees(source, rungs, size, dtype, shape=self.fixed)
+        most = int(target.prior.max_clusters) if self.preset.dispersed_starts else 1
+        return start_states(source, rungs, size, dtype, most_clusters=most, labels=self.fixed)
+
     def ensemble(
         self, purpose: int, width: int, ladders: Sequence[np.ndarray], warmups: np.ndarray
     ) -> Ensemble:
-        size, dtype = self.targets[0].z.shape[1], self.targets[0].z.dtype.type
+        dtype = self.targets[0].z.dtype.type
         streams = [
             [stream(self.plan.seed, number, purpose, c) for c in range(width)] for number in self.numbers
         ]
         chains, capacity = [], self.capacity(ladders)
         for target, row, powers, warmup in zip(self.targets, streams, ladders, warmups, strict=True):
-            most = int(target.prior.max_clusters) if self.preset.dispersed_starts else 1
-            starts = [
-                start_states(s, len(powers), size, dtype, most_clusters=most, labels=self.labels) for s in row
-            ]
+            starts = [self.start(target, source, len(powers)) for source in row]
+            pace = int(warmup), self.preset.adapt_every
             made = [
-                self.kernel.chain_from(s, powers.astype(dtype), warmup, self.preset.adapt_every)
-                for s in starts
-            ]  # type: ignore
+                self.kernel.chain_from(s, powers.astype(dtype), *pace, space=target.space) for s in starts
+            ]
             chains.append([ladder.with_powers(chain, powers, capacity) for chain in made])
         return Ensemble(self.executor, chains, streams, self.progress, self.plan.chunk_size)
 
     def warm_up(self) -> tuple[Ensemble, np.ndarray]:
         plan, count = self.plan, len(self.targets)
         hottest = np.ones(count)
+        if self.targets[0].any_depth:
+            warmups = np.full(count, self.preset.tempered_warmup if plan.warmup is None else plan.warmup)
+            chains = self.ensemble(_SAMPLING, plan.chains, [np.ones(1)] * count, warmups)
+            for power in np.geomspace(0.05, 1, 16):
+                chains.chains = [
+                    [ladder.with_powers(c, np.array([power])) for c in row] for row in chains.chains
+                ]
+                chains.run("warming up", warmups // 16)
+            chains.run("warming up", warmups % 16)
+            chains.reset_totals()
+            return chains, warmups
         if self.preset.tempering and plan.rungs != 1 and self.kernel.schedule.picks > 0:
             scouts = self.ensemble(_SCOUTING, ladder.SCOUTS, [np.ones(1)] * count, np.full(count, _FOR_EVER))
             hottest = np.minimum(ladder.hottest_powers(scouts), 0.5 if plan.rungs else 1)

@@ -60,7 +60,7 @@ def _first_draws(draws: Draws, count: int) -> Draws:
 def bytes_per_chain(target: Target, rungs: int) -> int:
     """On a device: its data, its draws of this chunk and of the last, and each rung's work and tables."""
     rows, size = target.z.shape
-    rung = (target.engine.working_arrays * rows + 12 * size) * size
+    rung = target.engine.working_values(rows, size) + 12 * size**2
     return (rungs * rung + (3 * rows + 4 * CAPACITY) * (size + 2)) * target.z.dtype.itemsize
 
 

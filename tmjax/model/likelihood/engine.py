@@ -40,12 +40,17 @@ class Engine(ABC):
         incremental: whether it reuses work through its cache, with loops as long as the tree needs. Chains
             and rungs then run in turn, and a sweep begins by bringing the cache up to date. Otherwise all
             trees cost the same, and they run in lockstep under `vmap`.
-        working_arrays: about how many arrays of the data's size an evaluation holds at once.
+        working_arrays: about how many arrays of the data's size an evaluation holds at once, unless
+            `working_values` says otherwise.
     """
 
     name: ClassVar[str]
     incremental: ClassVar[bool] = False
     working_arrays: ClassVar[int]
+
+    def working_values(self, rows: int, variables: int) -> int:
+        """About how many numbers an evaluation holds at once, for data of this shape."""
+        return self.working_arrays * rows * variables
 
     def empty_cache(self, dtype: Any) -> Cache:
         """A cache that describes no tree."""

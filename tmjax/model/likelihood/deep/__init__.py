@@ -1,7 +1,6 @@
 """The likelihood of trees of any depth. docs/model.md has the recursion and the symbols.
 
-sets.py      what every likelihood reduces to: sets of variables to differentiate by
-merges.py    the recursion with fixed shapes and gradients, in either algebra of algebras.py
-serial.py    the same for one chain on a CPU, which recomputes only the nodes that a move changes
-engines.py   both, as the sampler takes them
+`merges.py` is the recursion with fixed shapes and gradients, in either algebra of `algebras.py`, and
+`rows.py` gives each row's value by it. `serial.py` is the same for one chain on a CPU, and recomputes only
+the nodes that a move changes. `engines.py` offers both to the sampler.
 """

@@ -14,7 +14,7 @@ from tmjax.model.likelihood.serial.tiles import Tiles
 from tmjax.model.loops import get, get_span, loop, put, take
 
 # A product's coefficients follow this many rows of zeros, which a pass of the convolution may run into.
-_PADDING = TERMS_AT_ONCE
+PADDING = TERMS_AT_ONCE
 
 
 class RootSums(NamedTuple):
@@ -108,7 +108,7 @@ def _multiply(data: Tiles, tree: TreeInStore, tile: Array, scratch: Scratch) -> 
                 product.scratch.factor, store.cluster_table, table_rows, u, factor_degree
             )
             degree = jnp.minimum(product.degree + factor_degree, highest_power)
-            coefficients = _convolve(product.scratch.product, product.degree, factor, factor_degree, degree)
+            coefficients = convolve(product.scratch.product, product.degree, factor, factor_degree, degree)
             return product._replace(
                 scratch=Scratch(product=coefficients, factor=factor),
                 degree=degree,
@@ -119,7 +119,7 @@ def _multiply(data: Tiles, tree: TreeInStore, tile: Array, scratch: Scratch) -> 
         return loop(0, factor_degree > 0, multiply, product._replace(shift=product.shift + (d > 0)))
 
     of_those_alone = _Product(
-        scratch=scratch._replace(product=put(scratch.product, 1, _PADDING)),
+        scratch=scratch._replace(product=put(scratch.product, 1, PADDING)),
         degree=jnp.int32(0),
         shift=members_among(slots.first_alone, variables),
         correction=jnp.zeros(width, data.excess.dtype),
@@ -148,12 +148,12 @@ def _cluster_polynomial(
     return loop(degree + 1, degree + TERMS_AT_ONCE, lambda j, factor: put(factor, 0, j), factor)
 
 
-def _convolve(product: Array, degree: Array, factor: Array, factor_degree: Array, new_degree: Array) -> Array:
+def convolve(product: Array, degree: Array, factor: Array, factor_degree: Array, new_degree: Array) -> Array:
     """Multiply two polynomials in place, from the highest power down."""
 
     def replace_coefficient(m: Array, product: Array) -> Array:
         def terms_from(j: Array) -> Array:
-            terms = [get(factor, j + i) * get(product, _PADDING + m - j - i) for i in range(TERMS_AT_ONCE)]
+            terms = [get(factor, j + i) * get(product, PADDING + m - j - i) for i in range(TERMS_AT_ONCE)]
             return sum(terms[1:], terms[0])
 
         def add_terms(j: Array, total: Array) -> Array:
@@ -161,7 +161,7 @@ def _convolve(product: Array, degree: Array, factor: Array, factor_degree: Array
 
         first, last = jnp.maximum(m - degree, 0), jnp.minimum(m, factor_degree)
         total = loop(first + TERMS_AT_ONCE, last + 1, add_terms, terms_from(first), step=TERMS_AT_ONCE)
-        return put(product, total, _PADDING + m)
+        return put(product, total, PADDING + m)
 
     return loop(new_degree, -1, replace_coefficient, product, step=-1)
 
@@ -172,9 +172,7 @@ def _contract_exponent(product: _Product, store: Store) -> Float[Array, " width"
     shift = product.shift.astype(alpha0.dtype)
 
     def add(m: Array, total: Array) -> Array:
-        return get(product.scratch.product, _PADDING + m) + total * (
-            (shift + m.astype(alpha0.dtype)) - alpha0
-        )
+        return get(product.scratch.product, PADDING + m) + total * ((shift + m.astype(alpha0.dtype)) - alpha0)
 
     total = loop(product.degree, -1, add, jnp.zeros_like(shift), step=-1)
     return take(store.root_table[:, 0], product.shift) * total
@@ -182,20 +180,26 @@ def _contract_exponent(product: _Product, store: Store) -> Float[Array, " width"
 
 def _align(product: _Product, largest: Array) -> _Product:
     """Give all sets of the tile the same shift, so that they read the same rows of the root's table."""
-    shift = product.shift.min()
-    lag = product.shift - shift
+    coefficients = aligned(product.scratch.product, product.degree, product.shift, largest, TERMS_AT_ONCE)
+    return product._replace(scratch=product.scratch._replace(product=coefficients), shift=product.shift.min())
+
+
+def aligned(
+    product: Array, degree: Array, shift: Int[Array, " width"], largest: Array, at_once: int
+) -> Array:
+    """Raise each set's polynomial by its shift beyond the least, with zeros for a pass to run into."""
+    lag = shift - shift.min()
     lanes = jnp.arange(lag.shape[0], dtype=jnp.int32)
-    top = largest - shift
+    top = largest - shift.min()
 
     def clear(m: Array, coefficients: Array) -> Array:
-        return put(coefficients, 0, _PADDING + m)
+        return put(coefficients, 0, PADDING + m)
 
     def raise_by_lag(m: Array, coefficients: Array) -> Array:
-        return put(coefficients, take(coefficients, jnp.maximum(_PADDING + m - lag, 0), lanes), _PADDING + m)
+        return put(coefficients, take(coefficients, jnp.maximum(PADDING + m - lag, 0), lanes), PADDING + m)
 
-    coefficients = loop(product.degree + 1, top + TERMS_AT_ONCE, clear, product.scratch.product)
-    coefficients = loop(jnp.where(lag.max() > 0, top, -1), -1, raise_by_lag, coefficients, step=-1)
-    return product._replace(scratch=product.scratch._replace(product=coefficients), shift=shift)
+    coefficients = loop(degree + 1, top + at_once, clear, product)
+    return loop(jnp.where(lag.max() > 0, top, -1), -1, raise_by_lag, coefficients, step=-1)
 
 
 def _contract_density(
@@ -215,7 +219,7 @@ def _contract_density(
                 tree.store.root_table, (m, j), (TERMS_AT_ONCE, POWERS_AT_ONCE), allow_negative_indices=False
             )
             terms = [
-                get(product.scratch.product, _PADDING + m + i - product.shift)
+                get(product.scratch.product, PADDING + m + i - product.shift)
                 * fastmath.horner([block[i, p] for p in reversed(range(POWERS_AT_ONCE))], rate)
                 for i in range(TERMS_AT_ONCE)
             ]

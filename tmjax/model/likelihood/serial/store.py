@@ -62,13 +62,13 @@ def empty_store(data: Tiles) -> Store:
     )
 
 
-def _next_row(
-    row: Float[Array, " powers"], d: Int[Array, ""], a: Float[Array, ""]
+def next_table_row(
+    row: Float[Array, " powers"], d: Int[Array, ""], a: Float[Array, ""], tilt: float = 1.0
 ) -> Float[Array, " powers"]:
-    """From e[d, j] to e[d+1, j] = e[d, j-1] + (d - a·j)·e[d, j]. Row 0 repeats row 1."""
+    """From e[d, j] to e[d+1, j] = e[d, j-1] + (d - a·j)·e[d, j] / tilt. Row 0 repeats row 1."""
     j = jnp.arange(1, row.shape[0] + 1, dtype=row.dtype)
     # d - a·j, written so that nothing cancels when a is near 1.
-    following = jnp.pad(row[:-1], (1, 0)) + ((d.astype(row.dtype) - j) + (1 - a) * j) * row
+    following = jnp.pad(row[:-1], (1, 0)) + ((d.astype(row.dtype) - j) + (1 - a) * j) * (1 / tilt) * row
     return jnp.where(d <= 0, (j == 1).astype(row.dtype), following)
 
 
@@ -77,7 +77,7 @@ def updated_root_table(store: Store, alpha0: Float[Array, ""], variables: int) -
 
     def add_row(m: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         table, row = carry
-        row = _next_row(row, m - 1, alpha0)
+        row = next_table_row(row, m - 1, alpha0)
         return put(table, row, m), row
 
     stale_rows = (variables + 1) * (alpha0 != store.root_alpha0)
@@ -88,7 +88,7 @@ def updated_cluster_table(store: Store, slots: Slots, alpha: Float[Array, " D"])
     def add_cluster(label: Array, start: Array, size: Array, table: Array) -> Array:
         def add_row(d: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             table, row = carry
-            row = _next_row(row, d, get(alpha, label))
+            row = next_table_row(row, d, get(alpha, label))
             return put_span(table, row, start + d), row
 
         return loop(0, size, add_row, (table, jnp.zeros(table_width(len(alpha)), alpha.dtype)))[0]

@@ -98,12 +98,17 @@ def _log_range(
     return np.maximum(active_in_row - 1, 0) * np.minimum(log_sigma, 0), high
 
 
+def tile_shape(length: int) -> tuple[int, int]:
+    """How many tiles this many rows need, and their width."""
+    capacity = -(-length // _WIDEST)
+    return capacity, _LANES * -(-length // (capacity * _LANES))
+
+
 def make_tiles(rows: Observations, dtype: type) -> Tiles:
     """For data that is `in_range`."""
     log_z, present, active = (np.asarray(values).T for values in (rows.log_z, rows.present, rows.active))
     length, size = log_z.shape
-    capacity = -(-length // _WIDEST)
-    width = _LANES * -(-length // (capacity * _LANES))
+    capacity, width = tile_shape(length)
 
     kept, weight = distinct_rows(present, active)
     used: Any = np.int32(-(-len(kept) // width))
@@ -113,7 +118,7 @@ def make_tiles(rows: Observations, dtype: type) -> Tiles:
     log_z, present, active = log_z[kept], present[kept], active[kept]
 
     def tiled(values: np.ndarray, kind: type = dtype) -> Any:
-        return _tiled(values, width, kind)
+        return tiled_rows(values, width, kind)
 
     def whole(values: np.ndarray) -> Any:
         return np.asarray(values, dtype)
@@ -153,7 +158,7 @@ def make_tiles(rows: Observations, dtype: type) -> Tiles:
     )
 
 
-def _tiled(values: np.ndarray, width: int, dtype: type) -> Any:
+def tiled_rows(values: np.ndarray, width: int, dtype: type) -> Any:
     """From rows on the first axis to tiles on the first, and their rows on the last."""
     blocks = values.reshape(-1, width, *values.shape[1:])
     return np.ascontiguousarray(np.moveaxis(blocks, 1, -1), dtype)
@@ -172,8 +177,8 @@ def _coincidences(members: Bool[np.ndarray, "N group D"], dtype: type) -> Active
     member = np.pad(member[order], ((0, padding), (0, 0)))
     return ActiveSets(
         used=np.int32(-(-len(row) // width)),  # type: ignore[arg-type]
-        member=_tiled(member, width, np.int8),
-        largest=_tiled(member.sum(1), width, np.int32).max(1),
-        weight=_tiled(member.max(1), width, dtype),
-        row=_tiled(np.pad(row[order], (0, padding)), width, np.int32),
+        member=tiled_rows(member, width, np.int8),
+        largest=tiled_rows(member.sum(1), width, np.int32).max(1),
+        weight=tiled_rows(member.max(1), width, dtype),
+        row=tiled_rows(np.pad(row[order], (0, padding)), width, np.int32),
     )

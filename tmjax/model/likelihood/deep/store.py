@@ -1,0 +1,124 @@
+"""The data and the working memory of the serial engine for trees of any depth."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float, Int
+
+from tmjax.model.likelihood.deep.algebras import tilt
+from tmjax.model.likelihood.deep.sets import Sets
+from tmjax.model.likelihood.engine import Cache
+from tmjax.model.likelihood.observations import ABSENT
+from tmjax.model.likelihood.serial.store import TERMS_AT_ONCE, table_width
+from tmjax.model.likelihood.serial.tiles import tile_shape, tiled_rows
+
+# Terms in one pass of a lift over a tile.
+LIFTED_AT_ONCE = 8
+
+
+class SetTiles(NamedTuple):
+    """`Sets` in tiles that fit a processor's first caches.
+
+    Attributes:
+        used: how many tiles hold a set.
+        log_v: of each variable, which is -log z.
+        member: 1 for the variables of each set.
+        log_share, weight, exponent_weight: as in `Sets`.
+        constant: the part of the log-likelihood that no tree changes.
+    """
+
+    used: Int[Array, ""]
+    log_v: Float[Array, "tiles D width"]
+    member: Float[Array, "tiles D width"]
+    log_share: Float[Array, "tiles width"]
+    weight: Float[Array, "tiles width"]
+    exponent_weight: Float[Array, "tiles width"]
+    constant: Float[Array, ""]
+
+
+def in_tiles(sets: Sets) -> SetTiles:
+    (size, length), dtype = sets.log_z.shape, sets.log_z.dtype
+    capacity, width = tile_shape(length)
+
+    def tiled(values: Any, mode: Any = "edge") -> Any:
+        spare = [(0, capacity * width - length)] + [(0, 0)] * (values.ndim - 1)
+        return tiled_rows(np.pad(values.T, spare, mode), width, dtype.type)
+
+    of_members = np.where(sets.member, math.log(tilt(size)) - sets.log_z, 0).sum(0, dtype=float)
+    host: Any = np.asarray
+    return SetTiles(
+        used=host(-(-np.count_nonzero(sets.weight) // width), np.int32),
+        log_v=tiled(np.where(sets.present, -sets.log_z, -ABSENT)),
+        member=tiled(sets.member),
+        log_share=tiled(sets.log_share),
+        weight=tiled(sets.weight, "constant"),
+        exponent_weight=tiled(sets.exponent_weight, "constant"),
+        constant=host(of_members @ sets.weight + sets.constant.sum(), dtype),
+    )
+
+
+class NodeStore(NamedTuple):
+    """Two places for each node. A proposal writes to the spare one, so a rejection undoes nothing.
+
+    Attributes:
+        log_v: the node's log V.
+        members: how many of the set's variables are under it.
+        polynomial: its coefficients as its parent takes them, from the first power on.
+        normaliser: 1 over the largest of those.
+        log_scale: the log of the factor that the normalised polynomial leaves out.
+        table: e[m, j] of the node in hand, tilted, in row m with j counted from 1.
+        weights: the w of that node's children, before they are divided by their sum.
+        product, factor: two polynomials of a tile.
+    """
+
+    log_v: Float[Array, "places tiles width"]
+    members: Float[Array, "places tiles width"]
+    polynomial: Float[Array, "places tiles D width"]
+    normaliser: Float[Array, "places tiles width"]
+    log_scale: Float[Array, "places tiles width"]
+    table: Float[Array, "rows powers"]
+    weights: Float[Array, "D width"]
+    product: Float[Array, "terms width"]
+    factor: Float[Array, "terms width"]
+
+
+class StoredNodes(NamedTuple):
+    """A tree, where its nodes are in the store, and its log-likelihood. Kept if the move is accepted.
+
+    All is by column. A node goes by the column that follows its first gap, which no change elsewhere alters.
+
+    Attributes:
+        before, gap: the column before this one in the order, and the height between the two.
+        size, parent_alpha: of the column's node; a size of 0 if it has none.
+        side: which of the two places holds that node.
+    """
+
+    before: Int[Array, " D"]
+    gap: Float[Array, " D"]
+    size: Int[Array, " D"]
+    parent_alpha: Float[Array, " D"]
+    side: Bool[Array, " D"]
+    log_likelihood: Float[Array, ""]
+
+
+def empty_node_cache(data: SetTiles) -> Cache:
+    """It has no nodes, so that all those of the first tree are computed."""
+    (tiles, variables, width), dtype = data.log_v.shape, data.log_v.dtype
+    by_set = jnp.zeros((2 * variables, tiles, width), dtype)
+    polynomial = jnp.zeros((variables + TERMS_AT_ONCE + LIFTED_AT_ONCE, width), dtype)
+    store = NodeStore(
+        log_v=by_set,
+        members=by_set,
+        polynomial=jnp.zeros((2 * variables, tiles, variables, width), dtype),
+        normaliser=by_set,
+        log_scale=by_set,
+        table=jnp.zeros((variables + LIFTED_AT_ONCE, table_width(variables)), dtype),
+        weights=jnp.zeros((variables, width), dtype),
+        product=polynomial,
+        factor=polynomial,
+    )
+    whole, real = jnp.zeros(variables, jnp.int32), jnp.zeros(variables, dtype)
+    return Cache(store, StoredNodes(whole, real, whole, real, whole > 0, jnp.zeros((), dtype)))
