@@ -23,6 +23,8 @@ Kind = Literal[
     # A prediction
     "outside_record", "beyond_ranks", "beyond_endpoint", "below_threshold", "rare_condition",
     "simulation_noise", "fixed_margins",
+    # A comparison
+    "unreliable_weights",
     # Saved without its kind, or from another library
     "other",
 ]  # fmt: skip
