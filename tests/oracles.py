@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from functools import cache
+from itertools import product
 
 import mpmath as mp
 
@@ -74,3 +75,31 @@ def log_density_by_beta(z, labels, alpha0, alpha):
     )
     lead = sum((-1 / (alpha0 * alpha[k]) - 1) * mp.log(x) for x, k in zip(z, labels, strict=True))
     return float(mp.log(total) + lead - v)
+
+
+def deep_exponent(z, node):
+    """V under pairs of an α and children. A variable at +inf or NaN is left out."""
+    if isinstance(node, int):
+        return mp.mpf(0) if mp.isnan(z[node]) else 1 / mp.mpf(z[node])
+    alpha, children = mp.mpf(node[0]), node[1]
+    return sum(deep_exponent(z, child) ** (1 / alpha) for child in children) ** alpha
+
+
+@mp.workdps(30)
+def deep_log_derivative(z, node, groups, block_size=1):
+    """log of the density that each group's maxima share one of the block's rows, by differentiating G."""
+
+    def one_row(*x):
+        return mp.exp(-deep_exponent(x, node) / block_size)
+
+    slopes = [mp.diff(one_row, list(z), [int(i in group) for i in range(len(z))]) for group in groups]
+    others = one_row(*z) ** (block_size - len(groups))
+    return float(mp.log(mp.ff(block_size, len(groups)) * mp.fprod(slopes) * others))
+
+
+def all_shapes(leaves):
+    """Every tree on these leaves, as nested lists."""
+    if len(leaves) == 1:
+        return list(leaves)
+    splits = [parts for parts in set_partitions(leaves) if len(parts) > 1]
+    return [list(children) for parts in splits for children in product(*map(all_shapes, parts))]

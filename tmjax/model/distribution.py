@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import ArrayLike, Float, Int, PRNGKeyArray
+from jaxtyping import ArrayLike, Float, Int, PRNGKeyArray, Real
 from numpyro.distributions import Distribution, constraints, distribution
 
 from tmjax.base.labels import by_name
@@ -194,12 +194,12 @@ class _OfTree(NestedLogistic):
 
 
 @jax.jit
-def _log_density(z: Float[Array, "N D"], *parameters: Array) -> Float[Array, " N"]:
+def _log_density(z: Real[Array, "N D"], *parameters: Array) -> Float[Array, " N"]:
     return log_likelihood(z, Tree(*parameters)) if len(parameters) == 2 else log_likelihood(z, *parameters)
 
 
 @jax.jit
-def _exponent_function(z: Float[Array, "N D"], *parameters: Array) -> Float[Array, " N"]:
+def _exponent_function(z: Real[Array, "N D"], *parameters: Array) -> Float[Array, " N"]:
     present = jnp.isfinite(z) & (z > 0)
     log_z = jnp.log(jnp.where(present, z, 1.0))
     if len(parameters) == 2:

@@ -11,6 +11,7 @@ from typing import Any
 
 from tmjax.errors import InputError
 from tmjax.model.deep.written import Branch
+from tmjax.model.trees import MAX_VARIABLES
 
 _TOKEN = re.compile(
     r"""(?P<skipped>\s+|\[[^\]]*\]) | '(?P<quoted>(?:[^']|'')*)' | (?P<mark>[(),:;])
@@ -116,6 +117,7 @@ class _Parser:
     def __init__(self, text: str) -> None:
         self.text = text
         self.tokens: list[tuple[str, str, int]] = []
+        quoted = {token["quoted"] for token in _TOKEN.finditer(text)}
         position = 0
         while position < len(text):
             token = _TOKEN.match(text, position)
@@ -123,8 +125,11 @@ class _Parser:
                 raise self._error(position, "a quote or a square bracket without its partner")
             if token["mark"]:
                 self.tokens.append((token["mark"], token["mark"], position))
+            elif bare := token["bare"]:
+                # Beside 'a_b', a_b can only be Newick's spelling of "a b".
+                self.tokens.append(("label", bare.replace("_", " ") if bare in quoted else bare, position))
             elif not token["skipped"]:
-                self.tokens.append(("label", token["bare"] or token["quoted"].replace("''", "'"), position))
+                self.tokens.append(("label", token["quoted"].replace("''", "'"), position))
             position = token.end()
         self.tokens.append(("end", "", len(text)))
         self.tokens.reverse()
@@ -132,7 +137,7 @@ class _Parser:
     def tree(self) -> _Item:
         if self.tokens[-1][0] != "(":
             raise self._error(self.tokens[-1][2], "no opening bracket")
-        root = self._item()
+        root = self._item(depth=0)
         self._take(";")
         if self._take("end") is None:
             raise self._error(self.tokens[-1][2], "more text after the tree's end")
@@ -141,12 +146,14 @@ class _Parser:
     def _take(self, kind: str) -> str | None:
         return self.tokens.pop()[1] if self.tokens[-1][0] == kind else None
 
-    def _item(self) -> _Item:
+    def _item(self, depth: int) -> _Item:
         item = _Item(position=self.tokens[-1][2])
+        if depth > MAX_VARIABLES:
+            raise self._error(item.position, f"more than {MAX_VARIABLES} levels of brackets")
         if self._take("("):
-            item.children.append(self._item())
+            item.children.append(self._item(depth + 1))
             while self._take(","):
-                item.children.append(self._item())
+                item.children.append(self._item(depth + 1))
             if not self._take(")"):
                 raise self._error(self.tokens[-1][2], "no comma or closing bracket")
         item.label = self._take("label")

@@ -1,6 +1,6 @@
 """The shape of a tree that a user fixes, whose α's are then estimated."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -32,14 +32,25 @@ def read_shape(tree: Any, names: Sequence[Hashable]) -> Branch:
     return shape if isinstance(shape, Branch) else Branch(None, [shape])
 
 
+def with_alphas(shape: Branch, alphas: Iterable[Any]) -> Branch:
+    """The shape with these α's, in the order of `shape.branches()`."""
+    remaining = iter(alphas)
+
+    def filled(branch: Branch) -> Branch:
+        return Branch(next(remaining), [filled(c) if isinstance(c, Branch) else c for c in branch.children])
+
+    return filled(shape)
+
+
+def tree_with_alphas(shape: Branch, alphas: Iterable[float]) -> Tree:
+    """The same as a `Tree`."""
+    return Tree.from_nested(with_alphas(shape, alphas))
+
+
 def with_even_alphas(shape: Branch, root_alpha: float = 0.9) -> Tree:
     """A tree of this shape, whose α's are spread evenly from the root down."""
     steps = np.linspace(0, root_alpha, shape.depth + 2)[1:]
-
-    def pair(branch: Branch) -> tuple[float, list[Any]]:
-        return steps[branch.depth], [pair(c) if isinstance(c, Branch) else c for c in branch.children]
-
-    return Tree.from_nested(pair(shape))
+    return tree_with_alphas(shape, [steps[branch.depth] for branch in shape.branches()])
 
 
 def as_lists(shape: Branch, names: Sequence[Any]) -> list[Any]:

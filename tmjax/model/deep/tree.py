@@ -62,8 +62,8 @@ class Tree:
 
         Args:
             nested: such as `(0.9, [(0.6, [0, 1]), 2])`. Leaves are columns or names. A node with its
-                parent's α is merged into it. The α's may be traced, as for a gradient; out of order they
-                then give a log-likelihood of -inf.
+                parent's α is merged into it, and the parent then has the derivative of both. The α's may be
+                traced, as for a gradient; out of order they then give a log-likelihood of -inf.
             names: the variables in the order of the data's columns. By default, leaves with names are in
                 alphabetical order. The columns of a DataFrame are always matched by name.
 
@@ -79,7 +79,7 @@ class Tree:
         Args:
             text: with each branch as long as its parent's α less its own, and leaves at 0, as in
                 `((A:0.5,B:0.5):0.4,C:0.9);`. Or without lengths, and α's as labels: `((A,B)0.5,C)0.9;`.
-            names: as in `from_nested`.
+            names: as in `from_nested`. A leaf `a_b` also matches the variable "a b".
 
         Returns:
             The tree.
@@ -98,8 +98,11 @@ class Tree:
             raise InputError("A tree needs two variables or more.")
         order, heights = np.array(list(root.leaves()), np.int32), heights_between(root)
         if any(isinstance(height, jax.core.Tracer) for height in heights):
+            heights = heights_between(_ties_to_parents(root))
             return cls(order, jnp.where(_in_order(root), jnp.stack(heights), 0), labels)
-        return cls(order, np.array(heights, np.float64), labels)
+        # Nodes with equal α's are one, whose children are sorted anew.
+        root = tidied(from_heights(order.tolist(), [float(height) for height in heights]))
+        return cls(np.array(list(root.leaves()), np.int32), np.array(heights_between(root)), labels)
 
     @property
     def size(self) -> int:
@@ -166,6 +169,16 @@ class Tree:
             return f"Tree(order={self.order!r}, heights={self.heights!r})"
         in_default_order = self.names is None or list(self.names) == natural_order(self.names)
         return f"Tree.from_nested({self.to_nested()}{'' if in_default_order else f', names={self.names}'})"
+
+
+def _ties_to_parents(branch: Branch) -> Branch:
+    """The same values. A child that is merged into its parent leaves the derivative to the parent's α."""
+
+    def tied(child: Branch) -> Branch:
+        alpha = jnp.where(child.alpha == branch.alpha, branch.alpha, child.alpha)
+        return _ties_to_parents(Branch(alpha, child.children))
+
+    return Branch(branch.alpha, [tied(c) if isinstance(c, Branch) else c for c in branch.children])
 
 
 def _in_order(root: Branch) -> Bool[Array, ""]:

@@ -129,13 +129,14 @@ def with_columns(root: Branch, names: Sequence[Hashable] | None, *, complete: bo
     """
     size = sum(1 for _ in root.leaves()) if names is None else len(names)
     check_dimension(size)
-    column_of = {str(name): column for column, name in enumerate(names or ())}
+    column_of = {str(name): column for column, name in enumerate(() if names is None else names)}
     if names is not None and len(column_of) < size:
         raise InputError("Two variables have the same name. Rename one.")
     seen: dict[int, Branch] = {}
 
     def column(leaf: Any, parent: Branch) -> int:
-        found = column_of.get(str(leaf), leaf)
+        # Newick writers turn spaces into underscores.
+        found = column_of.get(str(leaf), column_of.get(str(leaf).replace("_", " "), leaf))
         if isinstance(found, str) or not 0 <= found < size:
             known = f"the columns 0 to {size - 1}" if names is None else ", ".join(map(str, names))
             raise InputError(
