@@ -37,6 +37,11 @@ def get(array: Array, *index: ArrayLike) -> Array:
     return block.reshape(rest)
 
 
+def get_block(array: Array, shape: tuple[int, ...], *corner: ArrayLike) -> Array:
+    """The part of this shape from `corner` on. Its rows then share one check of the bounds."""
+    return lax.dynamic_slice(array, _corner(array, corner), shape, allow_negative_indices=False)
+
+
 def put(array: Array, value: ArrayLike, *index: ArrayLike) -> Array:
     """`array.at[index].set(value)`."""
     block = jnp.broadcast_to(jnp.asarray(value, array.dtype), (1,) * len(index) + array.shape[len(index) :])

@@ -115,17 +115,17 @@ def _total(
     log_tilt = math.log(tilt(data.log_v.shape[1]))
 
     def add_tile(tile: Array, total: Array) -> Array:
-        log_v, members = get(store.log_v, root, tile), get(store.members, root, tile)
+        log_v, members, normaliser, log_scale = store.summary_at(root, tile)
         log_rate, log_share = jnp.log(alpha) - log_tilt + log_v, get(data.log_share, tile)
         x = jnp.where(log_share > -jnp.inf, fastmath.exp(log_rate + log_share), 0)
 
         def horner(j: Array, value: Array) -> Array:
             return value * x + get(store.polynomial, root, tile, j)
 
-        highest = jnp.maximum(members.max().astype(jnp.int32), 1) - 1
-        value = loop(highest, -1, horner, jnp.zeros_like(x), step=-1) * get(store.normaliser, root, tile)
+        highest = get(store.largest, root, tile) - 1
+        value = loop(highest, -1, horner, jnp.zeros_like(x), step=-1) * normaliser
         log_value = jnp.where(value > 0, fastmath.log(value), -jnp.inf)
-        term = jnp.where(members > 0, get(store.log_scale, root, tile) + log_rate + log_value, 0)
+        term = jnp.where(members > 0, log_scale + log_rate + log_value, 0)
         weight = get(data.weight, tile)
         terms = weight * term - get(data.exponent_weight, tile) * fastmath.exp(log_v)
         return total + jnp.where(weight > 0, terms, 0)

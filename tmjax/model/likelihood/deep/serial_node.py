@@ -9,10 +9,10 @@ from jaxtyping import Float, Int
 
 from tmjax.model.likelihood import fastmath
 from tmjax.model.likelihood.deep.algebras import tilt
-from tmjax.model.likelihood.deep.store import LIFTED_AT_ONCE, NodeStore, SetTiles
+from tmjax.model.likelihood.deep.store import LIFTED_AT_ONCE, NodeStore, SetTiles, Summary
 from tmjax.model.likelihood.serial.polynomials import PADDING, aligned, convolve
 from tmjax.model.likelihood.serial.store import TERMS_AT_ONCE, next_table_row
-from tmjax.model.loops import get, loop, put
+from tmjax.model.loops import get, get_block, loop, put
 
 
 class Family(NamedTuple):
@@ -77,23 +77,21 @@ def updated_node(data: SetTiles, store: NodeStore, family: Family) -> NodeStore:
 def _updated_tile(data: SetTiles, store: NodeStore, family: Family, tile: Int[Array, ""]) -> NodeStore:
     log_v, weights, total = _exponent(data, store, family, tile)
     product = _multiply(data, store._replace(weights=weights), family, tile, log_v, 1 / total)
-    shift, log_scale = jnp.maximum(product.shift, 1), product.log_scale
+    shift, log_scale = product.shift, product.log_scale
 
     # A root at 1 lifts nothing. Its lowest power of V may be beyond range, so that joins the scale.
     independent = family.alpha == 1
     log_x = log_v - math.log(tilt(data.log_v.shape[1])) + get(data.log_share, tile)
     log_scale += jnp.where(independent & (shift > 1), (shift - 1) * log_x, 0)
-    shift = jnp.where(independent, 1, shift).astype(jnp.int32)
+    shift = jnp.where(independent, 1, jnp.maximum(shift.astype(jnp.int32), 1))
 
-    largest = jnp.maximum(product.members.max().astype(jnp.int32), 1)
+    largest = jnp.maximum(product.members.astype(jnp.int32).max(), 1)
     coefficients = aligned(product.coefficients, product.degree, shift, largest, LIFTED_AT_ONCE)
-    polynomial, top = _lift(store, coefficients, shift.min(), largest, family.place, tile)
-    return store._replace(
-        log_v=put(store.log_v, log_v, family.place, tile),
-        members=put(store.members, product.members, family.place, tile),
+    polynomial, mass = _lift(store, coefficients, shift.min(), largest, family.place, tile)
+    summary = Summary(log_v, product.members, 1 / mass, log_scale + fastmath.log(mass))
+    return store.with_summary(summary, family.place, tile)._replace(
         polynomial=polynomial,
-        normaliser=put(store.normaliser, 1 / top, family.place, tile),
-        log_scale=put(store.log_scale, log_scale + fastmath.log(top), family.place, tile),
+        largest=put(store.largest, largest, family.place, tile),
         weights=weights,
         product=coefficients,
         factor=product.factor,
@@ -109,11 +107,11 @@ def _exponent(
         return get(data.log_v, tile, get(family.columns, child))
 
     def of_inner(child: Array) -> Array:
-        return get(store.log_v, family.inner_place(child), tile)
+        return store.summary_at(family.inner_place(child), tile).log_v
 
     top = jnp.full_like(store.weights[0], -jnp.inf)
-    top = loop(0, family.leaves, lambda child, top: jnp.maximum(top, of_leaf(child)), top)
-    top = loop(0, family.inner, lambda child, top: jnp.maximum(top, of_inner(child)), top)
+    top = loop(0, family.leaves, lambda child, top: _larger(top, of_leaf(child)), top)
+    top = loop(0, family.inner, lambda child, top: _larger(top, of_inner(child)), top)
 
     def weight(log_v: Array) -> Array:
         return fastmath.exp((log_v - top) * (1 / family.alpha))
@@ -122,6 +120,11 @@ def _exponent(
     total = loop(0, family.leaves, lambda child, total: total + weight(of_leaf(child)), jnp.zeros_like(top))
     total = loop(0, family.inner, lambda child, total: total + get(weights, child), total)
     return top + family.alpha * fastmath.log(total), weights, total
+
+
+def _larger(first: Float[Array, " width"], second: Float[Array, " width"]) -> Float[Array, " width"]:
+    """`jnp.maximum` takes several times as long, since it looks for NaN."""
+    return jnp.where(first > second, first, second)
 
 
 def _multiply(
@@ -142,29 +145,28 @@ def _multiply(
 
     def include_inner(child: Array, product: _Product) -> _Product:
         place = family.inner_place(child)
-        members = get(store.members, place, tile)
+        own_log_v, members, normaliser, log_scale = store.summary_at(place, tile)
         ratio = get(family.alphas, get(family.gaps, child)) * inverse_alpha
         u = ratio * get(store.weights, child) * inverse_total
         # Not from u, which can underflow.
-        log_u = jnp.log(ratio) + (get(store.log_v, place, tile) - log_v) * inverse_alpha
-        degree = jnp.maximum(members.max().astype(jnp.int32), 1) - 1
+        log_u = jnp.log(ratio) + (own_log_v - log_v) * inverse_alpha
+        degree = get(store.largest, place, tile) - 1
 
         def scale_term(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             factor, power = carry
             return put(factor, get(store.polynomial, place, tile, j) * power, j), power * u
 
-        factor = loop(0, degree + 1, scale_term, (product.factor, get(store.normaliser, place, tile)))[0]
+        factor = loop(0, degree + 1, scale_term, (product.factor, normaliser))[0]
         factor = loop(degree + 1, degree + TERMS_AT_ONCE, lambda j, factor: put(factor, 0, j), factor)
         # The sets with the highest degrees need not be the same in both.
-        new_degree = jnp.minimum(product.degree + degree, (product.members + members).max().astype(jnp.int32))
+        new_degree = jnp.minimum(product.degree + degree, (product.members + members).astype(jnp.int32).max())
         return _Product(
             coefficients=convolve(product.coefficients, product.degree, factor, degree, new_degree),
             factor=factor,
             degree=new_degree,
             shift=product.shift + (members > 0),
             members=product.members + members,
-            log_scale=product.log_scale
-            + jnp.where(members > 0, log_u + get(store.log_scale, place, tile), 0),
+            log_scale=product.log_scale + jnp.where(members > 0, log_u + log_scale, 0),
         )
 
     count, log_ratios = loop(0, family.leaves, include_leaf, (jnp.zeros_like(log_v), jnp.zeros_like(log_v)))
@@ -187,16 +189,15 @@ def _lift(
     place: Int[Array, ""],
     tile: Int[Array, ""],
 ) -> tuple[Array, Float[Array, " width"]]:
-    """Write Σ_m b_m·e[m, j] for each j into the store's polynomials. Also returns the largest of them."""
+    """Write Σ_m b_m·e[m, j] for each j into the store's polynomials. Also returns their sum."""
 
     def write_power(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        polynomial, top = carry
+        polynomial, mass = carry
 
         def terms_from(m: Array) -> Array:
-            terms = [
-                get(store.table, m + i, j) * get(coefficients, PADDING + m + i - shift)
-                for i in range(LIFTED_AT_ONCE)
-            ]
+            factors = get_block(store.table, (LIFTED_AT_ONCE, 1), m, j)
+            block = get_block(coefficients, (LIFTED_AT_ONCE, coefficients.shape[1]), PADDING + m - shift)
+            terms = [factors[i, 0] * block[i] for i in range(LIFTED_AT_ONCE)]
             return sum(terms[1:], terms[0])
 
         # Row m of the table has m powers.
@@ -208,7 +209,7 @@ def _lift(
             terms_from(first),
             LIFTED_AT_ONCE,
         )
-        return put(polynomial, total, place, tile, j), jnp.maximum(top, total)
+        return put(polynomial, total, place, tile, j), mass + total
 
     smallest = jnp.full_like(coefficients[0], jnp.finfo(coefficients.dtype).tiny)
     return loop(0, largest, write_power, (store.polynomial, smallest))

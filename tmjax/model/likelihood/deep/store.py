@@ -14,6 +14,7 @@ from tmjax.model.likelihood.engine import Cache
 from tmjax.model.likelihood.observations import ABSENT
 from tmjax.model.likelihood.serial.store import TERMS_AT_ONCE, table_width
 from tmjax.model.likelihood.serial.tiles import tile_shape, tiled_rows
+from tmjax.model.loops import get, put
 
 # Terms in one pass of a lift over a tile.
 LIFTED_AT_ONCE = 8
@@ -60,29 +61,51 @@ def in_tiles(sets: Sets) -> SetTiles:
     )
 
 
-class NodeStore(NamedTuple):
-    """Two places for each node. A proposal writes to the spare one, so a rejection undoes nothing.
+class Summary(NamedTuple):
+    """What a node hands to its parent besides its polynomial, for each set of a tile.
 
     Attributes:
         log_v: the node's log V.
         members: how many of the set's variables are under it.
-        polynomial: its coefficients as its parent takes them, from the first power on.
-        normaliser: 1 over the largest of those.
+        normaliser: 1 over the sum of the polynomial's coefficients.
         log_scale: the log of the factor that the normalised polynomial leaves out.
+    """
+
+    log_v: Float[Array, " width"]
+    members: Float[Array, " width"]
+    normaliser: Float[Array, " width"]
+    log_scale: Float[Array, " width"]
+
+
+class NodeStore(NamedTuple):
+    """Two places for each node. A proposal writes to the spare one, so a rejection undoes nothing.
+
+    Attributes:
+        polynomial: the node's coefficients as its parent takes them, from the first power on.
+        summary: its `Summary`. It is one array that is written last, or XLA would copy each part.
+        largest: the most variables of any set of the tile that are under it, and at least 1.
         table: e[m, j] of the node in hand, tilted, in row m with j counted from 1.
         weights: the w of that node's children, before they are divided by their sum.
         product, factor: two polynomials of a tile.
     """
 
-    log_v: Float[Array, "places tiles width"]
-    members: Float[Array, "places tiles width"]
     polynomial: Float[Array, "places tiles D width"]
-    normaliser: Float[Array, "places tiles width"]
-    log_scale: Float[Array, "places tiles width"]
+    summary: Float[Array, "places tiles 4 width"]
+    largest: Int[Array, "places tiles"]
     table: Float[Array, "rows powers"]
     weights: Float[Array, "D width"]
     product: Float[Array, "terms width"]
     factor: Float[Array, "terms width"]
+
+    def summary_at(self, place: Int[Array, ""], tile: Int[Array, ""]) -> Summary:
+        return Summary(*(get(self.summary, place, tile, part) for part in range(len(Summary._fields))))
+
+    def with_summary(self, summary: Summary, place: Int[Array, ""], tile: Int[Array, ""]) -> "NodeStore":
+        # Part by part, since stacking them would not be vectorised; and first the one that is ready last.
+        stored = self.summary
+        for part in reversed(range(len(summary))):
+            stored = put(stored, summary[part], place, tile, part)
+        return self._replace(summary=stored)
 
 
 class StoredNodes(NamedTuple):
@@ -107,14 +130,11 @@ class StoredNodes(NamedTuple):
 def empty_node_cache(data: SetTiles) -> Cache:
     """It has no nodes, so that all those of the first tree are computed."""
     (tiles, variables, width), dtype = data.log_v.shape, data.log_v.dtype
-    by_set = jnp.zeros((2 * variables, tiles, width), dtype)
     polynomial = jnp.zeros((variables + TERMS_AT_ONCE + LIFTED_AT_ONCE, width), dtype)
     store = NodeStore(
-        log_v=by_set,
-        members=by_set,
         polynomial=jnp.zeros((2 * variables, tiles, variables, width), dtype),
-        normaliser=by_set,
-        log_scale=by_set,
+        summary=jnp.zeros((2 * variables, tiles, len(Summary._fields), width), dtype),
+        largest=jnp.zeros((2 * variables, tiles), jnp.int32),
         table=jnp.zeros((variables + LIFTED_AT_ONCE, table_width(variables)), dtype),
         weights=jnp.zeros((variables, width), dtype),
         product=polynomial,

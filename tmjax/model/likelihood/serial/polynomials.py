@@ -11,7 +11,7 @@ from tmjax.model.likelihood import fastmath
 from tmjax.model.likelihood.serial.clusters import Places, Slots, each_cluster
 from tmjax.model.likelihood.serial.store import POWERS_AT_ONCE, TERMS_AT_ONCE, Scratch, Store, table_width
 from tmjax.model.likelihood.serial.tiles import Tiles
-from tmjax.model.loops import get, get_span, loop, put, take
+from tmjax.model.loops import get, get_block, get_span, loop, put, take
 
 # A product's coefficients follow this many rows of zeros, which a pass of the convolution may run into.
 PADDING = TERMS_AT_ONCE
@@ -153,7 +153,9 @@ def convolve(product: Array, degree: Array, factor: Array, factor_degree: Array,
 
     def replace_coefficient(m: Array, product: Array) -> Array:
         def terms_from(j: Array) -> Array:
-            terms = [get(factor, j + i) * get(product, PADDING + m - j - i) for i in range(TERMS_AT_ONCE)]
+            shape, last = (TERMS_AT_ONCE, product.shape[1]), TERMS_AT_ONCE - 1
+            rising, falling = get_block(factor, shape, j), get_block(product, shape, PADDING + m - j - last)
+            terms = [rising[i] * falling[last - i] for i in range(TERMS_AT_ONCE)]
             return sum(terms[1:], terms[0])
 
         def add_terms(j: Array, total: Array) -> Array:
