@@ -15,7 +15,7 @@ from tmjax.errors import InputError
 from tmjax.margins.fit import fit_margins
 from tmjax.margins.options import NONE, parse_terms
 from tmjax.mcmc.kernel import Kernel
-from tmjax.mcmc.move import Move, as_move
+from tmjax.mcmc.move import Move, as_move, check_for_any_depth
 from tmjax.mcmc.run.batches import batches, common_datasets
 from tmjax.mcmc.run.budget import within_memory
 from tmjax.mcmc.run.devices import Placement, on_cpu, place
@@ -139,11 +139,7 @@ def _check_for_any_depth(settings: Settings, moves: Sequence[Move]) -> None:
             f"The paper's sampler is for trees of two levels. Leave out {flag('sampler')} for deeper ones."
         )
     for move in moves:
-        if move.schedule == "each_cluster":
-            raise InputError(
-                f"Move {move.name} is scheduled for each cluster, which suits two levels only. For trees of "
-                "any depth, make it a random move that picks its own node."
-            )
+        check_for_any_depth(move)
 
 
 def _unused_options(settings: Settings, prior: Prior, *, fixed_tree: bool, keep_draws: bool) -> list[Caution]:

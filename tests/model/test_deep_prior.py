@@ -10,8 +10,9 @@ import pytest
 from scipy import stats
 
 from tests.oracles import all_shapes
-from tmjax.model.deep.prior import draw_tree, log_shape_priors, shape_counts, tree_log_prior
+from tmjax.model.deep.prior import draw_trees, log_shape_priors, shape_counts, tree_log_prior
 from tmjax.model.deep.shape import read_shape, tree_with_alphas
+from tmjax.model.deep.tree import Tree
 
 WEIGHT, ATOM = 0.6, 0.3
 
@@ -62,7 +63,7 @@ def test_the_density_integrates_to_the_prior_of_the_number_of_nodes_and_of_the_r
     np.testing.assert_allclose(mass / mass.sum(), np.outer(probability_of_nodes(size), [1 - ATOM, ATOM]))
 
 
-@pytest.mark.parametrize(("size", "count"), [(4, 600), pytest.param(5, 10_000, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(("size", "count"), [(4, 2000), pytest.param(5, 10_000, marks=pytest.mark.slow)])
 def test_draws_follow_the_prior(size, count):
     rng = np.random.default_rng(0)
     expected, of_size = {}, Counter(len(clades(shape)) for shape in shapes(size))
@@ -71,8 +72,8 @@ def test_draws_follow_the_prior(size, count):
         expected |= dict.fromkeys(ranked, probability_of_nodes(size)[nodes] / of_size[nodes] / len(ranked))
 
     found, pooled, at_one = Counter(), [], 0
-    for _ in range(count):
-        tree = draw_tree(rng, size, WEIGHT, ATOM)
+    trees = draw_trees(rng, count, size, WEIGHT, ATOM)
+    for tree in map(Tree, trees.order, trees.heights):
         branches = sorted(read_shape(tree, range(size)).branches(), key=lambda branch: -branch.alpha)
         found[tuple(frozenset(branch.leaves()) for branch in branches[1:])] += 1
         at_one += branches[0].alpha == 1

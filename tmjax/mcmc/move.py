@@ -13,7 +13,8 @@ from jaxtyping import PRNGKeyArray
 
 from tmjax.base.validation import check_choice
 from tmjax.errors import InputError
-from tmjax.mcmc.state import Context, Proposal
+from tmjax.mcmc.state import Context, Proposal, State
+from tmjax.model.deep.tree import Tree
 
 Propose = Callable[[PRNGKeyArray, Any, Context], Any]
 SCHEDULES = ("once", "each_cluster", "random")
@@ -75,10 +76,27 @@ def as_move(move: Move | Propose | tuple[Propose, float]) -> Move:
     return Move(*move) if isinstance(move, tuple) else Move(move)
 
 
+def check_for_any_depth(move: Move) -> None:
+    if move.schedule == "each_cluster":
+        raise InputError(
+            f"Move {move.name} is scheduled for each cluster, which suits two levels only. For trees of any "
+            "depth, make it a random move that picks its own node."
+        )
+
+
 def run_move(propose: Propose, key: PRNGKeyArray, state: Any, context: Context) -> Proposal:
     """Run a move, check that its answer has the form of the state, and give it the state's types."""
     name = getattr(propose, "__name__", type(propose).__name__)
-    answer = propose(key, state, context)
+    try:
+        answer = propose(key, state, context)
+    except AttributeError as error:
+        other = {State: Tree, Tree: State}.get(type(state))
+        if error.obj is not state or other is None or error.name not in (*dir(other), *other.__annotations__):
+            raise
+        raise InputError(
+            f"Move {name} reads {error.name!r}, which a {other.__name__} has, but it was given a "
+            f"{type(state).__name__}. A move on a State goes with depth=2, and one on a Tree with depth='any'."
+        ) from error
     if not (isinstance(answer, tuple) and len(answer) in (2, 3) and type(answer[0]) is type(state)):
         raise InputError(
             f"Move {name} must return Proposal(state, log_correction), with a {type(state).__name__} "

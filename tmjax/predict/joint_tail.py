@@ -34,11 +34,12 @@ class _Event(NamedTuple):
 
 
 class _Problem(NamedTuple):
-    """What stays the same on the way down the tree."""
+    """What stays the same on the way down the tree, and the nodes' curves that are known so far."""
 
     tree: Forest
     levels: _Event
     grid: Curve
+    curves: dict[tuple, Curve]
 
 
 def joint_probability(
@@ -66,7 +67,8 @@ def joint_probability(
     alpha0, grid = float(tree.node_alpha(root)), _grid(len(used))
     # At α0 = 1 the root's term is 0, and nothing is left to average over.
     points = np.zeros(1) if alpha0 == 1 else top + alpha0 * grid
-    event = _given_own(root, points, _Problem(tree=tree, levels=_Event(required, either), grid=grid))
+    problem = _Problem(tree=tree, levels=_Event(required, either), grid=grid, curves={})
+    event = _given_own(root, points, problem)
     curve = event.required if optional is None else event.with_option
     if alpha0 < 1:
         curve = _average(curve, alpha0, np.array([-top]), grid)
@@ -85,9 +87,12 @@ def _given_parent(node: Node, parent_alpha: float, points: Curve, problem: _Prob
     for which, top in enumerate((required.max(), max(required.max(), optional.min()))):
         if np.isinf(top):
             curves.append(np.full_like(points, top < 0))
-        else:
-            curve = _given_own(node, top + alpha * problem.grid, problem)[which]
-            curves.append(_average(curve, alpha / parent_alpha, (points - top) / parent_alpha, problem.grid))
+            continue
+        # Both of the parent's curves need this one, so without the memory the cost would double at each level.
+        if (key := (which, *node.members)) not in problem.curves:
+            problem.curves[key] = _given_own(node, top + alpha * problem.grid, problem)[which]
+        own_points = (points - top) / parent_alpha
+        curves.append(_average(problem.curves[key], alpha / parent_alpha, own_points, problem.grid))
     return _Event(*curves)
 
 

@@ -1,14 +1,16 @@
 """Where the runner's chains begin."""
 
+from operator import itemgetter
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Int
 
 from tmjax.mcmc.partitions import START_RANGE
 from tmjax.mcmc.run.executor import stack
 from tmjax.mcmc.state import State
-from tmjax.model.deep.prior import draw_tree
+from tmjax.model.deep.prior import draw_trees
 from tmjax.model.deep.tree import Tree
 
 
@@ -42,7 +44,7 @@ def start_trees(
     random = np.random.default_rng(source.spawn(1)[0])
 
     def start() -> Tree:
-        tree = shape or draw_tree(random, size, node_weight=1, atom=0)
+        tree = shape or jax.tree.map(itemgetter(0), draw_trees(random, 1, size, node_weight=1, atom=0))
         # New α's in the same order keep the shape.
         levels, rank = np.unique(tree.heights, return_inverse=True)
         places = (np.arange(len(levels)) + random.uniform(0.1, 0.9, len(levels))) / len(levels)

@@ -11,7 +11,7 @@ from functools import cache
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
 from tmjax.model.deep.nodes import Nodes
 from tmjax.model.deep.tree import Tree
@@ -51,42 +51,53 @@ def tree_log_prior(
     return take(log_shape, inner.sum()) + of_root + jnp.log(subtree.astype(alpha.dtype)).sum()
 
 
-def draw_tree(rng: np.random.Generator, variables: int, node_weight: float, atom: float) -> Tree:
-    """An exact draw from the prior."""
+def draw_trees(rng: np.random.Generator, count: int, variables: int, node_weight: float, atom: float) -> Tree:
+    """A stack of exact draws from the prior."""
     log_weights = np.arange(1, variables) * math.log(node_weight)
     weights = np.exp(log_weights - log_weights.max())
-    inner_nodes = 1 + rng.choice(variables - 1, p=weights / weights.sum())
-    root = _draw_shape(rng, variables, int(inner_nodes))
+    inner_nodes = 1 + rng.choice(variables - 1, count, p=weights / weights.sum())
+    members = _draw_shapes(rng, inner_nodes, variables)
+    sizes = members.sum(2)
+    holds = (members[:, :, None] >= members[:, None]).all(3) & (sizes > 0)[:, None]
 
-    def count(node: list | int) -> int:
-        return 1 + sum(map(count, node)) if isinstance(node, list) else 0
+    # A node's α is the highest of n uniform values below its parent's, where n counts its subtree's nodes.
+    ratios = (1 - rng.random(sizes.shape)) ** (1 / np.maximum(holds.sum(2), 1))
+    ratios[(sizes == variables) & (rng.random((count, 1)) < atom)] = 1
+    alpha = np.where(holds, ratios[:, :, None], 1).prod(1)
 
-    def with_alphas(node: list, alpha: float) -> tuple:
-        # The highest of n uniform values below the parent's.
-        below = [alpha * (1 - rng.random()) ** (1 / max(count(child), 1)) for child in node]
-        return alpha, [
-            with_alphas(c, a) if isinstance(c, list) else c for c, a in zip(node, below, strict=True)
-        ]
-
-    root_alpha = 1.0 if rng.random() < atom else (1 - rng.random()) ** (1 / inner_nodes)
-    return Tree.from_nested(with_alphas(root, root_alpha))
+    # Sorting by the largest sets first keeps each one's members side by side.
+    by_size = np.take_along_axis(members, np.argsort(sizes, axis=1)[..., None], axis=1)
+    order = np.lexsort(by_size.swapaxes(0, 1)).astype(np.int32)
+    in_order = np.take_along_axis(members, order[:, None], axis=2)
+    return Tree(order, np.where(in_order[..., 1:] & in_order[..., :-1], alpha[..., None], 1).min(1))
 
 
-def _draw_shape(rng: np.random.Generator, variables: int, inner_nodes: int) -> list:
-    """Nested lists, uniform among the shapes with this many inner nodes, by the recursion of their count."""
-    joins = {}
+def _draw_shapes(
+    rng: np.random.Generator, inner_nodes: Int[np.ndarray, " trees"], variables: int
+) -> Bool[np.ndarray, "trees nodes D"]:
+    """The variables under each inner node, uniform among the shapes, by the recursion of their count."""
+    trees = np.arange(len(inner_nodes))
+    joins = np.zeros((variables, len(trees)), bool)
     for size in range(variables, 1, -1):
-        joining = inner_nodes * (*shape_counts(size - 1), 0)[inner_nodes]
-        joins[size - 1] = rng.random() < joining / shape_counts(size)[inner_nodes]
-        inner_nodes -= not joins[size - 1]
-    above_root: list = [0]
-    nodes: list[list] = []
+        ways = enumerate(zip((*shape_counts(size - 1), 0), shape_counts(size), strict=True))
+        chance = np.array([m * fewer / max(total, 1) for m, (fewer, total) in ways])
+        joins[size - 1] = rng.random(len(trees)) < chance[inner_nodes]
+        inner_nodes = inner_nodes - ~joins[size - 1]
+
+    # The inner nodes' rows, and then one for each variable.
+    members = np.zeros((len(trees), 2 * variables - 1, variables), bool)
+    members[:, variables - 1 :] = np.eye(variables, dtype=bool)
+    made = np.zeros(len(trees), int)
     for column in range(1, variables):
-        if joins[column]:
-            nodes[rng.integers(len(nodes))].append(column)
-            continue
-        edges = [(node, place) for node in (above_root, *nodes) for place in range(len(node))]
-        node, place = edges[rng.integers(len(edges))]
-        node[place] = [node[place], column]
-        nodes.append(node[place])
-    return above_root[0]
+        # It joins an inner node, or makes one in the edge above an inner node or an earlier variable.
+        place = rng.integers(made + column * ~joins[column])
+        row = np.where(place < made, place, place - made + variables - 1)
+        below = members[trees, row]
+        above = (members >= below[:, None]).all(2)
+        above[trees, row] = joins[column]
+        members[..., column] |= above
+        below[:, column] = True
+        splits = trees[~joins[column]]
+        members[splits, made[splits]] = below[splits]
+        made[splits] += 1
+    return members[:, : variables - 1]
