@@ -15,7 +15,7 @@ from experiments.simulation_study import design, store, tables
 from tmjax.base.files import atomic_path
 from tmjax.report.figures import canvas
 from tmjax.report.figures.canvas import GREEN, GREY, INK, LEGEND, PALE, TEXT
-from tmjax.report.figures.structure import Branch, draw_tree
+from tmjax.report.figures.structure import Limb, draw_limbs
 
 _NAMES = {
     "clayton": "Outer-power Clayton",
@@ -88,9 +88,9 @@ def histogram_figure(table: pd.DataFrame) -> Figure:
     ax = figure.add_subplot(grid[-1, :])
     for number, tree in enumerate(drawn):
         colour = GREEN if tree == _TRUE_TREE else INK
-        clusters = [[Branch(name) for name in cluster.split()] for cluster in tree.split("|")]
-        branches = [Branch("", leaves, colour) if len(leaves) > 1 else leaves[0] for leaves in clusters]
-        draw_tree(ax, branches, number, 0.5)
+        clusters = [[Limb(name) for name in cluster.split()] for cluster in tree.split("|")]
+        branches = [Limb("", leaves, colour) if len(leaves) > 1 else leaves[0] for leaves in clusters]
+        draw_limbs(ax, branches, number, 0.5)
         ax.text(number - 0.05, -1, letters[number] + " (true)" * (not number), fontsize=TEXT, weight="bold")
     ax.set(xlim=(-0.15, _DRAWN_TREES - 0.15), ylim=(4.5, -2))
     ax.set_axis_off()

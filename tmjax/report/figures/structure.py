@@ -26,23 +26,23 @@ _CLUSTER_GAP = 0.45
 _SHADES = LinearSegmentedColormap.from_list("tmjax", ["white", "#C0D8EC", "#6BAED6", "#2171B5", "#08306B"])
 
 
-class Branch(NamedTuple):
+class Limb(NamedTuple):
     """A variable with its name as `label`, or a node with its estimate."""
 
     label: str
-    children: Sequence["Branch"] = ()
+    children: Sequence["Limb"] = ()
     colour: str = GREY
 
 
-def draw_tree(
-    ax: Axes, branches: Sequence[Branch], left: float, reach: float, top: float = 0, levels: int = 1
+def draw_limbs(
+    ax: Axes, branches: Sequence[Limb], left: float, reach: float, top: float = 0, levels: int = 1
 ) -> float:
     """Draw from a root at `left`, a leaf a unit of y from `top` on. Returns the y of the last leaf."""
     unit = reach / _reach(levels)
     tip, step = left + reach, _STEM * unit
     lines, colours, y = [], [], top
 
-    def fan_out(branches: Sequence[Branch], x: float, colour: str) -> float:
+    def fan_out(branches: Sequence[Limb], x: float, colour: str) -> float:
         """From the node at `x`. Returns the y of its middle."""
         nonlocal y
         stems = []
@@ -122,15 +122,15 @@ def trees(fit: Fit, ax: AxesOrFigure = None, *, top: int = 3) -> Axes:
     ax = canvas.one_axes(ax, pitch * per_row + 0.1, _ROW * tallest * -(-len(ranked) // per_row) + 0.1)
     usual, lowest = [node.members for node in nodes[0]], 0.0
 
-    def branches(node: Node, estimates: dict[tuple[int, ...], tuple[str, str]]) -> list[Branch]:
+    def branches(node: Node, estimates: dict[tuple[int, ...], tuple[str, str]]) -> list[Limb]:
         found = []
         for child in sorted(node.children, key=lambda child: place[child.members].mean()):
             if child.children:
                 median, interval = estimates[tuple(child.members)]
                 star, colour = ("", canvas.BLUE) if child.members in usual else ("*", VERMILION)
-                found.append(Branch(f"{median}{star}\n{interval}", branches(child, estimates), colour))
+                found.append(Limb(f"{median}{star}\n{interval}", branches(child, estimates), colour))
             else:
-                found.append(Branch(names[child.members[0]]))
+                found.append(Limb(names[child.members[0]]))
         return found
 
     for rank, parameters in enumerate(ranked):
@@ -148,7 +148,7 @@ def trees(fit: Fit, ax: AxesOrFigure = None, *, top: int = 3) -> Axes:
             va="center",
         )
         lowest = max(
-            lowest, draw_tree(ax, branches(nodes[rank][0], estimates), left, _reach(levels), y, levels)
+            lowest, draw_limbs(ax, branches(nodes[rank][0], estimates), left, _reach(levels), y, levels)
         )
     ax.set(xlim=(-0.2, pitch * per_row - 0.2), ylim=(lowest + 0.7, -3))
     ax.set_axis_off()
