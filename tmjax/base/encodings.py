@@ -23,6 +23,11 @@ def _plain_words(error: UnicodeError) -> tuple[str, int]:
 codecs.register_error(PLAIN_WORDS, _plain_words)
 
 
+def printable(words: object) -> str:
+    """Users' text on one line, with control codes escaped."""
+    return "".join(c if c.isprintable() or c == "\xa0" else repr(c)[1:-1] for c in str(words))
+
+
 def spelled_for(words: str, encoding: str) -> str:
     """The text as it will come out, so that a table can be laid out by its true width."""
     return words.encode(encoding, PLAIN_WORDS).decode(encoding)

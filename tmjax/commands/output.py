@@ -22,6 +22,9 @@ _FILES = (
     "fit.nc",
     "summary.json",
     "trees.csv",
+    "clades.csv",
+    "pair_alpha.csv",
+    "consensus.nwk",
     "coclustering.csv",
     "parameters.csv",
     "margins.csv",
@@ -79,7 +82,9 @@ def _save(result: Any, encoded: str, folder: Path) -> None:
 def _write_files(result: Any, encoded: str, folder: Path) -> None:
     import pandas as pd
 
+    from tmjax.base.encodings import printable
     from tmjax.data.export import write_csv
+    from tmjax.posterior.annotated import consensus_of, labelled_newick
     from tmjax.results.fit import Fit
     from tmjax.results.fits import Fits
     from tmjax.results.result import TOP_TREES
@@ -88,6 +93,8 @@ def _write_files(result: Any, encoded: str, folder: Path) -> None:
     with_draws = all(isinstance(fit, Fit) for fit in fits.values())
     tables = {
         "trees": lambda fit: fit.trees(10 * TOP_TREES).drop(columns="clusters"),
+        "clades": lambda fit: _with_members_as_json(fit.clades()),
+        "pair_alpha": lambda fit: fit.pair_alpha(),
         "coclustering": lambda fit: fit.coclustering(),
         "parameters": lambda fit: fit.summary(),
         "margins": lambda fit: (
@@ -107,5 +114,12 @@ def _write_files(result: Any, encoded: str, folder: Path) -> None:
             pd.concat(by_site, names=["site"]) if isinstance(result, Fits) else by_site[""],
             folder / f"{name}.csv",
         )
+    trees = (labelled_newick(consensus_of(fit), printable(site)) for site, fit in fits.items())
+    write_text(folder / "consensus.nwk", "".join(f"{tree}\n" for tree in trees))
     if with_draws:
         save_report(result, folder)
+
+
+def _with_members_as_json(clades: Any) -> Any:
+    """A name may hold a comma, so the `clade` column alone cannot be split."""
+    return clades.assign(members=[json.dumps(members, ensure_ascii=False) for members in clades.members])

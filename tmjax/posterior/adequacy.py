@@ -15,6 +15,7 @@ from tmjax.errors import TmjaxWarning
 from tmjax.estimate.pairwise import madogram
 from tmjax.margins.margins import Margins
 from tmjax.model.trees import Forest
+from tmjax.posterior.annotated import MAJORITY
 from tmjax.posterior.draws import Sample
 from tmjax.posterior.evidence import Evidence
 
@@ -49,6 +50,8 @@ def pair_coefficients(sample: Sample, margins: Margins) -> pd.DataFrame:
     difference = np.abs(np.minimum(empirical, 2) - model)
     limit = -ndtri(FALSE_ALARM / (2 * len(first)))
     names, best = np.array(margins.variables, object), sample.trees.labels[0]
+    # At any depth no one tree need be probable, so the consensus tree stands for them.
+    together = _in_one_clade(sample) if sample.any_depth else best[:, None] == best
     return pd.DataFrame(
         {
             "first": names[first],
@@ -56,52 +59,84 @@ def pair_coefficients(sample: Sample, margins: Margins) -> pd.DataFrame:
             "empirical": empirical,
             "error": error,
             "model": model,
-            "together": best[first] == best[second],
+            "together": together[first, second],
             "missed": (np.abs(score) > limit) & (difference > LEAST_DIFFERENCE),
         }
     )
 
 
-def _verdict(pairs: pd.DataFrame, *, fixed_tree: bool, converged: bool) -> str:
-    if not pairs.missed.any():
-        return ""
-    if len(pairs) == 1:
+def _in_one_clade(sample: Sample) -> Bool[np.ndarray, "D D"]:
+    members = sample.clades.members[sample.clade_probability > MAJORITY]
+    return members.T @ members
+
+
+def _verdict(size: int, *, any_depth: bool, fixed_tree: bool, converged: bool) -> str:
+    if size == 2:
         return "The logistic model does not fit"
     if fixed_tree:
         return "The fixed tree does not fit"
-    return "No two-level tree fits" if converged else "The trees found do not fit"
+    if not converged:
+        return "The trees found do not fit"
+    return "Even trees of any depth do not fit" if any_depth else "No two-level tree fits"
 
 
-def _misfit_caution(pairs: pd.DataFrame, verdict: str) -> Caution:
+def _advice(missed: pd.DataFrame, size: int, *, any_depth: bool, fixed_tree: bool) -> str:
+    deeper, fewer = (
+        flag("depth", "any"),
+        f"the variables that matter most on their own with {flag('columns')}",
+    )
+    if size == 2:
+        return "Check the margins, and read the pair's joint probabilities as an approximation."
+    if fixed_tree:
+        return f"Leave out {flag('tree')} to let the data choose, among trees of any depth with {deeper}."
+    if any_depth:
+        return (
+            "A tree gives one α to all the pairs that meet at a node, so it cannot follow a variable that is "
+            "tied to two groups, or dependence that fades with distance. The model's dependence is too weak "
+            f"for {(missed.empirical < missed.model).sum():,} of those pairs and too strong for "
+            f"{(missed.empirical > missed.model).sum():,}. Read the tree as an approximation, and for joint "
+            f"probabilities fit {fewer}."
+        )
+    if size == 3:
+        return (
+            f"Three variables have no deeper tree for {deeper} to find. Read the trees as an approximation, "
+            f"and fit {fewer}."
+        )
+    return f"Let groups nest within groups with {deeper}, or fit {fewer}."
+
+
+def _misfit_caution(pairs: pd.DataFrame, verdict: str, advice: str) -> Caution:
     """For a table of `pair_coefficients` in which some are missed."""
     missed = pairs[pairs.missed]
     worst = missed.loc[(missed.empirical.clip(upper=2) - missed.model).abs().idxmax()]
     text = (
         f"{verdict}: for {len(missed):,} of {len(pairs):,} pairs, the extremal coefficient of the data is "
         f"further from the model's than chance explains. The furthest is {worst['first']} with "
-        f"{worst['second']}: {worst.empirical:.2f} in the data and {worst.model:.2f} in the model. "
-        "Read the trees as an approximation, and fit the variables that matter most on their own with "
-        f"{flag('columns')}."
+        f"{worst['second']}: {worst.empirical:.2f} in the data and {worst.model:.2f} in the model. {advice}"
     )
     names = missed[["first", "second"]].to_numpy()
     return Caution("misfit", text, names.ravel(), names)
 
 
 class Adequacy(NamedTuple):
-    """The table of `pair_coefficients`, and in a few words what it means if some pairs are missed."""
+    """The table of `pair_coefficients`, and if some pairs are missed, what that means and what to do."""
 
     pairs: pd.DataFrame
     verdict: str
+    advice: str = ""
 
     @property
     def cautions(self) -> list[Caution]:
-        return [_misfit_caution(self.pairs, self.verdict)] if self.verdict else []
+        return [_misfit_caution(self.pairs, self.verdict, self.advice)] if self.verdict else []
 
 
 def judge_adequacy(sample: Sample, evidence: Evidence, converged: bool) -> Adequacy:
     pairs = pair_coefficients(sample, evidence.margins)
-    fixed_tree = evidence.settings.get("tree") is not None
-    return Adequacy(pairs, _verdict(pairs, fixed_tree=fixed_tree, converged=converged))
+    if not pairs.missed.any():
+        return Adequacy(pairs, "")
+    model = {"any_depth": sample.any_depth, "fixed_tree": evidence.settings.get("tree") is not None}
+    verdict = _verdict(sample.size, converged=converged, **model)
+    return Adequacy(pairs, verdict, _advice(pairs[pairs.missed], sample.size, **model))
 
 
 def _model_coefficients(forest: Forest) -> Float[np.ndarray, "2 pairs"]:

@@ -5,10 +5,10 @@ from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from tmjax.base.encodings import printable
 from tmjax.base.files import write_text
 from tmjax.base.version import __version__
 from tmjax.report import facts, panels, sentences
-from tmjax.report.figures.canvas import printable
 from tmjax.results.fit import Fit
 from tmjax.results.fits import Fits
 

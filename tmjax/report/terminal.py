@@ -6,11 +6,16 @@ from typing import Any
 from rich.console import Console
 
 from tmjax.base.wording import counted, probability_text
+from tmjax.posterior.annotated import MAJORITY
 from tmjax.posterior.diagnostics import AT_ONE, RARELY_VISITED, STUCK
 from tmjax.report.console import new_table, print_warning, text
+from tmjax.report.terminal_tree import beyond_the_consensus, is_nested, print_consensus, tree_legend
 
 _SHOWN_TREES = 5
 _SHOWN_PROBABILITY = 0.99
+# Of two levels, the table of sites spells out each tree, so only a few sites have theirs drawn too.
+_DRAWN_SITES = 6
+_OF_ALPHA = "α is 1 for independent extremes, and near 0 for identical ones."
 _STOPPED = {
     "requested": "as requested",
     "converged": "stopped once the diagnostics passed",
@@ -25,7 +30,7 @@ def print_summary(summary: Mapping[str, Any], console: Console) -> None:
         _print_sites(summary["sites"], console)
     else:
         _print_data(summary, console)
-        _print_trees(summary, console)
+        (_print_nested if is_nested(summary) else _print_trees)(summary, console)
         _print_convergence(summary, console)
     for warning in summary["warnings"]:
         print_warning(warning, console)
@@ -92,14 +97,31 @@ def _print_trees(summary: Mapping[str, Any], console: Console) -> None:
     if shown < 0.9995:
         table.add_row(probability_text(1 - shown), "all other trees")
     console.print(table)
-    bars = "" if pair else "Bars separate clusters. "
-    _say(console, [f"{bars}α is 1 for independent extremes, and near 0 for identical ones."], "dim")
+    if pair:
+        _say(console, [_OF_ALPHA], "dim")
+    else:
+        print_consensus(summary, console)
+        _say(console, [f"Bars separate clusters. {tree_legend(summary, console)} {_OF_ALPHA}"], "dim")
+
+
+def _print_nested(summary: Mapping[str, Any], console: Console) -> None:
+    """Trees of any depth are too many for a table of the most probable to say anything."""
+    console.print()
+    print_consensus(summary, console)
+    console.print()
+    _say(console, [f"{tree_legend(summary, console)} {_OF_ALPHA}"], "dim")
+    _say(console, beyond_the_consensus(summary))
 
 
 def _print_convergence(summary: Mapping[str, Any], console: Console) -> None:
     run, settings = summary["run"], summary["settings"]
     judged = [row for row in summary["diagnostics"] if row["r_hat"] is not None and row["ess"] is not None]
     facts = [f"gap {summary['gap']:.3f}"]
+    judged_on = ""
+    if is_nested(summary) and settings["tree"] is None:
+        judged_on = " on clade probabilities and pairs' α's"
+    elif is_nested(summary):
+        judged_on, facts = " on the pairs' α's", []
     if any(row["note"] == STUCK for row in summary["diagnostics"]):
         # R-hat is then infinite, and a bound from the other quantities would not be one.
         facts.append("some chains are stuck")
@@ -109,7 +131,7 @@ def _print_convergence(summary: Mapping[str, Any], console: Console) -> None:
     verdict = (
         text("The chains agree", "bold green") if summary["converged"] else text("NOT converged", "bold red")
     )
-    console.print(verdict + text(f": {', '.join(facts)}."), soft_wrap=True)
+    console.print(verdict + text(f"{judged_on}{': ' * bool(facts)}{', '.join(facts)}."), soft_wrap=True)
     ladder = f", {len(run['powers'])} tempered rungs" if len(run["powers"]) > 1 else ""
     length = f"{counted(settings['chains'], 'chain')} of {counted(run['draws'], 'draw')}"
     engine = f" (batched, on {run['device']})" if run.get("engine") == "batched" else ""
@@ -124,21 +146,30 @@ def _print_convergence(summary: Mapping[str, Any], console: Console) -> None:
 
 
 def _print_sites(sites: Mapping[str, Mapping[str, Any]], console: Console) -> None:
-    table = new_table("Site", "Blocks", "Most probable tree", "Probability", "α0", "Converged")
+    nested = any(map(is_nested, sites.values()))
+    of_trees = ["Groups", "Root's α"] if nested else ["Most probable tree", "Probability", "α0"]
+    table = new_table("Site", "Blocks", *of_trees, "Converged")
     aside: dict[str, str] = {}
     centre = "median" if "median" in next(iter(sites.values()))["summary"][0] else "mean"
     for site, summary in sites.items():
         best = summary["trees"][0]
-        cells = summary["n_blocks"], _tree_text(best), probability_text(best["probability"])
+        groups = sum(row["probability"] > MAJORITY for row in summary["clades"])
+        cells = [groups] if nested else [_tree_text(best), probability_text(best["probability"])]
+        root = f"{summary['summary'][0][centre]:.2f}"
         verdict = text("yes") if summary["converged"] else text("NO", "bold red")
-        table.add_row(text(site), *map(text, cells), f"{summary['summary'][0][centre]:.2f}", verdict)
+        table.add_row(text(site), *map(text, [summary["n_blocks"], *cells, root]), verdict)
         aside |= summary["set_aside"]
     used = dict.fromkeys(name for summary in sites.values() for name in summary["variables"])
     _say(console, [f"{len(sites)} sites, with the variables {', '.join(used)}"], "bold")
     _say(console, _set_aside({name: why for name, why in aside.items() if name not in used}))
+    drawn = [site for site, summary in sites.items() if len(summary["variables"]) > 2]
+    drawn = drawn if nested or len(sites) <= _DRAWN_SITES else []
+    for site in drawn:
+        _say(console, ["", site], "bold")
+        print_consensus(sites[site], console)
     console.print(table)
-    _say(
-        console,
-        [f"Bars separate clusters; α0 is the {centre} over trees. --json or --out gives each site in full."],
-        "dim",
+    legend = [tree_legend(sites[site], console) for site in drawn[:1]]
+    legend.append(
+        f"{'The α of the root' if nested else 'Bars separate clusters; α0'} is the {centre} over trees."
     )
+    _say(console, [" ".join([*legend, "--json or --out gives each site in full."])], "dim")

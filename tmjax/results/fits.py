@@ -10,6 +10,7 @@ from typing_extensions import TypeVar
 
 from tmjax.cautions import Caution
 from tmjax.errors import InputError
+from tmjax.posterior.annotated import consensus_of, in_brackets
 from tmjax.results import notebook
 from tmjax.results.fit import Fit
 from tmjax.results.result import Result, plain_cautions
@@ -134,6 +135,10 @@ class Fits(Mapping[str, SiteResult]):
 
     def _repr_html_(self) -> str:
         best = self.trees(1).droplevel("rank")[["tree", "probability"]]
+        caption = "The most probable tree of each site; bars separate clusters"
+        if any(fit.depth != 2 for fit in self.values()):
+            best = best[[]].assign(tree=[in_brackets(consensus_of(fit)) for fit in self.values()])
+            caption = "The consensus tree of each site; bars separate its widest groups"
         best["converged"] = ["yes" if fit.converged else "NO" for fit in self.values()]
-        tables = {"The most probable tree of each site; bars separate clusters": best}
+        tables = {caption: best}
         return notebook.summary_html(f"{self._extent()}.", self.warnings, tables)

@@ -6,14 +6,26 @@ from html import escape
 import pandas as pd
 
 from tmjax.base.wording import probability_text
+from tmjax.posterior.annotated import ConsensusNode
+from tmjax.posterior.outline import outline_lines
 
-_MOST_ROWS = 20
+_MOST_ROWS, _COLUMNS = 20, 100
 
 
-def summary_html(heading: str, warnings: Sequence[str], tables: Mapping[str, pd.DataFrame]) -> str:
-    """The heading, then the warnings, then each table under its caption."""
+def summary_html(
+    heading: str,
+    warnings: Sequence[str],
+    tables: Mapping[str, pd.DataFrame],
+    consensus: ConsensusNode | None = None,
+    *,
+    fixed: bool = False,
+) -> str:
+    """The heading, the warnings, the consensus tree if given, and then each table under its caption."""
     parts = [f"<p><strong>{escape(heading)}</strong></p>"]
     parts += [f"<p><strong>Warning:</strong> {escape(text)}</p>" for text in warnings]
+    if consensus:
+        drawing = escape("\n".join(outline_lines(consensus, _COLUMNS, fixed=fixed)))
+        parts.append(f'<pre style="line-height: 1.2">{drawing}</pre>')
     for caption, table in tables.items():
         if "probability" in table:
             table = table.assign(probability=table.probability.map(probability_text))

@@ -15,6 +15,7 @@ from tmjax.model.deep.newick import to_newick
 from tmjax.model.deep.tree import Tree
 from tmjax.model.deep.written import Branch
 from tmjax.model.depths import Depth
+from tmjax.posterior.annotated import RIVAL, consensus_of
 from tmjax.posterior.consensus import consensus_tree
 from tmjax.posterior.diagnostics import Diagnostics
 from tmjax.posterior.tables import describe
@@ -210,11 +211,14 @@ class Result(ABC):
             "The most probable trees; bars separate clusters": trees.drop(columns="clusters"),
             "Averaged over trees; 1 is independence": alphas,
         }
-        if self.depth != 2:
-            clades = self.clades(0.5).drop(columns=["members", "size"])
-            tables = {"The clades of the consensus tree, with their α's; 1 is independence": clades}
+        nested = self.depth != 2 and len(self.variables) > 2
+        if nested:
+            rivals = self.clades(RIVAL).query("probability <= 0.5").drop(columns=["members", "size"])
+            tables = {"Less probable groups, with their α's": rivals} if len(rivals) else {}
+        consensus = consensus_of(self) if len(self.variables) > 2 else None
         heading = f"{self._extent()} of {len(self.variables)} variables. {state}"
-        return notebook.summary_html(heading, self.warnings, tables)
+        fixed = nested and self.settings["tree"] is not None
+        return notebook.summary_html(heading, self.warnings, tables, consensus, fixed=fixed)
 
 
 def plain_cautions(cautions: list[Caution]) -> list[dict[str, Any]]:

@@ -11,6 +11,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
+from tmjax.base.encodings import printable
 from tmjax.errors import InputError
 from tmjax.results.fit import Fit
 from tmjax.results.fits import Fits
@@ -62,10 +63,6 @@ def several_axes(ax: SeveralAxes, count: int, columns: int, width: float, row_he
             f"This figure needs {count} Matplotlib axes in ax=. Give that many, or an empty Figure, or None."
         )
     return axes
-
-
-def printable(words: object) -> str:
-    return "".join(c if c.isprintable() or c == "\xa0" else repr(c)[1:-1] for c in str(words))
 
 
 def plain(words: object, most: int = 28) -> str:
