@@ -22,7 +22,9 @@ from tmjax.mcmc.run.chunk import Draws
 from tmjax.mcmc.state import State
 from tmjax.model.deep.tree import Tree
 from tmjax.posterior.draws import Sample
+from tmjax.posterior.evidence import Evidence
 from tmjax.posterior.margin_error import AlphaShifts
+from tmjax.posterior.pointwise import pointwise_log_likelihood, without_ties
 from tmjax.results.migration import from_format_1
 
 FORMAT_VERSION = 3
@@ -35,6 +37,8 @@ _HEADER = {
 _PER_DRAW, _PER_VARIABLE = ("chain", "draw"), ("chain", "draw", "column")
 _TABLES = "values", "covariates", "left_out", "series"
 _BY_BLOCK = {"times": ("values_row", "values_column"), "block_rows": ("values_row",)}
+# The draws of the group `log_likelihood`, and the step that its values are rounded to so that they compress.
+_SCORED_DRAWS, _SCORE_STEP = 1000, 2.0**-22
 
 
 class SavedFit(NamedTuple):
@@ -63,6 +67,7 @@ def fit_to_datatree(fit: SavedFit) -> xr.DataTree:
         "/": xr.Dataset(attrs=_HEADER | {"settings": json.dumps(fit.settings), "run": json.dumps(fit.run)}),
         "posterior": xr.Dataset(posterior, coordinates),
         "sample_stats": xr.Dataset(statistics, coordinates),
+        "log_likelihood": _pointwise_to_dataset(fit),
         "observed_data": xr.Dataset(observed, {"column": coordinates["column"]}),
         "constant_data": _record_to_dataset(fit.record),
         "margins": fit.margins.to_dataset(),
@@ -71,6 +76,15 @@ def fit_to_datatree(fit: SavedFit) -> xr.DataTree:
         below = ("margin_draw", "level", "column"), shifts.below
         groups["alpha_shifts"] = xr.Dataset({"root": ("margin_draw", shifts.root), "below": below})
     return xr.DataTree.from_dict(groups)
+
+
+def _pointwise_to_dataset(fit: SavedFit) -> xr.Dataset:
+    """For `arviz.loo`. It is never read back, since it follows from the rest."""
+    dataset = Evidence(fit.record, fit.margins, fit.settings).dataset
+    scored = pointwise_log_likelihood(fit.sample, dataset, _SCORED_DRAWS)
+    values = without_ties(np.round(scored.values / _SCORE_STEP) * _SCORE_STEP)
+    coordinates = {"chain": scored.chains, "draw": scored.draws, "block": scored.rows}
+    return xr.Dataset({"z": ((*_PER_DRAW, "block"), values)}, coordinates)
 
 
 def _states_to_arrays(sample: Sample) -> dict[str, Any]:
@@ -101,7 +115,7 @@ def sites_to_datatree(fits: Mapping[str, xr.DataTree]) -> xr.DataTree:
 
 
 def write(tree: xr.DataTree, path: str | os.PathLike[str]) -> None:
-    packed = {"zlib": True, "complevel": 1}
+    packed = {"zlib": True, "complevel": 1, "shuffle": True}
     encoding = {
         node.path: {name: packed for name, array in node.data_vars.items() if array.size > 1000}
         for node in tree.subtree
