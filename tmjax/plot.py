@@ -13,6 +13,8 @@ Examples:
 """
 
 from tmjax.report.figures.chains import autocorrelations, gelman_rubin, traces
+from tmjax.report.figures.clades import clade_agreement, site_clades
+from tmjax.report.figures.dendrogram import dendrogram, pair_alpha
 from tmjax.report.figures.maps import site_map
 from tmjax.report.figures.margins import qq, return_levels
 from tmjax.report.figures.pairs import bivariate_fits, extremal_coefficients
@@ -24,11 +26,15 @@ __all__ = [
     "autocorrelations",
     "bivariate_fits",
     "chi",
+    "clade_agreement",
     "coclustering",
+    "dendrogram",
     "extremal_coefficients",
     "gelman_rubin",
+    "pair_alpha",
     "qq",
     "return_levels",
+    "site_clades",
     "site_map",
     "site_trees",
     "traces",

@@ -12,6 +12,8 @@ from tmjax.posterior.consensus import consensus_tree
 
 # The consensus has the clades above the first. Those from the second up are worth a mention beside it.
 MAJORITY, RIVAL = 0.5, 0.25
+# From here up a clade is marked and counted as well supported.
+SURE = 0.95
 
 
 class ConsensusNode(NamedTuple):

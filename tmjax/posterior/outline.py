@@ -10,7 +10,7 @@ from tmjax.base.wording import probability_text
 from tmjax.posterior.annotated import ConsensusNode
 
 # Columns that are kept for names, however deep the tree. With less than `_ROOMY` the headings are shortened.
-_FOR_NAMES, _ROOMY = 12, 60
+_FOR_NAMES, _ROOMY = 9, 60
 
 
 class _Strokes(NamedTuple):
@@ -69,6 +69,7 @@ def outline_lines(
 def _rows(root: ConsensusNode, width: int, encoding: str) -> Iterator[_Row]:
     """Each line's drawing, and the node whose figures belong beside it."""
     strokes, parts = _strokes(encoding), [root]
+    step = 2 if 2 * root.depth + _FOR_NAMES <= width else 1
 
     def listed(node: ConsensusNode | None, start: str, indent: str, names: Sequence[str]) -> Iterator[_Row]:
         spelled = [spelled_for(printable(name), encoding) for name in names]
@@ -79,7 +80,7 @@ def _rows(root: ConsensusNode, width: int, encoding: str) -> Iterator[_Row]:
     def draw(node: ConsensusNode, start: str, indent: str, tag: str = "") -> Iterator[_Row]:
         if not node.clades:
             yield from listed(node, start + strokes.node, indent, node.members)
-        elif indent and len(indent) + 4 + _FOR_NAMES > width:
+        elif indent and len(indent) + step + _FOR_NAMES > width:
             parts.append(node)
             yield None, f"{start}> part {len(parts)}"
         else:
@@ -87,9 +88,10 @@ def _rows(root: ConsensusNode, width: int, encoding: str) -> Iterator[_Row]:
             for clade in node.clades:
                 ends = clade is node.clades[-1] and not node.alone
                 corner, under = (strokes.last, "  ") if ends else (strokes.fork, strokes.past)
-                yield from draw(clade, indent + corner, indent + under)
+                yield from draw(clade, indent + corner[:step], indent + under[:step])
             if node.alone:
-                yield from listed(None, indent + strokes.last + strokes.leaf, indent + "  ", node.alone)
+                twig = indent + strokes.last[:step] + strokes.leaf
+                yield from listed(None, twig, indent + " " * step, node.alone)
 
     # Drawing a part can add further ones.
     for number, part in enumerate(parts, 1):

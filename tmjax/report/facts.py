@@ -7,9 +7,11 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from tmjax.base.wording import probability_text
+from tmjax.posterior.annotated import RIVAL, consensus_of, in_brackets
+from tmjax.report.depth import has_fixed_shape, has_trees_to_rank, nests
 from tmjax.results.fit import Fit
 
-_TREES = 10
+_TREES, _LEAST_CLADE = 10, 0.05
 
 
 class TextTable(NamedTuple):
@@ -65,6 +67,23 @@ def trees_table(fit: Fit, top: int = _TREES) -> TextTable:
     return _table("Trees", shown, ["probability", "Monte Carlo error"])
 
 
+def clades_table(fit: Fit, least: float = _LEAST_CLADE) -> TextTable:
+    table = fit.clades(least).reset_index()
+    shown = table.assign(probability=table.probability.map(probability_text))[["clade", "probability"]]
+    shown["Monte Carlo error"] = table.mc_error.map("{:.3f}".format)
+    shown = shown[["clade"]] if has_fixed_shape(fit) else shown
+    shown = shown.assign(**{"median α": table["median"], "lower": table.lower, "upper": table.upper})
+    return _table("Clades", shown, ["probability", "Monte Carlo error"])
+
+
+def structure_tables(fit: Fit, *, brief: bool = False) -> list[TextTable]:
+    """The one to read comes first: the trees of two levels, or the clades at any depth."""
+    trees = [trees_table(fit, 5 if brief else _TREES)] if has_trees_to_rank(fit) else []
+    clades = [table] if (table := clades_table(fit, RIVAL if brief else _LEAST_CLADE)).rows else []
+    tables = [*clades, *trees] if nests(fit) else [*trees, *clades]
+    return tables[:1] if brief else tables
+
+
 def variables(fit: Fit) -> TextTable:
     record, values = fit.record, fit.record.values
     table = pd.DataFrame({"unit": pd.Series(record.units, dtype=object)}, index=values.columns)
@@ -108,7 +127,7 @@ def fit_tables(fit: Fit) -> list[TextTable]:
         "Moves": fit.acceptance(),
     }
     return [
-        trees_table(fit),
+        *structure_tables(fit),
         variables(fit),
         *(_table(title, frame.rename(columns=names).reset_index()) for title, frame in frames.items()),
         _pairs("Run", run | {"gap between chains": fit.gap}),
@@ -130,10 +149,17 @@ def settings(fit: Fit) -> TextTable:
 
 
 def sites(fits: Mapping[str, Fit]) -> TextTable:
+    nested = any(map(nests, fits.values()))
+
+    def tree(fit: Fit) -> dict[str, str]:
+        if nested:
+            return {"consensus tree": in_brackets(consensus_of(fit))}
+        best = fit.trees(1).iloc[0]
+        return {"most probable tree": best.tree, "probability": probability_text(best.probability)}
+
     rows = [
-        {"number": number, "site": site, "rows": fit.n_blocks, "most probable tree": best.tree}
-        | {"probability": probability_text(best.probability), "converged": "yes" if fit.converged else "NO"}
+        {"number": number, "site": site, "rows": fit.n_blocks, **tree(fit)}
+        | {"converged": "yes" if fit.converged else "NO"}
         for number, (site, fit) in enumerate(fits.items(), 1)
-        for best in fit.trees(1).itertuples()
     ]
     return _table("Sites", pd.DataFrame(rows), ["probability"])

@@ -62,7 +62,7 @@ def _sites_content(fits: Fits) -> dict[str, Any]:
             "answer": sentences.answer(fit),
             "warnings": fit.warnings,
             "notes": _notes(fit),
-            "tables": [facts.trees_table(fit, 5), facts.variables(fit)],
+            "tables": [*facts.structure_tables(fit, brief=True), facts.variables(fit)],
         }
         for site, fit in fits.items()
     ]

@@ -14,11 +14,14 @@ from matplotlib.figure import Figure
 
 from tmjax.errors import InputError, TmjaxWarning
 from tmjax.model.trees import nest
-from tmjax.report.figures import chains, maps, margins, pairs, sites, structure, tails
-from tmjax.report.sentences import common_clusters, joined
+from tmjax.report.depth import has_fixed_shape, has_trees_to_rank, nests
+from tmjax.report.figures import chains, clades, dendrogram, maps, margins, pairs, sites, structure, tails
+from tmjax.report.nested_sentences import common_clades
+from tmjax.report.phrases import joined
+from tmjax.report.sentences import common_clusters
 from tmjax.results.fit import Fit
 
-_MOST_MARGINS, _MOST_TRACES, _MOST_MAPS = 8, 12, 2
+_MOST_MARGINS, _MOST_TRACES, _MOST_MAPS, _MOST_LEVELS = 8, 12, 2, 2
 # With fewer draws than this in the most probable tree, the chains are shown over all trees.
 _ENOUGH_VISITS = 200
 _PIXELS_PER_INCH = 116
@@ -62,23 +65,53 @@ def fit_panels(fit: Fit) -> list[Panel]:
     # The bivariate fits take as long as all the drawing, mostly to compile, so they run beside it.
     with warnings.catch_warnings(action="ignore", category=TmjaxWarning), ThreadPoolExecutor(1) as pool:
         fitted = pool.submit(pairs.fit_pairs, fit)
-        before, after = list(_tree_panels(fit)), [_margins_panel(fit), *_chain_panels(fit)]
+        before = [*_consensus_panels(fit), *_tree_panels(fit), *_check_panels(fit)]
+        after = [_margins_panel(fit), *_chain_panels(fit)]
         by_pair = render(
             "Pair by pair",
             "The logistic model fitted to each pair by maximum likelihood, against the joint posterior. "
             "Both hold the margins fixed.",
-            lambda figure: pairs.draw_pairs(fit, fitted.result(), figure, 1),
+            lambda figure: pairs.draw_pairs(fit, fitted.result(), figure, None if nests(fit) else 1),
         )
     return [*before, by_pair, *after]
 
 
-def _tree_panels(fit: Fit) -> Iterator[Panel]:
+def _consensus_panels(fit: Fit) -> Iterator[Panel]:
+    if len(fit.variables) == 2:
+        return
+    caption = (
+        "Variables that join further to the left go extreme together more often. Each node is at its median "
+        "α, with a bar for the 95% interval."
+    )
+    if not has_fixed_shape(fit):
+        caption += (
+            " The number beside it is the probability that the variables under it, and no others, form a "
+            "group. Every group above 0.5 is drawn, so where many lines meet, either they share one node or "
+            "the data do not tell which join first."
+        )
+    title = "The fixed tree" if has_fixed_shape(fit) else "The consensus tree"
+    yield render(title, caption, partial(dendrogram.dendrogram, fit))
     yield render(
-        "The most probable trees",
-        "Each box has a cluster's dependence α₀αₖ, as a median and 95% interval: near 0 for identical "
-        "extremes and 1 for independent ones. α₀ joins all other pairs. A star marks a cluster that tree 1 "
-        "lacks.",
-        partial(structure.trees, fit),
+        "How strongly each pair is linked",
+        "The α of the node where two variables meet, averaged over all draws; darker is more dependent. The "
+        "order is that of the tree above, whose groups are outlined.",
+        partial(dendrogram.pair_alpha, fit),
+    )
+
+
+def _tree_panels(fit: Fit) -> Iterator[Panel]:
+    of_boxes = (
+        "Each box has {}, as a median and 95% interval: near 0 for identical extremes and 1 for independent "
+        "ones. α₀ {}. A star marks a {} that tree 1 lacks."
+    )
+    title, draw = "The most probable trees", partial(structure.trees, fit)
+    if nests(fit):
+        # Three deeper trees side by side would be shrunk until they could not be read.
+        if has_trees_to_rank(fit) and max(map(_levels, fit.sample.trees.levels[:3])) <= _MOST_LEVELS:
+            yield render(title, of_boxes.format("a node's α", "is the root's", "group"), draw)
+        return
+    yield render(
+        title, of_boxes.format("a cluster's dependence α₀αₖ", "joins all other pairs", "cluster"), draw
     )
     if len(fit.variables) > 2:
         yield render(
@@ -87,10 +120,18 @@ def _tree_panels(fit: Fit) -> Iterator[Panel]:
             "The clusters of tree 1 are outlined.",
             partial(structure.coclustering, fit),
         )
+
+
+def _levels(shape: np.ndarray) -> int:
+    return max(node.depth for node in nest(shape).inner_nodes())
+
+
+def _check_panels(fit: Fit) -> Iterator[Panel]:
+    alike = "that meet at one node" if nests(fit) else "in different clusters"
     yield render(
         "Does a tree fit?",
         "A point a pair. An extremal coefficient is 1 for identical extremes and 2 for independent ones. "
-        "A tree gives all pairs in different clusters one value, so they stack up. If it fits, they scatter "
+        f"A tree gives all pairs {alike} one value, so they stack up. If it fits, they scatter "
         "about the line by chance alone.",
         partial(pairs.extremal_coefficients, fit),
     )
@@ -127,6 +168,8 @@ def _chain_panels(fit: Fit) -> Iterator[Panel]:
     rank = 1 if np.sum(trees.rank == 0) >= _ENOUGH_VISITS else None
     scope = "Only the draws in tree 1 are used." if rank else "All draws are used, since tree 1 has few."
     caption = "Chains that mix well overlap, and show no drift."
+    if nests(fit):
+        rank, scope = None, "The pairs are those whose α's have the largest Monte Carlo errors."
     if rank and parameters > _MOST_TRACES:
         caption += f" All draws are used; tmjax.plot.traces draws the {parameters} parameters of tree 1."
         yield render("Traces", caption, partial(chains.traces, fit, rank=None))
@@ -142,20 +185,40 @@ def _chain_panels(fit: Fit) -> Iterator[Panel]:
         f"The Gelman–Rubin statistic should settle near 1, below the dotted line. {scope}",
         partial(chains.gelman_rubin, fit, rank=rank),
     )
+    if nests(fit) and not has_fixed_shape(fit):
+        yield render(
+            "Do the chains agree on the groups?",
+            "A point for each clade in each chain. Chains that have converged find each clade about equally "
+            "often, so their points stay near the diagonal.",
+            partial(clades.clade_agreement, fit),
+        )
 
 
 def sites_panels(fits: Mapping[str, Fit]) -> Iterator[Panel]:
-    yield render(
-        "The trees of each site",
-        "A letter stands for a tree's clusters, separated by bars; a site's other variables stand alone.",
-        partial(sites.site_trees, fits),
-    )
+    nested = any(map(nests, fits.values()))
+    if not nested:
+        yield render(
+            "The trees of each site",
+            "A letter stands for a tree's clusters, separated by bars; a site's other variables stand alone.",
+            partial(sites.site_trees, fits),
+        )
+    elif not all(map(has_fixed_shape, fits.values())):
+        yield render(
+            "The groups of each site",
+            "The probability that these variables, and no others, form a group. A dash marks a site that "
+            "lacks one of them, or has no other.",
+            partial(clades.site_clades, fits),
+        )
     lost = [site for site, fit in fits.items() if not fit.record.coordinates]
     caption = "Averaged over trees. Sites are numbered as in the table."
     caption += f" Not shown, for want of coordinates: {joined(lost)}." if lost else ""
-    yield render("Dependence between clusters", caption, partial(maps.site_map, fits))
+    yield render(
+        "Dependence at the root" if nested else "Dependence between clusters",
+        caption,
+        partial(maps.site_map, fits),
+    )
     if len(lost) < len(fits):
-        for cluster, _ in common_clusters(fits)[:_MOST_MAPS]:
+        for cluster, _ in (common_clades if nested else common_clusters)(fits)[:_MOST_MAPS]:
             yield render(
                 f"Dependence of {joined(cluster)}", caption, partial(maps.site_map, fits, variables=cluster)
             )

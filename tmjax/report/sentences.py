@@ -2,60 +2,33 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from tmjax.model.trees import Node, nest
+from tmjax.report.depth import nests
+from tmjax.report.nested_sentences import nested_answer, nested_answer_for_sites
+from tmjax.report.phrases import Answer, joined, percent, strength, weakening_pairs
 from tmjax.results.fit import Fit
 
-_NAMED, _MOST_CLUSTERS = 8, 6
-
-
-class Answer(NamedTuple):
-    headline: str
-    certainty: str
-    details: list[str]
-
-
-def percent(value: float) -> str:
-    """A finite run cannot show that anything is certain or impossible."""
-    return "over 99%" if value > 0.99 else "under 1%" if value < 0.01 else f"{value:.0%}"
-
-
-def joined(names: Sequence[str]) -> str:
-    if len(names) > _NAMED + 1:
-        names = [*names[:_NAMED], f"{len(names) - _NAMED} others"]
-    return " and ".join([", ".join(names[:-1]), names[-1]] if len(names) > 1 else names)
+_MOST_CLUSTERS = 6
 
 
 def _strength(fit: Fit, node: Node, alpha: Mapping[str, Any]) -> str:
-    """χ = 2 − 2^α is the limit of the chance that one of a pair is extreme, given that the other is."""
-    lower, median, upper = (2 - 2 ** alpha[name] for name in ("upper", "median", "lower"))
-    interval = f"95% interval {100 * lower:.0f}–{upper:.0%}"
-    if weakening := _weakening_pairs(fit, node):
-        return (
-            f"But dependence weakens at higher levels for {joined(weakening)}, so their very extreme values "
-            f"coincide less often than in the model, whose χ is {median:.0%} ({interval}) at any level."
-        )
-    # Those that meet further down are linked more strongly than at a cluster's own node.
-    at_least = "at least " if node.depth and any(child.children for child in node.children) else ""
-    other = "the other" if len(node.members) == 2 and node.depth else "a given other"
-    return f"When one is very extreme, the chance that {other} is too is {at_least}{median:.0%} ({interval})."
-
-
-def _weakening_pairs(fit: Fit, node: Node) -> list[str]:
-    """Among those that meet at the root; or, for a cluster, anywhere within it."""
-    branch = {fit.variables[i]: number for number, child in enumerate(node.children) for i in child.members}
-    return [
-        f"{first} with {second}"
-        for caution in fit.weakening.cautions
-        for first, second in caution.pairs
-        if first in branch and second in branch and (node.depth or branch[first] != branch[second])
-    ]
+    """Of the pairs that meet at the root; or, for a cluster, anywhere within it."""
+    parts = [[i] for i in node.members] if node.depth else [child.members for child in node.children]
+    return strength(
+        [alpha[name] for name in ("lower", "median", "upper")],
+        weakening_pairs(fit, [[fit.variables[i] for i in part] for part in parts]),
+        at_least=False,
+        of_two=len(node.members) == 2 and node.depth > 0,
+    )
 
 
 def answer(fit: Fit) -> Answer:
+    if nests(fit):
+        return nested_answer(fit)
     sample, names = fit.sample, fit.variables
     root, rows = nest(sample.trees.levels[0]), fit.parameters(1).to_dict("records")
     alpha = {tuple(node.members): row for node, row in zip(root.inner_nodes(), rows, strict=True)}
@@ -122,6 +95,8 @@ def _certainty(fit: Fit) -> str:
 
 def answer_for_sites(fits: Mapping[str, Fit]) -> Answer:
     """Counts of the clusters in each site's most probable tree."""
+    if any(map(nests, fits.values())):
+        return nested_answer_for_sites(fits)
     best = [fit.trees(1).iloc[0] for fit in fits.values()]
     headline, details = "No site's most probable tree has a cluster.", []
     for rank, (cluster, count) in enumerate(common_clusters(fits)[:_MOST_CLUSTERS]):

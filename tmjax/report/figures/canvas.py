@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from os.path import commonprefix
-from typing import Any
+from typing import Any, Literal
 
 import matplotlib as mpl
 import numpy as np
@@ -12,9 +12,12 @@ from matplotlib.figure import Figure
 from matplotlib.text import Text
 
 from tmjax.base.encodings import printable
+from tmjax.base.validation import whole_number
 from tmjax.errors import InputError
+from tmjax.report.depth import nests
 from tmjax.results.fit import Fit
 from tmjax.results.fits import Fits
+from tmjax.results.result import Result
 
 # Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
 BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, YELLOW = COLOURS = (
@@ -27,6 +30,7 @@ _DASHES = ("-", (0, (5, 2)), (0, (5, 1.5, 1, 1.5)), (0, (1, 1.2)))
 WIDTH, TEXT, SMALL = 7.0, 9.0, 8.0
 LEGEND: dict[str, Any] = {"frameon": False, "fontsize": SMALL}
 
+Rank = int | Literal["auto"] | None
 Look = dict[str, Any]
 AxesOrFigure = Axes | Figure | None
 SeveralAxes = Sequence[Axes] | np.ndarray | AxesOrFigure
@@ -100,6 +104,19 @@ def brief_list(names: Sequence[str], among: Sequence[str], room: int = 30) -> st
     return ", ".join(shown) + (f" +{len(names) - len(shown)} more" if len(shown) < len(names) else "")
 
 
+def short_probability(value: float) -> str:
+    return ">.99" if value > 0.99 else "<.01" if value < 0.01 else f"{value:.2f}"[1:]
+
+
+def chosen_rank(fit: Fit, rank: Rank) -> int | None:
+    """At any depth no one tree need have many draws, so by default all are used."""
+    if rank == "auto":
+        return None if nests(fit) else 1
+    if rank is not None:
+        whole_number(rank, "rank=", most=len(fit.sample.trees.labels))
+    return rank
+
+
 def inches(texts: Iterable[str], size: float = SMALL) -> float:
     """About the width of the longest label."""
     return max(map(len, texts), default=0) * size * 0.63 / 72
@@ -137,6 +154,12 @@ def require_fit(fit: object) -> None:
         raise InputError(
             f"This figure needs the draws that tmjax.fit or tmjax.load returns, not a {type(fit).__name__}."
         )
+
+
+def require_result(fit: object) -> None:
+    """For the figures that need no draws, and so take a tally too."""
+    if not isinstance(fit, Result):
+        require_fit(fit)
 
 
 def chosen_variables(wanted: Sequence[str], known: Sequence[str]) -> list[str]:

@@ -1,4 +1,4 @@
-"""How the chains behave within one tree, where each parameter keeps its meaning."""
+"""How the chains behave: within one tree, where each parameter keeps its meaning, or over all trees."""
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -9,37 +9,49 @@ from numpyro.diagnostics import autocorrelation
 from tmjax.base.validation import whole_number
 from tmjax.base.wording import flag
 from tmjax.errors import InputError
-from tmjax.posterior.diagnostics import MAX_R_HAT, tree_parameters, within_tree_r_hat
+from tmjax.posterior.diagnostics import MAX_R_HAT, pair_quantity, tree_parameters, within_tree_r_hat
+from tmjax.report.depth import nests
 from tmjax.report.figures import canvas
-from tmjax.report.figures.canvas import GREY, INK, SMALL, WIDTH, AxesOrFigure, SeveralAxes
+from tmjax.report.figures.canvas import GREY, INK, SMALL, WIDTH, AxesOrFigure, Rank, SeveralAxes
 from tmjax.results.fit import Fit
 
 _FEWEST_VISITS = 10
 _TRACED_CHAINS, _TRACED_POINTS = 6, 1500
-_CHECKPOINTS = 50
+_CHECKPOINTS, _TRACED_PAIRS = 50, 3
 
 _Series = list[tuple[str, list[Float[np.ndarray, " visits"]]]]
 
 
+def _overall(fit: Fit) -> list[tuple[str, Float[np.ndarray, "chains draws"]]]:
+    """Quantities that mean the same in every tree."""
+    sample, names = fit.sample, list(canvas.labels(fit.variables, 14).values())
+    found = [
+        ("log-likelihood", sample.log_likelihood),
+        ("α of the root" if nests(fit) else "α₀", sample.alpha0),
+    ]
+    if not nests(fit):
+        return [*found, ("number of clusters", sample.forest.cluster_count.astype(float))]
+    clades = np.bincount(sample.clades.tree, minlength=sample.alpha0.size).reshape(sample.alpha0.shape)
+    found.append(("number of clades", clades.astype(float)))
+    first, second = np.triu_indices(sample.size, 1)
+    # The pairs across one node share their α and its error, and one of them stands for all.
+    worst = np.unique(-sample.pair_alpha_error[first, second].round(9), return_index=True)[1][:_TRACED_PAIRS]
+    return found + [
+        (pair_quantity(names[i], names[j]), sample.forest.meeting_alpha([i, j]))
+        for i, j in zip(first[worst], second[worst], strict=True)
+    ]
+
+
 def _series(fit: Fit, rank: int | None) -> tuple[_Series, Bool[np.ndarray, "chains draws"]]:
     """Each quantity's name and sub-chains, and the draws that those are made of."""
-    canvas.require_fit(fit)
     sample = fit.sample
     if rank is None:
-        clusters = sample.forest.cluster_count.astype(float)
-        overall = {
-            "log-likelihood": sample.log_likelihood,
-            "α₀": sample.alpha0,
-            "number of clusters": clusters,
-        }
-        return [(name, list(x)) for name, x in overall.items()], np.ones(sample.alpha0.shape, bool)
-    whole_number(rank, "rank=", most=len(sample.trees.labels))
-    series = []
+        return [(name, list(x)) for name, x in _overall(fit)], np.ones(sample.alpha0.shape, bool)
+    series, (of_root, of_node) = [], ("α of the root", "α") if nests(fit) else ("α₀", "α₀αₖ")
     for parameter in tree_parameters(sample, rank - 1):
         names = [fit.variables[column] for column in parameter.cluster]
-        series.append(
-            (f"α₀αₖ of {canvas.brief_list(names, fit.variables)}" if names else "α₀", parameter.chains)
-        )
+        name = f"{of_node} of {canvas.brief_list(names, fit.variables)}" if names else of_root
+        series.append((name, parameter.chains))
     return series, sample.trees.rank == rank - 1
 
 
@@ -47,17 +59,21 @@ def _where(rank: int | None) -> str:
     return "" if rank is None else f" in tree {rank}"
 
 
-def traces(fit: Fit, ax: SeveralAxes = None, *, rank: int | None = 1) -> np.ndarray:
+def traces(fit: Fit, ax: SeveralAxes = None, *, rank: Rank = "auto") -> np.ndarray:
     """Each chain's draws within one tree, and their median: a panel a parameter.
 
     Args:
         fit: from `tmjax.fit` or `tmjax.load`.
         ax: as many Matplotlib axes as there are panels, an empty `Figure`, or None for a new pyplot figure.
-        rank: the tree, from 1; None for the log-likelihood, α0 and the number of clusters of all draws.
+        rank: the tree, from 1; None for the log-likelihood, α0 and the number of clusters of all draws,
+            or at any depth the number of clades and the 3 pairs' α's with the largest Monte Carlo errors.
+            By default 1 for two levels, and None for any depth.
 
     Returns:
         The axes drawn on, in an array.
     """
+    canvas.require_fit(fit)
+    rank = canvas.chosen_rank(fit, rank)
     series, visits = _series(fit, rank)
     columns = 1 if len(series) <= 3 else 2 if len(series) <= 10 else 3
     axes = canvas.several_axes(ax, len(series), columns, max(WIDTH, 3 * columns), 1.25 + (len(series) == 1))
@@ -77,7 +93,7 @@ def traces(fit: Fit, ax: SeveralAxes = None, *, rank: int | None = 1) -> np.ndar
         if name.startswith("α") and one.get_ylim()[1] > 1.01:
             one.set_ylim(top=1 + 0.05 * (1 - one.get_ylim()[0]))
         one.xaxis.set_major_locator(MaxNLocator(5, integer=True))
-        one.yaxis.set_major_locator(MaxNLocator(3, integer=name == "number of clusters"))
+        one.yaxis.set_major_locator(MaxNLocator(3, integer=name.startswith("number")))
         one.ticklabel_format(useOffset=False)
         label = f"Draw{_where(rank)}" + (f" (1 in {step} shown)" if step > 1 else "")
         canvas.finish(one, label if number >= len(series) - columns else "", title=name)
@@ -103,7 +119,7 @@ def _curves(ax: AxesOrFigure, curves: list[tuple[str, np.ndarray | str]], x: np.
     return ax
 
 
-def autocorrelations(fit: Fit, ax: AxesOrFigure = None, *, rank: int | None = 1, lags: int = 50) -> Axes:
+def autocorrelations(fit: Fit, ax: AxesOrFigure = None, *, rank: Rank = "auto", lags: int = 50) -> Axes:
     """The autocorrelation of each quantity of `traces`, averaged over the chains by their lengths.
 
     Args:
@@ -115,6 +131,8 @@ def autocorrelations(fit: Fit, ax: AxesOrFigure = None, *, rank: int | None = 1,
     Returns:
         The axes drawn on.
     """
+    canvas.require_fit(fit)
+    rank = canvas.chosen_rank(fit, rank)
     series, visits = _series(fit, rank)
     whole_number(lags, "lags=")
     longest = int(visits.sum(1).max())
@@ -136,7 +154,7 @@ def autocorrelations(fit: Fit, ax: AxesOrFigure = None, *, rank: int | None = 1,
     return canvas.finish(ax, f"Lag, in draws{_where(rank)}", "Autocorrelation")
 
 
-def gelman_rubin(fit: Fit, ax: AxesOrFigure = None, *, rank: int | None = 1) -> Axes:
+def gelman_rubin(fit: Fit, ax: AxesOrFigure = None, *, rank: Rank = "auto") -> Axes:
     """The Gelman–Rubin statistic of each quantity of `traces`, from the draws up to each iteration.
 
     Args:
@@ -147,6 +165,8 @@ def gelman_rubin(fit: Fit, ax: AxesOrFigure = None, *, rank: int | None = 1) -> 
     Returns:
         The axes drawn on.
     """
+    canvas.require_fit(fit)
+    rank = canvas.chosen_rank(fit, rank)
     series, visits = _series(fit, rank)
     if np.sum(visits.sum(1) >= _FEWEST_VISITS) < 2:
         raise InputError(

@@ -14,20 +14,28 @@ from matplotlib.ticker import MaxNLocator
 from tmjax.base.wording import flag
 from tmjax.cautions import Caution
 from tmjax.errors import InputError
+from tmjax.report.depth import nests
 from tmjax.report.figures import canvas
 from tmjax.report.figures.canvas import GREY, INK, LEGEND, PALE, AxesOrFigure
 from tmjax.report.figures.sites import all_variables
 from tmjax.results.fit import Fit
 
 
-def _dependence(fit: Fit, variables: Sequence[str]) -> tuple[float, float]:
-    """The median of the α that joins these variables, and the probability that they share a cluster."""
+def _dependence(fit: Fit, variables: Sequence[str], nested: bool) -> tuple[float, float]:
+    """The median of the α that joins these variables, and the probability that they share a cluster.
+
+    If trees are `nested`, nearly all variables may share one, so it is the probability that they are a clade.
+    """
     sample = fit.sample
     if not set(variables) <= set(fit.variables):
         return np.nan, np.nan
     if not (columns := [fit.variables.index(name) for name in variables]):
         return float(np.median(sample.alpha0)), 1
-    return float(np.median(sample.forest.meeting_alpha(columns))), sample.forest.share_cluster(columns).mean()
+    alpha = float(np.median(sample.forest.meeting_alpha(columns)))
+    if not nested:
+        return alpha, sample.forest.share_cluster(columns).mean()
+    is_theirs = (sample.clades.members == np.isin(range(sample.size), columns)).all(1)
+    return alpha, sample.clade_probability[is_theirs].sum()
 
 
 def site_map(
@@ -35,8 +43,9 @@ def site_map(
 ) -> Axes:
     """Map the posterior median of α0, or of the dependence among `variables`, averaged over trees.
 
-    That dependence is α0·α_k in the trees where they all share a cluster, and α0 in the others. Sites are
-    numbered as in `site_trees`.
+    That dependence is α0·α_k in the trees where they all share a cluster, and α0 in the others. At any
+    depth it is the α of the lowest node above them all, and α0 is the root's. Sites are numbered
+    as in `site_trees`.
 
     Args:
         fits: from `tmjax.fit` with `by`. Sites without coordinates are left out, with a warning.
@@ -62,7 +71,8 @@ def site_map(
     north, east = np.array([fit.record.coordinates for fit in placed.values()], float).T
     # Sites on both sides of the date line.
     east = east % 360 if np.ptp(east % 360) < np.ptp(east) - 1 else east
-    values, shared = np.array([_dependence(fit, names) for fit in placed.values()]).T
+    nested = any(map(nests, fits.values()))
+    values, shared = np.array([_dependence(fit, names, nested) for fit in placed.values()]).T
     squeeze = max(np.cos(np.radians(north.mean())), 0.05)
     extent = np.array([np.ptp(east) * squeeze, np.ptp(north)])
     extent = np.maximum(extent, max(0.6 * extent.max(), 0.01)) * 1.16
@@ -72,8 +82,8 @@ def site_map(
     shades: canvas.Look = {"norm": Normalize(np.floor(10 * lowest) / 10, 1), "cmap": "viridis"}
     handles = []
     kinds = (
-        (shared >= 0.5, "o", "likely one cluster"),
-        (shared < 0.5, "s", "likely not (α₀)"),
+        (shared >= 0.5, "o", "likely a clade" if nested else "likely one cluster"),
+        (shared < 0.5, "s", "likely not" if nested else "likely not (α₀)"),
         (np.isnan(shared), "x", "not all measured"),
     )
     for chosen, marker, label in kinds:
@@ -109,12 +119,8 @@ def site_map(
         }
         ax.legend(handles=handles, ncols=3, handletextpad=0, **place, **LEGEND)
     canvas.colour_bar(ax, ScalarMappable(**shades), "Posterior median (1 is independence)", scale * extent[0])
-    canvas.finish(
-        ax,
-        title=f"α of {canvas.brief_list(names, all_variables(fits), 36)}"
-        if names
-        else "α₀, between clusters",
-    )
+    of_root = "α of the root" if nested else "α₀, between clusters"
+    canvas.finish(ax, title=f"α of {canvas.brief_list(names, all_variables(fits), 36)}" if names else of_root)
     ax.spines[:].set_visible(True)
     return ax
 

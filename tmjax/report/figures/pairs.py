@@ -2,31 +2,46 @@
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 from matplotlib.axes import Axes
 
-from tmjax.base.validation import whole_number
 from tmjax.estimate.pairwise import pairwise_logistic
 from tmjax.posterior.diagnostics import tree_parameters
+from tmjax.report.depth import nests
 from tmjax.report.figures import canvas
-from tmjax.report.figures.canvas import BLUE, GREY, INK, LEGEND, ORANGE, SMALL, VERMILION, WIDTH, AxesOrFigure
+from tmjax.report.figures.canvas import (
+    BLUE,
+    GREY,
+    INK,
+    LEGEND,
+    ORANGE,
+    SMALL,
+    VERMILION,
+    WIDTH,
+    AxesOrFigure,
+    Rank,
+)
 from tmjax.results.fit import Fit
 
 _NAMED_PAIRS = 45
+# A joint estimate with its interval, its name, and the own fits of the pairs that it is of.
+_Group = tuple[np.ndarray, str, pd.DataFrame]
 
 
-def bivariate_fits(fit: Fit, ax: AxesOrFigure = None, *, rank: int = 1) -> Axes:
+def bivariate_fits(fit: Fit, ax: AxesOrFigure = None, *, rank: Rank = "auto") -> Axes:
     """Each pair's own logistic α with its 95% interval, against the joint fit in the tree of this `rank`.
 
     Args:
         fit: from `tmjax.fit` or `tmjax.load`.
         ax: Matplotlib axes, an empty `Figure`, or None for a new pyplot figure.
-        rank: the tree, counted from 1.
+        rank: the tree, counted from 1; None for each pair's α over all trees. By default 1 for two levels,
+            and None for any depth.
 
     Returns:
         The axes drawn on.
     """
     canvas.require_fit(fit)
-    whole_number(rank, "rank=", most=len(fit.sample.trees.labels))
+    rank = canvas.chosen_rank(fit, rank)
     return draw_pairs(fit, fit_pairs(fit), ax, rank)
 
 
@@ -37,8 +52,8 @@ def fit_pairs(fit: Fit) -> pd.DataFrame:
     )
 
 
-def draw_pairs(fit: Fit, pairs: pd.DataFrame, ax: AxesOrFigure, rank: int) -> Axes:
-    sample = fit.sample
+def _by_node(fit: Fit, pairs: pd.DataFrame, rank: int) -> list[_Group]:
+    sample, of_root = fit.sample, "at the root" if nests(fit) else "between clusters"
     first, second = np.triu_indices(sample.size, 1)
     groups = []
     for parameter in tree_parameters(sample, rank - 1):
@@ -47,15 +62,57 @@ def draw_pairs(fit: Fit, pairs: pd.DataFrame, ax: AxesOrFigure, rank: int) -> Ax
             branch[child.members] = number
         meet_here = (branch[first] >= 0) & (branch[second] >= 0) & (branch[first] != branch[second])
         members = [fit.variables[column] for column in parameter.cluster]
-        name = canvas.brief_list(members, fit.variables, 26) if members else "between clusters"
+        name = canvas.brief_list(members, fit.variables, 26) if members else of_root
         estimate = np.quantile(np.concatenate(parameter.chains), [0.5, 0.025, 0.975])
         groups.append((estimate, name, pairs[meet_here].sort_values("alpha")))
+    return groups
+
+
+def _joint_alphas(fit: Fit) -> Float[np.ndarray, "pairs 3"]:
+    """Each pair's median and interval over all trees. The pairs' own fits hold the margins fixed too."""
+    return fit.pair_alpha(margin_uncertainty=False)[["median", "lower", "upper"]].to_numpy()
+
+
+def _scatter(fit: Fit, pairs: pd.DataFrame, ax: AxesOrFigure) -> Axes:
+    """For more pairs than can have a row each."""
+    ax, (median, lower, upper) = canvas.one_axes(ax, 6.2, 3.9), _joint_alphas(fit).T
+    apart = ((pairs.upper < lower) | (pairs.lower > upper)).to_numpy()
+    size = float(np.clip(250 / len(pairs) ** 0.5, 4, 22))
+    kinds: tuple[tuple[np.ndarray, str, canvas.Look], ...] = (
+        (~apart, "overlap", {"marker": "o", "color": BLUE, "lw": 0, "s": size, "alpha": 0.6}),
+        (apart, "do not overlap", {"marker": "x", "color": VERMILION, "lw": 0.9, "s": 1.5 * size}),
+    )
+    for chosen, label, look in kinds:
+        if count := np.sum(chosen := chosen & pairs.alpha.notna().to_numpy()):
+            ax.scatter(
+                median[chosen],
+                pairs.alpha[chosen],
+                label=f"{label} ({count:,})",
+                rasterized=count > 500,
+                **look,
+            )
+    ax.plot([0, 1], [0, 1], color=INK, lw=0.7, zorder=0)
+    ax.set(xlim=(0, 1.02), ylim=(0, 1.02))
+    ax.set_box_aspect(1)
+    canvas.legend_beside(
+        ax, title="The two 95% intervals", title_fontsize=SMALL, alignment="left", handletextpad=0.3
+    )
+    return canvas.finish(ax, "Median α in the joint fit, over all trees", "α of the pair alone")
+
+
+def draw_pairs(fit: Fit, pairs: pd.DataFrame, ax: AxesOrFigure, rank: int | None) -> Axes:
+    if rank is not None:
+        groups = _by_node(fit, pairs, rank)
+    elif len(pairs) > _NAMED_PAIRS:
+        return _scatter(fit, pairs, ax)
+    else:
+        groups = [(joint, "", pairs.iloc[[row]]) for row, joint in enumerate(_joint_alphas(fit))]
     groups.sort(key=lambda group: group[0][0])
 
     # Few pairs get a named row each. Many share a band for each cluster, and the cluster is named.
-    named = len(pairs) <= _NAMED_PAIRS
+    named, gap = len(pairs) <= _NAMED_PAIRS, 0.6 if rank else 0.15
     heights = [len(own) if named else np.clip(len(own) ** 0.5, 1.2, 12) for *_, own in groups]
-    ax = canvas.one_axes(ax, WIDTH, 0.16 * (sum(heights) + 0.6 * len(groups)) + 1)
+    ax = canvas.one_axes(ax, WIDTH, 0.16 * (sum(heights) + gap * len(groups)) + 1)
     short = canvas.labels(fit.variables, 18)
     top, ticks, names = 0.0, [], []
     for ((median, lower, upper), name, own), height in zip(groups, heights, strict=True):
@@ -70,11 +127,15 @@ def draw_pairs(fit: Fit, pairs: pd.DataFrame, ax: AxesOrFigure, rank: int) -> Ax
         names += (
             [f"{short[a]} – {short[b]}" for a, b in own[["first", "second"]].to_numpy()] if named else [name]
         )
-        top += height + 0.6
-        ax.axhline(top - 0.3, color=canvas.PALE, lw=0.5, zorder=0)
+        top += height + gap
+        ax.axhline(top - gap / 2, color=canvas.PALE, lw=0.5, zorder=0)
     ax.set_yticks(ticks, names)
-    ax.set(ylim=(top - 0.3, -0.3), xlim=(max(min(pairs.lower.min(), groups[0][0][1]) - 0.03, 0), 1.01))
-    keys = ["the pair alone, 95% interval", f"joint fit in tree {rank}, 95% interval"]
+    ax.set(
+        ylim=(top - gap / 2, -0.3),
+        xlim=(max(min(pairs.lower.min(), *(joint[1] for joint, *_ in groups)) - 0.03, 0), 1.01),
+    )
+    where = f"in tree {rank}" if rank else "over all trees"
+    keys = ["the pair alone, 95% interval", f"joint fit {where}, 95% interval"]
     place: canvas.Look = {"loc": "lower right", "bbox_to_anchor": (1, 1), "ncols": 2, "borderaxespad": 0.1}
     ax.legend([(bars, dots), (band, joint)], keys, **place, **LEGEND)
     canvas.finish(ax, "Logistic dependence α (1 is independence)")
@@ -98,9 +159,12 @@ def extremal_coefficients(fit: Fit, ax: AxesOrFigure = None) -> Axes:
     pairs = fit.adequacy.pairs
     ax = canvas.one_axes(ax, 6.2, 3.9)
     size = float(np.clip(300 / len(pairs) ** 0.5, 8, 26))
+    inside, outside = "in one cluster of tree 1", "in different clusters"
+    if nests(fit):
+        inside, outside = "in a clade of the consensus", "meeting at its root"
     kinds: tuple[tuple[pd.Series, str, canvas.Look], ...] = (
-        (pairs.together & ~pairs.missed, "in one cluster of tree 1", {"marker": "o", "color": BLUE, "lw": 0}),
-        (~pairs.together & ~pairs.missed, "in different clusters", {"marker": "s", "fc": "none", "ec": GREY}),
+        (pairs.together & ~pairs.missed, inside, {"marker": "o", "color": BLUE, "lw": 0}),
+        (~pairs.together & ~pairs.missed, outside, {"marker": "s", "fc": "none", "ec": GREY}),
         (pairs.missed, "missed by the model", {"marker": "x", "color": VERMILION, "lw": 1.1, "s": 26}),
     )
     for chosen, label, look in kinds:

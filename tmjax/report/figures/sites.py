@@ -1,7 +1,8 @@
 """The trees of many sites at once."""
 
+import textwrap
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from string import ascii_uppercase
 
 import numpy as np
@@ -11,11 +12,12 @@ from matplotlib.collections import PolyCollection
 from matplotlib.patches import Patch
 
 from tmjax.base.validation import whole_number
+from tmjax.model.trees import nest
 from tmjax.report.figures import canvas
 from tmjax.report.figures.canvas import COLOURS, GREY, INK, LEGEND, PALE, AxesOrFigure
 from tmjax.results.fit import Fit
 
-# The clusters of a tree that have two or more variables.
+# The clades of a tree. In two levels those are its clusters of two or more variables.
 ClusterSets = frozenset[frozenset[str]]
 # Trees below this rank at a site count among its "other trees".
 _RANKS = 200
@@ -27,17 +29,31 @@ def all_variables(fits: Mapping[str, Fit]) -> list[str]:
 
 def tree_shares(fit: Fit) -> dict[ClusterSets, float]:
     """Without the variables that stand alone, so that sites with other variables can be compared."""
-    table = fit.trees(_RANKS)
-    return {
-        frozenset(frozenset(cluster) for cluster in clusters if len(cluster) > 1): probability
-        for clusters, probability in zip(table.clusters, table.probability, strict=True)
-    }
+    ranking = fit.sample.trees
+
+    def clades(levels: np.ndarray) -> ClusterSets:
+        _, *nodes = nest(levels).inner_nodes()
+        return frozenset(frozenset(fit.variables[column] for column in node.members) for node in nodes)
+
+    return dict(zip(map(clades, ranking.levels[:_RANKS]), ranking.probability, strict=False))
 
 
-def _describe(clusters: ClusterSets, names: list[str]) -> str:
-    ordered = sorted(sorted(map(names.index, cluster)) for cluster in clusters)
-    room = max(90 // max(len(ordered), 1), 40)
-    parts = [canvas.brief_list([names[column] for column in cluster], names, room) for cluster in ordered]
+def _describe(clades: ClusterSets, names: list[str]) -> str:
+    def widest(among: Iterable[frozenset[str]]) -> list[frozenset[str]]:
+        among = list(among)
+        found = [clade for clade in among if not any(clade < other for other in among)]
+        return sorted(found, key=lambda clade: min(map(names.index, clade)))
+
+    def spell(clade: frozenset[str], room: int) -> str:
+        if not (inner := widest(other for other in clades if other < clade)):
+            return canvas.brief_list(sorted(clade, key=names.index), names, room)
+        alone = clade.difference(*inner)
+        parts = [f"({spell(other, room)})" for other in inner] + ([spell(alone, room)] if alone else [])
+        return ", ".join(parts)
+
+    clusters = widest(clades)
+    room = max(90 // max(len(clusters), 1), 40)
+    parts = [textwrap.shorten(spell(cluster, room), room + 10, placeholder=" …") for cluster in clusters]
     rest = f" | +{len(parts) - 4} more" if len(parts) > 4 else ""
     return " | ".join(parts[:4]) + rest if parts else "no cluster: one α for all pairs"
 
@@ -45,7 +61,8 @@ def _describe(clusters: ClusterSets, names: list[str]) -> str:
 def site_trees(fits: Mapping[str, Fit], ax: AxesOrFigure = None, *, top: int = 7) -> Axes:
     """A bar for each site, divided among the `top` trees with the most probability over all sites.
 
-    The legend gives each tree's clusters; a site's other variables stand alone.
+    The legend gives each tree's clusters; a site's other variables stand alone. At any depth, a group
+    within a cluster is in brackets; with many variables no tree is then probable, so use `site_clades`.
 
     Args:
         fits: from `tmjax.fit` with `by`.

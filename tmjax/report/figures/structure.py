@@ -7,23 +7,23 @@ import numpy as np
 from jaxtyping import Int
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
-from matplotlib.colors import LinearSegmentedColormap
-from matplotlib.patches import Rectangle
 from scipy.cluster.hierarchy import fcluster, linkage
 from scipy.spatial.distance import squareform
 
 from tmjax.base.validation import whole_number
 from tmjax.base.wording import probability_text
 from tmjax.model.trees import Node, nest
+from tmjax.posterior.annotated import consensus_of
 from tmjax.posterior.diagnostics import RARELY_VISITED, SETTLED
+from tmjax.report.depth import nests
 from tmjax.report.figures import canvas
 from tmjax.report.figures.canvas import GREY, INK, SMALL, TEXT, VERMILION, AxesOrFigure
+from tmjax.report.figures.heat_map import BLUES, draw_matrix, outline_groups
 from tmjax.results.fit import Fit
 
 # Inches: a row of a tree, the stem from one node to the next, and the twig from the lowest to a leaf.
 _ROW, _STEM, _TWIG = 0.175, 1.118, 0.182
 _CLUSTER_GAP = 0.45
-_SHADES = LinearSegmentedColormap.from_list("tmjax", ["white", "#C0D8EC", "#6BAED6", "#2171B5", "#08306B"])
 
 
 class Limb(NamedTuple):
@@ -78,7 +78,12 @@ def _reach(levels: int) -> float:
 
 
 def variable_order(fit: Fit) -> Int[np.ndarray, " D"]:
-    """The clusters of the most probable tree in one piece each, and otherwise frequent partners adjacent."""
+    """The clusters of the most probable tree in one piece each, and otherwise frequent partners adjacent.
+
+    At any depth it is the order of the consensus tree.
+    """
+    if nests(fit):
+        return np.array([fit.variables.index(name) for name in consensus_of(fit).leaves()])
     best = fit.sample.trees.labels[0]
     distance = 1 - fit.sample.coclustering + 2 * (best[:, None] != best)
     merges = linkage(squareform(distance, checks=False), "average")
@@ -99,7 +104,8 @@ def _estimate(row: Mapping[str, Any]) -> tuple[str, str]:
 def trees(fit: Fit, ax: AxesOrFigure = None, *, top: int = 3) -> Axes:
     """Draw the `top` most probable trees, with the median and 95% interval of α0 and of each α0·α_k.
 
-    A cluster that is not in the most probable tree is drawn in another colour, and marked with a star.
+    A cluster that is not in the most probable tree is drawn in another colour, and marked with a star. At any
+    depth the boxes hold each node's α; with many variables no tree is then probable, so use `dendrogram`.
 
     Args:
         fit: from `tmjax.fit` or `tmjax.load`.
@@ -158,6 +164,8 @@ def trees(fit: Fit, ax: AxesOrFigure = None, *, top: int = 3) -> Axes:
 def coclustering(fit: Fit, ax: AxesOrFigure = None) -> Axes:
     """The probability that each pair shares a cluster, ordered, with the most probable tree outlined.
 
+    At any depth that is the probability of meeting below the root, and the outlines are the consensus tree's.
+
     Args:
         fit: from `tmjax.fit` or `tmjax.load`.
         ax: Matplotlib axes, an empty `Figure`, or None for a new pyplot figure.
@@ -166,38 +174,17 @@ def coclustering(fit: Fit, ax: AxesOrFigure = None) -> Axes:
         The axes drawn on.
     """
     canvas.require_fit(fit)
-    order, size = variable_order(fit), fit.sample.size
-    values = fit.sample.coclustering[np.ix_(order, order)]
-    names = list(canvas.labels((fit.variables[column] for column in order), 22).values())
-    cell = 0.45 if size <= 10 else max(4.8 / size, 0.105)
-    type_size, side = min(SMALL, cell * 58), max(cell * size, 1.8)
-    margin = canvas.inches(names, type_size)
-    upright = margin < side / size
-    ax = canvas.one_axes(ax, side + margin + 1.1, side + 0.2 + (0.15 if upright else margin))
-    edges = np.arange(size + 1) - 0.5
-    # A raster would be blurred by the viewers of vector files.
-    mesh = ax.pcolormesh(edges, edges, values, cmap=_SHADES, vmin=0, vmax=1)
-    mesh.set(edgecolor="face", linewidth=0.2, rasterized=size > 40)
-    ax.set(aspect="equal", xlim=(-0.5, size - 0.5), ylim=(size - 0.5, -0.5))
-    if size <= 12:
-        for (row, column), value in np.ndenumerate(values):
-            if row != column:
-                words = ">.99" if value > 0.99 else "<.01" if value < 0.01 else f"{value:.2f}"[1:]
-                shade = "white" if value > 0.6 else GREY if value < 0.01 else INK
-                ax.text(
-                    column, row, words, ha="center", va="center", fontsize=7.5, color=shade, in_layout=False
-                )
-    best = fit.sample.trees.labels[0][order]
-    for start, count in zip(*np.unique(best, return_index=True, return_counts=True)[1:], strict=True):
-        if count > 1:
-            corner = (start - 0.5, start - 0.5)
-            ax.add_patch(
-                Rectangle(corner, count, count, fill=False, ec=canvas.ORANGE, lw=1.6, clip_on=False, zorder=3)
-            )
-    ax.set_xticks(range(size), names, rotation=0 if upright else 90)
-    ax.set_yticks(range(size), names)
-    canvas.finish(ax)
-    ax.tick_params(length=0, labelsize=type_size)
-    ax.spines[:].set(visible=True, color=canvas.PALE)
-    canvas.colour_bar(ax, mesh, "Probability of one cluster", side)
+    columns = variable_order(fit)
+    order = [fit.variables[column] for column in columns]
+
+    def written(value: float) -> tuple[str, str]:
+        return canvas.short_probability(value), "white" if value > 0.6 else GREY if value < 0.01 else INK
+
+    if nests(fit):
+        label, groups = "Probability of meeting below the root", [c.members for c in consensus_of(fit).clades]
+    else:
+        label, groups = "Probability of one cluster", fit.trees(1).clusters.iloc[0]
+    values = fit.sample.coclustering[np.ix_(columns, columns)]
+    ax = draw_matrix(ax, values, order, shades=BLUES, label=label, written=written)
+    outline_groups(ax, order, (group for group in groups if len(group) > 1), 1.6)
     return ax
