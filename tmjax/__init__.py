@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from tmjax import plot
     from tmjax.api import fit, tally
     from tmjax.cautions import Caution
+    from tmjax.comparison.ranking import compare
     from tmjax.errors import InputError, TmjaxWarning
     from tmjax.estimate.maximum_likelihood import maximum_likelihood
     from tmjax.estimate.pairwise import madogram, pairwise_logistic
@@ -40,6 +41,7 @@ __all__ = [
     "Tree",
     "aqi",
     "check_move",
+    "compare",
     "fit",
     "load",
     "log_likelihood",
@@ -56,6 +58,7 @@ __getattr__, __dir__ = lazy_attributes(
     {
         "api": ["fit", "tally"],
         "cautions": ["Caution"],
+        "comparison.ranking": ["compare"],
         "errors": ["InputError", "TmjaxWarning"],
         "mcmc.checker": ["check_move"],
         "mcmc.move": ["Move"],

@@ -8,6 +8,7 @@ import typer
 from tmjax.base.encodings import PLAIN_WORDS
 from tmjax.base.version import __version__
 from tmjax.commands.check import check_command
+from tmjax.commands.compare import compare_command
 from tmjax.commands.demo import demo_command
 from tmjax.commands.fit import fit_command
 from tmjax.commands.predict import predict_command
@@ -20,6 +21,7 @@ app = typer.Typer(
 app.command("demo")(demo_command)
 app.command("fit")(fit_command)
 app.command("predict")(predict_command)
+app.command("compare")(compare_command)
 app.command("report")(report_command)
 app.command("check")(check_command)
 

@@ -1,0 +1,96 @@
+"""Each block's score under a refit that has not seen it: K-fold cross-validation with the margins fixed."""
+
+import dataclasses
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from tmjax.comparison.leave_one_out import SCORED_DRAWS, mean_density
+from tmjax.mcmc.run.batches import batches
+from tmjax.mcmc.run.budget import within_memory
+from tmjax.mcmc.run.devices import place
+from tmjax.mcmc.run.hosts import Hosts
+from tmjax.mcmc.run.plan import Plan
+from tmjax.mcmc.run.runner import Progress
+from tmjax.mcmc.run.sampling import kernel_for, sample
+from tmjax.model.deep.tree import tree_of
+from tmjax.model.deep.tree_option import read_fixed_tree
+from tmjax.model.likelihood.observations import Dataset
+from tmjax.model.priors import Prior
+from tmjax.posterior.collect import KeepDraws
+from tmjax.posterior.diagnostics import diagnose
+from tmjax.posterior.draws import Sample
+from tmjax.posterior.pointwise import point_of_rows, pointwise_log_likelihood
+from tmjax.results.fit import Fit
+
+# The refits whose draws are in memory together.
+_AT_ONCE = 10
+
+
+class HeldOut(NamedTuple):
+    """The scores of a fit's refits.
+
+    Attributes:
+        scores: the log predictive density of each point, under the refit without its fold.
+        problems: for each refit that did not converge, the checks that it failed.
+    """
+
+    scores: Float[np.ndarray, " points"]
+    problems: list[str]
+
+
+def fold_of_points(points: int, folds: int, series: bool) -> Int[np.ndarray, " {points}"]:
+    """Blocks are dealt out in turn. A series is cut into stretches, since its neighbouring rows are alike."""
+    return np.arange(points) * folds // points if series else np.arange(points) % folds
+
+
+def held_out(fit: Fit, folds: int, progress: Progress | None = None) -> HeldOut:
+    dataset = fit.evidence.dataset
+    point = point_of_rows(dataset)
+    fold = fold_of_points(int(point.max()) + 1, folds, series=dataset.thresholds is not None)
+    fold_of_row = np.where(point >= 0, fold[point], -1)
+    scores, problems = np.empty(len(fold)), []
+    for first in range(0, folds, _AT_ONCE):
+        numbers = range(first, min(first + _AT_ONCE, folds))
+        # A row without values adds nothing to any likelihood, and all refits keep one shape.
+        training = [
+            dataset._replace(z=np.where(fold_of_row[:, None] == number, np.nan, dataset.z))
+            for number in numbers
+        ]
+        for number, draws in _refits(fit, training, numbers, progress):
+            unseen = np.where(fold_of_row == number, point, -1)
+            values = pointwise_log_likelihood(draws, dataset, SCORED_DRAWS, unseen).values
+            scores[fold == number] = mean_density(values)
+            if failed := diagnose(draws, fit.variables).problems:
+                problems.append("; ".join(failed))
+    return HeldOut(scores, problems)
+
+
+def _refits(
+    fit: Fit, datasets: Sequence[Dataset], numbers: Sequence[int], progress: Progress | None
+) -> Iterator[tuple[int, Sample]]:
+    """With the fit's prior and sampler. Its own moves are not kept, but they do not change the posterior."""
+    fields = [field.name for field in dataclasses.fields(Plan)]
+    plan = Plan(**{name: fit.settings[name] for name in fields if name in fit.settings})
+    prior, placement, fixed = Prior(**fit.settings["prior"]), place(plan.engine), _fixed_tree(fit)
+    kernel = kernel_for(plan, len(fit.variables), placement.engine, fixed is not None, fit.depth)
+    for group in batches(datasets, prior, plan.precision, engine=plan.engine, depth=fit.depth):
+        affordable = within_memory(plan, [(group, kernel)], True, Hosts(placement.devices).available_bytes())
+        collectors, own = [KeepDraws() for _ in group], [numbers[position] for position in group]
+        outcomes = sample(
+            kernel, list(group.values()), affordable, collectors, numbers=own, fixed=fixed, progress=progress
+        )
+        # Ctrl-C keeps the draws so far, which must not pass for a refit.
+        if any(outcome.stopped == "interrupted" for outcome in outcomes):
+            raise KeyboardInterrupt
+        yield from zip(own, (collector.sample() for collector in collectors), strict=True)
+
+
+def _fixed_tree(fit: Fit) -> Any:
+    """What the chains start from, if the fit kept one shape. Every draw then has that shape."""
+    if fit.settings["tree"] is None:
+        return None
+    shape = tree_of(fit.sample.forest[0, 0], fit.variables) if fit.depth != 2 else fit.settings["tree"]
+    return read_fixed_tree(shape, fit.variables, fit.depth).start
