@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 
 import tmjax
+from tests.report.made_up import deep_logistic
 from tests.support import ROOT, reference
 from tmjax.data.options import DataOptions
 from tmjax.margins.options import MarginOptions
@@ -63,7 +64,25 @@ def test_the_table_shows_names_as_text(command, file, monkeypatch):
     assert status == 0
     assert "[bold] | <script>, :smile: | =A1 | $x_1$" in out
     assert re.search(r"α0·α_k of <script>, :smile: +0\.\d\d \(0\.\d\d–0\.\d\d\)", out)
+    assert re.search(r"0\.\d\d \(0\.\d\d–0\.\d\d\)  ├─● <script>, :smile:", out)
     assert "The chains agree" in out
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::tmjax.errors.TmjaxWarning")
+@pytest.mark.parametrize("flags", [[], ["--tally"], ["--by", "site"], ["--tree", "(((a,c),e),(b,d));"]])
+def test_any_depth_prints_and_saves_the_true_tree(command, tmp_path, flags):
+    z = deep_logistic(np.random.default_rng(0), 400, (0.9, [(0.6, [(0.25, [0, 2]), 4]), (0.4, [1, 3])]))
+    table = pd.DataFrame(z, columns=list("abcde"))
+    table = table.assign(site=np.repeat(["north", "south"], 200)) if "--by" in flags else table
+    table.to_csv(tmp_path / "z.csv", index=False)
+    status, out, err = command("fit", tmp_path / "z.csv", *QUICK, "--depth", "any", *flags, "--out", tmp_path)
+    trees = (tmp_path / "consensus.nwk").read_text().splitlines()
+    assert (status, len(trees)) == (0, 2 if "--by" in flags else 1)
+    assert "could not be" not in err and (tmp_path / "report.html").exists() == ("--tally" not in flags)
+    assert out.count("│ ├─● a, c\n") == out.count("└─● b, d\n") == len(trees)
+    for tree in trees:
+        assert tmjax.Tree.from_newick(tree).clades() == [["a", "c", "e"], ["a", "c"], ["b", "d"]]
 
 
 @pytest.mark.parametrize(

@@ -15,6 +15,13 @@ from tmjax.results.tally import Tally
 from tmjax.settings import read_settings
 
 AWKWARD = ["<script>", "$x_1$", "[bold]", "=A1"]
+SIX = [*AWKWARD, "O'Hare, (east)", "wind"]
+# The clade of columns 0, 2 and 4 is certain, that of 0 and 2 has 0.85, and that of 1 and 3 has 0.7.
+NESTED = [
+    ((0.9, [(0.6, [(0.3, [0, 2]), 4]), (0.5, [1, 3]), 5]), 0.55),
+    ((0.9, [(0.6, [(0.3, [0, 2]), 4]), 1, 3, 5]), 0.3),
+    ((1.0, [(0.6, [(0.2, [0, 4]), 2]), (0.5, [1, 3]), 5]), 0.15),
+]
 
 
 def stable(random, alpha, size):

@@ -8,7 +8,7 @@ import pytest
 from matplotlib.figure import Figure
 from scipy.stats import binom
 
-from tests.report.made_up import made_up_fit, nested_logistic
+from tests.report.made_up import deep_logistic, made_up_deep_fit, made_up_fit, nested_logistic
 from tmjax import TmjaxWarning, plot
 from tmjax.posterior import adequacy
 
@@ -52,6 +52,33 @@ def test_a_chain_of_dependence_is_no_tree(rows, options):
         ax = plot.extremal_coefficients(fit, Figure())
     assert ax.get_title("left") == "No two-level tree fits"
     np.testing.assert_allclose(ax.collections[-1].get_offsets(), [[1.97, 1.5]], atol=0.12)
+
+
+def test_nested_groups_miss_two_levels_and_the_advice_mends_that():
+    nested = (0.95, [(0.7, [(0.2, [0, 1]), 2]), 3])
+    z = deep_logistic(np.random.default_rng(0), 1000, nested)
+    (warning,) = made_up_fit({(0, 0, 0, 3): 1}, alpha0=0.95, within=0.55, z=z).adequacy.cautions
+    assert (
+        warning.text.startswith("No two-level tree fits")
+        and "nest within groups with --depth any" in warning.text
+    )
+    deep = made_up_deep_fit([(nested, 1)], z=z).adequacy
+    assert deep.cautions == []
+    assert deep.pairs.together.tolist() == [True, True, False, True, False, False]
+    np.testing.assert_allclose(deep.pairs.model, 2 ** np.array([0.2, 0.7, 0.95, 0.7, 0.95, 0.95]), atol=0.005)
+
+
+def test_the_advice_offers_only_what_can_help():
+    left, right, other = 1 / np.random.default_rng(0).exponential(size=(3, 400))
+    z = np.column_stack([left, np.maximum(left, right) / 2, right, other])
+    deep, fixed = (made_up_deep_fit([((1.0, [(0.585, [0, 1]), 2, 3]), 1)], z=z) for _ in range(2))
+    fixed.settings["tree"] = [["V1", "V2"], "V3", "V4"]
+    three = made_up_fit({(0, 0, 2): 1}, alpha0=1, within=0.585, z=z[:, :3])
+    of_deep, of_fixed, of_three = (fit.adequacy.cautions[0].text for fit in (deep, fixed, three))
+    assert of_deep.startswith("Even trees of any depth do not fit: for 1 of 6") and "--depth" not in of_deep
+    assert "too weak for 1 of those pairs and too strong for 0" in of_deep and "--columns" in of_deep
+    assert of_fixed.startswith("The fixed tree does not fit") and "Leave out --tree" in of_fixed
+    assert "Three variables have no deeper tree" in of_three
 
 
 def test_pairs_that_never_overlap_are_counted():

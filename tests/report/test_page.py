@@ -65,8 +65,8 @@ def test_out_writes_a_whole_page_in_which_names_stay_text(fit, tmp_path, capsys)
     assert places == sorted(places)
     assert not report.tags & {"script", "link", "iframe"}
     figures = report.figure_text()
-    assert len(figures) == 9
-    assert sum(all(name in text for name in AWKWARD) for text in figures) == 5
+    assert len(figures) == 11
+    assert sum(all(name in text for name in AWKWARD) for text in figures) == 7
 
 
 def test_the_page_of_many_sites(fits, tmp_path):
@@ -86,7 +86,7 @@ def test_a_figure_that_fails_is_reported_and_costs_nothing_else(tmp_path, monkey
     report = Page(tmp_path / "report.html")
     assert failure in capsys.readouterr().err and report.text.index(failure) < report.text.index("Figures")
     assert report.text.count("could not be drawn") == 2
-    assert report.text.count("Not drawn.") == 3 and len(report.links) == 5
+    assert report.text.count("Not drawn.") == 3 and len(report.links) == 7
     assert "Not converged: V1 and V2" in report.text
 
 

@@ -102,8 +102,9 @@ def _wrapped(names: Sequence[str], width: int) -> list[str]:
     """Lines break between names, and within one only if it is longer than a line."""
     lines: list[str] = []
     for item in [*(f"{name}," for name in names[:-1]), names[-1]]:
-        if lines and cell_len(f"{lines[-1]} {item}") <= width:
-            lines[-1] += f" {item}"
-        else:
-            lines += chop_cells(item, width) or [""]
+        for piece in [item] if cell_len(item) <= width else item.split(" "):
+            if lines and cell_len(f"{lines[-1]} {piece}") <= width:
+                lines[-1] += f" {piece}"
+            else:
+                lines += chop_cells(piece, width) or [""]
     return lines

@@ -9,7 +9,7 @@ from tmjax.report.depth import has_fixed_shape
 from tmjax.report.phrases import Answer, joined, percent, strength, weakening_pairs
 from tmjax.results.fit import Fit
 
-_MOST_GROUPS, _MOST_RIVALS, _IN_THE_HEADLINE = 6, 3, 9
+_MOST_GROUPS, _MOST_RIVALS, _NAMED = 6, 3, 9
 
 
 def nested_answer(fit: Fit) -> Answer:
@@ -17,12 +17,13 @@ def nested_answer(fit: Fit) -> Answer:
     independent = float((fit.sample.alpha0 == 1).mean())
     groups = list(root.below())
     if len(groups) <= _MOST_GROUPS:
-        details = [_group(fit, node, "form a group", fixed) for node in groups]
+        details = [_group(fit, node, "A group", fixed) for node in groups]
     else:
         widest = sorted(root.clades, key=lambda node: -len(node.members))[: _MOST_GROUPS - 2]
-        details = [_group(fit, node, "form one of the widest groups", fixed) for node in widest]
+        which = "One of the widest groups" if len(widest) > 1 else "The widest group"
+        details = [_group(fit, node, which, fixed) for node in widest]
         closest = min(groups, key=lambda node: node.alpha)
-        details += [_group(fit, closest, "form the closest group", fixed)] * (closest not in widest)
+        details += [_group(fit, closest, "The closest group", fixed)] * (closest not in widest)
     if groups and root.alone:
         details.append(f"{joined(root.alone)} {'belongs' if len(root.alone) == 1 else 'belong'} to no group.")
     pair = "variables that meet only at the root" if groups else "the variables that meet at the root"
@@ -40,9 +41,13 @@ def nested_answer(fit: Fit) -> Answer:
     return Answer(headline, _certainty(fit, root, fixed), details)
 
 
-def _group(fit: Fit, node: ConsensusNode, claim: str, fixed: bool) -> str:
-    chance = "" if fixed else f", with probability {percent(node.probability)}"
-    return f"{joined(node.members)} {claim}{chance}. {_strength(fit, node, at_root=False)}"
+def _group(fit: Fit, node: ConsensusNode, which: str, fixed: bool) -> str:
+    chance = "" if fixed else f" (probability {percent(node.probability)})"
+    others = [name for name in fit.variables if name not in node.members]
+    members = (
+        f"all but {joined(others)}" if len(others) < _NAMED < len(node.members) else joined(node.members)
+    )
+    return f"{which} has {members}{chance}. {_strength(fit, node, at_root=False)}"
 
 
 def _strength(fit: Fit, node: ConsensusNode, *, at_root: bool) -> str:
@@ -64,7 +69,7 @@ def _headline(root: ConsensusNode, independent: float) -> str:
     if not groups:
         verb = "probably go" if independent > 0.05 else "go"
         return f"{joined(root.members)} {verb} extreme together, and no group of them clearly stands out."
-    if len(root.clades) > 3 or max(len(node.members) for node in groups) > _IN_THE_HEADLINE:
+    if len(root.clades) > 3 or max(len(node.members) for node in groups) > _NAMED:
         nested = f", nested up to {root.depth - 1} deep" * (root.depth > 2)
         in_groups = counted(len(groups), "group")
         return f"The {len(root.members)} variables go extreme together in {in_groups}{nested}."
@@ -116,6 +121,9 @@ def nested_answer_for_sites(fits: Mapping[str, Fit]) -> Answer:
             f"Two variables allow only one tree, with no group. That is so at {counted(pairs, 'site')}."
         )
     certainty = "These counts are of each site's consensus tree, whose groups have a probability above 50%."
+    if all(map(has_fixed_shape, fits.values())):
+        headline, details = "The tree was fixed, and is not a finding.", []
+        certainty = "Only the strength of its links at each site is in question."
     if failed := [site for site, fit in fits.items() if not fit.converged]:
         certainty += (
             f" The chains have not converged at {joined(failed)}, so do not rely on the answer there."

@@ -14,14 +14,14 @@ from matplotlib.figure import Figure
 
 from tmjax.errors import InputError, TmjaxWarning
 from tmjax.model.trees import nest
-from tmjax.report.depth import has_fixed_shape, has_trees_to_rank, nests
+from tmjax.report.depth import has_fixed_shape, nests
 from tmjax.report.figures import chains, clades, dendrogram, maps, margins, pairs, sites, structure, tails
 from tmjax.report.nested_sentences import common_clades
 from tmjax.report.phrases import joined
 from tmjax.report.sentences import common_clusters
 from tmjax.results.fit import Fit
 
-_MOST_MARGINS, _MOST_TRACES, _MOST_MAPS, _MOST_LEVELS = 8, 12, 2, 2
+_MOST_MARGINS, _MOST_TRACES, _MOST_MAPS = 8, 12, 2
 # With fewer draws than this in the most probable tree, the chains are shown over all trees.
 _ENOUGH_VISITS = 200
 _PIXELS_PER_INCH = 116
@@ -85,8 +85,8 @@ def _consensus_panels(fit: Fit) -> Iterator[Panel]:
     )
     if not has_fixed_shape(fit):
         caption += (
-            " The number beside it is the probability that the variables under it, and no others, form a "
-            "group. Every group above 0.5 is drawn, so where many lines meet, either they share one node or "
+            " The percentage beside it is the probability that the variables under it, and no others, form a "
+            "group. Every group above 50% is drawn, so where many lines meet, either they share one node or "
             "the data do not tell which join first."
         )
     title = "The fixed tree" if has_fixed_shape(fit) else "The consensus tree"
@@ -100,18 +100,15 @@ def _consensus_panels(fit: Fit) -> Iterator[Panel]:
 
 
 def _tree_panels(fit: Fit) -> Iterator[Panel]:
-    of_boxes = (
-        "Each box has {}, as a median and 95% interval: near 0 for identical extremes and 1 for independent "
-        "ones. α₀ {}. A star marks a {} that tree 1 lacks."
-    )
-    title, draw = "The most probable trees", partial(structure.trees, fit)
+    """Of two levels. Deeper trees are seldom probable one by one, and too wide to set side by side."""
     if nests(fit):
-        # Three deeper trees side by side would be shrunk until they could not be read.
-        if has_trees_to_rank(fit) and max(map(_levels, fit.sample.trees.levels[:3])) <= _MOST_LEVELS:
-            yield render(title, of_boxes.format("a node's α", "is the root's", "group"), draw)
         return
     yield render(
-        title, of_boxes.format("a cluster's dependence α₀αₖ", "joins all other pairs", "cluster"), draw
+        "The most probable trees",
+        "Each box has a cluster's dependence α₀αₖ, as a median and 95% interval: near 0 for identical "
+        "extremes and 1 for independent ones. α₀ joins all other pairs. A star marks a cluster that tree 1 "
+        "lacks.",
+        partial(structure.trees, fit),
     )
     if len(fit.variables) > 2:
         yield render(
@@ -120,10 +117,6 @@ def _tree_panels(fit: Fit) -> Iterator[Panel]:
             "The clusters of tree 1 are outlined.",
             partial(structure.coclustering, fit),
         )
-
-
-def _levels(shape: np.ndarray) -> int:
-    return max(node.depth for node in nest(shape).inner_nodes())
 
 
 def _check_panels(fit: Fit) -> Iterator[Panel]:

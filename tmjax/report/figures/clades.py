@@ -38,7 +38,7 @@ def clade_agreement(fit: Fit, ax: AxesOrFigure = None) -> Axes:
         raise InputError(f"No clade has a probability of {_LEAST} or more, so there is none to compare.")
     ax = canvas.one_axes(ax, 6.2, 3.9)
     half = gap_limit(sample.chains) / 2
-    label = f"a band {2 * half:.2f} high: the gap allowed"
+    label = f"gap allowed ({2 * half:.2f})"
     ax.fill_between([0, 1], [-half, 1 - half], [half, 1 + half], color=PALE, lw=0, label=label, zorder=0)
     chain_of_visit = sample.clades.tree // sample.draws
     for chain in range(min(sample.chains, _SHOWN_CHAINS)):

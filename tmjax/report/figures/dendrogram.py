@@ -8,12 +8,12 @@ from matplotlib.lines import Line2D
 from tmjax.posterior.annotated import SURE, ConsensusNode, consensus_of
 from tmjax.report.depth import has_fixed_shape
 from tmjax.report.figures import canvas
-from tmjax.report.figures.canvas import BLUE, GREY, INK, LEGEND, SMALL, VERMILION, WIDTH, AxesOrFigure
+from tmjax.report.figures.canvas import BLUE, INK, LEGEND, SMALL, VERMILION, WIDTH, AxesOrFigure
 from tmjax.report.figures.heat_map import BLUES, draw_matrix, outline_groups
 from tmjax.results.result import Result
 
 # The size of a node's label in points, and about the share of the axis that it takes.
-_LABEL, _LABEL_ROOM = 7.0, 0.085
+_LABEL, _LABEL_ROOM = 7.0, 0.075
 _BAND = "#A9CBE3"
 
 
@@ -59,8 +59,8 @@ def _draw_nodes(ax: Axes, root: ConsensusNode, rows: dict[tuple[str, ...], float
     sure = [node for node in nodes if node.probability >= SURE]
     unsure = [node for node in nodes if node.probability < SURE]
     kinds = (
-        (sure, BLUE, BLUE, "node" if fixed else f"probability {SURE} or more"),
-        (unsure, VERMILION, "white", f"probability 0.5 to {SURE}"),
+        (sure, BLUE, BLUE, "node" if fixed or not root.clades else f"probability {SURE:.0%} or more"),
+        (unsure, VERMILION, "white", f"probability 50% to {SURE:.0%}"),
     )
     for own, edge, face, label in kinds:
         if own:
@@ -68,7 +68,8 @@ def _draw_nodes(ax: Axes, root: ConsensusNode, rows: dict[tuple[str, ...], float
             keys += ax.plot(x, y, "o", ms=4.5, mec=edge, mfc=face, label=label, zorder=3, clip_on=False)
         for node in own:
             if node is not root and not fixed:
-                words = ">0.99" if node.probability > 0.99 else f"{node.probability:.2f}"
+                # As a percentage, so that it is not read as the end of the interval.
+                words = ">99%" if node.probability > 0.99 else f"{node.probability:.0%}"
                 look: canvas.Look = {"ha": "right", "va": "center_baseline", "size": _LABEL, "color": edge}
                 place = _left_end(node), rows[tuple(node.members)]
                 ax.annotate(words, place, (-4, 0), textcoords="offset points", in_layout=False, **look)
@@ -108,7 +109,7 @@ def dendrogram(fit: Result, ax: AxesOrFigure = None) -> Axes:
     _draw_nodes(ax, root, rows, fixed=has_fixed_shape(fit))
     ax.grid(axis="x", color="#ECECEC", lw=0.5)
     ax.set_axisbelow(True)
-    canvas.finish(ax, "α at which variables meet (near 0 for identical extremes, 1 for independent ones)")
+    canvas.finish(ax, "α at which variables meet (1 is independence)")
     ax.tick_params(axis="y", length=0, labelsize=SMALL)
     ax.spines["left"].set_visible(False)
     ax.spines["top"].set_visible(tall)
@@ -129,14 +130,12 @@ def pair_alpha(fit: Result, ax: AxesOrFigure = None) -> Axes:
     root = consensus_of(fit)
     order = list(root.leaves())
     values = np.array(fit.pair_alpha(matrix=True).loc[order, order])  # type: ignore[attr-defined]
-    np.fill_diagonal(values, np.nan)
-    lowest = min(np.floor(10 * np.nanmin(values)) / 10, 0.5)
+    lowest = float(np.clip(np.floor(10 * values[np.triu_indices(len(order), 1)].min() - 1) / 10, 0, 0.5))
 
     def written(value: float) -> tuple[str, str]:
         return f"{value:.2f}", "white" if value < lowest + 0.4 * (1 - lowest) else INK
 
-    shades = BLUES.reversed().with_extremes(bad=GREY)
     label = "Mean α of the pair (1 is independence)" if len(order) > 5 else "Mean α of the pair"
-    ax = draw_matrix(ax, values, order, shades=shades, label=label, written=written, lowest=lowest)
+    ax = draw_matrix(ax, values, order, shades=BLUES.reversed(), label=label, written=written, lowest=lowest)
     outline_groups(ax, order, (node.members for node in root.below()), 1.2 if len(order) <= 15 else 0.7)
     return ax

@@ -161,7 +161,7 @@ def extremal_coefficients(fit: Fit, ax: AxesOrFigure = None) -> Axes:
     size = float(np.clip(300 / len(pairs) ** 0.5, 8, 26))
     inside, outside = "in one cluster of tree 1", "in different clusters"
     if nests(fit):
-        inside, outside = "in a clade of the consensus", "meeting at its root"
+        inside, outside = "meet in a clade", "meet at the root"
     kinds: tuple[tuple[pd.Series, str, canvas.Look], ...] = (
         (pairs.together & ~pairs.missed, inside, {"marker": "o", "color": BLUE, "lw": 0}),
         (~pairs.together & ~pairs.missed, outside, {"marker": "s", "fc": "none", "ec": GREY}),

@@ -64,7 +64,7 @@ def chi(fit: Fit, ax: SeveralAxes = None, *, pairs: Sequence[tuple[str, str]] | 
         _draw_pair(
             one, levels, found, np.nanquantile(simulated, [0.025, 0.975], axis=0), row.model, row.weakens
         )
-        xlabel = f"Quantile u of the {'series' if fit.weakening.of_series else 'maxima'}"
+        xlabel = f"Quantile u of {'series' if fit.weakening.of_series else 'maxima'}"
         title = f"{short[row.first]} – {short[row.second]}"
         canvas.finish(
             one, xlabel * (number >= len(wanted) - columns), "" if number % columns else "χ(u)", title
@@ -89,6 +89,8 @@ def _draw_pair(
     ticks = (
         ticks[~np.isin(ticks, [0.7, 0.95] if levels[0] < 0.5 else [0.8, 0.95])] if len(ticks) > 3 else ticks
     )
+    # On a long axis the lowest two would touch.
+    ticks = ticks[ticks > 0.3] if levels[-1] > 0.85 else ticks
     ax.set_xticks(-np.log1p(-ticks), [f"{tick:g}" for tick in ticks])
     ax.xaxis.set_minor_locator(NullLocator())
     ax.set_ylim(min(-0.05, np.nanmin(found) - 0.02), 1)
