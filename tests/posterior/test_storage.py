@@ -1,12 +1,17 @@
 import dataclasses
 import json
+import shutil
 import warnings
+from collections import Counter
 
+import h5py
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 
 import tmjax
+from tests.report.made_up import tally_of
 from tests.support import ROOT
 
 SAVED = ROOT / "tests" / "reference" / "format_1"
@@ -132,3 +137,60 @@ def test_format_2_opens_whole():
     np.testing.assert_allclose(found, then["exceedance"], rtol=0.1)
     assert found.attrs["baseline"]["date"] == "2001-04-25"
     np.testing.assert_allclose(fit.margins.summary().shape_median, then["shapes"])
+
+
+@pytest.mark.parametrize(
+    "file", ["format_1/fit.nc", "format_1/storms.nc", "format_2/fit.nc", "format_3/two.nc"]
+)
+def test_two_levels_of_every_format_have_clades_pairs_and_a_consensus(file):
+    """Against plain counts of the arrays in the file."""
+    fit = tmjax.load(SAVED.parent / file)
+    with h5py.File(SAVED.parent / file) as raw:
+        labels, within = raw["sample_stats/tree"][:], raw["posterior/within"][:]
+        root = raw["posterior/alpha0"][:]
+    pairs = np.where(labels[..., None] == labels[..., None, :], within[..., None], root[..., None, None])
+    np.testing.assert_allclose(
+        fit.pair_alpha(matrix=True), pairs.mean((0, 1)) * (1 - np.eye(pairs.shape[-1]))
+    )
+    names, trees = np.array(fit.variables), labels.reshape(root.size, -1)
+    clusters = Counter(tuple(names[tree == label]) for tree in trees for label in set(tree))
+    wanted = {clade: count / root.size for clade, count in clusters.items() if 1 < len(clade) < len(names)}
+    clades = fit.clades(0, margin_uncertainty=False)
+    assert dict(zip(map(tuple, clades.members), clades.probability, strict=True)) == pytest.approx(wanted)
+    assert set(map(tuple, fit.consensus().clades())) == {clade for clade in wanted if wanted[clade] > 0.5}
+
+
+@pytest.mark.parametrize("name", ["two", "any", "timed"])
+def test_format_3_opens_whole(name):
+    folder = SAVED.with_name("format_3")
+    fit, then = tmjax.load(folder / f"{name}.nc"), json.loads((folder / "summary.json").read_text())[name]
+    assert (fit.depth, fit.sample.any_depth) == (then["depth"], name != "two")
+    clades, columns = fit.clades(), ["probability", "median", "lower", "upper"]
+    assert clades.members.tolist() == [clade["members"] for clade in then["clades"]]
+    np.testing.assert_allclose(
+        clades[columns], pd.DataFrame(then["clades"])[columns].astype(float), rtol=1e-2
+    )
+    np.testing.assert_allclose(fit.pair_alpha(matrix=True), then["pair_alpha"])
+    consensus = tmjax.Tree.from_newick(then["consensus"], fit.variables)
+    np.testing.assert_allclose(fit.consensus().pair_alpha(), consensus.pair_alpha(), rtol=1e-2)
+
+
+def test_deep_fits_of_several_sites_lose_nothing(tmp_path):
+    folder = SAVED.with_name("format_3")
+    fits = tmjax.Fits({"a/b": tmjax.load(folder / "any.nc"), "é": tmjax.load(folder / "timed.nc")})
+    fits.save(tmp_path / "fit.nc")
+    again = tmjax.load(tmp_path)
+    assert again.to_dict() == fits.to_dict()
+    for site, fit in fits.items():
+        np.testing.assert_equal(vars(again[site].sample.states), vars(fit.sample.states))
+        np.testing.assert_equal(again[site].evidence.dataset, fit.evidence.dataset)
+    with pytest.raises(tmjax.InputError, match="Tallies keep no draws"):
+        tmjax.Fits({"a": tally_of(fits["é"])}).save(tmp_path / "tally.nc")
+
+
+def test_a_replaced_file_is_read_anew_while_the_old_one_is_open(tmp_path):
+    folder = SAVED.with_name("format_3")
+    shutil.copy(folder / "two.nc", tmp_path / "fit.nc")
+    with xr.open_datatree(tmp_path / "fit.nc", engine="h5netcdf"):
+        tmjax.load(folder / "any.nc").save(tmp_path / "fit.nc")
+        assert tmjax.load(tmp_path / "fit.nc").depth == "any"

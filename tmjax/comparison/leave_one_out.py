@@ -50,7 +50,7 @@ def leave_one_out(fit: Fit) -> LeaveOneOut:
     """A draw's weight for a point is 1 / likelihood, and the point's density is 1 / the mean weight."""
     scored = pointwise_log_likelihood(fit.sample, fit.evidence.dataset, SCORED_DRAWS)
     values, points = scored.values, len(scored.rows)
-    # All draws at independence have one weight, a step that would pass for a heavy tail. They stay as they are.
+    # The draws at independence share one weight, which would pass for a heavy tail. They are not smoothed.
     varying = (fit.sample.within[np.ix_(scored.chains, scored.draws)] < 1).any(-1)
     count = int(varying.sum())
     # The threshold of Vehtari et al. (2024), as in ArviZ.

@@ -35,6 +35,7 @@ _HEADER = {
 }
 # ArviZ keeps the name "variable" for a dimension of its own.
 _PER_DRAW, _PER_VARIABLE = ("chain", "draw"), ("chain", "draw", "column")
+_UNDECODED: dict[str, Any] = {"engine": "h5netcdf", "decode_times": False, "decode_timedelta": False}
 _TABLES = "values", "covariates", "left_out", "series"
 _BY_BLOCK = {"times": ("values_row", "values_column"), "block_rows": ("values_row",)}
 # The draws of the group `log_likelihood`, and the step that its values are rounded to so that they compress.
@@ -138,7 +139,8 @@ def read(path: str | os.PathLike[str]) -> SavedFit | dict[str, SavedFit]:
             f"There is no saved fit at {file}. Use Fit.save, or `tmjax fit --out` without --tally."
         )
     try:
-        with xr.open_datatree(file, engine="h5netcdf", decode_times=False, decode_timedelta=False) as tree:
+        # Given a path, xarray may answer from a file that ArviZ has open and a later save has replaced.
+        with file.open("rb") as stream, xr.open_datatree(stream, **_UNDECODED) as tree:
             if "tmjax_format_version" not in tree.attrs:
                 raise InputError(f"{file} is netCDF, but not a fit saved by tmjax. Give the fit.nc of --out.")
             version = int(tree.attrs["tmjax_format_version"])

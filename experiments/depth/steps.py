@@ -1,0 +1,38 @@
+"""Each step of the experiment is a table, kept so that a second run goes on where the first ended."""
+
+import hashlib
+import json
+import sys
+import warnings
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+import tmjax
+from tmjax.base.files import write_text
+
+
+def kept(
+    folder: Path, name: str, recipe: Mapping[str, Any], make: Callable[[], pd.DataFrame]
+) -> pd.DataFrame:
+    """The table of this recipe, made first if the folder has none."""
+    digest = hashlib.sha256(json.dumps(recipe, sort_keys=True).encode()).hexdigest()
+    path = folder / f"{name}-{digest[:10]}.csv"
+    if not path.exists():
+        print(f"{name} ...", file=sys.stderr, flush=True)
+        write_text(path, make().to_csv(index=False, lineterminator="\n"))
+    return pd.read_csv(path)
+
+
+def fit_together(tables: list[pd.DataFrame], **options: Any) -> list[tmjax.Fit]:
+    """Fit unit Fréchet data sets as the sites of one call, so that the sampler is compiled once."""
+    sites = [f"set {number}" for number in range(len(tables))]
+    stacked = pd.concat([table.assign(site=site) for site, table in zip(sites, tables, strict=True)])
+    with warnings.catch_warnings(action="ignore", category=tmjax.TmjaxWarning):
+        fits = tmjax.fit(stacked.reset_index(drop=True), margins="frechet", by="site", **options)
+    # Ctrl-C returns the draws so far, which must not pass for finished fits on resuming.
+    if len(fits) < len(sites) or any(fit.run["stopped"] == "interrupted" for fit in fits.values()):
+        raise KeyboardInterrupt
+    return [fits[site] for site in sites]
