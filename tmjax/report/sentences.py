@@ -21,7 +21,7 @@ def _strength(fit: Fit, node: Node, alpha: Mapping[str, Any]) -> str:
     return strength(
         [alpha[name] for name in ("lower", "median", "upper")],
         weakening_pairs(fit, [[fit.variables[i] for i in part] for part in parts]),
-        at_least=False,
+        at_least=node.depth > 0 and any(child.children for child in node.children),
         of_two=len(node.members) == 2 and node.depth > 0,
     )
 
