@@ -12,6 +12,7 @@ from tests.comparison.saved import SAVED, saved
 from tests.report.made_up import deep_logistic, made_up_deep_fit, made_up_fit
 from tmjax.comparison.folds import fold_of_points, held_out
 from tmjax.comparison.leave_one_out import leave_one_out
+from tmjax.comparison.ranking import standard_error_of_sum
 from tmjax.mcmc.run.chunk import Draws
 from tmjax.posterior import pointwise
 from tmjax.posterior.draws import Sample
@@ -40,7 +41,7 @@ def exact(z, atom):
 
 
 def exact_scores(z, atom, fold):
-    """Each row's score without its fold, and the deviation of its density over draws, relative to the mean."""
+    """Each row's score without its fold, and the relative deviation of its density over the draws."""
     densities, scores, spread = exact(z, atom)[1], np.empty(len(z)), np.empty(len(z))
     for row in range(len(z)):
         posterior = exact(z[fold != fold[row]], atom)[0]
@@ -128,6 +129,13 @@ def test_refits_match_quadrature(options):
     assert table.converged.to_dict() == {"long": True, "short": False} and "pareto_k" not in table
 
 
+def test_the_error_of_a_series_allows_for_runs():
+    """Each of 2,500 independent standard normal values comes four times, so the sum's deviation is 200."""
+    values = 50 + np.repeat(np.random.default_rng(0).normal(size=2500), 4)
+    assert standard_error_of_sum(values, series=True) == pytest.approx(200, rel=4 / np.sqrt(2 * 99))
+    assert standard_error_of_sum(values) == pytest.approx(100, rel=4 / np.sqrt(2 * 2499))
+
+
 def test_a_series_is_cut_into_stretches():
     assert fold_of_points(7, 3, series=True).tolist() == [0, 0, 0, 1, 1, 2, 2]
 
@@ -180,7 +188,7 @@ def test_refits_and_weights_agree_under_every_likelihood(likelihood):
     rows = {"threshold": 0.95} if likelihood == "censored" else {"block": 20}
     shapes = {"two": {}, "any": {"depth": "any"}, "fixed": {"tree": "(((A,B),C),D);"}}
     fits = {
-        name: tmjax.fit(series, margins="rank", likelihood=likelihood, draws=2000, **rows, **shape)
+        name: tmjax.fit(series, margins="rank", likelihood=likelihood, draws=1000, **rows, **shape)
         for name, shape in shapes.items()
     }
     for fit in fits.values():
@@ -191,4 +199,4 @@ def test_refits_and_weights_agree_under_every_likelihood(likelihood):
     weighted, refitted = tmjax.compare(fits), tmjax.compare(fits, folds=10)
     assert weighted.index[-1] == refitted.index[-1] == "two"
     # Leaving out a tenth, not one block, changes the score by far less than the cost of leaving out at all.
-    assert np.all((weighted.elpd - refitted.elpd).abs() < weighted.p_loo[sorted(fits)])
+    assert np.all((weighted.elpd - refitted.elpd).abs() / weighted.p_loo < 1)

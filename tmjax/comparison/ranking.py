@@ -1,5 +1,6 @@
 """`compare`: a table of fits by predictive score, and what needs attention in it."""
 
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
@@ -86,8 +87,11 @@ def comparison_table(fits: Any, folds: int | None, progress: bool | None) -> pd.
     return table
 
 
-def standard_error_of_sum(values: Float[np.ndarray, " points"]) -> float:
-    """If the points are independent."""
+def standard_error_of_sum(values: Float[np.ndarray, " points"], series: bool = False) -> float:
+    """Blocks count as independent. The rows of a series are not, but long stretches of them nearly are."""
+    if series:
+        stretches = np.array_split(values - values.mean(), math.ceil(math.sqrt(len(values))))
+        values = np.array([stretch.sum() for stretch in stretches])
     return float(np.sqrt(len(values)) * values.std(ddof=1))
 
 
@@ -97,15 +101,15 @@ def _points(fit: Fit) -> int:
 
 def _ranked(fits: Mapping[str, Fit], estimates: Mapping[str, Estimate]) -> pd.DataFrame:
     names = sorted(estimates, key=lambda name: -estimates[name].scores.sum())
-    rows = []
+    rows, series = [], fits[names[0]].margins.thresholds is not None
     for name in names:
         found = estimates[name]
         difference = found.scores - estimates[names[0]].scores
         row: dict[str, Any] = {
             "elpd": found.scores.sum(),
-            "se": standard_error_of_sum(found.scores),
+            "se": standard_error_of_sum(found.scores, series),
             "elpd_diff": difference.sum(),
-            "se_diff": standard_error_of_sum(difference),
+            "se_diff": standard_error_of_sum(difference, series),
             "converged": fits[name].converged,
         }
         if isinstance(found, HeldOut):
@@ -142,6 +146,6 @@ def _cautions(name: str, fit: Fit, found: Estimate, folds: int | None) -> Iterat
         yield Caution(
             "unreliable_weights",
             f"The importance weights of {name!r} are unreliable for {found.unreliable:,} of its {count:,} "
-            f"{unit} (Pareto k above {found.limit:.2f}), so its score is probably too high. Refit without "
-            f"them, with {flag('folds', min(10, count))}.",
+            f"{unit} (Pareto k above {found.limit:.2f}), so its score is probably too high. Score the "
+            f"fits by refits instead, with {flag('folds', min(10, count))}.",
         )

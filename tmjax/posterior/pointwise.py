@@ -60,7 +60,8 @@ def pointwise_log_likelihood(
     draws = _evenly(sample.draws, count // len(chains))
     forest = sample.forest[np.ix_(chains, draws)].ravel()
 
-    tiles = [_rows(dataset, np.resize(distinct[at:], _ROWS)) for at in range(0, len(distinct), _ROWS)]
+    filled = np.pad(distinct, (0, -len(distinct) % _ROWS), "edge")
+    tiles = [_rows(dataset, rows) for rows in filled.reshape(-1, _ROWS)]
     values = []
     with jax.enable_x64(True):
         for start in range(0, len(forest), _TREES):
