@@ -42,7 +42,7 @@ def matched_fits(fits: Any) -> dict[str | None, dict[str, Fit]]:
 
 
 def _by_site(name: str, result: Any) -> dict[str | None, Fit]:
-    sites: dict[str | None, Any] = {**result} if isinstance(result, Fits) and result else {None: result}
+    sites: dict[Any, Any] = dict(result) if isinstance(result, Fits) and result else {None: result}
     for fit in sites.values():
         if isinstance(fit, Tally):
             raise InputError(

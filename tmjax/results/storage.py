@@ -116,7 +116,7 @@ def sites_to_datatree(fits: Mapping[str, xr.DataTree]) -> xr.DataTree:
 
 
 def write(tree: xr.DataTree, path: str | os.PathLike[str]) -> None:
-    packed = {"zlib": True, "complevel": 1, "shuffle": True}
+    packed = {"zlib": True, "complevel": 1}
     encoding = {
         node.path: {name: packed for name, array in node.data_vars.items() if array.size > 1000}
         for node in tree.subtree
