@@ -115,7 +115,7 @@ def test_draws_at_independence_are_no_heavy_tail():
 def test_refits_match_quadrature(options):
     """With a prior that is not the default, and more folds than are sampled at once."""
     z = pair(0.8, 24)
-    fit = tmjax.fit(z, margins="frechet", atom=0.1, draws=1000, thin=10, **options)
+    fit = tmjax.fit(z, margins="frechet", atom=0.1, draws=1000, thin=4, **options)
     found = held_out(fit, 12)
     wanted, spread = exact_scores(z, 0.1, np.arange(24) % 12)
     error = spread / np.sqrt(min(4000, fit.diagnostics().ess["α0"])) + 1e-7
@@ -140,7 +140,10 @@ def test_a_series_is_cut_into_stretches():
     assert fold_of_points(7, 3, series=True).tolist() == [0, 0, 0, 1, 1, 2, 2]
 
 
-@pytest.mark.parametrize("name", SAVED)
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=[pytest.mark.slow] * (name in ("format 1", "format 2"))) for name in SAVED],
+)
 def test_the_points_sum_to_the_samplers_log_likelihood(name):
     fit = saved(name)
     scored = pointwise_log_likelihood(fit.sample, fit.evidence.dataset, 60)

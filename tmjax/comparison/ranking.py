@@ -22,7 +22,7 @@ from tmjax.report.progress import progress_bars
 from tmjax.results.fit import Fit
 from tmjax.results.fits import Fits
 
-Estimate = LeaveOneOut | HeldOut
+_Scores = LeaveOneOut | HeldOut
 
 
 def compare(
@@ -73,7 +73,7 @@ def comparison_table(fits: Any, folds: int | None, progress: bool | None) -> pd.
     with progress_bars(progress) as report:
         report("scoring the fits", 0, len(sites) * len(fits))
         for site, named in sites.items():
-            estimates: dict[str, Estimate] = {}
+            estimates: dict[str, _Scores] = {}
             for name, fit in named.items():
                 estimates[name] = found = held_out(fit, folds, report) if folds else leave_one_out(fit)
                 prefix = "" if site is None else f"{site}: "
@@ -99,7 +99,7 @@ def _points(fit: Fit) -> int:
     return int(point_of_rows(fit.evidence.dataset).max()) + 1
 
 
-def _ranked(fits: Mapping[str, Fit], estimates: Mapping[str, Estimate]) -> pd.DataFrame:
+def _ranked(fits: Mapping[str, Fit], estimates: Mapping[str, _Scores]) -> pd.DataFrame:
     names = sorted(estimates, key=lambda name: -estimates[name].scores.sum())
     rows, series = [], fits[names[0]].margins.thresholds is not None
     for name in names:
@@ -130,7 +130,7 @@ def _check_finite(subject: str, scores: Float[np.ndarray, " points"]) -> None:
         )
 
 
-def _cautions(name: str, fit: Fit, found: Estimate, folds: int | None) -> Iterator[Caution]:
+def _cautions(name: str, fit: Fit, found: _Scores, folds: int | None) -> Iterator[Caution]:
     if not fit.converged:
         reason = next(caution.text for caution in fit.cautions if caution.kind == "not_converged")
         yield Caution("not_converged", f"The score of {name!r} cannot be trusted. {reason}")
