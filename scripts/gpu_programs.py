@@ -15,6 +15,7 @@ from scripts.yardsticks.gpu_cost import a100, compile_for_a100
 from tmjax.mcmc import Kernel
 from tmjax.mcmc.run.shards import Batch, run_sharded
 from tmjax.mcmc.target import Target, target_of
+from tmjax.model.depths import Depth
 from tmjax.model.likelihood import observe
 from tmjax.model.likelihood.engines import GeneralEngine
 from tmjax.model.likelihood.observations import Dataset
@@ -38,23 +39,24 @@ def _dataset(size: int, kind: str, rows: int = ROWS) -> Dataset:
     return as_kind(np.full((rows, size), 20.0), np.zeros((rows, size), np.int32), kind)
 
 
-def _target(size: int, kind: str, rows: int = ROWS) -> Target:
-    return target_of(
-        _dataset(size, kind, rows), tmjax.Prior(), incremental=False, dtype=jax.numpy.result_type(float).type
-    )
+def _target(size: int, kind: str, rows: int = ROWS, depth: Depth = 2) -> Target:
+    dtype = jax.numpy.result_type(float).type
+    return target_of(_dataset(size, kind, rows), tmjax.Prior(), depth=depth, incremental=False, dtype=dtype)
 
 
 def _replicated(tree: Any) -> Any:
     return jax.tree.map(lambda x: jax.ShapeDtypeStruct((REPLICATES, *np.shape(x)), x.dtype), tree)
 
 
-def likelihood(size: int, kind: str = "full") -> Any:
+def likelihood(size: int, kind: str = "full", depth: Depth = 2) -> Any:
     """`tmjax.log_likelihood`, summed over the rows, with data and a tree for each replicate."""
 
     def total(data: Dataset, *tree: Any) -> Any:
         return tmjax.log_likelihood(data.z, *tree, times=data.times, thresholds=data.thresholds).sum()
 
-    tree = np.zeros(size, np.int32), np.float64(0.9), np.full(size, 0.5)
+    tree: tuple = np.zeros(size, np.int32), np.float64(0.9), np.full(size, 0.5)
+    if depth != 2:
+        tree = (tmjax.Tree(np.arange(size, dtype=np.int32), np.full(size - 1, 0.5)),)
     return compile_for_a100(jax.vmap(total), *_replicated((_dataset(size, kind), *tree)))
 
 
@@ -75,9 +77,9 @@ def _step(kernel: Kernel, target: Target) -> Any:
     return compile_for_a100(jax.vmap(kernel.step), *_replicated((key, chain, target)))
 
 
-def chunk(kernel: Kernel, size: int, kind: str = "full") -> Any:
+def chunk(kernel: Kernel, size: int, kind: str = "full", depth: Depth = 2) -> Any:
     """What `fit` and the study run: a loop of iterations that records the draws."""
-    target = _target(size, kind)
+    target = _target(size, kind, depth=depth)
     chain = jax.eval_shape(kernel.init, jax.random.key(0), target)
     batch = _replicated(Batch(np.int32(0), np.zeros(2, np.uint32), chain))  # type: ignore[arg-type]
     program = partial(run_sharded, Mesh(np.array([a100()]), ("chains",)))

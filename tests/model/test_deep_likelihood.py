@@ -1,5 +1,7 @@
 """The likelihood of trees of any depth. Most tests have the shape of Z, so that they share programs."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +14,8 @@ from tests.support import assert_matches, reference
 from tmjax import InputError, Tree
 from tmjax.model.likelihood import general, observe
 from tmjax.model.likelihood.deep import algebras
-from tmjax.model.likelihood.deep.rows import rows_in, within_range
+from tmjax.model.likelihood.deep.rows import rows_by, rows_in, within_range
+from tmjax.model.likelihood.deep.stages import staged_log_derivative
 
 pytestmark = pytest.mark.usefixtures("x64")
 slow = pytest.mark.slow
@@ -58,6 +61,7 @@ def padded(case, size):
 
 
 in_algebra = jax.jit(rows_in, static_argnums=0)
+in_stages = jax.jit(partial(rows_by, staged_log_derivative))
 
 
 @pytest.mark.parametrize(
@@ -79,6 +83,17 @@ def test_both_algebras_give_the_reference_values(smallest, size):
 
 
 @slow
+@pytest.mark.parametrize(("smallest", "size"), [(2, 15), (31, 31), (79, 79), (128, 128)])
+def test_the_stages_of_an_accelerator_give_the_reference_values(smallest, size):
+    for case in (case for case in CASES if smallest <= len(case["z"][0]) <= size):
+        z, tree, options = padded(case, size)
+        rows, wanted = observe(z, **options), np.array(case["log_likelihood"], float)
+        fits = [within_range(jax.tree.map(lambda x, k=k: x[:, [k]], rows), np.float64) for k in range(len(z))]
+        fits = np.array(fits) | algebras.always_as_numbers(size, np.float64)
+        assert_matches(np.asarray(in_stages(rows, tree.order, tree.heights))[fits], wanted[fits])
+
+
+@slow
 @pytest.mark.parametrize("size", sorted({len(case["z"][0]) for case in CASES}))
 def test_the_public_function_gives_the_reference_values_unpadded(size):
     for case in (case for case in CASES if len(case["z"][0]) == size):
@@ -86,7 +101,7 @@ def test_the_public_function_gives_the_reference_values_unpadded(size):
         assert_matches(tmjax.log_likelihood(z, tree, **options), np.array(case["log_likelihood"], float))
 
 
-def test_data_beyond_the_range_of_numbers_are_taken_as_logs():
+def test_data_beyond_the_range_of_numbers_give_what_logs_do():
     z = Z.copy()
     z[0] = 1e-70 * np.arange(1, 7)
     assert not within_range(observe(z, None, None), np.float64)
@@ -94,6 +109,7 @@ def test_data_beyond_the_range_of_numbers_are_taken_as_logs():
     found = tmjax.log_likelihood(z, tree)
     assert_matches(found[1:], tmjax.log_likelihood(Z, tree)[1:])
     assert np.isfinite(found[0]) and found[0] < -1e69
+    assert_matches(found, in_algebra(algebras.AsLogs(), observe(z, None, None), tree.order, tree.heights))
 
 
 TWO_LEVELS = [

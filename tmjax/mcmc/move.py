@@ -95,7 +95,7 @@ def run_move(propose: Propose, key: PRNGKeyArray, state: Any, context: Context) 
             raise
         raise InputError(
             f"Move {name} reads {error.name!r}, which a {other.__name__} has, but it was given a "
-            f"{type(state).__name__}. A move on a State goes with depth=2, and one on a Tree with depth='any'."
+            f"{type(state).__name__}. A move on a State needs depth=2, and one on a Tree depth='any'."
         ) from error
     if not (isinstance(answer, tuple) and len(answer) in (2, 3) and type(answer[0]) is type(state)):
         raise InputError(

@@ -88,7 +88,7 @@ def _given_parent(node: Node, parent_alpha: float, points: Curve, problem: _Prob
         if np.isinf(top):
             curves.append(np.full_like(points, top < 0))
             continue
-        # Both of the parent's curves need this one, so without the memory the cost would double at each level.
+        # Both of the parent's curves need this one. Computed anew, it would double the cost at each level.
         if (key := (which, *node.members)) not in problem.curves:
             problem.curves[key] = _given_own(node, top + alpha * problem.grid, problem)[which]
         own_points = (points - top) / parent_alpha

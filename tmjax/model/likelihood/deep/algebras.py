@@ -38,6 +38,11 @@ def amplification_limit(dtype: Any) -> float:
     return -math.log(np.finfo(dtype).tiny / np.finfo(dtype).eps)
 
 
+def always_as_numbers(variables: int, dtype: Any) -> bool:
+    """Whether a V beyond the limit is so large that the term -V leaves all that underflowed to rounding."""
+    return (variables - 1) * -math.log(np.finfo(dtype).eps) < amplification_limit(dtype)
+
+
 def _powers(count: int, dtype: Any) -> Float[Array, "{count} 1"]:
     """The power of u that each coefficient takes, with the first power left out."""
     return jnp.maximum(jnp.arange(count, dtype=dtype) - 1, 0)[:, None]
@@ -59,6 +64,14 @@ def _safe_log(x: Array) -> Array:
 def _finite_top(logs: Array, axis: int) -> Array:
     top = lax.stop_gradient(logs).max(axis)
     return jnp.where(jnp.isfinite(top), top, 0)
+
+
+def next_lifting_row(row: Array, m: Float[Array, ""], ratio: Array, tau: float) -> Array:
+    """e[m + 1, j] from e[m, j], tilted, with j on the last axis."""
+    j = jnp.arange(row.shape[-1], dtype=row.dtype)
+    raised = jnp.pad(row[..., :-1], [(0, 0)] * (row.ndim - 1) + [(1, 0)])
+    # m - a·j, written so that nothing cancels when a is near 1.
+    return raised + ((m - j) + (1 - ratio) * j) / tau * row
 
 
 class AsNumbers(NamedTuple):
@@ -90,8 +103,7 @@ class AsNumbers(NamedTuple):
         j = jnp.arange(len(polynomial), dtype=ratio.dtype)
 
         def next_row(row: Array, m: Array) -> tuple[Array, Array]:
-            # m - a·j, written so that nothing cancels when a is near 1.
-            return jnp.pad(row[:-1], (1, 0)) + ((m - j) + (1 - ratio) * j) / self.tau * row, row
+            return next_lifting_row(row, m, ratio, self.tau), row
 
         table = lax.scan(next_row, (j == 0).astype(ratio.dtype), j)[1]
         return jnp.dot(table.T, polynomial, precision="highest")
@@ -99,7 +111,7 @@ class AsNumbers(NamedTuple):
     def lift_and_evaluate(self, polynomial: Array, ratio: Array, log_x: Array, log_share: Array) -> Array:
         """log Σ_j P_j xʲ·shareʲ⁻¹ of the lifted polynomial P."""
         lifted = self.lift(polynomial, ratio)
-        exponents = _root_exponents(len(lifted), log_x - self.log_leaf, log_share)
+        exponents = root_exponents(len(lifted), log_x - self.log_leaf, log_share)
         top = _finite_top(_safe_log(lifted) + exponents, 0)
         # Half of the power goes to either factor, since a tiny coefficient may have a huge one.
         half = jnp.where(lifted > 0, jnp.exp(jnp.where(lifted > 0, exponents - top, 0) / 2), 0)
@@ -107,7 +119,7 @@ class AsNumbers(NamedTuple):
         return top + _safe_log(terms.sum(0))
 
 
-def _root_exponents(count: int, log_x: Array, log_share: Array) -> Float[Array, "{count} sets"]:
+def root_exponents(count: int, log_x: Array, log_share: Array) -> Float[Array, "{count} sets"]:
     j = jnp.arange(count, dtype=log_x.dtype)[:, None]
     return j * log_x + jnp.where(j > 1, (j - 1) * log_share, 0)
 
@@ -153,7 +165,7 @@ class AsLogs(NamedTuple):
 
     def lift_and_evaluate(self, polynomial: Array, ratio: Array, log_x: Array, log_share: Array) -> Array:
         table, logs = self._terms(polynomial, ratio)
-        logs += _root_exponents(len(polynomial), log_x, log_share)
+        logs += root_exponents(len(polynomial), log_x, log_share)
         top = _finite_top((_safe_log(table) + logs).max(0), 0)
         # The table stays a factor, so that its zeros at α = 1 have a gradient.
         factors = jnp.where(table > 0, jnp.exp(jnp.where(table > 0, logs - top, 0)), _capped(logs - top))

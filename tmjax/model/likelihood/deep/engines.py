@@ -1,6 +1,7 @@
 """The engines for trees of any depth, and the one place that chooses among them. Each takes a `Tree`."""
 
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import jax
@@ -10,10 +11,11 @@ from jax import Array
 from jaxtyping import Bool
 
 from tmjax.model.likelihood.deep import serial
-from tmjax.model.likelihood.deep.algebras import Algebra, AsLogs, AsNumbers, tilt
+from tmjax.model.likelihood.deep.algebras import AsLogs
 from tmjax.model.likelihood.deep.merges import log_derivative, log_exponents, log_weights, merges_of
 from tmjax.model.likelihood.deep.rows import within_range
 from tmjax.model.likelihood.deep.sets import Sets, make_sets
+from tmjax.model.likelihood.deep.stages import staged_log_derivative
 from tmjax.model.likelihood.deep.store import SetTiles, empty_node_cache, in_tiles
 from tmjax.model.likelihood.engine import Cache, Engine, Evaluation
 from tmjax.model.likelihood.observations import Observations
@@ -64,15 +66,16 @@ class BatchedDeepEngine(Engine):
     name: ClassVar[str] = "batched"
 
     def working_values(self, rows: int, variables: int) -> int:
-        return ((1 if self.as_numbers else 4) * variables + 16) * self.sets.log_z.size
+        tables = variables**3 // 2
+        return ((1 if self.as_numbers else 4) * variables + 16) * self.sets.log_z.size + tables
 
     def evaluate(self, cache: Cache, tree: Any, wanted: Bool[Array, ""]) -> Cache:
         sets: Any = self.sets
-        algebra: Algebra = AsNumbers(tilt(tree.size)) if self.as_numbers else AsLogs()
+        derivative = staged_log_derivative if self.as_numbers else partial(log_derivative, AsLogs())
         merges = merges_of(tree.order, tree.heights)
         log_v, present = log_exponents(merges, sets.log_z, sets.present)
         log_u = log_weights(merges, log_v, present)
-        values = log_derivative(algebra, merges, log_v, log_u, sets.member, sets.log_share)
+        values = derivative(merges, log_v, log_u, sets.member, sets.log_share)
         terms = sets.weight * values - sets.exponent_weight * jnp.exp(log_v[-1]) + sets.constant
         return cache._replace(evaluation=Evaluation(jnp.where(sets.weight > 0, terms, 0).sum()))
 

@@ -92,6 +92,11 @@ def log_weights(
     return jnp.where(counts, jnp.log(merges.alpha[:, None] / parent_alpha) + log_w, 0)
 
 
+def lifting_ratios(merges: Merges) -> Float[Array, " subtrees"]:
+    """Each α over its parent's. For a part of a node and for the root it is 1, which changes nothing."""
+    return jnp.where(merges.node == merges.parent, 1, merges.alpha / merges.alpha[merges.parent])
+
+
 def log_derivative(
     algebra: Algebra,
     merges: Merges,
@@ -106,8 +111,7 @@ def log_derivative(
     """
     size, dtype = len(active), log_v.dtype
     powers = size + 1
-    # The root is lifted as it is evaluated. A ratio of 1, as for a part of a node, leaves a polynomial alone.
-    ratios = jnp.where(merges.node == merges.parent, 1, merges.alpha / merges.alpha[merges.parent])
+    ratios = lifting_ratios(merges)  # the root is lifted as it is evaluated
 
     def merge(carry: tuple[Array, Array], step: tuple[Array, ...]) -> tuple[tuple[Array, Array], None]:
         (factors, total), (index, joined, ratio, own_log_u) = carry, step

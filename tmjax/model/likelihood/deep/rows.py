@@ -1,14 +1,18 @@
 """Each row's log-likelihood under a tree of any depth: full, censored or Stephenson–Tawn."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Float, Int
+from jax.custom_batching import custom_vmap
+from jaxtyping import Bool, Float, Int
 
 from tmjax.model.likelihood.deep import algebras
 from tmjax.model.likelihood.deep.merges import log_derivative, log_exponents, log_weights, merges_of
+from tmjax.model.likelihood.deep.stages import staged_log_derivative
 from tmjax.model.likelihood.observations import Observations
 
 
@@ -29,16 +33,46 @@ def deep_log_likelihood(
     as_logs = partial(rows_in, algebras.AsLogs())
     if not algebras.fits_as_numbers(size, dtype):
         return as_logs(rows, order, heights)
-    as_numbers = partial(rows_in, algebras.AsNumbers(algebras.tilt(size)))
-    return lax.cond(within_range(rows, dtype), as_numbers, as_logs, rows, order, heights)
+    if algebras.always_as_numbers(size, dtype):
+        return _as_numbers(rows, order, heights)
+    return lax.cond(_for_all(within_range(rows, dtype)), _as_numbers, as_logs, rows, order, heights)
+
+
+@custom_vmap
+def _for_all(holds: Bool[Array, ""]) -> Bool[Array, ""]:
+    """One answer for a whole batch, since under `vmap` a branch on each member's would run both sides."""
+    return holds
+
+
+_for_all.def_vmap(lambda size, batched, holds: (_for_all(holds.all()), False))
+
+
+def _differentiable(rows: Observations, order: Array, heights: Array) -> Float[Array, " N"]:
+    return rows_in(algebras.AsNumbers(algebras.tilt(len(order))), rows, order, heights)
+
+
+@jax.custom_jvp
+def _as_numbers(rows: Observations, order: Array, heights: Array) -> Float[Array, " N"]:
+    """The stages take longer to compile, which only an accelerator repays."""
+    staged = partial(rows_by, staged_log_derivative)
+    return lax.platform_dependent(rows, order, heights, cpu=_differentiable, default=staged)
+
+
+_as_numbers.defjvp(partial(jax.jvp, _differentiable))
 
 
 def rows_in(
     algebra: algebras.Algebra, rows: Observations, order: Int[Array, " D"], heights: Float[Array, " gaps"]
 ) -> Float[Array, " N"]:
+    return rows_by(partial(log_derivative, algebra), rows, order, heights)
+
+
+def rows_by(
+    derivative: Callable[..., Array], rows: Observations, order: Array, heights: Array
+) -> Float[Array, " N"]:
     merges = merges_of(order, heights)
     log_v, present = log_exponents(merges, rows.log_z, rows.present)
-    of_set = partial(log_derivative, algebra, merges, log_v, log_weights(merges, log_v, present))
+    of_set = partial(derivative, merges, log_v, log_weights(merges, log_v, present))
     log_cdf = -jnp.where(present[-1], jnp.exp(log_v[-1]), 0)
     if rows.groups is None:
         return log_cdf + of_set(rows.active, jnp.zeros_like(log_cdf))
