@@ -14,6 +14,7 @@ import os
 import sys
 import time
 import warnings
+from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -44,6 +45,7 @@ REAL: dict[str, tuple[str, Any]] = {
     "irish": ("irish_wind_daily.csv", "month"),
     "swiss": ("swiss_summer_rain_maxima.csv", None),
 }
+LEEDS = "../pollution/leeds_centre_daily_1993_2024.csv"
 
 
 def timed_run(kernel: Kernel, z: np.ndarray, **options: Any) -> tuple[Sample, float]:
@@ -159,18 +161,37 @@ def lockstep(options: argparse.Namespace) -> None:
 def real(options: argparse.Namespace) -> None:
     warnings.simplefilter("ignore", tmjax.TmjaxWarning)
     for name, seed in itertools.product(options.data, range(options.seeds)):
-        z, began, cpu = ranked_maxima(name), time.perf_counter(), time.process_time()
-        fit = tmjax.fit(z, margins="frechet", seed=seed, sampler=options.sampler)
+        began, cpu = time.perf_counter(), time.process_time()
+        settings = {
+            "seed": seed,
+            "sampler": options.sampler,
+            "depth": options.depth,
+            "max_draws": options.cap,
+        }
+        if name == "leeds":
+            fit = tmjax.fit(real_file(LEEDS), block="month", **settings)
+        else:
+            fit = tmjax.fit(ranked_maxima(name), margins="frechet", **settings)
         line = (
             f"{name} seed {seed}: converged {fit.converged}, gap {fit.gap:.3f}, "
             f"{len(fit.run['powers'])} rungs, "
             f"{fit.run['draws']} draws, "
             f"{time.perf_counter() - began:.0f} s, CPU {time.process_time() - cpu:.0f} s"
         )
-        if name == "danube":
-            reference = json.loads(real_file("danube_coclustering.json").read_text())["coclustering"]
-            line += f", {np.abs(fit.sample.coclustering - reference).max():.3f} from the reference"
-        print(line, flush=True)
+        print(line + (from_the_reference(fit.sample) if name == "danube" else ""), flush=True)
+
+
+def from_the_reference(draws: Sample) -> str:
+    """The largest differences from long runs of another program on the Danube."""
+    if not draws.any_depth:
+        reference = json.loads(real_file("danube_coclustering.json").read_text())["coclustering"]
+        return f", {np.abs(draws.coclustering - reference).max():.3f} from the reference"
+    reference = json.loads(real_file("danube_clades.json").read_text())
+    members = (tuple(np.flatnonzero(clade)) for clade in draws.clades.members)
+    clades = Counter(dict(zip(members, draws.clade_probability, strict=True)))
+    clades.subtract({tuple(clade["members"]): clade["probability"] for clade in reference["clades"]})
+    pairs = np.abs(draws.pair_alpha - reference["mean_pair_alpha"]).max()
+    return f", from the reference {max(map(abs, clades.values())):.3f} in clades and {pairs:.4f} in pairs"
 
 
 def main() -> None:
@@ -179,9 +200,11 @@ def main() -> None:
     parser.add_argument("job", choices=jobs)
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--sizes", type=int, nargs="+", choices=DESIGNS, default=list(DESIGNS))
-    parser.add_argument("--data", nargs="+", choices=[*REAL, "simulated"], default=None)
+    parser.add_argument("--data", nargs="+", choices=[*REAL, "leeds", "simulated"], default=None)
     parser.add_argument("--draws", type=int, default=2000, help="for parts and lockstep")
     parser.add_argument("--sampler", default="auto", help="for real")
+    parser.add_argument("--depth", default="2", choices=["2", "any"], help="for real")
+    parser.add_argument("--cap", type=int, help="for real: the most draws, in place of the default cap")
     options = parser.parse_args()
     options.data = options.data or (
         ["simulated", "irish", "danube"] if options.job in ("parts", "lockstep") else list(REAL)

@@ -1,5 +1,6 @@
 """The sampler over trees of any depth, against distributions that are known exactly."""
 
+import dataclasses
 import json
 import warnings
 from collections import Counter
@@ -18,6 +19,7 @@ from tmjax.mcmc.run.plan import Plan
 from tmjax.mcmc.run.sampling import kernel_for, sample
 from tmjax.model.deep.prior import draw_trees
 from tmjax.model.deep.tree import tree_of
+from tmjax.model.likelihood.engine import NoLikelihood
 from tmjax.model.likelihood.observations import Dataset
 from tmjax.model.trees import nest
 from tmjax.posterior.collect import KeepDraws
@@ -41,8 +43,11 @@ def shapes(draws):
 )
 @pytest.mark.parametrize("prior", [Prior(), Prior(0.2, node_weight=0.5)], ids=["default", "other"])
 def test_without_the_likelihood_the_prior_comes_back(prior, lockstep):
-    target = make_target(EXACT[0]["z"], likelihood=False, prior=prior, depth="any")
-    draws, _ = run(deep_kernel(4, lockstep=lockstep), target, rungs=1, draws=10_000)
+    target = make_target(EXACT[0]["z"], prior=prior, depth="any", incremental=True)
+    # Using no rows turns the likelihood off, and keeps the program that the other tests compile.
+    tiles = target.engine.tiles._replace(used=np.int32(0))
+    engine = NoLikelihood() if lockstep else dataclasses.replace(target.engine, tiles=tiles)
+    draws, _ = run(deep_kernel(4, lockstep=lockstep), target._replace(engine=engine), rungs=1, draws=10_000)
     total = sum(prior.node_weight**nodes for nodes in SHAPES_OF_FOUR)
     assert len(shapes(draws)) == 26
     for rank, clades in enumerate(shapes(draws)):

@@ -10,7 +10,7 @@ import pytest
 from jax.sharding import AbstractMesh, AxisType
 
 from tests.support import assert_matches, reference, run, simulate
-from tmjax import InputError, Move, Prior, log_likelihood
+from tmjax import InputError, Move, Prior, Tree, log_likelihood
 from tmjax.mcmc import Kernel, Proposal, State, auto_kernel, make_target, moves, paper_kernel
 from tmjax.mcmc.adaptation import adapt
 from tmjax.mcmc.run import ladder
@@ -173,7 +173,21 @@ def test_rungs_gather_where_swaps_fail():
     assert np.all(powers[:-1] > 0.25)
 
 
-def test_scouts_heat_each_data_set_until_its_chains_agree():
+def two_partitions(mode):
+    halves = np.full((len(mode), 5), 0.5)
+    return State(np.where(mode[:, None], [0, 0, 2, 3, 4], [0, 1, 1, 3, 4]), halves[:, 0], halves)
+
+
+def two_trees_with_the_same_clusters(mode):
+    heights = np.where(mode[:, None], [0.3, 0.5, 0.9, 0.9], [0.5, 0.3, 0.9, 0.9])
+    return Tree(np.tile(np.arange(5), (len(mode), 1)), heights)
+
+
+@pytest.mark.parametrize(
+    ("states", "scouting"),
+    [(two_partitions, ladder.SCOUTING), (two_trees_with_the_same_clusters, ladder.DEEP_SCOUTING)],
+)
+def test_scouts_heat_each_data_set_until_its_chains_agree(states, scouting):
     barriers = [1.0, 0.3, 0.0]
 
     def run_chunks(work):
@@ -182,16 +196,14 @@ def test_scouts_heat_each_data_set_until_its_chains_agree():
             results = []
             for place, (dataset, chain) in enumerate(zip(work.datasets, work.chains, strict=True)):
                 mode = np.full(count, place) if chain.powers[0] > barriers[dataset] else np.arange(count)
-                labels = np.where(mode[:, None] % 2, [0, 0, 2, 3, 4], [0, 1, 1, 3, 4])
-                halves = np.full((count, 5), 0.5)
-                results.append((Draws(State(labels, halves[:, 0], halves), halves[:, 0]), Info(0, 0, 0, 0)))
+                results.append((Draws(states(mode % 2), np.zeros(count)), Info(0, 0, 0, 0)))
             work.receive(count, *stack(results))
         return work.chains
 
     executor = SimpleNamespace(run=run_chunks, width=1, hosts=Hosts(jax.devices()))
     chain = auto_kernel(5).chain_from(start_states(stream(0), 1, 5, np.float64), np.ones(1), 0)
     scouts = Ensemble(executor, [[chain] * 2 for _ in barriers], [[stream(0)] * 2] * 3, chunk_size=100)
-    assert ladder.hottest_powers(scouts).tolist() == [1, 0.25, 2**-7]
+    assert ladder.hottest_powers(scouts, scouting).tolist() == [1, 0.25, 2**-7]
 
 
 def test_easy_data_gets_no_ladder():

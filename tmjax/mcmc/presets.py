@@ -13,7 +13,7 @@ class Preset(NamedTuple):
         dispersed_starts: whether chains start from random partitions, or else from one cluster.
         tempering: whether scouts look for a ladder of powers.
         warmup: the default number of iterations to tune and discard.
-        tempered_warmup: the same for a data set that gets a ladder, which is tuned in that time too.
+        tempered_warmup: the same with a ladder to tune, or with trees of any depth to anneal.
         adapt_every: the iterations between two adaptations of the step sizes.
         draws: the default number of draws of a chain; None to run until converged.
     """

@@ -63,10 +63,10 @@ def deep_kernel(variables: int, *, fixed_tree: bool = False, lockstep: bool = Fa
     return Kernel(
         [
             Move(root_jump, schedule="once"),
-            Move(node_step, 0.8 * tries, step_size=0.5, max_step_size=4),
+            Move(node_step, 0.7 * tries, step_size=0.5, max_step_size=4),
             Move(subtree_step, 0.1 * tries, step_size=0.5, max_step_size=4),
-            Move(add_or_remove_node, 0.5 * shape_tries),
-            Move(regraft, 1.5 * shape_tries),
+            Move(add_or_remove_node, 0.4 * shape_tries),
+            Move(regraft, 1.8 * shape_tries),
         ],
         lockstep=lockstep,
     )

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
+from tmjax.model.clades import clade_visits, pair_moments
 from tmjax.model.trees import Forest
-from tmjax.posterior.clades import clade_visits, pair_moments
 
 # Beyond this many counts, of a clade in a chain, the rarest half of the clades is forgotten.
 _MOST_COUNTS = 2_000_000

@@ -9,10 +9,10 @@ from jaxtyping import Float, Int, Integer
 
 from tmjax.mcmc.run.chunk import Draws
 from tmjax.mcmc.state import State
+from tmjax.model.clades import CladeVisits, clade_visits, pair_moments
 from tmjax.model.deep.tree import Tree
 from tmjax.model.partitions import count_distinct, together
 from tmjax.model.trees import Forest
-from tmjax.posterior.clades import CladeVisits, clade_visits, pair_moments
 
 _BATCHES = 20
 # Of a table of chains by clades.

@@ -1,6 +1,6 @@
 """The move that prunes a subtree, and grafts it where the pairwise estimates suggest.
 
-Both directions prune to the same tree and weigh its places alike, so the weights' sum cancels.
+Both directions prune to one tree, and weigh its places alike. Poor weights cost speed, never correctness.
 """
 
 from typing import NamedTuple
@@ -10,13 +10,14 @@ from jax import Array
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from tmjax.mcmc.deep.edits import Pruned, graft, prune
-from tmjax.mcmc.helpers import choose_among_many
+from tmjax.mcmc.helpers import choose_among_many, replace
 from tmjax.mcmc.moves.guess import student_cdf
 from tmjax.mcmc.randomness import uniforms
 from tmjax.mcmc.state import Context, Proposal
-from tmjax.model.deep.nodes import spans, sum_above
+from tmjax.model.deep.nodes import Nodes, ancestors, spans, sum_above
 from tmjax.model.deep.tree import Tree
 from tmjax.model.loops import take
+from tmjax.model.priors import PriorTable
 
 # Every place keeps this much weight beside the best one's 1, since the pairs can mislead.
 _LEAST_WEIGHT = 1e-4
@@ -26,11 +27,11 @@ _LOWEST_GUESS = 1e-3
 class _Edge(NamedTuple):
     """A law for a new node's α: Student's t, cut to the edge. Above the root, half of it is at 1."""
 
-    low: Float[Array, ""]
-    high: Float[Array, ""]
-    centre: Float[Array, ""]
-    scale: Float[Array, ""]
-    above_root: Bool[Array, ""]
+    low: Float[Array, "*nodes"]
+    high: Float[Array, "*nodes"]
+    centre: Float[Array, "*nodes"]
+    scale: Float[Array, "*nodes"]
+    above_root: Bool[Array, "*nodes"]
 
     def _cdf(self, alpha: Float[Array, ""]) -> Float[Array, ""]:
         return student_cdf((alpha - self.centre) / self.scale)
@@ -48,7 +49,7 @@ class _Edge(NamedTuple):
 
 
 def regraft(key: PRNGKeyArray, state: Tree, context: Context) -> Proposal:
-    """Move a variable or a subtree to another node, or into an edge.
+    """Move a variable or a subtree to another node, or into another edge.
 
     Args:
         key: for the move's random numbers.
@@ -58,34 +59,65 @@ def regraft(key: PRNGKeyArray, state: Tree, context: Context) -> Proposal:
     Returns:
         The new tree, and the log ratio of the two proposals' densities.
     """
-    uniform = uniforms(key, state.heights.dtype, node=(2,), trust=(), place=(2,), at_one=(), position=())
-    movable = state.nodes().below_root
-    pruned = prune(state, choose_among_many(uniform.node, movable))
-    rest, rows = pruned.nodes, len(movable)
+    uniform = uniforms(
+        key, state.heights.dtype, node=(2,), trust=(), place=(2,), at_one=(), position=(), screening=()
+    )
+    nodes = state.nodes()
+    top = choose_among_many(uniform.node, nodes.below_root)
+    pruned = prune(state, top)
+    rest, rows = pruned.nodes, len(nodes.exists)
+
+    # Weigh the places: first each node, and then each edge.
     information = context.rows * context.power
-    misfit, suggested = _misfits(pruned, context.log_pairwise)
-    weights = (1 + uniform.trust**2 * information * (misfit - misfit.min())) ** -2 + _LEAST_WEIGHT
-    weights = jnp.where(misfit < jnp.inf, weights, 0)
+    misfit, log_suggested = _misfits(pruned, context.log_pairwise)
+    low, high = jnp.maximum(rest.alpha, pruned.alpha), rest.parent_alpha
+    centre = jnp.clip(jnp.exp(log_suggested), low, high)
+    edges = _Edge(low, high, centre, centre / jnp.sqrt(information + 1), rest.parent < 0)
+    confidence = (0.07 + 0.16 * uniform.trust**2) * information
+    fit = (1 + confidence * (misfit - misfit.min())) ** -3 + _LEAST_WEIGHT
+    masses = _prior_masses(rest, (nodes.under(top) & nodes.inner).sum(dtype=jnp.int32), edges, context.prior)
+    weights = jnp.where(misfit < jnp.inf, fit * masses, 0)
 
-    def edge(node: Int[Array, ""]) -> _Edge:
-        low, high = jnp.maximum(take(rest.alpha, node), pruned.alpha), take(rest.parent_alpha, node)
-        centre = jnp.clip(jnp.exp(take(suggested, node)), low, high)
-        return _Edge(low, high, centre, centre / jnp.sqrt(information + 1), take(rest.parent, node) < 0)
-
-    place = choose_among_many(uniform.place, weights)
-    into_edge = place >= rows
-    node = place - rows * into_edge
-    alpha = jnp.where(into_edge, edge(node).draw(uniform.at_one, uniform.position), take(rest.alpha, node))
-    forth = take(weights, place) * jnp.where(into_edge, edge(node).density(alpha), 1) / movable.sum()
-
+    # Choose any place but the origin. If that is the heavier, mostly decline before it costs a likelihood.
     from_edge = pruned.origin_alpha > take(rest.alpha, pruned.origin)
     origin = pruned.origin + rows * from_edge
-    movable_after = movable.sum() - from_edge + into_edge
-    density = jnp.where(from_edge, edge(pruned.origin).density(pruned.origin_alpha), 1)
-    back = take(weights, origin) * density / movable_after
+    elsewhere = replace(weights, origin, 0)
+    place = choose_among_many(uniform.place, elsewhere)
+    goes_on = uniform.screening * replace(weights, place, 0).sum() < elsewhere.sum()
 
-    changes = into_edge | (place != origin)
-    return Proposal(graft(pruned, node, alpha), jnp.where(changes, jnp.log(back / forth), -jnp.inf), False)
+    into_edge = place >= rows
+    node = place - rows * into_edge
+    new_edge, old_edge = (_Edge(*(take(values, row) for values in edges)) for row in (node, pruned.origin))
+    alpha = jnp.where(into_edge, new_edge.draw(uniform.at_one, uniform.position), take(rest.alpha, node))
+
+    # With the screen, the chance of a step is the place's weight over the larger of the two sums, both ways.
+    movable = nodes.below_root.sum()
+    forth = take(weights, place) * jnp.where(into_edge, new_edge.density(alpha), 1) / movable
+    back = take(weights, origin) * jnp.where(from_edge, old_edge.density(pruned.origin_alpha), 1)
+    back /= movable - from_edge + into_edge
+    return Proposal(graft(pruned, node, alpha), jnp.where(goes_on, jnp.log(back / forth), -jnp.inf), False)
+
+
+def _prior_masses(
+    rest: Nodes, brought: Int[Array, ""], edges: _Edge, prior: PriorTable
+) -> Float[Array, " places"]:
+    """In proportion, the prior of the trees with the subtree at each place. It brings so many inner nodes."""
+    size, dtype = rest.variables, rest.alpha.dtype
+    # The density is a product over the inner nodes, of the number in each one's subtree.
+    below = jnp.where(ancestors(rest) & rest.inner[:, None], 1, 0).sum(0, dtype=jnp.int32)
+    count, more = jnp.pad(below + 1, (size, 0)).astype(dtype), brought.astype(dtype)
+
+    def growth(added: Float[Array, ""]) -> Float[Array, " nodes"]:
+        return jnp.log(1 + added / jnp.maximum(count, 1))
+
+    at_node = jnp.exp(growth(more) + sum_above(rest, growth(more)))
+    inner_nodes = rest.inner.sum(dtype=jnp.int32) + brought
+    log_shape_ratio = take(prior.log_shape, inner_nodes + 1) - take(prior.log_shape, inner_nodes)
+    # Only the part of an edge that lies near the pairs' suggestion counts.
+    length, near = edges.high - edges.low, 2.5 * edges.scale
+    room = jnp.maximum(length * near / (length + near), _LEAST_WEIGHT)
+    in_edge = (count + more + 1) * room * jnp.exp(log_shape_ratio + sum_above(rest, growth(more + 1)))
+    return jnp.concatenate([at_node, in_edge])
 
 
 def _misfits(

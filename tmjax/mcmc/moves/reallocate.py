@@ -139,5 +139,7 @@ def _weights(
     joining = gain(mean, jnp.where(sizes[:, None] == 1, best_for_pair, log_alpha[:, None]))
 
     own = labels == every_label[:, None]
-    weights = favour(confidence * (jnp.where(own, 0, joining) - current))
+    # Among many variables the poor choices so outnumber the good that they need a lighter tail.
+    sharpness = 2 ** ((len(labels) - 1) // 32)
+    weights = favour(confidence * (jnp.where(own, 0, joining) - current)) ** sharpness
     return jnp.where(jnp.where(own, companions > 0, sizes[:, None] > 0), weights, 0)

@@ -1,6 +1,7 @@
 """Whether a run's chains and draws fit in the host's memory."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
 
 from tmjax.base.wording import flag
@@ -13,20 +14,25 @@ from tmjax.mcmc.run.sampling import FIRST_CHECK, most_draws
 from tmjax.mcmc.target import Target
 
 
+def _bytes_of_a_draw(target: Target) -> int:
+    """With the copies that summaries make. The deepest of many trees has about 2√D levels."""
+    size = target.z.shape[1]
+    levels = min(size - 2, 2 * math.isqrt(size)) if target.any_depth else 0
+    return (48 + 32 * levels) * size + 120
+
+
 def within_memory(
     plan: Plan, groups: Sequence[tuple[dict[int, Target], Kernel]], keep_draws: bool, available: int
 ) -> Plan:
     """Refuse a run that cannot fit, or lower the cap of one that runs until converged."""
     jobs = [
-        (target.z.shape[1], most_draws(plan, kernel, target))
-        for group, kernel in groups
-        for target in group.values()
+        (target, most_draws(plan, kernel, target)) for group, kernel in groups for target in group.values()
     ]
-    # Bytes for a draw with the copies that summaries make, and for a chain's state and tallies.
-    per_draw = plan.chains * sum(48 * size + 120 for size, _ in jobs)
-    rungs = MAX_RUNGS if plan.preset.tempering else 1
-    working = per_draw * CAPACITY + plan.chains * sum(24 * size**2 + 200 * rungs * size for size, _ in jobs)
-    kept = plan.chains * sum((48 * size + 120) * draws for size, draws in jobs) * keep_draws
+    per_draw = plan.chains * sum(_bytes_of_a_draw(target) for target, _ in jobs)
+    rungs, sizes = MAX_RUNGS if plan.preset.tempering else 1, [target.z.shape[1] for target, _ in jobs]
+    # A chunk of draws, and each chain's state and tallies.
+    working = per_draw * CAPACITY + plan.chains * sum(24 * size**2 + 200 * rungs * size for size in sizes)
+    kept = plan.chains * sum(_bytes_of_a_draw(target) * draws for target, draws in jobs) * keep_draws
     if working + kept <= available:
         return plan
     affordable = (available - working) // per_draw
