@@ -3,7 +3,7 @@
     python scripts/benchmark.py [PART ...]
 
 The parts are speed, stephenson-tawn, vmapped, likelihood, no-hint, compile, scaling, cores, memory,
-predict and gpu-model, whose figures are modelled and not measured.
+predict and deep; and gpu-model and gpu-model-deep, whose figures are modelled and not measured.
 
 Each part runs in a process of its own, so that its peak memory and compile time are its own. Rivals are
 timed in turns and compared round by round, which cancels most of the drift of a shared machine.
@@ -27,8 +27,9 @@ import numpy as np
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 import tmjax
+from scripts.deep_speed import deep_speed
 from scripts.gpu_programs import as_kind
-from scripts.gpu_report import gpu_model
+from scripts.gpu_report import gpu_model, gpu_model_deep
 from scripts.prediction_speed import prediction_speed
 from scripts.scoring import ALLOWANCES, clock, in_turns, ratio, verdict
 from scripts.yardsticks import beta_recursion
@@ -279,9 +280,11 @@ PARTS = {
     "cores": (use_cores, (15,)),
     "memory": (memory, (15,)),
     "predict": (prediction_speed, (3, 10)),
+    "deep": (deep_speed, (12, 31, 79)),
     "gpu-model": (gpu_model, (4, 15, 31, 79, 128)),
+    "gpu-model-deep": (gpu_model_deep, (15, 31, 79)),
 }
-CPU_ONLY = "vmapped", "no-hint", "cores", "gpu-model"
+CPU_ONLY = "vmapped", "no-hint", "cores", "deep", "gpu-model", "gpu-model-deep"
 
 
 def main() -> None:

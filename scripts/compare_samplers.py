@@ -10,7 +10,6 @@ import argparse
 import dataclasses
 import itertools
 import json
-import os
 import sys
 import time
 import warnings
@@ -26,12 +25,9 @@ from numpyro.diagnostics import effective_sample_size
 sys.path.insert(0, str(Path(__file__).parents[1]))
 import tmjax
 from scripts import gpu_programs
+from scripts.real_data import LEEDS, REAL, ranked_maxima, real_file
 from scripts.yardsticks import gpu_cost
 from tmjax.base.cache import use_compilation_cache
-from tmjax.data.options import DataOptions
-from tmjax.data.prepare import prepare
-from tmjax.margins.fit import fit_margins
-from tmjax.margins.options import MarginOptions
 from tmjax.mcmc import Kernel, auto_kernel, make_target, paper_kernel
 from tmjax.mcmc.run.plan import Plan
 from tmjax.mcmc.run.sampling import sample
@@ -40,12 +36,6 @@ from tmjax.posterior.collect import KeepDraws
 from tmjax.posterior.draws import Sample
 
 DESIGNS = {15: ((4, 6, 5), (0.3, 0.5, 0.7)), 30: ((5,) * 6, (0.3, 0.4, 0.5, 0.6, 0.7, 0.7))}
-REAL: dict[str, tuple[str, Any]] = {
-    "danube": ("danube_declustered.csv", "year"),
-    "irish": ("irish_wind_daily.csv", "month"),
-    "swiss": ("swiss_summer_rain_maxima.csv", None),
-}
-LEEDS = "../pollution/leeds_centre_daily_1993_2024.csv"
 
 
 def timed_run(kernel: Kernel, z: np.ndarray, **options: Any) -> tuple[Sample, float]:
@@ -91,19 +81,6 @@ def efficiency(options: argparse.Namespace) -> None:
                 f"paper {rates[1]:.2f}/s in {paper_seconds:.0f} s, ratio {rates[0] / rates[1]:.1f}",
                 flush=True,
             )
-
-
-def real_file(name: str) -> Path:
-    if "TMJAX_DATA" not in os.environ:
-        raise SystemExit("Set TMJAX_DATA to the folder of real data.")
-    return Path(os.environ["TMJAX_DATA"]) / "extremes" / name
-
-
-def ranked_maxima(name: str) -> np.ndarray:
-    if name == "danube":
-        return np.array(json.loads(real_file("danube_coclustering.json").read_text())["z"])
-    records = prepare(real_file(REAL[name][0]), DataOptions(block=REAL[name][1]))
-    return fit_margins(records, MarginOptions("rank"))[0].z.to_numpy()
 
 
 def variations(size: int) -> Iterator[tuple[str, Kernel, dict[str, Any]]]:

@@ -44,6 +44,10 @@ def _target(size: int, kind: str, rows: int = ROWS, depth: Depth = 2) -> Target:
     return target_of(_dataset(size, kind, rows), tmjax.Prior(), depth=depth, incremental=False, dtype=dtype)
 
 
+def _tree(size: int) -> tmjax.Tree:
+    return tmjax.Tree(np.arange(size, dtype=np.int32), np.full(size - 1, 0.5))
+
+
 def _replicated(tree: Any) -> Any:
     return jax.tree.map(lambda x: jax.ShapeDtypeStruct((REPLICATES, *np.shape(x)), x.dtype), tree)
 
@@ -56,8 +60,18 @@ def likelihood(size: int, kind: str = "full", depth: Depth = 2) -> Any:
 
     tree: tuple = np.zeros(size, np.int32), np.float64(0.9), np.full(size, 0.5)
     if depth != 2:
-        tree = (tmjax.Tree(np.arange(size, dtype=np.int32), np.full(size - 1, 0.5)),)
+        tree = (_tree(size),)
     return compile_for_a100(jax.vmap(total), *_replicated((_dataset(size, kind), *tree)))
+
+
+def deep_engine(size: int) -> Any:
+    """The same for trees of any depth, as the sampler evaluates it."""
+
+    def total(engine: Any, tree: tmjax.Tree) -> Any:
+        return engine.evaluate(engine.empty_cache(np.float64), tree, True).evaluation.log_likelihood
+
+    engine = _target(size, "full", depth="any").engine
+    return compile_for_a100(jax.vmap(total), *_replicated((engine, _tree(size))))
 
 
 def iteration(kernel: Kernel, size: int, kind: str = "full", rows: int = ROWS) -> Any:

@@ -1,4 +1,4 @@
-"""The benchmark's part `gpu-model`: modelled costs on an A100, against their targets."""
+"""The benchmark's parts `gpu-model` and `gpu-model-deep`: modelled costs on an A100."""
 
 import time
 from collections.abc import Callable
@@ -8,28 +8,14 @@ from typing import Any
 from scripts import gpu_programs
 from scripts.scoring import ALLOWANCES, verdict
 from scripts.yardsticks import gpu_cost
-from tmjax.mcmc import auto_kernel, paper_kernel
+from tmjax.mcmc import auto_kernel, deep_kernel, paper_kernel
 
 
 def gpu_model(size: int) -> None:
     """Nothing here runs on a GPU. The rival is the general recursion, as one of the sampler's engines."""
-    if not gpu_cost.available():
-        print(f"D={size}: no modelled GPU cost, which needs the gpu-model extra")
+    if not _announce(size):
         return
-    print(f"D={size}, 1,000 replicates of 400 rows, MODELLED for an A100")
-    kernel, turns = paper_kernel(), gpu_programs.TURNS
-
-    def report(name: str, build: Callable[[], Any], trips: tuple[int, ...], limit: float | None) -> float:
-        began = time.perf_counter()
-        compiled = build()
-        seconds, cost = time.perf_counter() - began, gpu_cost.cost(compiled, trips)
-        milliseconds = cost.microseconds / 1e3
-        print(
-            f"  {name}: {cost}{verdict(milliseconds, limit if size == 15 else None)}; "
-            f"compiles in {seconds:.0f} s{verdict(seconds, 60)}"
-        )
-        return milliseconds
-
+    kernel, turns, report = paper_kernel(), gpu_programs.TURNS, partial(_report, size)
     iterations = {}
     for kind, allowance in ALLOWANCES.items():
         if size == 15 or kind in ("full", "stephenson-tawn"):
@@ -56,3 +42,43 @@ def gpu_model(size: int) -> None:
         (1,),
         None,
     )
+
+
+def gpu_model_deep(size: int) -> None:
+    """Trees of any depth, against two levels."""
+    if not _announce(size):
+        return
+    kernel = deep_kernel(size, lockstep=True)
+    two = _report(size, "two levels, log_likelihood", partial(gpu_programs.likelihood, size), (), None)
+    # The public function would be charged for its branch for extreme data, which the engine rules out first.
+    build = (
+        partial(gpu_programs.likelihood, size, depth="any")
+        if size == 15
+        else partial(gpu_programs.deep_engine, size)
+    )
+    share = _report(size, "any depth, the likelihood", build, (), None) / two
+    print(f"  that is {share:.1f}× two levels{verdict(share, 5 if size == 15 else None)}")
+    _report(size, "any depth, chunk of 1", partial(gpu_programs.chunk, kernel, size, depth="any"), (1,), None)
+
+
+def _announce(size: int) -> bool:
+    if gpu_cost.available():
+        print(f"D={size}, 1,000 replicates of 400 rows, MODELLED for an A100")
+    else:
+        print(f"D={size}: no modelled GPU cost, which needs the gpu-model extra")
+    return gpu_cost.available()
+
+
+def _report(
+    size: int, name: str, build: Callable[[], Any], trips: tuple[int, ...], limit: float | None
+) -> float:
+    """Print a program's cost, and return its modelled milliseconds."""
+    began = time.perf_counter()
+    compiled = build()
+    seconds, cost = time.perf_counter() - began, gpu_cost.cost(compiled, trips)
+    milliseconds = cost.microseconds / 1e3
+    print(
+        f"  {name}: {cost}{verdict(milliseconds, limit if size == 15 else None)}; "
+        f"compiles in {seconds:.0f} s{verdict(seconds, 60)}"
+    )
+    return milliseconds

@@ -10,6 +10,8 @@ import pytest
 
 from scripts.yardsticks import compiled
 from tests.support import reference
+from tmjax import Tree
+from tmjax.model.deep.prior import log_shape_priors
 
 benchmark = pytest.importorskip("scripts.benchmark", reason="needs the resource module")
 
@@ -36,3 +38,18 @@ def test_the_yardstick_builds_without_a_vector_library_and_says_so(monkeypatch, 
     found = compiled.repeated_log_likelihood(z, np.zeros(5, int), 1.0, np.ones(5))(1)
     assert found == pytest.approx(np.sum(-2 * np.log(z) - 1 / z))
     assert "flatter" in capsys.readouterr().out
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("c++"), reason="needs a C++ compiler")
+def test_the_deep_yardstick_has_the_right_likelihood_and_climbs():
+    case = next(
+        case for case in reference("deep_likelihoods") if case["kind"] == "full" and len(case["z"][0]) > 8
+    )
+    z, tree = np.array(case["z"]), Tree.from_nested(case["tree"])
+    arguments = z, tree.pair_alpha(), log_shape_priors(tree.size, 1)
+    assert compiled.deep_sampler(*arguments, tree)(0) == pytest.approx(
+        np.array(case["log_likelihood"], float).sum()
+    )
+    from_one_node = compiled.deep_sampler(*arguments, Tree.from_nested((0.99, list(range(tree.size)))))
+    assert from_one_node(2000) > from_one_node(0)

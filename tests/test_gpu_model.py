@@ -54,6 +54,12 @@ def test_the_likelihood():
     assert_within(gpu_cost.cost(gpu_programs.likelihood(15)), launches=45, gigabytes=0.8)
 
 
+def test_the_likelihood_of_deep_trees():
+    compiled = gpu_programs.likelihood(15, depth="any")
+    assert_within(gpu_cost.cost(compiled), launches=540, gigabytes=8)
+    assert_no_atomic_adds(compiled)
+
+
 def test_an_iteration():
     assert_within(iteration(), launches=375, gigabytes=2.6)
 

@@ -1,4 +1,4 @@
-"""Build and call the C++ likelihood."""
+"""Build and call the C++ yardsticks."""
 
 import ctypes
 import os
@@ -16,11 +16,12 @@ from jaxtyping import Float, Int
 _FLAGS = "-O3", "-ffast-math", "-std=c++17", "-shared", "-fPIC"
 # Vectorised exp and log, from glibc or from macOS.
 _VECTOR_LIBRARIES = ("-lmvec", "-lm"), ("-fveclib=Darwin_libsystem_m",)
+_DOUBLES, _INTEGERS = (np.ctypeslib.ndpointer(kind, flags="C") for kind in (np.float64, np.int32))
 
 
-def _build(library: Path) -> None:
+def _build(library: Path, name: str) -> None:
     """With the best flags that the compiler takes. CXX names another compiler than c++."""
-    compiler, source = os.environ.get("CXX", "c++"), Path(__file__).with_name("loglik.cpp")
+    compiler, source = os.environ.get("CXX", "c++"), Path(__file__).with_name(name)
     tuning = "-mcpu=native" if platform.machine() in ("arm64", "aarch64") else "-march=native"
     for flags in (*((tuning, *vectorised) for vectorised in _VECTOR_LIBRARIES), ()):
         try:
@@ -39,13 +40,13 @@ def _build(library: Path) -> None:
 
 
 @cache
-def _function() -> Any:
+def _function(source: str, name: str, *own_arguments: Any) -> Any:
+    """Each takes a count and then log z with its shape, and returns a log-likelihood."""
     with tempfile.TemporaryDirectory() as folder:
-        library = Path(folder) / "loglik.so"
-        _build(library)
-        function = ctypes.CDLL(str(library)).loglik_repeated
-    doubles, integers = (np.ctypeslib.ndpointer(kind, flags="C") for kind in (np.float64, np.int32))
-    function.argtypes = ctypes.c_int, doubles, ctypes.c_int, ctypes.c_int, integers, ctypes.c_double, doubles
+        library = Path(folder) / "yardstick.so"
+        _build(library, source)
+        function = getattr(ctypes.CDLL(str(library)), name)
+    function.argtypes = ctypes.c_int, _DOUBLES, ctypes.c_int, ctypes.c_int, *own_arguments
     function.restype = ctypes.c_double
     return function
 
@@ -54,5 +55,21 @@ def repeated_log_likelihood(
     z: Float[np.ndarray, "N D"], labels: Int[np.ndarray, " D"], alpha0: float, alpha: Float[np.ndarray, " K"]
 ) -> Callable[[int], float]:
     """A function of the number of evaluations to make."""
-    function, log_z = _function(), np.ascontiguousarray(np.log(z).T)
+    function = _function("loglik.cpp", "loglik_repeated", _INTEGERS, ctypes.c_double, _DOUBLES)
+    log_z = np.ascontiguousarray(np.log(z).T)
     return lambda repeats: function(repeats, log_z, *log_z.shape, labels.astype(np.int32), alpha0, alpha)
+
+
+def deep_sampler(
+    z: Float[np.ndarray, "N D"],
+    pairs: Float[np.ndarray, "D D"],
+    log_shape: Float[np.ndarray, " D"],
+    start: Any,
+) -> Callable[[int], float]:
+    """A function of the number of proposals to evaluate, which samples from the `Tree` `start` on."""
+    function = _function("deep_sampler.cpp", "sample_deep", _DOUBLES, _DOUBLES, _INTEGERS, _DOUBLES)
+    log_z, tree = (
+        np.ascontiguousarray(np.log(z).T),
+        (np.array(start.order, np.int32), np.array(start.heights)),
+    )
+    return lambda evaluations: function(evaluations, log_z, *log_z.shape, pairs, log_shape, *tree)

@@ -128,7 +128,7 @@ def check_move(
     changes = np.column_stack(differences).any(1)
     if not problems and made.chance[changes].sum() < ENOUGH_CHANGES:
         problems.append("The move almost never changes the state, so it could not be tested.")
-    return MoveCheck(move.name, tuple(problems), len(changes), float(np.mean(made.chance * changes)))
+    return MoveCheck(move.name, tuple(problems), len(made.chance), float(np.mean(made.chance * changes)))
 
 
 def _try_move(move: Move, prior: Prior, depth: Depth, size: int, batches: int, seed: int) -> Tries:

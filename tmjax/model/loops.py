@@ -48,7 +48,7 @@ def put(array: Array, value: ArrayLike, *index: ArrayLike) -> Array:
     return lax.dynamic_update_slice(array, block, _corner(array, index), allow_negative_indices=False)
 
 
-def take(array: Array, *index: Array) -> Array:
+def take(array: Array | np.ndarray, *index: Array) -> Array:
     """`array[index]` for arrays of indices that are known to be in bounds."""
     unsigned = tuple(jnp.asarray(i, jnp.uint32) for i in index)
     return jnp.asarray(array).at[unsigned].get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -27,7 +27,7 @@ def check_least(least: float) -> None:
 def clade_rows(
     members: Bool[np.ndarray, "clades D"], names: Sequence[str], **columns: object
 ) -> pd.DataFrame:
-    listed = [[names[column] for column in np.flatnonzero(clade)] for clade in members]
+    listed = [[names[column] for column in np.flatnonzero(clade).tolist()] for clade in members]
     table = {
         "clade": pd.array([", ".join(clade) for clade in listed], object),
         "size": members.sum(1),

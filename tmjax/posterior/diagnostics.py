@@ -120,7 +120,7 @@ def _clades_and_pairs(sample: Sample, names: Sequence[str]) -> Iterator[tuple[st
     yield "inner nodes", 1 + np.bincount(visits.tree, minlength=np.prod(shape)).reshape(shape), False
     error = sample.clade_error
     for clade in np.argsort(-error, kind="stable")[: min(_PAIRS, np.count_nonzero(error))]:
-        members = [names[column] for column in np.flatnonzero(visits.members[clade])]
+        members = [names[column] for column in np.flatnonzero(visits.members[clade]).tolist()]
         has_it = np.bincount(visits.tree[visits.clade == clade], minlength=np.prod(shape))
         yield f"clade {clade + 1} ({listing(members, 4)})", has_it.reshape(shape), False
     first, second = np.triu_indices(sample.size, 1)

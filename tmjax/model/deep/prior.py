@@ -37,7 +37,7 @@ def log_shape_priors(variables: int, node_weight: float) -> Float[np.ndarray, " 
 
 
 def tree_log_prior(
-    nodes: Nodes, log_shape: Float[Array, " D"], log_root: Float[Array, "2"]
+    nodes: Nodes, log_shape: Float[Array | np.ndarray, " D"], log_root: Float[Array | np.ndarray, "2"]
 ) -> Float[Array, ""]:
     """Against Lebesgue measure for each α below 1. `log_root` is for a root below 1, and at 1."""
     inner, alpha, start, size = (

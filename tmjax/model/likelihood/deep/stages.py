@@ -60,7 +60,7 @@ def staged_log_derivative(
         leaf = algebra.leaf(get(active, jnp.minimum(subtree, size - 1)), powers, store.dtype)
         return jnp.where(subtree < size, leaf, jnp.where(j < take(plan.powers, merge), own, 0))
 
-    def merge(store: Array, step: tuple[Array, ...]) -> tuple[Array, None]:
+    def merge(store: Array, step: tuple) -> tuple[Array, None]:
         offset, (larger, smaller), table = step
         powers = len(table)
         large, small = platforms.stored(
