@@ -1,4 +1,4 @@
-"""Run by test_devices.py: sharded_run.py OUTPUT [COORDINATOR PROCESS]."""
+"""Run by test_devices.py: sharded_run.py OUTPUT [deep | COORDINATOR PROCESS]."""
 
 import json
 import os
@@ -14,7 +14,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 import tmjax
 from tests.support import reference
 from tmjax import pipeline
-from tmjax.mcmc import make_target, paper_kernel
+from tmjax.mcmc import deep_kernel, make_target, paper_kernel
 from tmjax.mcmc.run import hosts, shards
 from tmjax.mcmc.run.plan import Plan
 from tmjax.mcmc.run.sampling import sample
@@ -32,6 +32,14 @@ def draws(engine):
     collectors = [KeepDraws() for _ in targets]
     sample(paper_kernel(), targets, Plan("paper", chains=3, warmup=110, draws=60, engine=engine), collectors)
     return np.stack([collector.sample().alpha for collector in collectors]).tolist()
+
+
+def deep_draws():
+    """Three chains in lockstep, with scouts and a ladder."""
+    target, collector = make_target(Z[:, :4], depth="any", dtype=np.float64), KeepDraws()
+    plan = Plan(chains=3, warmup=40, draws=20, rungs=2, engine="batched")
+    sample(deep_kernel(4, lockstep=True), [target], plan, [collector])
+    return collector.sample().states.heights.tolist()
 
 
 def likelihood_of_divided_rows():
@@ -66,7 +74,10 @@ def disagreements(second):
     return found | {"interrupted": (outcome.stopped, collector.draws)}
 
 
-if __name__ == "__main__":
+if __name__ == "__main__" and sys.argv[2:] == ["deep"]:
+    jax.config.update("jax_num_cpu_devices", 2)
+    Path(sys.argv[1]).write_text(json.dumps(deep_draws()))
+elif __name__ == "__main__":
     if distributed := len(sys.argv) > 2:
         address, process = sys.argv[2], int(sys.argv[3])
         jax.distributed.initialize(address, 2, process, coordinator_bind_address=address)

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import pytest
 
-from tests.mcmc.sharded_run import draws, likelihood_of_divided_rows
+from tests.mcmc.sharded_run import deep_draws, draws, likelihood_of_divided_rows
 from tests.support import ROOT
 from tmjax.mcmc.run.devices import place
 
@@ -35,6 +35,12 @@ def test_two_devices_in_lockstep_give_the_draws_of_one_in_turn(tmp_path):
     (found,) = results_of([[tmp_path / "out"]])
     np.testing.assert_allclose(found["draws"], draws("serial"), rtol=1e-12)
     np.testing.assert_allclose(found["rows"], likelihood_of_divided_rows(), rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_two_devices_give_the_deep_trees_of_one(tmp_path):
+    (found,) = results_of([[tmp_path / "out", "deep"]])
+    np.testing.assert_allclose(found, deep_draws(), rtol=1e-9)
 
 
 @pytest.fixture(scope="module")

@@ -118,6 +118,23 @@ def test_pairs_and_joint_probabilities_of_random_trees(seed):
     assert joint_probability(np.full(6, -np.inf), log_optional, forest) == pytest.approx(any_one)
 
 
+@pytest.mark.parametrize("rarest", [1e2, 1e6])
+@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 40))])
+def test_joint_probabilities_in_a_tree_with_as_many_levels_as_can_be(seed, rarest):
+    """Some nodes lie very near their parents. The time must not double with each level."""
+    random, tree = np.random.default_rng(seed), 0
+    ratios = np.where(random.random(23) < 0.3, 0.9999, random.uniform(0.8, 1, 23))
+    for column, alpha in enumerate(np.cumprod(ratios)[::-1].tolist(), 1):
+        tree = (alpha, [tree, column])
+    z, columns = rarest ** random.uniform(0.7, 1, 24), random.permutation(24)
+    required, optional = ({i: z[i] for i in part.tolist()} for part in np.split(columns, [6]))
+    is_required = np.isin(np.arange(24), columns[:6])
+    levels = np.where(is_required, np.log(z), -np.inf), np.where(is_required, np.inf, np.log(z))
+    with mp.workdps(60):
+        wanted = float(all_exceed(tree, required) - all_exceed(tree, required, none_of=optional))
+    assert joint_probability(*levels, forest_of([tree])[0]) == pytest.approx(wanted, rel=1e-6, abs=0)
+
+
 @pytest.mark.parametrize("collector", [KeepDraws, Counts])
 @pytest.mark.parametrize("agree", [True, False])
 def test_the_stopping_rule_reads_any_state(collector, agree):

@@ -82,6 +82,18 @@ def test_changes_in_the_likelihood_ratio_are_right_to_first_order(case, x64):
     assert np.abs(found - wanted).max() < 1e-3 * np.abs(wanted).max()
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("case", CASES)
+def test_the_same_for_trees_of_any_depth(case, x64):
+    """As trees with a spare level, these must give what the test above has checked."""
+    fit = fit_with([(0.8, 0.6), (0.76, 0.55)], case)
+    forest = fit.sample.forest.ravel()
+    alone = np.broadcast_to(np.arange(3, dtype=forest.labels.dtype), forest.labels.shape)
+    deeper = Forest(forest.root_alpha, np.hstack([forest.labels, alone]), np.hstack([forest.alpha] * 2))
+    found, wanted = (log_likelihood_changes(fit.evidence, trees) for trees in (deeper, forest))
+    np.testing.assert_allclose(found, wanted, atol=1e-4 * np.abs(wanted).max())
+
+
 def test_an_alpha_moves_as_its_posterior_would_under_other_margins(x64):
     grid = np.linspace(0.48, 0.72, 41)
     states = [(0.8, np.array([alpha, 1, 1])) for alpha in grid]
