@@ -27,7 +27,7 @@ class Source(NamedTuple):
         file: its place in the folder of data.
         options: of `tmjax.fit`, for the blocks and the margins.
         credit: who made it, and its licence.
-        max_draws: a lower cap than the default, for data on which the chains would not agree at either.
+        max_draws: a cap on the draws, for data whose chains would take too long to agree.
     """
 
     file: str

@@ -1,0 +1,89 @@
+"""The experiment on depth. By default made-up draws stand in for the sampler's."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.stats import rankdata
+
+import tmjax
+from experiments.depth import recovery
+from experiments.depth.__main__ import main
+from experiments.depth.held_out import SOURCES
+from tests.report.made_up import deep_logistic, made_up_deep_fit, made_up_fit
+from tests.support import ROOT
+
+DEEP = (0.9, [(0.6, [(0.3, [0, 1]), 2]), 3])
+OTHER = (0.9, [(0.6, [(0.3, [0, 2]), 1]), 3])
+NAMES = ["V1", "V2", "V3", "V4"]
+
+
+@pytest.fixture
+def rain(tmp_path):
+    maxima = pd.DataFrame(np.log(deep_logistic(np.random.default_rng(0), 81, DEEP)), columns=NAMES)
+    path = tmp_path / "data" / SOURCES["swiss-rain"].file
+    path.parent.mkdir(parents=True)
+    maxima.to_csv(path, index=False)
+    return maxima
+
+
+def run(folder, *arguments):
+    folders = [f"--{name}={folder / name}" for name in ("data", "out", "steps")]
+    return main([*folders, *arguments])
+
+
+def test_each_half_is_scored_by_the_other_and_a_second_run_fits_nothing(rain, tmp_path, monkeypatch):
+    seen = []
+
+    def made_up(table, depth, **options):
+        sites = {site: rows[NAMES].to_numpy() for site, rows in table.groupby("site")}
+        seen.append(sites)
+        independent = {"trees": {(0, 1, 2, 3): 1}, "alpha0": 1}
+        make, given = (made_up_fit, independent) if depth == 2 else (made_up_deep_fit, {})
+        given = given or {"trees": [(DEEP, 0.3), (OTHER, 0.7)]}
+        return tmjax.Fits({site: make(**given, z=z, draws=100) for site, z in sites.items()})
+
+    monkeypatch.setattr(tmjax, "fit", made_up)
+    monkeypatch.setitem(recovery.TRUTHS, "four-levels", DEEP)
+    arguments = "--only", "swiss-rain", "four-levels", "--replicates", "2"
+    assert run(tmp_path, *arguments) == 0
+
+    z = -1 / np.log(rankdata(rain, axis=0) / 82)
+    np.testing.assert_allclose(seen[0]["set 0"], z[1::2])
+    independent = (-1 / z - 2 * np.log(z)).sum(1)
+    fits = pd.read_csv(tmp_path / "out" / "held_out_fits.csv").set_index(["depth", "scored_half"])
+    assert fits.score["two", "odd"] == pytest.approx(independent[::2].sum(), abs=1e-3)
+    gain = pd.read_csv(tmp_path / "out" / "held_out.csv").iloc[0]
+    assert gain.gain == pytest.approx(fits.score["any"].sum() - independent.sum(), abs=2e-3)
+    assert (gain.blocks, gain.variables, gain.credit) == (81, 4, SOURCES["swiss-rain"].credit)
+    # Each data set has the true clade V1, V2, V3 for certain, V1, V2 at 0.3, and the false V1, V3 at 0.7.
+    counts = pd.read_csv(tmp_path / "out" / "clades.csv").iloc[0]
+    assert counts.filter(regex="^(true|false)").to_dict() == {
+        "true_clades": 4,
+        "true_above_half": 2,
+        "false_above_half": 2,
+        "true_above_0.9": 2,
+        "false_above_0.9": 0,
+    }
+    assert len(seen) == 3 and run(tmp_path, *arguments) == 0 and len(seen) == 3
+    assert run(tmp_path, *arguments, "--seed", "1") == 0 and len(seen) == 6
+
+
+def test_missing_data_gets_one_error(tmp_path, capsys):
+    assert run(tmp_path, "--only", "danube") == 2
+    assert "danube_declustered.csv. Check --data" in capsys.readouterr().err
+
+
+def test_the_manual_has_the_committed_gains():
+    manual = (ROOT / "docs" / "comparing.md").read_text(encoding="utf-8")
+    results = pd.read_csv(ROOT / "experiments" / "depth" / "results" / "held_out.csv")
+    assert results.data.tolist() == list(SOURCES)
+    for row in results.itertuples():
+        assert f"| {row.gain:.0f} | {row.gain_se:.0f} |" in manual
+
+
+@pytest.mark.slow
+def test_the_sampler_finds_the_gain_and_the_clades(rain, tmp_path):
+    assert run(tmp_path, "--only", "swiss-rain", "four-levels", "--replicates", "3") == 0
+    gain, counts = (pd.read_csv(tmp_path / "out" / name).iloc[0] for name in ("held_out.csv", "clades.csv"))
+    assert gain.gain > 0
+    assert counts.true_above_half >= 15 and counts.true_clades == 18
