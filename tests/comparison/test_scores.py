@@ -202,4 +202,5 @@ def test_refits_and_weights_agree_under_every_likelihood(likelihood):
     weighted, refitted = tmjax.compare(fits), tmjax.compare(fits, folds=10)
     assert weighted.index[-1] == refitted.index[-1] == "two"
     # Leaving out a tenth, not one block, changes the score by far less than the cost of leaving out at all.
-    assert np.all((weighted.elpd - refitted.elpd).abs() / weighted.p_loo < 1)
+    # Not so for two levels, which can hold only one of the true clades, and may change it with the fold.
+    assert np.all(((weighted.elpd - refitted.elpd).abs() / weighted.p_loo)[["any", "fixed"]] < 1)
