@@ -31,8 +31,9 @@ def test_every_way_to_write_a_fixed_tree(written):
     assert read_fixed_tree(written, NAMES, 2).start.clades() == [[0, 1, 2], [0, 1], [3, 4]]
 
 
-def test_a_fixed_tree_comes_from_a_file_and_keeps_to_two_levels_if_it_can(tmp_path):
-    (tmp_path / "tree.nwk").write_text("((A,B,'C c'),(D,E));\n", encoding="utf-8-sig")
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_a_fixed_tree_comes_from_a_file_and_keeps_to_two_levels_if_it_can(tmp_path, encoding):
+    (tmp_path / "tree.nwk").write_text("((A,B,'C c'),\r\n(D,E));\r\n", encoding=encoding)
     assert read_fixed_tree(str(tmp_path / "tree.nwk"), NAMES, 2).start.tolist() == [0, 0, 0, 3, 3]
     assert read_fixed_tree(tmp_path / "tree.nwk", NAMES, "any").start.clades() == [[0, 1, 2], [3, 4]]
 
@@ -44,6 +45,7 @@ def test_a_fixed_tree_comes_from_a_file_and_keeps_to_two_levels_if_it_can(tmp_pa
         ({"sampler": "paper"}, "two levels"),
         ({"max_clusters": 2}, "node_weight"),
         ({"node_weight": 0}, "node_weight"),
+        ({"tree": "absent.nwk"}, "Could not read a tree from absent.nwk"),
         ({"tree": "(((A,B),'C c'),(D,F));"}, "F"),
         ({"tree": "(((A,B),'C c'),(D,A));"}, "A"),
         ({"tree": "(((A:0.7,B:0.7):-0.2,C_c:0.5):0.4,(D:0.4,E:0.4):0.5);"}, "A, B"),

@@ -1,6 +1,7 @@
 """What `--tree` and `tree=` may hold, read as the paper's clusters or as a shape of any depth."""
 
 import ast
+import codecs
 import os
 import re
 from collections.abc import Iterable, Sequence
@@ -18,6 +19,7 @@ from tmjax.model.depths import Depth
 from tmjax.model.partitions import labels_from_clusters
 
 _LITERAL = re.compile(r"""\s*(\[\s*[\["'0-9]|\(\s*[0-9.]+\s*,\s*\[)""")
+_NEWICK_SUFFIXES = ".nwk", ".newick", ".tre", ".tree"
 
 
 class FixedTree(NamedTuple):
@@ -72,7 +74,7 @@ def _from_text(given: str | os.PathLike[str], names: Sequence[str]) -> Any:
     clusters = [[name.strip() for name in part.split(",")] for part in text.split("|")]
     if {name for cluster in clusters for name in cluster} <= set(names):
         return clusters
-    if isinstance(given, os.PathLike) or _is_file(text):
+    if isinstance(given, os.PathLike) or _is_file(text) or text.lower().endswith(_NEWICK_SUFFIXES):
         return _from_file(Path(text).expanduser())
     if _LITERAL.match(text):
         try:
@@ -104,7 +106,9 @@ def _is_file(text: str) -> bool:
 
 def _from_file(path: Path) -> str:
     try:
-        return path.read_text(encoding="utf-8-sig")
+        content = path.read_bytes()
+        is_utf16 = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))  # as PowerShell writes
+        return content.decode("utf-16" if is_utf16 else "utf-8-sig")
     except (OSError, UnicodeDecodeError) as error:
         raise InputError(
             f"Could not read a tree from {path} ({error}). Give a Newick file in UTF-8."
