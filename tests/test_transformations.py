@@ -17,6 +17,8 @@ LABELS, ALPHA0, ALPHA = np.array([0, 0, 2, 2, 2], np.int32), np.float64(0.8), np
 TREE, KEY = (LABELS, ALPHA0, ALPHA), np.array([0, 7], np.uint32)
 KERNEL, PRIOR = mcmc.paper_kernel(), tmjax.Prior(0.3, 2.0).table(5)
 STATES = mcmc.State(LABELS[None], ALPHA0[None], ALPHA[None])
+# Its inner nodes have the rows 5 (0.3), 6 (0.8) and 7 (0.5).
+DEEP = tmjax.Tree.from_nested((0.8, [(0.3, [0, 1]), (0.5, [2, 3, 4])]))
 
 
 def method(name):
@@ -57,6 +59,17 @@ CASES = {
     "pick_cluster": (mcmc.pick_cluster, KEY, LABELS),
     "pick_subset": (mcmc.pick_subset, KEY, LABELS == 2),
     "replace": (mcmc.replace, ALPHA, np.int32(1), ALPHA0),
+    "pick_node": (mcmc.pick_node, KEY, np.arange(9) > 4),
+    "with_alpha": (mcmc.with_alpha, DEEP, np.int32(5), np.float64(0.4)),
+    "gather": (mcmc.gather, DEEP, np.isin(np.arange(9), [2, 4]), np.float64(0.4)),
+    "prune": (mcmc.prune, DEEP, np.int32(2)),
+    "graft": (
+        lambda tree, *place: mcmc.graft(mcmc.prune(tree, 2), *place),
+        DEEP,
+        np.int32(0),
+        np.float64(0.2),
+    ),
+    "log_likelihood of a Tree": (tmjax.log_likelihood, Z, DEEP),
     "alpha_quantile": (lambda u, prior: prior.alpha_quantile(u), ALPHA, PRIOR),
     "alpha_log_density": (lambda alpha, prior: prior.alpha_log_density(alpha), ALPHA, PRIOR),
     "init": (KERNEL.init, KEY, target()),
@@ -68,8 +81,10 @@ CASES = {
     "step": (step, KEY, KERNEL.chain_from(STATES, np.ones(1), 10), target()),
     "step, serial": (step, KEY, KERNEL.chain_from(STATES, np.ones(1), 10), target(incremental=True)),
 }
-# Other arguments of the same functions. Each way of calling compiles anew, so these are among the slow tests.
+# Each way of calling compiles anew. So other arguments of the same functions are among the slow tests, and so
+# are the functions of a Tree, which have tests of their own under jit and vmap.
 VARIANTS = "censored", "times", "step, serial", "init, from a start"
+VARIANTS += "with_alpha", "gather", "prune", "graft", "log_likelihood of a Tree"
 
 
 def second(tree):
@@ -81,7 +96,7 @@ def twice(tree):
 
 
 def test_the_cases_cover_the_functions_of_tmjax_mcmc():
-    on_the_host = {"auto_kernel", "paper_kernel", "make_target"}
+    on_the_host = {"auto_kernel", "deep_kernel", "paper_kernel", "make_target"}
     assert {name for name in mcmc.__all__ if name.islower()} - on_the_host <= CASES.keys()
 
 

@@ -215,6 +215,18 @@ def test_a_gradient_through_vmap_is_finite_when_data_sets_need_different_algebra
     assert_matches(found, 2 * jax.jit(jax.grad(total))(ALPHAS, Z))
 
 
+def test_a_tree_of_jax_arrays_can_be_closed_over():
+    alphas = list(jnp.asarray(ALPHAS))
+    tree = jax.tree.map(jnp.asarray, Tree.from_nested(nested(ALPHAS)))
+    for function in (
+        lambda z: tmjax.log_likelihood(z, tree),
+        lambda z: tmjax.log_likelihood(z, Tree.from_nested(nested(alphas))),
+        lambda z: tmjax.NestedLogistic.from_tree(tree).log_prob(z),
+        lambda z: tmjax.NestedLogistic.from_tree(tree).cdf(z),
+    ):
+        assert jax.eval_shape(function, Z).shape == (len(Z),)
+
+
 def test_a_new_tree_compiles_nothing(caplog):
     def use(tree):
         frame = pd.DataFrame(Z, columns=tree.names and tree.names[::-1])

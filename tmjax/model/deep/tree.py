@@ -216,9 +216,12 @@ def check_tree(tree: Tree) -> None:
     order, heights = tree.order, tree.heights
     if np.ndim(order) == 0 or np.shape(heights) != (*np.shape(order)[:-1], tree.size - 1) or tree.size < 2:
         raise InputError("A Tree has D columns and D - 1 heights. Make one with Tree.from_nested.")
-    if not isinstance(order, jax.core.Tracer) and np.any(np.sort(order) != np.arange(tree.size)):
+    if not isinstance(order, jax.core.Tracer) and np.any(np.sort(np.asarray(order)) != np.arange(tree.size)):
         raise InputError("A Tree's order must hold each column once. Make one with Tree.from_nested.")
-    if not isinstance(heights, jax.core.Tracer) and not np.all((heights > 0) & (heights <= 1)):
+    if isinstance(heights, jax.core.Tracer):
+        return
+    heights = np.asarray(heights)  # under jit even a comparison of closed-over JAX arrays is traced
+    if not np.all((heights > 0) & (heights <= 1)):
         raise InputError(f"Each α of a tree must lie in (0, 1], but its heights are {heights}.")
 
 

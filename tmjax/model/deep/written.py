@@ -102,10 +102,10 @@ def check_alphas(root: Branch) -> None:
         return branch.alpha is not None and not isinstance(branch.alpha, jax.core.Tracer)
 
     for branch in filter(known, root.branches()):
-        if not 0 < branch.alpha <= 1:
+        if not 0 < float(branch.alpha) <= 1:
             raise InputError(f"The α of {branch.place} is {branch.alpha:g}, but it must lie in (0, 1].")
         for child in branch.children:
-            if isinstance(child, Branch) and known(child) and child.alpha > branch.alpha:
+            if isinstance(child, Branch) and known(child) and float(child.alpha) > float(branch.alpha):
                 raise InputError(
                     f"The α of {child.place} is {child.alpha:g}, which is above its parent's, "
                     f"{branch.alpha:g}. Dependence grows towards the leaves, so give it a smaller α: its "
