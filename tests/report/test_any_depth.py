@@ -64,6 +64,8 @@ def test_traces_are_of_all_draws_unless_a_tree_is_chosen(deep):
     titles = [ax.get_title("left").replace("\\", "") for ax in axes]
     assert titles[:3] == ["log-likelihood", "α of the root", "number of clades"]
     np.testing.assert_array_equal(axes[2].lines[1].get_ydata(), 2 + (alpha[1, :, 1, 3] < 0.7))
+    traces = [ax.lines[0].get_ydata() for ax in axes]
+    assert len(traces) == 6 and not any(np.array_equal(*two) for two in combinations(traces, 2))
     of_pair = axes[titles.index("α of $x_1$ and =A1")]
     np.testing.assert_array_equal(of_pair.lines[3].get_ydata(), alpha[3, :, 1, 3])
     assert plot.traces(deep, Figure(), rank=1)[2].get_title("left") == "α of <script>, [bold]"

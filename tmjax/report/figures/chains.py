@@ -18,6 +18,7 @@ from tmjax.results.fit import Fit
 _FEWEST_VISITS = 10
 _TRACED_CHAINS, _TRACED_POINTS = 6, 1500
 _CHECKPOINTS, _TRACED_PAIRS = 50, 3
+_SAME_MEAN = 0.01
 
 _Series = list[tuple[str, list[Float[np.ndarray, " visits"]]]]
 
@@ -33,13 +34,22 @@ def _overall(fit: Fit) -> list[tuple[str, Float[np.ndarray, "chains draws"]]]:
         return [*found, ("number of clusters", sample.forest.cluster_count.astype(float))]
     clades = np.bincount(sample.clades.tree, minlength=sample.alpha0.size).reshape(sample.alpha0.shape)
     found.append(("number of clades", clades.astype(float)))
-    first, second = np.triu_indices(sample.size, 1)
-    # The pairs across one node share their α and its error, and one of them stands for all.
-    worst = np.unique(-sample.pair_alpha_error[first, second].round(9), return_index=True)[1][:_TRACED_PAIRS]
     return found + [
         (pair_quantity(names[i], names[j]), sample.forest.meeting_alpha([i, j]))
-        for i, j in zip(first[worst], second[worst], strict=True)
+        for i, j in _least_precise_pairs(fit)
     ]
+
+
+def _least_precise_pairs(fit: Fit) -> list[tuple[int, int]]:
+    """Pairs that nearly always meet at one node have one trace, so take one a node, and none at the root."""
+    first, second = np.triu_indices(fit.sample.size, 1)
+    means, errors = fit.sample.pair_alpha[first, second], fit.sample.pair_alpha_error[first, second]
+    pairs, shown_means = [], [fit.sample.alpha0.mean()]
+    for pair in np.argsort(-errors, kind="stable"):
+        if all(abs(means[pair] - shown) > _SAME_MEAN for shown in shown_means):
+            pairs.append((int(first[pair]), int(second[pair])))
+            shown_means.append(means[pair])
+    return pairs[:_TRACED_PAIRS]
 
 
 def _series(fit: Fit, rank: int | None) -> tuple[_Series, Bool[np.ndarray, "chains draws"]]:
@@ -66,7 +76,7 @@ def traces(fit: Fit, ax: SeveralAxes = None, *, rank: Rank = "auto") -> np.ndarr
         fit: from `tmjax.fit` or `tmjax.load`.
         ax: as many Matplotlib axes as there are panels, an empty `Figure`, or None for a new pyplot figure.
         rank: the tree, from 1; None for the log-likelihood, α0 and the number of clusters of all draws,
-            or at any depth the number of clades and the 3 pairs' α's with the largest Monte Carlo errors.
+            or at any depth the number of clades and up to 3 pairs' α's with the largest Monte Carlo errors.
             By default 1 for two levels, and None for any depth.
 
     Returns:
