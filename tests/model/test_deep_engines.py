@@ -89,3 +89,12 @@ def test_float32_is_close(engine):
     found = walk(single, trees, accepted)
     assert found.dtype == np.float32
     assert_matches(found, walk(double, tmjax.Tree(trees.order, trees.heights.astype(float)), accepted), 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("size", "dtype", "warned"), [(31, np.float32, True), (31, np.float64, False), (6, np.float32, False)]
+)
+def test_a_target_says_when_float32_makes_it_slow(size, dtype, warned, engine, recwarn):
+    z = simulate(0, 50, np.arange(size) % 2, 0.8, [0.4, 0.7])
+    make_target(z, depth="any", incremental=engine == "serial", dtype=dtype)
+    assert [getattr(warning.message, "kind", None) for warning in recwarn].count("precision") == warned

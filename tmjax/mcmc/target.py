@@ -10,6 +10,7 @@ from jax import Array
 from jaxtyping import ArrayLike, Float, Int, Real
 
 from tmjax.base.wording import flag
+from tmjax.cautions import Caution
 from tmjax.errors import InputError
 from tmjax.estimate.frechet_data import FrechetData
 from tmjax.mcmc.deep.space import DEEP_TREES, DeepTrees
@@ -18,7 +19,8 @@ from tmjax.mcmc.space import Space
 from tmjax.mcmc.state import Context
 from tmjax.model.depths import Depth, read_depth
 from tmjax.model.likelihood import Observations, check_data, observe
-from tmjax.model.likelihood.deep.engines import make_deep_engine
+from tmjax.model.likelihood.deep.engines import BatchedDeepEngine, make_deep_engine
+from tmjax.model.likelihood.deep.rows import within_range
 from tmjax.model.likelihood.engine import Engine, NoLikelihood
 from tmjax.model.likelihood.engines import make_engine
 from tmjax.model.likelihood.observations import Dataset
@@ -88,7 +90,8 @@ def make_target(
         likelihood: False samples the prior.
         incremental: use the serial engine, which reuses what a move leaves alone, if the data's range allows.
             This is several times faster for a chain at a time on a CPU. The default is the batched engine.
-        dtype: by default, JAX's current default float type.
+        dtype: by default, JAX's current default float type. A warning says when float32 is too narrow for
+            the fast engines of trees of any depth.
 
     Returns:
         The target, a pytree of arrays.
@@ -97,7 +100,7 @@ def make_target(
     data = FrechetData.read(z, times, thresholds, block_size)
     if likelihood:
         data.warn_unless_frechet()
-    return target_of(
+    target = target_of(
         data.dataset,
         prior or Prior(),
         depth=read_depth(depth),
@@ -105,6 +108,20 @@ def make_target(
         incremental=incremental,
         dtype=dtype,
     )
+    if _slowed_by_float32(target, data.dataset):
+        text = (
+            "This data is too large or too extreme for the fast engines in float32. The likelihood will be "
+            "right, but many times slower. Call jax.config.update('jax_enable_x64', True) first, and make "
+            "the target in float64."
+        )
+        Caution("precision", text).warn(stacklevel=2)
+    return target
+
+
+def _slowed_by_float32(target: Target, dataset: Dataset) -> bool:
+    """Whether a deep tree's polynomials are held as logarithms, where float64 would not need that."""
+    as_logs = isinstance(target.engine, BatchedDeepEngine) and not target.engine.as_numbers
+    return as_logs and bool(within_range(observe(*dataset), np.float64))  # type: ignore[arg-type]
 
 
 def target_of(
