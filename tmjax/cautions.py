@@ -4,7 +4,7 @@ import json
 import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Any, Literal
 
 from tmjax.errors import TmjaxWarning
 
@@ -12,6 +12,8 @@ from tmjax.errors import TmjaxWarning
 Kind = Literal[
     # The input
     "file_layout", "set_aside", "skipped_site", "no_coordinates", "not_maxima", "unused_option",
+    "unused_file", "stacked_files", "merged_sites", "doubtful_code", "extreme_in_short_block",
+    "many_short_blocks",
     # The data
     "near_copies", "few_blocks", "little_overlap", "mostly_zero", "tied_maxima", "tied_times",
     # The margins
@@ -95,6 +97,10 @@ class Caution:
 def as_caution(warning: Warning | str) -> Caution:
     """The reverse of `Caution.warn`. Another library's warning is of the kind "other"."""
     return Caution(getattr(warning, "kind", "other"), str(warning), getattr(warning, "variables", ()))
+
+
+def plain_cautions(cautions: Iterable[Caution]) -> list[dict[str, Any]]:
+    return [{"kind": one.kind, "variables": list(one.variables), "text": one.text} for one in cautions]
 
 
 def saved_kinds(cautions: Iterable[Caution]) -> str:

@@ -11,6 +11,7 @@ from tmjax.commands.check import check_command
 from tmjax.commands.compare import compare_command
 from tmjax.commands.demo import demo_command
 from tmjax.commands.fit import fit_command
+from tmjax.commands.inspect import inspect_command
 from tmjax.commands.predict import predict_command
 from tmjax.commands.report import report_command
 from tmjax.errors import InputError
@@ -19,6 +20,7 @@ app = typer.Typer(
     add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
 )
 app.command("demo")(demo_command)
+app.command("inspect")(inspect_command)
 app.command("fit")(fit_command)
 app.command("predict")(predict_command)
 app.command("compare")(compare_command)

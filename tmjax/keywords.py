@@ -26,7 +26,10 @@ class Options(TypedDict, total=False):
     # The data
     columns: Listed
     exclude: Listed
+    names_from: Listed
+    values_from: Listed
     coverage: float
+    short_blocks: str
     sites: Listed
     covariates: Listed
     minima: Listed
@@ -35,6 +38,7 @@ class Options(TypedDict, total=False):
     months: Listed | int
     date_column: Listed
     date_order: str | None
+    date_format: str | None
     duplicates: str | None
     missing: Listed | float
     not_missing: Listed | float
@@ -42,6 +46,7 @@ class Options(TypedDict, total=False):
     decimal: str | None
     encoding: str | None
     sheet: str | int | None
+    header_row: int | None
     coordinates: str | os.PathLike[str] | None
     epa_monitors: str
     epa_duration: str

@@ -125,3 +125,47 @@ def test_events_dated_by_year_are_not_duplicates(maxima, one):
     np.testing.assert_array_equal(one(events, block="year").values, events.groupby("year").max())
     with pytest.raises(InputError, match="more than once: 1980"):
         one(pd.concat([maxima, maxima[:1]]))
+
+
+@pytest.mark.parametrize(
+    "clock", ["%H.%M.%S", "%H.%M", "%Hh%M", "%H%M", "%H%M%S", "%H:%M - %H:59"], ids=lambda clock: clock
+)
+@pytest.mark.parametrize("separator", [",", ";"])
+def test_spellings_of_a_time_of_day(clock, separator, hourly, saved, one, same):
+    finer = hourly.set_axis(pd.date_range("2001-10-13", periods=len(hourly), freq="10min"))
+    written = finer.assign(Date=finer.index.strftime("%d/%m/%Y"), Time=finer.index.strftime(clock))
+    same(one(saved(written.to_csv(index=False, sep=separator)), series=True).values, finer)
+
+
+def test_minutes_in_a_column_of_their_own(hourly, one, same):
+    finer = hourly.set_axis(dates := pd.date_range("2001-10-13", periods=len(hourly), freq="10min"))
+    parts = {"YY": dates.year, "MM": dates.month, "DD": dates.day, "hh": dates.hour, "mm": dates.minute}
+    for columns in (parts, {"date": dates.normalize(), "hour": dates.hour, "minute": dates.minute}):
+        same(one(finer.assign(**columns).reset_index(drop=True), series=True).values, finer)
+
+
+@pytest.mark.parametrize(
+    ("spellings", "named"),
+    [
+        (["%d%m%Y_%H"], ()),
+        (["%d%m%y%H"], "c0"),
+        (["%Y-%j", "%H-%M"], ()),
+        (["%d.%m.%Y", "%I %p"], "c0,c1"),
+    ],
+)
+def test_a_stated_format(spellings, named, hourly, saved, one, same):
+    columns = {f"c{at}": hourly.index.strftime(spelling) for at, spelling in enumerate(spellings)}
+    text, pattern = hourly.assign(**columns).to_csv(index=False), " ".join(spellings)
+    same(one(saved(text), series=True, date_format=pattern, date_column=named).values, hourly)
+    with pytest.raises(InputError, match="No dates are written as --date-format"):
+        one(saved(text), date_format="%Y/%m", date_column=named)
+    with pytest.raises(InputError, match="in row 7 is not a date"):
+        one(saved(text.replace(f"{hourly.b.iloc[5]},", f"{hourly.b.iloc[5]},x")), date_format=pattern)
+
+
+def test_a_day_that_is_not_known(maxima, one):
+    days = [
+        f"{year}-{'00-00' if year == 1981 else '03-00' if year == 1982 else '03-09'}" for year in maxima.index
+    ]
+    record = one(maxima.reset_index(drop=True).assign(peak_dt=days))
+    assert list(record.values.index.year) == list(maxima.index)

@@ -109,7 +109,7 @@ def test_gauge_codes_alone_are_a_header(maxima, saved, one):
 def test_tables_of_another_shape_are_refused(maxima, daily, saved, one):
     with pytest.raises(InputError, match="Transpose"):
         one(saved(pd.concat([maxima, maxima.add_suffix("2") ** 2], axis=1).T.to_csv()))
-    with pytest.raises(InputError, match="Reshape"):
+    with pytest.raises(InputError, match=r"--names-from variable .*--values-from value"):
         one(daily.reset_index().melt("date"))
 
 

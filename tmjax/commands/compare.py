@@ -33,10 +33,11 @@ def compare_command(
     if len(set(saved)) < max(2, len(saved)):
         raise InputError("Give two saved fits or more, each once: tmjax compare two/ any/")
     from tmjax.base.cache import use_compilation_cache
+    from tmjax.cautions import plain_cautions
     from tmjax.comparison.ranking import comparison_table
     from tmjax.report.console import print_warning
     from tmjax.results.loading import load
-    from tmjax.results.result import plain_cautions, plain_rows
+    from tmjax.results.result import plain_rows
 
     use_compilation_cache()
     table = comparison_table({str(path): load(path) for path in saved}, folds, False if quiet else None)

@@ -1,11 +1,10 @@
 """`tmjax fit`: from files to a posterior over trees."""
 
-from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from tmjax.commands.flags import with_flags_of
+from tmjax.commands.flags import Files, given_flags, with_flags_of
 from tmjax.commands.output import Json, Out, Overwrite, check_folder, deliver
 from tmjax.errors import InputError
 from tmjax.settings import STAGES, read_settings
@@ -13,9 +12,7 @@ from tmjax.settings import STAGES, read_settings
 
 @with_flags_of(*STAGES)
 def fit_command(
-    files: Annotated[
-        list[Path], typer.Argument(metavar="FILE...", help="CSV, TSV, xlsx, gzip, zip or EPA files.")
-    ],
+    files: Files,
     *,
     likelihood: Annotated[
         str, typer.Option(help="full, stephenson-tawn, stephenson-tawn-corrected or censored.")
@@ -46,9 +43,7 @@ def fit_command(
     **options: Any,
 ) -> None:
     """Find the trees that the extremes of these files' variables follow, with their probabilities."""
-    settings = read_settings(
-        likelihood, {name: value for name, value in options.items() if value is not None}, depth
-    )
+    settings = read_settings(likelihood, given_flags(options), depth)
     check_folder(out, overwrite)
     import jax
 

@@ -3,11 +3,20 @@
 import dataclasses
 import inspect
 from collections.abc import Callable
+from pathlib import Path
 from typing import Annotated, Any, get_args
 
 import typer
 
+from tmjax.data.options import LISTS
 from tmjax.settings import option_help
+
+Files = Annotated[
+    list[Path],
+    typer.Argument(
+        metavar="FILE...", help="Text tables, workbooks, netCDF, Parquet, JSON, archives or folders."
+    ),
+]
 
 
 def _value_type(annotation: Any) -> type:
@@ -24,11 +33,19 @@ def flags_of(options: type) -> list[inspect.Parameter]:
         kind, text = _value_type(field.type), helps.get(field.name, "")
         shown = field.default not in (None, (), False) and str(field.default)
         option = typer.Option("--" + field.name.replace("_", "-"), help=text, show_default=shown)
-        annotation = Annotated[kind | None, option]  # type: ignore[valid-type]
+        # A list may come in several flags. Otherwise all but the last would be ignored.
+        given = list[str] if field.name in LISTS else kind
+        annotation = Annotated[given | None, option]  # type: ignore[valid-type]
         parameters.append(
             inspect.Parameter(field.name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
         )
     return parameters
+
+
+def given_flags(options: dict[str, Any]) -> dict[str, Any]:
+    """Those that were given, with the parts of each list joined."""
+    given = {name: value for name, value in options.items() if value is not None and value != []}
+    return {name: ",".join(value) if name in LISTS else value for name, value in given.items()}
 
 
 def with_flags_of(*classes: type) -> Callable[[Any], Any]:

@@ -9,14 +9,14 @@ import pandas as pd
 import typer
 
 from tmjax.base.wording import require_known
-from tmjax.cautions import Caution, as_caution
+from tmjax.cautions import Caution, as_caution, plain_cautions
 from tmjax.commands.predict_question import Question, split_names
 from tmjax.data.export import write_csv
 from tmjax.errors import InputError, TmjaxWarning
 from tmjax.report.console import new_table, plain_console, print_warning, text
 from tmjax.results.fit import Fit
 from tmjax.results.loading import load
-from tmjax.results.result import plain_cautions, plain_rows
+from tmjax.results.result import plain_rows
 
 _SHOWN_DRAWS = 20
 

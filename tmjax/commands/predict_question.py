@@ -143,11 +143,13 @@ def _aqi_scales(text: str, table: str) -> dict[str, partial]:
 
 
 def _check_units(fit: Fit, scales: dict[str, partial]) -> None:
-    """Where the data said what they measure, as EPA's files do."""
+    """Where the data said what they measure. EPA's files say the averaging time too."""
     for name in scales.keys() & fit.record.units.keys():
         stated, units, hours = fit.record.units[name], *map(scales[name].keywords.get, ("units", "averaging"))
         average = "daily mean" if hours == "24h" else f"of {str(hours)[:-1]}-hour"
-        if average not in stated or (units in ("ppm", "ppb") and not stated.startswith(str(units))):
+        other_time = ", daily " in stated and average not in stated
+        other_unit = re.match(r"pp[mb]|[mµμu]g", stated.lower()) and not stated.lower().startswith(str(units))
+        if other_time or (units in ("ppm", "ppb") and other_unit):
             raise InputError(
                 f"--aqi takes {name} as {units} over {hours}, but it was fitted in {stated}. "
                 "Correct --aqi, or fit again with --epa-duration aqi."

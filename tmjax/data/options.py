@@ -4,7 +4,7 @@ import calendar
 import codecs
 import os
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import date, timedelta
 from numbers import Real
@@ -15,6 +15,7 @@ from tmjax.base.wording import flag
 from tmjax.errors import InputError
 
 Names = str | Sequence[str]
+Codes = str | Sequence[str | float] | Mapping[str, Any]
 
 MONTH_NAMES = (
     *("january", "february", "march", "april", "may", "june"),
@@ -25,11 +26,20 @@ CHOICES: dict[str, tuple[str | None, ...]] = {
     "duplicates": (None, "max", "mean", "first", "last", "keep"),
     "detection_limit": (None, "limit", "half", "missing"),
     "decimal": (None, ".", ","),
+    "short_blocks": ("keep-largest", "drop"),
     "epa_monitors": ("first", "max", "mean"),
     "epa_duration": ("shortest", "aqi"),
     "epa_events": ("include", "exclude"),
 }
-_LISTS = ("columns", "exclude", "sites", "covariates", "minima", "date_column", "missing", "not_missing")
+LISTS = (
+    *("columns", "exclude", "names_from", "values_from", "sites", "covariates", "minima", "date_column"),
+    *("missing", "not_missing"),
+)
+_TEXTS = ("by", "encoding", "sheet", "coordinates")
+_EXCLUSIVE = (
+    *(("columns", "covariates"), ("columns", "exclude"), ("missing", "not_missing")),
+    *(("names_from", "values_from"), ("values_from", "exclude")),
+)
 
 
 @dataclass(frozen=True)
@@ -39,8 +49,11 @@ class DataOptions:
     Attributes:
         columns: The variables, e.g. CO,NO,O3. By default, every column of measurements.
         exclude: Columns that are not to be variables.
+        names_from: Of a long table, the column whose stations or parameters are the variables; or 'file'.
+        values_from: The column that holds their values; of a netCDF file, the variable.
         block: Take maxima by month, by year or over a number of rows. Without it the rows are maxima already.
         coverage: The share of a block in which a variable must be observed for its maximum to count.
+        short_blocks: Of blocks below the coverage, keep-largest keeps those with a high maximum; or drop.
         by: The column that names the site, to fit each site of a long table; 'file' for a file a site.
         sites: Of a table with several sites, those to fit. By default, all.
         covariates: Columns that are covariates of the margins, not variables.
@@ -50,14 +63,16 @@ class DataOptions:
         months: The months to use, e.g. 6,7,8 or Nov-Mar.
         date_column: The date column, or its parts in the order year,month,day,hour; 'none' to ignore dates.
         date_order: How to read a date such as 01/02/2024: dmy, mdy or ymd.
+        date_format: How dates are written, in the codes of strptime, e.g. '%d/%m/%Y %H.%M'.
         duplicates: What to do with a date that occurs twice: max, mean, first, last or keep.
-        missing: Further numbers or words that mean a missing value, e.g. -999.
-        not_missing: Numbers that look like codes for a missing value but are real, e.g. 999.
+        missing: Further numbers or words that mean a missing value, e.g. -999; WDIR=999 for one column.
+        not_missing: Numbers that look like codes for a missing value but are real, e.g. 999 or PRES=999.
         detection_limit: How to read a cell such as <0.5: limit (0.5), half (0.25) or missing.
         decimal: The decimal mark, '.' or ','. By default it is found from the numbers.
         encoding: The text encoding, e.g. cp1250. By default UTF-8 or UTF-16, else Windows-1252.
         sheet: The sheet of a workbook, by name or by number from 1.
-        coordinates: A file with the latitude and longitude of each site.
+        header_row: The row that names the columns, counted from 1; 0 if there is none.
+        coordinates: A file with the latitude and longitude of each site, or of each variable.
         epa_monitors: Of several EPA monitors on one day, use the first (lowest POC), the max or the mean.
         epa_duration: Of several EPA averaging times, use the shortest or that of the aqi.
         epa_events: Whether to include or exclude values that EPA flags as exceptional events.
@@ -66,8 +81,11 @@ class DataOptions:
 
     columns: Names = ()
     exclude: Names = ()
+    names_from: Names = ()
+    values_from: Names = ()
     block: str | int | None = None
     coverage: float = 0.75
+    short_blocks: str = "keep-largest"
     by: str | None = None
     sites: Names = ()
     covariates: Names = ()
@@ -77,13 +95,15 @@ class DataOptions:
     months: str | Sequence[int | str] = ()
     date_column: Names = ()
     date_order: str | None = None
+    date_format: str | None = None
     duplicates: str | None = None
-    missing: str | Sequence[str | float] = ()
-    not_missing: str | Sequence[str | float] = ()
+    missing: Codes = ()
+    not_missing: Codes = ()
     detection_limit: str | None = None
     decimal: str | None = None
     encoding: str | None = None
     sheet: str | None = None
+    header_row: int | None = None
     coordinates: str | None = None
     epa_monitors: str = "first"
     epa_duration: str = "shortest"
@@ -91,12 +111,13 @@ class DataOptions:
     epa_completeness: float = 0.75
 
     def __post_init__(self) -> None:
-        plain: dict[str, Any] = {name: _words(getattr(self, name), name) for name in _LISTS}
+        plain: dict[str, Any] = {name: _words(getattr(self, name), name) for name in LISTS}
         plain |= {name: _choice(getattr(self, name), name) for name in CHOICES}
         plain |= {name: _share(getattr(self, name), name) for name in ("coverage", "epa_completeness")}
-        plain |= {name: _text(getattr(self, name)) for name in ("by", "encoding", "sheet", "coordinates")}
+        plain |= {name: _text(getattr(self, name)) for name in _TEXTS}
         plain |= {name: _day(getattr(self, name), name) for name in ("start", "end")}
         plain |= {"block": _block(self.block), "months": _months(self.months)}
+        plain |= {"header_row": _row(self.header_row), "date_format": _date_format(self.date_format)}
         for name, value in plain.items():
             object.__setattr__(self, name, value)
         self._check_together()
@@ -104,9 +125,16 @@ class DataOptions:
     def _check_together(self) -> None:
         if self.start and self.end and period(self.start)[0] >= period(self.end)[1]:
             raise InputError(f"{flag('start')} {self.start} is after {flag('end')} {self.end}. Swap them.")
-        for first, second in (("columns", "covariates"), ("columns", "exclude"), ("missing", "not_missing")):
+        for first, second in _EXCLUSIVE:
             if both := [word for word in getattr(self, first) if word in getattr(self, second)]:
                 raise InputError(f"{both[0]!r} is in both {flag(first)} and {flag(second)}. Keep it in one.")
+        if self.by in (*self.names_from, *self.values_from):
+            raise InputError(
+                f"{self.by!r} cannot both name the sites, with {flag('by')}, and make the variables. Keep "
+                "one."
+            )
+        if self.date_format and self.date_order:
+            raise InputError(f"{flag('date_format')} gives the order too. Leave out {flag('date_order')}.")
         if self.sites and self.by is None:
             raise InputError(f"{flag('sites')} needs {flag('by')}, the column that names the site.")
         try:
@@ -127,9 +155,22 @@ def period(text: str) -> tuple[date, date]:
     return first, date(year, last_month, day or calendar.monthrange(year, last_month)[1]) + timedelta(1)
 
 
+def column_and_code(word: object) -> tuple[str | None, str]:
+    """The two parts of WDIR=999. The column is None for a code of all columns, such as 999 or <=LOD."""
+    column, _, code = (part.strip() for part in str(word).rpartition("="))
+    return (column, code) if code and re.search(r"\w", column) else (None, str(word))
+
+
+def codes_of(words: Iterable[object], *columns: str | None) -> list[str]:
+    """The codes that were given for any of these columns, where None stands for all."""
+    return [code for column, code in map(column_and_code, words) if column in columns]
+
+
 def _words(value: object, name: str) -> tuple[str, ...]:
     if value is None:
         return ()
+    if isinstance(value, Mapping) and name in ("missing", "not_missing"):
+        value = [f"{column}={code}" for column, codes in value.items() for code in _words(codes, name)]
     if isinstance(value, str):
         value = value.split(",")
     elif isinstance(value, Real) and not isinstance(value, bool):
@@ -159,6 +200,27 @@ def _share(value: Any, name: str) -> float:
 
 def _text(value: object) -> str | None:
     return None if value is None else os.fspath(value) if isinstance(value, os.PathLike) else str(value)
+
+
+def _row(value: Any) -> int | None:
+    if value is None:
+        return None
+    if not is_whole_number(value, least=0, most=2**31 - 1):
+        raise InputError(f"{flag('header_row')} is a row's number from 1, or 0 for no header, not {value!r}.")
+    return int(value)
+
+
+def _date_format(value: object) -> str | None:
+    if value is None:
+        return None
+    codes = re.findall("%(.?)", value.replace("%%", "")) if isinstance(value, str) else []
+    known = set(codes) <= set("aAbBdfHIjmMpSyYzZ") and len(set(codes)) == len(codes)
+    if not known or not {"Y", "y"} & set(codes):
+        raise InputError(
+            f"{flag('date_format')} takes a pattern such as '%d/%m/%Y %H:%M', not {value!r}. It needs the "
+            "year (%Y or %y), and may have each of %m, %b, %B, %d, %j, %H, %I, %p, %M, %S, %f and %z once."
+        )
+    return str(value).strip()
 
 
 def _day(value: object, name: str) -> str | None:

@@ -8,34 +8,42 @@ import pandas as pd
 
 from tmjax.base.wording import counted, flag, listing, require_known
 from tmjax.cautions import Caution
+from tmjax.data.blocks.maxima import Dating
 from tmjax.data.blocks.site import site_record
 from tmjax.data.formats.epa import site_label
-from tmjax.data.options import DataOptions
+from tmjax.data.options import DataOptions, column_and_code
 from tmjax.data.record import Record
-from tmjax.data.tables.reading import read_table
-from tmjax.data.tables.sentinels import check_sentinels
+from tmjax.data.tables.reading import FileFacts, read_table
+from tmjax.data.tables.sentinels import check_sentinels, doubtful_code_cautions
 from tmjax.data.tables.table import Table, check_width
 from tmjax.errors import InputError
 
 
 def prepare(
-    source: Any, options: DataOptions, *, frechet: bool = False, series: bool = False
+    source: Any,
+    options: DataOptions,
+    *,
+    frechet: bool = False,
+    series: bool = False,
+    files: list[FileFacts] | None = None,
 ) -> list[Record]:
     """Read, select, take block maxima and check.
 
     Args:
-        source: a path, a list of paths, a DataFrame or a 2-D array.
+        source: a path, a list of paths, a DataFrame, an xarray object or a 2-D array.
         frechet: the values are said to be unit Fréchet already.
         series: keep the raw series, for a threshold analysis.
+        files: gets the facts of each file as it is read.
     """
     _check_request(options, frechet, series)
-    table = read_table(source, options)
+    table = read_table(source, options, files)
     _check_names(table, options)
-    check_sentinels(table.values, options, heavy_tailed=frechet)
+    check_sentinels(table, options, heavy_tailed=frechet)
+    table.cautions += doubtful_code_cautions(table)
     records, skipped = [], {}
     for site, rows in _sites(table, options):
         try:
-            record = site_record(rows, table.unit, options, frechet, series)
+            record = site_record(rows, Dating(table.unit, table.calendar), options, frechet, series)
         except InputError as error:
             if site is None:
                 raise
@@ -64,8 +72,18 @@ def _check_request(options: DataOptions, frechet: bool, series: bool) -> None:
 
 
 def _check_names(table: Table, options: DataOptions) -> None:
-    for option in ("columns", "exclude", "covariates", "minima"):
+    for option in ("columns", "exclude", "covariates", "minima", "values_from"):
         require_known(getattr(options, option), table.header, option)
+    for option in ("missing", "not_missing"):
+        columns = (column_and_code(word)[0] for word in getattr(options, option))
+        require_known(filter(None, columns), table.header, option)
+    for name in (name for name in (*options.columns, *options.covariates) if name not in table.values):
+        if options.names_from or name in table.sources.values():
+            raise InputError(
+                f"{name} is none of the variables, which are named by labels. To choose what is "
+                f"measured, give {flag('values_from')} in place of {flag('columns')}."
+            )
+        raise InputError(f"{name} has no values. Take it out of {flag('columns')} or {flag('covariates')}.")
     variables = [name for name in table.values if name not in options.covariates]
     check_width(len(variables))
     if len(variables) < 2:
@@ -73,7 +91,8 @@ def _check_names(table: Table, options: DataOptions) -> None:
         found = f"only {variables[0]}" if variables else "none"
         raise InputError(
             f"Dependence needs two variables, and there is {found}. {f'Set aside: {aside}. ' * bool(aside)}"
-            f"Give a column for each, or name them with {flag('columns')}."
+            f"Give a column for each, or name them with {flag('columns')}. If their names are in one column "
+            f"and their values in another, give {flag('names_from')} and {flag('values_from')}."
         )
     require_known(options.minima, variables, "minima", "variable")
     needs_dates = [name for name in ("start", "end", "months") if getattr(options, name)]
@@ -108,12 +127,15 @@ def _sites(table: Table, options: DataOptions) -> Iterator[tuple[str | None, pd.
 
 
 def _with_origin(record: Record, table: Table, site: str | None, options: DataOptions) -> Record:
-    unplaced = options.coordinates is not None and site not in table.coordinates
+    unplaced = options.coordinates is not None and site is not None and site not in table.coordinates
+    units = table.units.get(None, {}) | table.units.get(site, {})
+    positions = {name: table.positions[name] for name in record.values if name in table.positions}
     return replace(
         record,
         site=site,
+        positions=positions if len(set(positions.values())) > 1 else {},
         coordinates=table.coordinates.get(site),
-        units={name: unit for name, unit in table.units.get(site, {}).items() if name in record.values},
+        units={name: unit for name, unit in units.items() if name in record.values},
         set_aside=table.set_aside | record.set_aside,
         notes=(*table.notes, *table.site_notes.get(site, ()), *record.notes),
         cautions=(

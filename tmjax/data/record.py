@@ -24,6 +24,7 @@ class Record:
         left_out: counts of what was not used, a row a variable and a column a reason.
         set_aside: the columns of the input that are not variables, each with the reason.
         coordinates: latitude and longitude.
+        positions: those of each variable, if the variables are at different places.
         notes: what was done to the input, in sentences.
         cautions: what could mislead, each with its variables and a remedy.
         repeated_maxima: by variable, how many maxima were reached twice in a block (`times` has the first).
@@ -50,6 +51,7 @@ class Record:
     series: pd.DataFrame | None = None
     block_rows: Int[np.ndarray, " N"] | None = None
     months: tuple[int, ...] = ()
+    positions: dict[str, tuple[float, float]] = field(default_factory=dict)
 
     @property
     def warnings(self) -> tuple[str, ...]:

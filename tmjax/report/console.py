@@ -1,5 +1,6 @@
 """Printing to a terminal or a pipe. Users' names are printed as text, never as markup or control codes."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import IO
 
@@ -38,6 +39,11 @@ def text(words: object, style: str = "") -> Words:
 
 def plain_console(file: IO[str] | None = None, stderr: bool = False) -> Console:
     return Console(file=file, stderr=stderr, markup=False, emoji=False, highlight=False)
+
+
+def say(console: Console, lines: Iterable[str], style: str = "") -> None:
+    for line in lines:
+        console.print(text(line, style), soft_wrap=True)
 
 
 def print_warning(words: str, console: Console | None = None) -> None:

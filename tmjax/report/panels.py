@@ -65,7 +65,7 @@ def fit_panels(fit: Fit) -> list[Panel]:
     # The bivariate fits take as long as all the drawing, mostly to compile, so they run beside it.
     with warnings.catch_warnings(action="ignore", category=TmjaxWarning), ThreadPoolExecutor(1) as pool:
         fitted = pool.submit(pairs.fit_pairs, fit)
-        before = [*_consensus_panels(fit), *_tree_panels(fit), *_check_panels(fit)]
+        before = [*_consensus_panels(fit), *_map_panels(fit), *_tree_panels(fit), *_check_panels(fit)]
         after = [_margins_panel(fit), *_chain_panels(fit)]
         by_pair = render(
             "Pair by pair",
@@ -97,6 +97,18 @@ def _consensus_panels(fit: Fit) -> Iterator[Panel]:
         "order is that of the tree above, whose groups are outlined.",
         partial(dendrogram.pair_alpha, fit),
     )
+
+
+def _map_panels(fit: Fit) -> Iterator[Panel]:
+    if not fit.record.positions:
+        return
+    lost = [name for name in fit.variables if name not in fit.record.positions]
+    caption = (
+        "The fewest and strongest links that join all places. Any two places are about as dependent as the "
+        "weakest link on the way between them."
+    )
+    caption += f" Not shown, for want of coordinates: {joined(lost)}." if lost else ""
+    yield render("On the map", caption, partial(maps.variable_map, fit))
 
 
 def _tree_panels(fit: Fit) -> Iterator[Panel]:

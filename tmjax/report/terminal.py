@@ -1,6 +1,6 @@
 """A result as text in a terminal."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 from rich.console import Console
@@ -8,7 +8,8 @@ from rich.console import Console
 from tmjax.base.wording import counted, probability_text
 from tmjax.posterior.annotated import MAJORITY
 from tmjax.posterior.diagnostics import AT_ONE, RARELY_VISITED, STUCK
-from tmjax.report.console import new_table, print_warning, text
+from tmjax.report.console import new_table, print_warning, say, text
+from tmjax.report.preparation import print_preparation, set_aside_lines
 from tmjax.report.terminal_tree import beyond_the_consensus, is_nested, print_consensus, tree_legend
 
 _SHOWN_TREES = 5
@@ -36,31 +37,15 @@ def print_summary(summary: Mapping[str, Any], console: Console) -> None:
         print_warning(warning, console)
 
 
-def _say(console: Console, lines: Iterable[str], style: str = "") -> None:
-    for line in lines:
-        console.print(text(line, style), soft_wrap=True)
-
-
-def _set_aside(columns: Mapping[str, str]) -> list[str]:
-    return [f"Set aside: {'; '.join(f'{name} ({why})' for name, why in columns.items())}."] if columns else []
-
-
 def _print_data(summary: Mapping[str, Any], console: Console) -> None:
     unit = "rows" if summary["settings"]["likelihood"] == "censored" else "blocks"
     variables = summary["variables"]
-    _say(
+    say(
         console,
         [f"{summary['n_blocks']:,} {unit} of {len(variables)} variables: {', '.join(variables)}"],
         "bold",
     )
-    _say(console, [*_set_aside(summary["set_aside"]), *summary["notes"]])
-    left_out = {name: counts for name, counts in summary["left_out"].items() if any(counts.values())}
-    if left_out:
-        reasons = [why for why in next(iter(left_out.values())) if any(row[why] for row in left_out.values())]
-        table = new_table("Left out", *reasons)
-        for name, counts in left_out.items():
-            table.add_row(text(name), *(f"{counts[why]:,}" for why in reasons))
-        console.print(table)
+    print_preparation(summary, console)
 
 
 def _tree_text(tree: Mapping[str, Any]) -> str:
@@ -98,10 +83,10 @@ def _print_trees(summary: Mapping[str, Any], console: Console) -> None:
         table.add_row(probability_text(1 - shown), "all other trees")
     console.print(table)
     if pair:
-        _say(console, [_OF_ALPHA], "dim")
+        say(console, [_OF_ALPHA], "dim")
     else:
         print_consensus(summary, console)
-        _say(console, [f"Bars separate clusters. {tree_legend(summary, console)} {_OF_ALPHA}"], "dim")
+        say(console, [f"Bars separate clusters. {tree_legend(summary, console)} {_OF_ALPHA}"], "dim")
 
 
 def _print_nested(summary: Mapping[str, Any], console: Console) -> None:
@@ -109,8 +94,8 @@ def _print_nested(summary: Mapping[str, Any], console: Console) -> None:
     console.print()
     print_consensus(summary, console)
     console.print()
-    _say(console, [f"{tree_legend(summary, console)} {_OF_ALPHA}"], "dim")
-    _say(console, beyond_the_consensus(summary))
+    say(console, [f"{tree_legend(summary, console)} {_OF_ALPHA}"], "dim")
+    say(console, beyond_the_consensus(summary))
 
 
 def _print_convergence(summary: Mapping[str, Any], console: Console) -> None:
@@ -136,7 +121,7 @@ def _print_convergence(summary: Mapping[str, Any], console: Console) -> None:
     length = f"{counted(settings['chains'], 'chain')} of {counted(run['draws'], 'draw')}"
     engine = f" (batched, on {run['device']})" if run.get("engine") == "batched" else ""
     sampler = f"Sampler {settings['sampler']}{engine}, {length}{ladder}"
-    _say(
+    say(
         console,
         [
             f"{sampler}, {_STOPPED[run['stopped']]}; "
@@ -160,16 +145,16 @@ def _print_sites(sites: Mapping[str, Mapping[str, Any]], console: Console) -> No
         table.add_row(text(site), *map(text, [summary["n_blocks"], *cells, root]), verdict)
         aside |= summary["set_aside"]
     used = dict.fromkeys(name for summary in sites.values() for name in summary["variables"])
-    _say(console, [f"{len(sites)} sites, with the variables {', '.join(used)}"], "bold")
-    _say(console, _set_aside({name: why for name, why in aside.items() if name not in used}))
+    say(console, [f"{len(sites)} sites, with the variables {', '.join(used)}"], "bold")
+    say(console, set_aside_lines({name: why for name, why in aside.items() if name not in used}))
     drawn = [site for site, summary in sites.items() if len(summary["variables"]) > 2]
     drawn = drawn if nested or len(sites) <= _DRAWN_SITES else []
     for site in drawn:
-        _say(console, ["", site], "bold")
+        say(console, ["", site], "bold")
         print_consensus(sites[site], console)
     console.print(table)
     legend = [tree_legend(sites[site], console) for site in drawn[:1]]
     legend.append(
         f"{'The α of the root' if nested else 'Bars separate clusters; α0'} is the {centre} over trees."
     )
-    _say(console, [" ".join([*legend, "--json or --out gives each site in full."])], "dim")
+    say(console, [" ".join([*legend, "--json or --out gives each site in full."])], "dim")

@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 from typing_extensions import TypeVar
 
-from tmjax.cautions import Caution
+from tmjax.cautions import Caution, plain_cautions
 from tmjax.errors import InputError
 from tmjax.posterior.annotated import consensus_of, in_brackets
 from tmjax.results import notebook
 from tmjax.results.fit import Fit
-from tmjax.results.result import Result, plain_cautions
+from tmjax.results.result import Result
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from tmjax.cautions import Caution
+from tmjax.cautions import Caution, plain_cautions
 from tmjax.data.record import Record
 from tmjax.margins.margins import Margins
 from tmjax.model.deep.newick import to_newick
@@ -219,10 +219,6 @@ class Result(ABC):
         heading = f"{self._extent()} of {len(self.variables)} variables. {state}"
         fixed = nested and self.settings["tree"] is not None
         return notebook.summary_html(heading, self.warnings, tables, consensus, fixed=fixed)
-
-
-def plain_cautions(cautions: list[Caution]) -> list[dict[str, Any]]:
-    return [{"kind": one.kind, "variables": list(one.variables), "text": one.text} for one in cautions]
 
 
 def plain_rows(table: pd.DataFrame) -> list[dict[str, Any]]:

@@ -180,6 +180,8 @@ def _read_fit(tree: xr.DataTree) -> SavedFit:
 def _record_to_dataset(record: Record) -> xr.Dataset:
     text: dict[str, Any] = {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}
     kinds, text["warnings"] = saved_kinds(text.pop("cautions")), record.warnings
+    # Apart from the record, whose readers in earlier releases refuse a field that they do not know.
+    positions = json.dumps(text.pop("positions"))
     arrays: dict[str, Any] = {}
     for name, dimensions in _BY_BLOCK.items():
         if (values := text.pop(name)) is not None:
@@ -197,13 +199,15 @@ def _record_to_dataset(record: Record) -> xr.Dataset:
                 text[name]["index"] = index.tolist()
             else:
                 arrays[f"{name}_index"] = (f"{name}_row",), np.asarray(stamps)
-    return xr.Dataset(arrays, attrs={"record": json.dumps(text), "cautions": kinds})
+    return xr.Dataset(arrays, attrs={"record": json.dumps(text), "cautions": kinds, "positions": positions})
 
 
 def _record_from_dataset(dataset: xr.Dataset) -> Record:
     text = json.loads(dataset.attrs["record"])
     fields = with_tuples(text)
     fields["cautions"] = restored_cautions(fields.pop("warnings"), dataset.attrs.get("cautions"))
+    positions = json.loads(dataset.attrs.get("positions", "{}"))
+    fields["positions"] = {name: tuple(place) for name, place in positions.items()}
     for name in _TABLES:
         if (saved := text.get(name)) is not None:
             labels = saved["index"] if "index" in saved else dataset[f"{name}_index"].to_numpy()

@@ -7,11 +7,27 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from tmjax.base.wording import flag, listing
+from tmjax.base.wording import counted, flag, listing
+from tmjax.data.blocks.short import among_the_largest
+from tmjax.data.formats.calendars import month_lengths
 from tmjax.data.options import MONTH_NAMES, DataOptions
 from tmjax.errors import InputError
 
 DAY, MONTH = np.timedelta64(1, "D"), np.timedelta64(1, "M")
+# Up to this step a part of a record counts as observed. Beyond it, its maxima would be of another kind.
+_SLOWEST_SCHEDULE = np.timedelta64(3, "h")
+
+
+class Dating(NamedTuple):
+    """What the dates of the rows mean.
+
+    Attributes:
+        unit: "year" or "month" if they say no more than that.
+        calendar: that of a climate model, whose months have other lengths.
+    """
+
+    unit: str | None = None
+    calendar: str | None = None
 
 
 class Blocks(NamedTuple):
@@ -24,12 +40,21 @@ class Blocks(NamedTuple):
 
 
 class Maxima(NamedTuple):
-    """NaN in `values` and -1 in `times` mark a block below the coverage; `counts` are of the values seen."""
+    """Of each block and variable.
+
+    Attributes:
+        values: NaN for a block that is left out.
+        times: the place of the maximum in its block; -1 for a block that is left out.
+        counts: of the values seen.
+        repeated: how many maxima were reached twice.
+        large: the row of a maximum that is among the largest, in a block below the coverage; else -1.
+    """
 
     values: Float[np.ndarray, "N D"]
     times: Int[np.ndarray, "N D"]
     counts: Int[np.ndarray, "N D"]
     repeated: Int[np.ndarray, " D"]
+    large: Int[np.ndarray, "N D"]
 
 
 def time_step(dates: pd.DatetimeIndex) -> np.timedelta64 | None:
@@ -61,8 +86,8 @@ def first_month(months: Sequence[int]) -> int:
     return openings[0] if len(openings) == 1 else months[0] if len(months) == 12 else 1
 
 
-def calendar_blocks(rows: pd.DataFrame, unit: str | None, options: DataOptions) -> Blocks:
-    dates = rows.index
+def calendar_blocks(rows: pd.DataFrame, dating: Dating, options: DataOptions) -> Blocks:
+    dates, unit = rows.index, dating.unit
     yearly = unit == "year" or spacing(dates) == "year"
     if options.block == "month" and yearly:
         raise InputError(
@@ -92,7 +117,7 @@ def calendar_blocks(rows: pd.DataFrame, unit: str | None, options: DataOptions) 
         full = chosen.sum(axis=1, keepdims=True)
     else:
         begin, end = each_month.astype("datetime64[D]"), (each_month + MONTH).astype("datetime64[D]")
-        days = (end - begin) / DAY
+        days = month_lengths(each_month, dating.calendar)
         if step <= DAY and dates.normalize().nunique() > 20 and (dates.day_of_week < 5).all():
             days = np.busday_count(begin, end)
             notes.append("There are no weekend rows, so coverage is counted in weekdays.")
@@ -103,7 +128,31 @@ def calendar_blocks(rows: pd.DataFrame, unit: str | None, options: DataOptions) 
                 f"one value in {slower / step:g} time steps."
             )
         full = np.maximum(np.floor((days * chosen).sum(axis=1, keepdims=True) * (DAY / steps) + 1e-9), 1)
+        if step < _SLOWEST_SCHEDULE:
+            notes += _allow_for_slower_blocks(full, rows, starts, steps, options.coverage)
     return Blocks(starts, labels, full.astype(float), tuple(notes))
+
+
+def _allow_for_slower_blocks(
+    full: Float[np.ndarray, "N D"],
+    rows: pd.DataFrame,
+    starts: Int[np.ndarray, " N"],
+    steps: np.ndarray,
+    coverage: float,
+) -> list[str]:
+    """Lower `full` where a block keeps to a slower schedule, as in the hourly years of a finer record."""
+    seen, ends, slower = (
+        rows.notna().to_numpy(),
+        np.append(starts[1:], len(rows)),
+        np.zeros(len(starts), bool),
+    )
+    for block, d in np.argwhere(np.add.reduceat(seen, starts, dtype=int) < coverage * full):
+        within = slice(starts[block], ends[block])
+        own = _own_step(rows.index[within][seen[within, d]], steps[d])
+        if steps[d] < own <= _SLOWEST_SCHEDULE:
+            full[block, d], slower[block] = np.floor(full[block, d] * (steps[d] / own)), True
+    note = f"In {counted(int(slower.sum()), 'block')} values are further apart, and coverage allows for that."
+    return [note] * bool(slower.any())
 
 
 def _own_step(observed: pd.DatetimeIndex, step: np.timedelta64) -> np.timedelta64:
@@ -114,7 +163,9 @@ def _own_step(observed: pd.DatetimeIndex, step: np.timedelta64) -> np.timedelta6
     return own if np.mean(np.diff(observed.to_numpy()) % own == np.timedelta64(0, "s")) >= 0.9 else step
 
 
-def maxima_by_block(values: Float[np.ndarray, "rows D"], blocks: Blocks, coverage: float) -> Maxima:
+def maxima_by_block(
+    values: Float[np.ndarray, "rows D"], blocks: Blocks, coverage: float, keep_largest: bool = False
+) -> Maxima:
     """A maximum that is reached twice in a block is timed at its first occurrence."""
     starts = blocks.starts
     sizes = np.diff(starts, append=len(values))
@@ -124,5 +175,13 @@ def maxima_by_block(values: Float[np.ndarray, "rows D"], blocks: Blocks, coverag
     at_maximum = values == np.repeat(maxima, sizes, axis=0)
     times = np.minimum.reduceat(np.where(at_maximum, position[:, None], len(values)), starts)
     covered = (counts > 0) & (counts >= coverage * blocks.full - 1e-9)
+    large = among_the_largest(maxima, covered)
+    covered |= large & keep_largest
     repeated = ((np.add.reduceat(at_maximum, starts, dtype=int) > 1) & covered).sum(axis=0)
-    return Maxima(np.where(covered, maxima, np.nan), np.where(covered, times, -1), counts, repeated)
+    return Maxima(
+        np.where(covered, maxima, np.nan),
+        np.where(covered, times, -1),
+        counts,
+        repeated,
+        np.where(large, starts[:, None] + times, -1),
+    )

@@ -8,7 +8,17 @@ import pandas as pd
 from tmjax.base.wording import counted, flag, listing
 from tmjax.cautions import Caution
 from tmjax.data.blocks import checks
-from tmjax.data.blocks.maxima import DAY, calendar_blocks, maxima_by_block, row_blocks, spacing, time_step
+from tmjax.data.blocks.maxima import (
+    DAY,
+    Dating,
+    Maxima,
+    calendar_blocks,
+    maxima_by_block,
+    row_blocks,
+    spacing,
+    time_step,
+)
+from tmjax.data.blocks.short import large_maxima_cautions, many_short_cautions
 from tmjax.data.options import DataOptions, period
 from tmjax.data.record import Record
 from tmjax.errors import InputError
@@ -17,7 +27,7 @@ _OUTSIDE = "values outside the chosen dates"
 
 
 def site_record(
-    rows: pd.DataFrame, unit: str | None, options: DataOptions, frechet: bool, series: bool
+    rows: pd.DataFrame, dating: Dating, options: DataOptions, frechet: bool, series: bool
 ) -> Record:
     chosen = _within_dates(rows, options)
     variables = list(options.columns) or [name for name in rows if name not in options.covariates]
@@ -28,16 +38,16 @@ def site_record(
         raw,
         chosen[list(options.covariates)] if options.covariates else None,
         minima=tuple(options.minima),
-        months=_months(raw, unit),
+        months=_months(raw, dating.unit),
         left_out=pd.DataFrame(
             {_OUTSIDE: rows[variables].count() - raw.count(), "missing values": raw.isna().sum()}
         ),
     )
     if not series:
         record = (
-            _as_maxima(record, unit)
+            _as_maxima(record, dating.unit)
             if options.block is None
-            else _take_maxima(record, unit, options, frechet)
+            else _take_maxima(record, dating, options, frechet)
         )
     record = _without_unusable(record, raw, options, "row" if series else "block")
     if not series:  # In a series an empty row still marks the passing of time.
@@ -100,15 +110,17 @@ def _as_maxima(record: Record, unit: str | None) -> Record:
     return replace(record, cautions=(*record.cautions, Caution("not_maxima", text)))
 
 
-def _take_maxima(record: Record, unit: str | None, options: DataOptions, frechet: bool) -> Record:
+def _take_maxima(record: Record, dating: Dating, options: DataOptions, frechet: bool) -> Record:
     rows = record.upward()
     if isinstance(options.block, int):
         blocks, kind = row_blocks(rows.index, options.block), f"block of {counted(options.block, 'row')}"
     else:
-        blocks, kind = calendar_blocks(rows, unit, options), str(options.block)
-    maxima = maxima_by_block(rows.to_numpy(), blocks, options.coverage)
-    # The maximum of n unit Fréchet values is n times one.
-    values = maxima.values / np.maximum(maxima.counts, 1) if frechet else maxima.values
+        blocks, kind = calendar_blocks(rows, dating, options), str(options.block)
+    keep_largest = options.short_blocks == "keep-largest"
+    maxima = maxima_by_block(rows.to_numpy(), blocks, options.coverage, keep_largest)
+    # The maximum of n unit Fréchet values is n times one. A large one stands for a full block's.
+    sizes = np.where(maxima.large >= 0, blocks.full, np.maximum(maxima.counts, 1))
+    values = maxima.values / sizes if frechet else maxima.values
     thin = np.isnan(values) & (maxima.counts > 0)
     assert record.left_out is not None
     left_out = record.left_out.assign(
@@ -126,6 +138,11 @@ def _take_maxima(record: Record, unit: str | None, options: DataOptions, frechet
     if thin.any():
         each = [f"{name} {count}" for name, count in zip(rows, thin.sum(axis=0), strict=True) if count]
         notes.append(f"Blocks left out for too few values: {listing(each, 20)}.")
+    on_large, cautions = large_maxima_cautions(_large_maxima(record, maxima), keep_largest)
+    notes += on_large
+    cautions += many_short_cautions(
+        left_out["blocks below coverage"], pd.DataFrame(values, columns=rows.columns).count()
+    )
     if frechet:
         notes.append("Each maximum was divided by the number of values in its block, to stay unit Fréchet.")
     covariates = record.covariates
@@ -143,7 +160,27 @@ def _take_maxima(record: Record, unit: str | None, options: DataOptions, frechet
         repeated_maxima={name: int(count) for name, count in zip(rows, maxima.repeated, strict=True)},
         left_out=left_out,
         notes=(*record.notes, *notes),
+        cautions=(*record.cautions, *cautions),
     )
+
+
+def _large_maxima(record: Record, maxima: Maxima) -> pd.DataFrame:
+    """The large maxima of short blocks, each with its time and its rank among its variable's maxima."""
+    upward, events = record.upward().to_numpy() if (maxima.large >= 0).any() else np.empty((0, 0)), []
+    for block, d in np.argwhere(maxima.large >= 0):
+        row = maxima.large[block, d]
+        when = record.values.index[row]
+        events.append(
+            {
+                "variable": record.values.columns[d],
+                "value": record.values.iat[row, d],
+                "time": f"on {str(when).removesuffix(' 00:00:00')}"
+                if record.dated
+                else f"in row {when + 1} of the data",
+                "rank": 1 + np.count_nonzero(maxima.values[:, d] > upward[row, d]),
+            }
+        )
+    return pd.DataFrame(events)
 
 
 def _at_most_daily(rows: pd.DataFrame) -> pd.DataFrame:
@@ -161,6 +198,8 @@ def _without_unusable(record: Record, raw: pd.DataFrame, options: DataOptions, n
     reasons = checks.unusable(record.upward(), noun) | dict.fromkeys(
         raw.columns[raw.count() == 0], "all missing"
     )
+    if options.block is not None:
+        reasons = {name: _of_maxima(why, name, record, raw) for name, why in reasons.items()}
     for_coverage = lower if any(thin[name] and "too few" in why for name, why in reasons.items()) else ""
     if (blocks := int(values.notna().any(axis=1).sum())) < checks.FEWEST_BLOCKS and raw.count().any():
         raise InputError(
@@ -196,6 +235,19 @@ def _without_unusable(record: Record, raw: pd.DataFrame, options: DataOptions, n
         repeated_maxima={name: n for name, n in record.repeated_maxima.items() if name in kept},
         set_aside=reasons,
     )
+
+
+def _of_maxima(reason: str, name: str, record: Record, raw: pd.DataFrame) -> str:
+    """What is true of a variable's maxima need not be true of its values."""
+    extremes = "minima" if name in record.minima else "maxima"
+    if reason == "constant" and raw[name].min() < raw[name].max():
+        return f"its {extremes} are all {record.values[name].max():g}, though its values vary"
+    if reason.startswith("never observed"):
+        return f"its {extremes} never share a block with another variable's"
+    kind, _, other = reason.partition(" of ")
+    if kind.endswith("copy") and name not in checks.unusable(raw[[other, name]], "row"):
+        return f"its {extremes} are {kind} of those of {other}"
+    return reason
 
 
 def _keep_rows(record: Record, keep: np.ndarray) -> Record:

@@ -5,13 +5,15 @@ import unicodedata
 from collections.abc import Iterable
 from decimal import Decimal
 from numbers import Real
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool, Float
 from pandas.api.types import is_float_dtype, is_integer_dtype
 
-from tmjax.base.wording import flag
-from tmjax.data.options import DataOptions
+from tmjax.base.wording import flag, listing
+from tmjax.data.options import DataOptions, codes_of
 from tmjax.errors import InputError
 
 MISSING = frozenset(
@@ -28,7 +30,24 @@ _NUMBER = {
     for mark, group in (".,", ",.")
 }
 _LIMIT = re.compile(r"([<>≤≥])=?\s*(.+)")
+_FOOTNOTE_MARK = re.compile(r"(?<=\d) ?[*#$†‡]+$")
+_MOST_WORDS_ADVISED = 10
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff\x1a\0"))
+
+
+class Numbers(NamedTuple):
+    """A column as float64, with what was done to get it.
+
+    Attributes:
+        limits: how many cells were detection limits.
+        marked: how many had a footnote's mark, as in 12.3*.
+        erased: how many were read as missing for each number that was given as a code of all columns.
+    """
+
+    values: Float[np.ndarray, " rows"]
+    limits: int
+    marked: int
+    erased: dict[float, int]
 
 
 def clean(cell: object) -> str:
@@ -40,6 +59,15 @@ def clean(cell: object) -> str:
     return text[2:-1] if text.startswith('="') and text.endswith('"') else text
 
 
+def label_text(cell: object) -> str:
+    """A cell as the name of a variable: without commas, which separate the names in a flag."""
+    if isinstance(cell, bytes):
+        cell = cell.decode(errors="replace")
+    if isinstance(cell, float | np.floating) and float(cell).is_integer():
+        cell = int(cell)
+    return clean(re.sub(", ?", " ", clean(cell)))
+
+
 def _bare(cell: object) -> str:
     """The text of what may be a number, without a spreadsheet's decoration."""
     if isinstance(cell, str) and cell.isascii() and cell.replace(".", "", 1).isdigit():
@@ -48,6 +76,7 @@ def _bare(cell: object) -> str:
     if text in MISSING:
         return ""
     text = unicodedata.normalize("NFKC", text) if re.search("[０-９]", text) else text
+    text = _FOOTNOTE_MARK.sub("", text)
     return text.replace("−", "-").replace("–", "-").removeprefix("'").removesuffix("%").strip() or text
 
 
@@ -90,13 +119,25 @@ def numeric_share(column: pd.Series, options: DataOptions) -> float:
         return 1.0
     filled = column.dropna()
     codes, cells = _distinct(filled.iloc[:: max(1, len(filled) // 2000)])
-    words = _missing_words(options)
+    words = _missing_words(missing_codes(options, str(column.name)))
     counts = np.bincount(codes, minlength=len(cells)) * [_bare(cell) not in words for cell in cells]
     return float(counts @ [looks_numeric(cell) for cell in cells] / counts.sum()) if counts.sum() else 1.0
 
 
-def _missing_words(options: DataOptions) -> set[str]:
-    return {"", *(_bare(word) for word in options.missing)}
+def missing_codes(options: DataOptions, *names: str) -> list[str]:
+    """The codes of the column with these names. One that is said to be real in it is none."""
+    real = codes_of(options.not_missing, *names)
+    general = [code for code in codes_of(options.missing, None) if code not in real]
+    return [*general, *codes_of(options.missing, *names)]
+
+
+def _missing_words(codes: list[str]) -> set[str]:
+    return {"", *map(_bare, codes)}
+
+
+def is_code(values: Float[np.ndarray, " rows"], code: float) -> Bool[np.ndarray, " rows"]:
+    # The tolerance finds -999.9 after a passage through single precision.
+    return np.isclose(values, code, rtol=1e-7, atol=0)
 
 
 def listed_numbers(words: Iterable[object]) -> list[float]:
@@ -134,58 +175,82 @@ def decimal_mark(frame: pd.DataFrame, options: DataOptions, semicolons: bool = F
     )
 
 
-def read_numbers(column: pd.Series, options: DataOptions, mark: str) -> tuple[np.ndarray, int]:
-    """A column as float64, and how many of its cells were detection limits."""
-    limits = 0
+def read_numbers(column: pd.Series, options: DataOptions, mark: str, variable: str | None = None) -> Numbers:
+    """`variable` is the name that the values will have, if it is not the column's."""
+    names = str(column.name), variable or str(column.name)
+    codes = missing_codes(options, *names)
     if holds_numbers(column):
-        values = column.to_numpy(dtype=np.float64, na_value=np.nan, copy=True)
+        values, limits, marked = column.to_numpy(dtype=np.float64, na_value=np.nan, copy=True), 0, 0
     else:
-        codes, cells = _distinct(column)
-        words = _missing_words(options)
-        parsed, bounded = np.full(len(cells) + 1, np.nan), np.zeros(len(cells) + 1, dtype=bool)
-        for code, cell in enumerate(cells):
-            try:
-                parsed[code], bounded[code] = _read_cell(cell, words, mark, options.detection_limit)
-            except InputError as error:
-                row = column.index[np.argmax(codes == code)]
-                raise InputError(f"Column {column.name}, row {row}: {error}") from None
-        values, limits = parsed[codes], int(bounded[codes].sum())
-    for code_for_missing in listed_numbers(options.missing):
-        # The tolerance finds -999.9 after a passage through single precision.
-        values[np.isclose(values, code_for_missing, rtol=1e-7, atol=0)] = np.nan
+        values, limits, marked = _read_cells(column, _missing_words(codes), mark, options.detection_limit)
+    erased, its_own = {}, listed_numbers(codes_of(options.missing, *names))
+    for code in listed_numbers(codes):
+        found = is_code(values, code)
+        values[found] = np.nan
+        if found.any() and code not in its_own:
+            erased[code] = int(found.sum())
     if (infinite := np.isinf(values)).any():
         at = np.argmax(infinite)
         raise InputError(
             f"Column {column.name}, row {column.index[at]}: the value is infinite. Correct it, "
             f"or read it as missing with {flag('missing', str(values[at]))}."
         )
-    return values, limits
+    return Numbers(values, limits, marked, erased)
 
 
-def _read_cell(cell: object, missing: set[str], mark: str, rule: str | None) -> tuple[float, bool]:
+def _read_cells(
+    column: pd.Series, missing: set[str], mark: str, rule: str | None
+) -> tuple[Float[np.ndarray, " rows"], int, int]:
+    """The values, and how many cells were detection limits and how many had a footnote's mark."""
+    codes, cells = _distinct(column)
+    parsed, bounded = np.full(len(cells) + 1, np.nan), np.zeros(len(cells) + 1, dtype=bool)
+    for code, cell in enumerate(cells):
+        if (read := _read_cell(cell, missing, mark, rule)) is None:
+            row = column.index[np.argmax(codes == code)]
+            words = [clean(c) for c in cells if _bare(c) not in missing and not looks_numeric(c)]
+            raise InputError(
+                f"Column {column.name}, row {row}: {_refusal(cell, str(column.name), mark, words)}"
+            )
+        parsed[code], bounded[code] = read
+    marked = np.array(
+        [isinstance(cell, str) and bool(_FOOTNOTE_MARK.search(cell)) for cell in [*cells, None]]
+    )
+    return parsed[codes], int(bounded[codes].sum()), int(marked[codes].sum())
+
+
+def _read_cell(cell: object, missing: set[str], mark: str, rule: str | None) -> tuple[float, bool] | None:
     if isinstance(cell, Real | Decimal) and not isinstance(cell, bool):
         return float(cell), False
     text = _bare(cell)
-    if text in missing:
-        return np.nan, False
     side, digits = _without_limit(text)
     number = to_number(digits, mark)
-    shown = clean(cell)[:40]
-    if number is None and looks_numeric(cell):
-        raise InputError(
-            f"{shown!r} is not a number with the decimal mark {mark!r}. Use one mark throughout, "
-            f"and give it with {flag('decimal')}."
-        )
-    if number is None:
-        raise InputError(
-            f"{shown!r} is not a number. Correct it, read it as missing with {flag('missing', shown)}, "
-            f"or leave the column out with {flag('exclude')}."
-        )
+    # A code that is a number is erased later, and counted.
+    if text in missing and (side or number is None or number != to_number(text)):
+        return np.nan, False
+    if number is None or (side and rule is None):
+        return None
     if not side:
         return number, False
-    if rule is None:
-        raise InputError(
+    return np.nan if rule == "missing" else number / 2 if rule == "half" and side in "<≤" else number, True
+
+
+def _refusal(cell: object, column: str, mark: str, words: list[str]) -> str:
+    """`words` are all that the column has, so that one remedy serves for them all."""
+    shown, leave_out = clean(cell)[:40], f"leave the column out with {flag('exclude', column)}"
+    if to_number(_without_limit(_bare(cell))[1], mark) is not None:
+        return (
             f"{shown!r} is a detection limit, not a value. Say how to read such cells: "
             f"{flag('detection_limit', 'limit')}, half or missing."
         )
-    return np.nan if rule == "missing" else number / 2 if rule == "half" and side in "<≤" else number, True
+    if looks_numeric(cell):
+        return (
+            f"{shown!r} is not a number with the decimal mark {mark!r}. If the column holds codes, "
+            f"{leave_out}. Otherwise use one mark throughout, and give it with {flag('decimal')}."
+        )
+    words = list(dict.fromkeys(words))
+    if len(words) > _MOST_WORDS_ADVISED or any("," in word for word in words):
+        return f"{shown!r} is not a number. Correct such cells ({listing(words, 4)}), or {leave_out}."
+    return (
+        f"{shown!r} is not a number. Correct it, read it as missing with {flag('missing', ','.join(words))}, "
+        f"or {leave_out}."
+    )

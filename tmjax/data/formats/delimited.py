@@ -1,21 +1,22 @@
 """Reading delimited text, whatever its encoding and separator."""
 
-import codecs
 import csv
 import io
 import re
 import warnings
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from itertools import islice
+from itertools import islice, takewhile
 
 import numpy as np
 import pandas as pd
 
-from tmjax.base.wording import counted, flag, listing
+from tmjax.base.wording import counted, flag, listing, quoted
 from tmjax.cautions import Caution
-from tmjax.data.formats.cells import clean, is_missing, looks_numeric
-from tmjax.data.formats.layout import HEAD_ROWS, Sheet, find_header, name_columns, trim
+from tmjax.data.formats.binaries import BYTE_ORDER_MARKS, unmarked_utf16
+from tmjax.data.formats.cells import clean, is_missing, looks_numeric, numeric_share
+from tmjax.data.formats.header import HEAD_ROWS, find_header, is_word
+from tmjax.data.formats.layout import Sheet, header_names, name_columns, note_header, trim
 from tmjax.data.formats.sources import Source
 from tmjax.data.options import DataOptions
 from tmjax.errors import InputError
@@ -23,25 +24,21 @@ from tmjax.errors import InputError
 _HEAD_CHARACTERS = 2**21
 _SEPARATORS = ("\t", ";", "|", ",")  # On a tie the comma loses, as it may be the decimal mark.
 _SPACES = " "
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
-}
+_MOST_REMARK_CELLS = 30
 _EXTRA_CELLS = "Correct it: a cell that holds the separator, or a decimal comma, needs quotes."
+
+
+class _LongRowError(InputError):
+    """A row has more cells than any near the top."""
 
 
 def find_encoding(source: Source, options: DataOptions) -> str:
     with source.open() as stream:
         start = stream.read(400)
-    for mark, encoding in _MARKS.items():
+    for mark, encoding in BYTE_ORDER_MARKS.items():
         if start.startswith(mark):
             return encoding
-    if options.encoding is None and 4 * start.count(0) > len(start):
-        return "utf-16-be" if start[::2].count(0) > start[1::2].count(0) else "utf-16-le"
-    return options.encoding or "utf-8"
+    return options.encoding or unmarked_utf16(start) or "utf-8"
 
 
 def open_text(source: Source, encoding: str) -> io.TextIOWrapper:
@@ -96,50 +93,92 @@ def _separator(lines: list[str]) -> str:
 
 
 def _read(source: Source, encoding: str, options: DataOptions) -> Sheet:
-    with open_text(source, encoding) as text:
-        head = text.read(_HEAD_CHARACTERS)
-    if re.search("[\x01-\x08].*[\x01-\x08]|^\0", head[:4096]) or re.match(
-        r"\s*<(!doctype|html|\?xml)", head, re.IGNORECASE
-    ):
-        raise InputError("It is not a text table. Save the data as CSV or xlsx.")
-    lines = io.StringIO(head).readlines()
-    lines = lines[:-1] if len(head) == _HEAD_CHARACTERS else lines
-    separator = _separator(lines[:HEAD_ROWS])
-    reader = _rows(lines, separator)
-    rows, ends = [], [0]
-    for row in islice(reader, HEAD_ROWS):
-        rows.append([clean(cell) for cell in row])
-        ends.append(reader.line_num)  # type: ignore[attr-defined]
-    at, first = find_header(rows)
-    body = [row for row in rows[first:] if any(row)]
+    rows, starts, separator = _head(source, encoding, options.header_row)
+    given = None if options.header_row is None else options.header_row - 1
+    header = find_header(rows, given)
+    body = [row for row in rows[header.first :] if any(row)]
     if not body:
         raise InputError("It has no rows of data. Check that it is the right file.")
-    header = None if at is None else _align(rows[at], body, separator)
-    width = max(len(header or ()), *map(len, body))
-    # Where a comma may be the decimal mark, 1.234 must reach the number reader as it was written.
+    names = header_names(header, rows, options)
+    names = None if names is None else _align(names, body, separator)
+    expected = len(names) if names else Counter(map(len, body)).most_common(1)[0][0]
+    width = max(expected, *map(len, body))
+    texts = _text_columns(names or [f"V{k + 1}" for k in range(width)], body, separator, options)
+    cells, lengths = _read_body(source, encoding, separator, starts[header.first], (expected, width), texts)
+    sheet = Sheet(
+        source.name, cells[(lengths > 1) | cells[0].notna()], "text file", semicolons=separator == ";"
+    )
+    note_header(sheet, header, rows, [start + 1 for start in starts])
+    name_columns(sheet, names)
+    trim(sheet)
+    _drop_closing_remarks(sheet, lengths, expected, options)
+    _check_lengths(sheet, lengths, expected, named=sum(map(bool, names or ())) or expected)
+    return sheet
+
+
+def _head(source: Source, encoding: str, header_row: int | None) -> tuple[list[list[str]], list[int], str]:
+    """The first rows, the number of lines before each, and the separator."""
+    with open_text(source, encoding) as text:
+        head = text.read(_HEAD_CHARACTERS)
+    if re.search("[\x01-\x08].*[\x01-\x08]|^\0", head[:4096]):
+        raise InputError("It is not a text table. Save the data as CSV or xlsx.")
+    if re.match(r"\s*<(!doctype|html|\?xml|table)", head, re.IGNORECASE):
+        raise InputError("It is a web page or XML, not a text table. Save the data as CSV or xlsx.")
+    lines = io.StringIO(head).readlines()
+    lines = lines[:-1] if len(head) == _HEAD_CHARACTERS else lines
+    if header_row and header_row > len(lines):
+        raise InputError(f"{flag('header_row')} is {header_row}, beyond its first {len(lines):,} rows.")
+    comments = sum(1 for _ in takewhile(lambda line: line.startswith("#") or not line.strip(), lines))
+    prose = header_row - 1 if header_row else comments
+    separator = _separator(lines[prose:][:HEAD_ROWS])
+    # Prose is split line by line, so that a stray quote in it cannot swallow the table.
+    rows = [next(_rows([line], separator), []) for line in lines[:prose]]
+    starts = list(range(len(rows) + 1))
+    reader = _rows(lines[prose:], separator)
+    for row in islice(reader, HEAD_ROWS):
+        rows.append(row)
+        starts.append(prose + reader.line_num)  # type: ignore[attr-defined]
+    return [[clean(cell) for cell in row] for row in rows], starts, separator
+
+
+def _text_columns(names: list[str], body: list[list[str]], separator: str, options: DataOptions) -> list[int]:
+    """Those whose cells must be kept as they were written."""
+    # Where a comma may be the decimal mark, 1.234 is not yet a number.
     commas = any("," in cell and looks_numeric(cell) for row in body for cell in row)
-    as_text = separator == ";" or commas or options.decimal == ","
-    texts = [k for k in range(width) if as_text or (header and header[k : k + 1] == [options.by])]
-    cells = _parse(source, encoding, separator, ends[first], width, texts)
-    sheet = Sheet(source.name, cells, semicolons=separator == ";")
-    expected = len(header) if header else Counter(map(len, body)).most_common(1)[0][0]
-    if cells.iloc[:, expected - 1].isna().any() or width > expected:
+    if (
+        separator == ";"
+        or commas
+        or options.decimal == ","
+        or (options.date_format and not options.date_column)
+    ):
+        return list(range(max(len(names), *map(len, body))))
+    # Codes and dates have leading zeros.
+    kept = (options.by, *options.names_from, *(options.date_column if options.date_format else ()))
+    return [k for k, name in enumerate(names) if name in kept]
+
+
+def _read_body(
+    source: Source, encoding: str, separator: str, skip: int, widths: tuple[int, int], texts: list[int]
+) -> tuple[pd.DataFrame, pd.Series]:
+    """The cells, and how many each row has. `widths` are the expected number, and the most seen so far."""
+
+    def count_cells() -> np.ndarray:
         with open_text(source, encoding) as text:
-            lengths = np.fromiter(map(len, _rows(islice(text, ends[first], None), separator)), dtype=int)
-    else:
-        lengths = np.full(len(cells), width)
+            return np.fromiter(map(len, _rows(islice(text, skip, None), separator)), dtype=int)
+
+    expected, width = widths
+    try:
+        cells = _parse(source, encoding, separator, skip, width, texts)
+        ragged = width > expected or cells.iloc[:, expected - 1].isna().any()
+        lengths = count_cells() if ragged else np.full(len(cells), width)
+    except _LongRowError as error:
+        lengths = count_cells()
+        if not width < lengths.max() <= width + _MOST_REMARK_CELLS:
+            raise InputError(f"{error} {_EXTRA_CELLS}") from None
+        cells = _parse(source, encoding, separator, skip, int(lengths.max()), texts)
     if len(lengths) != len(cells):
         raise InputError("Its rows cannot be told apart. Look for a quote that is never closed.")
-    lengths = pd.Series(lengths, cells.index)
-    sheet.cells = cells[(lengths > 1) | cells[0].notna()]
-    name_columns(sheet, header)
-    trim(sheet)
-    _check_lengths(sheet, lengths, expected, named=sum(map(bool, header or ())) or expected)
-    if at and any(map(any, rows[:at])):
-        sheet.notes.append(
-            f"The header of {source.name} is in row {ends[at] + 1}; what is above was skipped."
-        )
-    return sheet
+    return cells, pd.Series(lengths, cells.index)
 
 
 def _align(header: list[str], body: list[list[str]], separator: str) -> list[str]:
@@ -176,18 +215,39 @@ def _parse(
         except pd.errors.ParserError as error:
             if found := re.search(r"Expected (\d+) fields in line (\d+), saw (\d+)", str(error)):
                 row = int(found[2]) + skip
-                raise InputError(f"Row {row} has {found[3]} cells, not {found[1]}. {_EXTRA_CELLS}") from None
+                raise _LongRowError(f"Row {row} has {found[3]} cells, not {found[1]}.") from None
             raise csv.Error(str(error).strip()) from None
     cells.index = pd.RangeIndex(skip + 1, skip + 1 + len(cells))
     return cells
+
+
+def _drop_closing_remarks(sheet: Sheet, lengths: pd.Series, expected: int, options: DataOptions) -> None:
+    """Words after the last column, such as 'Provisional'. After a column of text they may be a slip."""
+    extra = [name for name in sheet.cells if _position(name) > expected]
+    named = sheet.cells.columns.drop(extra)
+    if not extra or named.empty or numeric_share(sheet.cells[named[-1]], options) < 0.5:
+        return
+    long = sheet.cells.loc[lengths[sheet.cells.index] > expected, extra]
+    remarks = long.dropna(how="all").astype(object).bfill(axis=1).iloc[:, 0]
+    if len(remarks) and all(is_word(clean(cell)) for cell in remarks.unique()):
+        sheet.cells = sheet.cells[named]
+        sheet.notes.append(
+            f"In {sheet.name}, a remark such as {quoted(remarks.iloc[0])} follows the last column in "
+            f"{counted(len(remarks), 'row')} ({listing(remarks.index, 3)}). Their values were used."
+        )
+
+
+def _position(name: str) -> int:
+    """Of a column that has no name of its own, from 1."""
+    found = re.fullmatch(r"(?:column |V)(\d+)", name)
+    return int(found[1]) if found else 0
 
 
 def _check_lengths(sheet: Sheet, lengths: pd.Series, expected: int, named: int) -> None:
     """A row with too many or too few cells may have its values under the wrong names."""
     lengths = lengths[sheet.cells.index]
     for name in sheet.cells:
-        position = re.fullmatch(r"(?:column |V)(\d+)", name)
-        if position and int(position[1]) > expected:
+        if _position(name) > expected:
             column = sheet.cells[name].dropna()
             if rows := [row for row, cell in column.head(1000).items() if not is_missing(cell)]:
                 raise InputError(

@@ -8,10 +8,10 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 
-from tmjax.data.formats.cells import clean, decimal_mark, read_numbers
+from tmjax.data.formats.cells import clean, decimal_mark, is_code, listed_numbers, read_numbers
 from tmjax.data.formats.layout import Sheet
 from tmjax.data.formats.spelling import read_dates
-from tmjax.data.options import DataOptions
+from tmjax.data.options import DataOptions, codes_of
 from tmjax.errors import InputError
 
 NAMES = {
@@ -76,10 +76,17 @@ def _fields(sheet: Sheet) -> dict[str, str]:
     }
 
 
-def recognises(sheet: Sheet) -> bool:
+def recognises(sheet: Sheet, options: DataOptions) -> bool:
+    """A user who names the file's own columns as a long table's wants it read as one."""
+    if options.names_from not in ((), ("site",)):
+        return False
     found = _fields(sheet).keys()
     sited = "site" in found or {"state", "county", "number"} <= found
     return sited and {"date", "code", "poc", "value", "units"} <= found
+
+
+def date_column(sheet: Sheet) -> str:
+    return _fields(sheet)["date"]
 
 
 def _each(column: pd.Series, convert: Callable[[str], Any]) -> np.ndarray:
@@ -119,7 +126,7 @@ def monitor_days(sheet: Sheet, options: DataOptions) -> pd.DataFrame:
     mark = decimal_mark(cells[measured], options)
 
     def numbers(field: str) -> np.ndarray | float:
-        return read_numbers(cells[fields[field]], options, mark)[0] if field in fields else np.nan
+        return read_numbers(cells[fields[field]], options, mark).values if field in fields else np.nan
 
     if "site" in fields:
         sites = text("site", site_label)
@@ -155,6 +162,9 @@ def monitor_days(sheet: Sheet, options: DataOptions) -> pd.DataFrame:
     )
     if days["date"].isna().any():
         raise InputError(f"Row {cells.index[days['date'].isna()][0]} has no date. Download the file again.")
+    for variable in days["variable"].unique():
+        for code in listed_numbers(codes_of(options.missing, variable)):
+            days.loc[(days["variable"] == variable) & is_code(days["value"], code), "value"] = np.nan
     days = days.astype(dict.fromkeys(["site", "variable", "units"], "category"))
     # A folder of national files is large, so what cannot be wanted goes at once. The categories recall it.
     if options.sites:

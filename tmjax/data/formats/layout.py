@@ -1,4 +1,4 @@
-"""Where a table lies in a sheet of cells: its header, and the rows around it that are not data."""
+"""A sheet of cells under their names, without the rows around them that are not data."""
 
 import re
 from collections import Counter
@@ -8,20 +8,14 @@ from itertools import filterfalse
 
 import pandas as pd
 
-from tmjax.base.wording import counted, listing
+from tmjax.base.wording import counted, flag, listing
 from tmjax.cautions import Caution
-from tmjax.data.formats.cells import clean, holds_numbers, is_missing, looks_numeric
+from tmjax.data.formats.cells import clean, holds_numbers, is_missing
+from tmjax.data.formats.header import Header, Row, is_data
 from tmjax.data.formats.spelling import looks_like_date
-from tmjax.errors import InputError
+from tmjax.data.options import DataOptions
 
-HEAD_ROWS = 400
-MAX_COLUMNS = 20_000
 UNNAMED = "column "
-_UNIT = re.compile(
-    r"[(\[].*[)\]]|.*[/%°].*|pp[mbt]v?|[mck]?m|[hk]?pa|mbar|deg ?[cf]?|knots|mph|cfs"
-    r"|units?|y+-m+-d+|\d+[sdn]",
-    re.IGNORECASE,
-)
 _SUMMARY = re.compile(
     r"(grand )?(totals?|sum|summe|mean|average|avg|median|max(imum)?|min(imum)?|count|std|sd)\b.{0,20}",
     re.IGNORECASE,
@@ -30,86 +24,70 @@ _SUMMARY = re.compile(
 
 @dataclass
 class Sheet:
-    """Cells under their column names, indexed by the row numbers that messages quote."""
+    """Cells under their column names, indexed by the row numbers that messages quote.
+
+    Attributes:
+        kind: of the input, as messages name it.
+        header_row: counted from 1, if the names come from a row.
+        has_dimensions: whether it comes from netCDF or xarray.
+        labelled: the columns that a dimension's labels have made, each with the variable that it is of.
+        positions: the latitude and longitude of those columns.
+        units: by column, where the container states them.
+        calendar: that of a climate model, by its name in the CF conventions.
+    """
 
     name: str
     cells: pd.DataFrame
+    kind: str = "table"
+    header_row: int | None = None
     semicolons: bool = False
+    has_dimensions: bool = False
+    labelled: dict[str, str] = field(default_factory=dict)
+    positions: dict[str, tuple[float, float]] = field(default_factory=dict)
+    units: dict[str, str] = field(default_factory=dict)
+    calendar: str | None = None
+    set_aside: dict[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     cautions: list[Caution] = field(default_factory=list)
 
-
-def _is_data(cell: object) -> bool:
-    return looks_numeric(cell) or looks_like_date(cell)
-
-
-def _is_text(cell: object) -> bool:
-    return not _is_data(cell) and not is_missing(cell)
+    @property
+    def stem(self) -> str:
+        """The file's name without its endings."""
+        return re.sub(r"\.(gz|bz2|xz)$", "", self.name).rsplit(".", 1)[0]
 
 
-def find_header(rows: Sequence[Sequence[str]]) -> tuple[int | None, int]:
-    """The position of the header, if there is one, and of the first row after it.
-
-    The header is the fullest row of words above columns that otherwise hold numbers or dates; of equals, the
-    last that is not a row of units.
-    """
-    filled = [at for at, row in enumerate(rows) if any(row)]
-    if not filled:
-        raise InputError("There is no table in it. Check that it is the right file.")
-    if max(map(len, rows)) > MAX_COLUMNS:
-        raise InputError(f"It has more than {MAX_COLUMNS:,} columns. Put each variable in a column.")
-    body = [rows[at] for at in filled[len(filled) // 2 :][-20:]]
-    width = Counter(map(len, body)).most_common(1)[0][0]
-    used = [k for k in range(width) if any(k < len(row) and row[k] for row in body)]
-    worded = {k for k in used if 2 * sum(k < len(row) and _is_text(row[k]) for row in body) > len(body)}
-    best, best_size, first_data, data_rows = None, 0, None, 0
-    for at in filled:
-        row, size = rows[at], sum(map(bool, rows[at]))
-        words = [cell for k, cell in enumerate(row) if k not in worded and _is_text(cell)]
-        numbers = [cell for cell in row if _is_data(cell)]
-        wide = 2 * size > len(used)
-        if wide and words and _may_name(words, numbers):
-            # Above a row of data it can be a header only if that row was a line of metadata after all.
-            late = data_rows and (numbers or size <= best_size or len(set(words)) < len(words))
-            if not late and (best is None or (size >= best_size and not _are_units(words))):
-                best, best_size = at, 0 if _are_units(words) else size
-        elif numbers and len(row) >= len(used) and not row[0].startswith("#"):
-            first_data = at if first_data is None else first_data
-            data_rows += wide and (size >= len(used) or best_size >= len(used))
-            if data_rows >= 3:
-                break
-    if best is not None:
-        return best, best + 1
-    first = filled[0] if first_data is None else first_data
-    numbered = first_data is None or _numbers_columns(rows[first], body)
-    return (first, first + 1) if numbered else (None, first)
+def header_names(header: Header, rows: Sequence[Row], options: DataOptions) -> list[str] | None:
+    """With the labels of another row, unless the user knows the columns by the header's own names."""
+    if header.at is None or header.names is None:
+        return None
+    own = column_names(rows[header.at], len(header.names))
+    asked = {*options.columns, *options.exclude, *options.covariates, *options.minima}
+    return list(rows[header.at]) if (asked - set(header.names)) & set(own) else header.names
 
 
-def _may_name(words: list[str], numbers: list[str]) -> bool:
-    """Columns may be named by numbers, such as the codes or depths of gauges, beside a 'date' or 'year'."""
-    if any(map(looks_like_date, numbers)):
-        return False
-    return len(words) > len(numbers) or any(re.search("date|year|time|month", w.lower()) for w in words)
-
-
-def _are_units(words: list[str]) -> bool:
-    named = any(re.search(r"\w[\s_]*[(\[]|\w[\s_]\S*[/%°]", word) for word in words)  # As in 'CO (mg/m3)'.
-    return not named and 2 * sum(bool(_UNIT.fullmatch(word)) for word in words) >= len(words)
-
-
-def _numbers_columns(row: Sequence[str], body: Sequence[Sequence[str]]) -> bool:
-    """Whether a first row of whole numbers holds names: 0, 1, 2..., years, or codes unlike the data below."""
-    names = {
-        k: int(cell) for k, cell in enumerate(row) if cell.isascii() and cell.isdigit() and len(cell) < 20
-    }
-    codes = list(names.values())
-    if len(set(codes)) < max(2, len(row) - 1):
-        return False
-    if codes == list(range(codes[0], codes[0] + len(codes))) and (codes[0] <= 1 or len(codes) >= 5):
-        return True
-    below = [line[k] for line in body for k in names if k < len(line) and looks_numeric(line[k])]
-    # Were it data, a row with no fraction at all would be a one in a thousand chance.
-    return bool(below) and (sum(map(str.isdigit, below)) / len(below)) ** len(codes) < 1e-3
+def note_header(sheet: Sheet, header: Header, rows: Sequence[Row], numbers: Sequence[int]) -> None:
+    """Say which rows were passed over. `numbers` are those of `rows` in the file."""
+    skipped = [at for at in range(header.first) if any(rows[at]) and at != header.at]
+    if header.at is None:
+        if skipped:
+            sheet.notes.append(f"The data of {sheet.name} begin in row {numbers[header.first]}.")
+        return
+    sheet.header_row = numbers[header.at]
+    if skipped and skipped[0] < header.at:
+        sheet.notes.append(
+            f"The header of {sheet.name} is in row {sheet.header_row}; what is above was skipped."
+        )
+    if below := [numbers[at] for at in skipped if at > header.at]:
+        sheet.notes.append(
+            f"Skipped {counted(len(below), 'row')} below the header of {sheet.name}: {listing(below)}."
+        )
+    if header.doubt is not None:
+        text = (
+            f"Row {sheet.header_row} of {sheet.name} was taken as the header, but row "
+            f"{numbers[header.doubt]} fits the columns too, and was skipped. Say which is the header with "
+            f"{flag('header_row')}."
+        )
+        sheet.cautions.append(Caution("file_layout", text))
 
 
 def column_names(header: Sequence[object], width: int) -> list[str]:
@@ -153,10 +131,13 @@ def trim(sheet: Sheet) -> None:
     suspects = {*cells.index[:3], *cells.index[-30:]}
     for name in texts[:2]:
         odd = [cell for cell in cells[name].dropna().unique() if _interrupts(cell, name)]
-        suspects.update(cells.index[cells[name].isin(odd)][:10_000])
+        found = cells.index[cells[name].isin(odd)][:10_000]
+        # A repeated header may have its row of units too.
+        suspects.update(found, cells.index.intersection(found + 1))
     some = cells.loc[sorted(suspects)]
     rows = {row: list(filterfalse(is_missing, found)) for row, *found in some.astype(object).itertuples()}
     remarks = [row for row, filled in rows.items() if filled and _is_remark(filled, cells.columns)]
+    _check_later_headers(sheet, cells.columns, {row: rows[row] for row in remarks})
     totals = []
     for row in cells.index[:-31:-1]:
         if rows[row] and row not in remarks:
@@ -178,6 +159,21 @@ def trim(sheet: Sheet) -> None:
     sheet.cells = cells
 
 
+def _check_later_headers(sheet: Sheet, names: pd.Index, remarks: dict[int, list[object]]) -> None:
+    """Tables that follow one another in a file are read as one, which is wrong if their columns differ."""
+    for row, filled in remarks.items():
+        later = [clean(cell) for cell in filled]
+        changed = [(old, new) for old, new in zip(names, later, strict=False) if old != new]
+        if changed and len(later) > 1 and later[0] == names[0] and not changed[0][0].startswith(UNNAMED):
+            text = (
+                f"Row {row} of {sheet.name} is a new header, with {changed[0][1]} in place of "
+                f"{changed[0][0]}. The rows below it were read under the first header. Unless the columns "
+                "hold the same quantities, split the file there."
+            )
+            sheet.cautions.append(Caution("file_layout", text))
+            return
+
+
 def _interrupts(cell: object, name: str) -> bool:
     return isinstance(cell, str) and (cell.startswith("#") or cell.strip("\ufeff ") == name)
 
@@ -187,4 +183,4 @@ def _is_remark(filled: list[object], names: pd.Index) -> bool:
     comment = first.startswith("#") and (len(filled) == 1 or not first[1:].isdigit())
     if comment or [clean(cell) for cell in filled] == list(names):
         return True
-    return not any(map(_is_data, filled)) or (len(filled) <= 2 < len(names) and first.endswith(":"))
+    return not any(map(is_data, filled)) or (len(filled) <= 2 < len(names) and first.endswith(":"))

@@ -5,47 +5,70 @@ import gzip
 import io
 import lzma
 import os
+import re
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path, PurePosixPath
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
+from tmjax.base.wording import require_known
+from tmjax.data.formats import binaries
 from tmjax.errors import InputError
 
 MAX_BYTES = 2 * 2**30
 MAX_WORKBOOK_BYTES = 2**29
-_SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".dat", ".json", ".xlsx", ".xlsm", ".zip", ".gz", ".bz2", ".xz")
+_SUFFIXES = (
+    *(".csv", ".tsv", ".tab", ".txt", ".dat", ".rdb", ".json", ".xlsx", ".xlsm", ".xls"),
+    *(".nc", ".nc4", ".cdf", ".parquet", ".pq", ".zip", ".gz", ".bz2", ".xz"),
+)
+_DOCUMENT_SUFFIXES = (".pdf", ".html", ".htm", ".md", ".doc", ".docx", ".png", ".jpg", ".py", ".r", ".ipynb")
 _COMPRESSED: dict[bytes, Callable[..., Any]] = {
-    b"\x1f\x8b": gzip.open,
-    b"BZh9": bz2.open,
-    b"\xfd7zXZ": lzma.open,
-}
-_FOREIGN = {
-    b"\xd0\xcf\x11\xe0": "an old (.xls) or password-protected workbook",
-    b"%PDF": "a PDF",
-    b"PAR1": "a Parquet file",
-    b"\x89HDF": "an HDF5 or netCDF file",
-    b"CDF\x01": "a netCDF file",
-    b"CDF\x02": "a netCDF file",
-    b"\x93NUMPY": "a NumPy file",
-    b"RDX": "an R data file",
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh[1-9]1AY": bz2.open,
+    rb"\xfd7zXZ": lzma.open,
 }
 
 
 @dataclass(frozen=True)
 class Source:
-    """One table's bytes, which can be opened more than once."""
+    """One table's bytes, which can be opened more than once.
+
+    Attributes:
+        container: the kind of binary file, as `binaries` names it; None for text.
+        packed: whether it is compressed, or in an archive.
+    """
 
     name: str
     opener: Callable[[], IO[bytes]]
-    workbook: bool = False
+    container: str | None = None
+    packed: bool = False
+
+    def open_seekable(self) -> IO[bytes]:
+        """For a reader that jumps about, which would unpack the file anew for each jump back."""
+        if not self.packed:
+            return self.opener()
+        with self.open() as stream:
+            return io.BytesIO(stream.read())
 
     def open(self) -> IO[bytes]:
         return io.BufferedReader(_Bounded(self.opener(), self.name), 2**18)
+
+
+class NotDataError(InputError):
+    """A file has none of the data that are asked for. Among several files it is skipped, with a warning."""
+
+
+def require_some(wanted: Sequence[str], known: Sequence[str], option: str, noun: str = "column") -> None:
+    """Refuse a file that has none of the names. Each name may be in a file of its own."""
+    if not set(wanted) & set(known):
+        try:
+            require_known(wanted, known, option, noun)
+        except InputError as error:
+            raise NotDataError(str(error)) from None
 
 
 class _Bounded(io.RawIOBase):
@@ -60,7 +83,7 @@ class _Bounded(io.RawIOBase):
     def readinto(self, buffer: Any) -> int:
         chunk = self._stream.read(len(buffer))
         self._seen += len(chunk)
-        _check_size(self._seen, self._name, MAX_BYTES)
+        check_size(self._seen, self._name)
         buffer[: len(chunk)] = chunk
         return len(chunk)
 
@@ -82,68 +105,98 @@ def readable(name: str) -> Iterator[None]:
         raise InputError(f"{name} is damaged or cut short ({error}). Download or save it again.") from None
 
 
-def find_sources(paths: Sequence[str | os.PathLike[str]]) -> list[Source]:
+class Found(NamedTuple):
+    """The tables, and the names of the other things in the folders and archives, which may be data too."""
+
+    sources: list[Source]
+    passed_over: list[str]
+
+
+def find_sources(paths: Sequence[str | os.PathLike[str]], encoding_given: bool = False) -> Found:
     """Every table in the given files, folders and zip archives, each once."""
     files: dict[Path, Path] = {}
+    others: list[Path] = []
     for given in paths:
         with readable(str(given)):
             path = Path(given).expanduser()
-            inside = sorted(p for p in path.iterdir() if _is_table(p.name)) if path.is_dir() else [path]
+            inside = [path]
+            if path.is_dir():
+                entries = sorted(entry for entry in path.iterdir() if _may_be_data(entry.name))
+                inside = [entry for entry in entries if _is_table(entry.name) and not entry.is_dir()]
+                others += sorted(set(entries) - set(inside))
             if not inside:
-                raise InputError(f"The folder {path} holds no data file. Name a CSV, xlsx or zip file.")
+                raise InputError(
+                    f"The folder {path} holds no data file with a usual ending, such as .csv, .txt, .xlsx or "
+                    f".nc. Name the files themselves, as in {path / '*'}."
+                )
             files |= {file.resolve(): file for file in inside}
-    sources = []
+    found = Found([], [other.name for other in others if other.resolve() not in files])
     for path in files.values():
         with readable(str(path)):
-            sources += _unpack(path)
-    return sources
+            _identify(_opened(path), found, encoding_given)
+    return found
+
+
+def _may_be_data(name: str) -> bool:
+    lower = PurePosixPath(name).name.lower()
+    aside = (".", "~$", "__", "readme", "license", "licence", "thumbs.db", "desktop.ini")
+    return not lower.startswith(aside) and not lower.endswith(_DOCUMENT_SUFFIXES) and not name.endswith("/")
 
 
 def _is_table(name: str) -> bool:
-    lower = PurePosixPath(name).name.lower()
-    return lower.endswith(_SUFFIXES) and not lower.startswith((".", "~$", "readme", "license", "licence"))
+    return _may_be_data(name) and name.lower().endswith(_SUFFIXES)
 
 
-def _unpack(path: Path) -> list[Source]:
-    _check_size(path.stat().st_size, path.name, MAX_BYTES)
+def _opened(path: Path) -> Source:
+    check_size(path.stat().st_size, path.name)
     opener: Callable[[], IO[bytes]] = partial(io.FileIO, path)
     if not path.is_file():  # A pipe can be read only once.
         with Source(path.name, opener).open() as pipe:
             opener = partial(io.BytesIO, pipe.read())
-    return _identify(Source(path.name, opener))
+    return Source(path.name, opener)
 
 
-def _identify(source: Source, nested: bool = False) -> list[Source]:
+def _identify(source: Source, found: Found, encoding_given: bool, layers: int = 0) -> None:
+    """Add the tables of this source to `found`. It lies within so many `layers` of packing."""
     with source.opener() as stream:
-        magic = stream.read(8)
-        if magic.startswith(b"\x1f\x8b") and not nested:
+        start = stream.read(binaries.SNIFFED_BYTES)
+        if start.startswith(b"\x1f\x8b") and not layers:
             stream.seek(-4, os.SEEK_END)  # gzip ends with its unpacked size; a cut file ends with noise.
             declared = int.from_bytes(stream.read(4), "little")
             if declared < 100 * stream.tell() and stream.tell() > MAX_BYTES // 50:
-                _check_size(declared, source.name, MAX_BYTES)
-    for start, kind in _FOREIGN.items():
-        if magic.startswith(start):
-            raise InputError(f"{source.name} is {kind}. Save it as CSV or xlsx, or pass a DataFrame.")
-    for start, unpacker in _COMPRESSED.items():
-        if magic.startswith(start):
-            return [Source(source.name, partial(_within, source.opener, unpacker))]
-    return _members(source, nested) if magic.startswith(b"PK\x03\x04") else [source]
+                check_size(declared, source.name)
+    unpacker = next((unpack for magic, unpack in _COMPRESSED.items() if re.match(magic, start)), None)
+    if unpacker and layers < 2:
+        inner = Source(source.name, partial(_within, source.opener, unpacker), packed=True)
+        _identify(inner, found, encoding_given, layers + 1)
+    elif start.startswith(b"PK\x03\x04"):
+        _identify_members(source, found, encoding_given, layers)
+    elif container := binaries.container(start):
+        found.sources.append(replace(source, container=container))
+    elif verdict := binaries.foreign(start, encoding_given):
+        raise InputError(f"{source.name} {verdict}")
+    else:
+        found.sources.append(source)
 
 
-def _members(source: Source, nested: bool) -> list[Source]:
-    with source.opener() as stream, zipfile.ZipFile(stream) as archive:
+def _identify_members(source: Source, found: Found, encoding_given: bool, layers: int) -> None:
+    with source.open_seekable() as stream, zipfile.ZipFile(stream) as archive:
         members = archive.infolist()
-    size = sum(member.file_size for member in members)
-    if any(member.filename == "xl/workbook.xml" for member in members):
-        _check_size(size, source.name, MAX_WORKBOOK_BYTES)
-        return [Source(source.name, source.opener, workbook=True)]
-    _check_size(size, source.name, MAX_BYTES)
-    tables = sorted(member.filename for member in members if _is_table(member.filename))
-    if nested or not tables or any(member.flag_bits & 1 for member in members):
+    size, names = sum(member.file_size for member in members), [member.filename for member in members]
+    if "xl/workbook.xml" in names:
+        check_size(size, source.name, MAX_WORKBOOK_BYTES)
+        found.sources.append(replace(source, container=binaries.WORKBOOK))
+        return
+    if verdict := binaries.zipped_document(names):
+        raise InputError(f"{source.name} {verdict}")
+    check_size(size, source.name)
+    tables = sorted(filter(_is_table, names))
+    if layers or not tables or any(member.flag_bits & 1 for member in members):
         raise InputError(f"{source.name} holds no table that can be opened. Unpack it, or save it as CSV.")
-    unpackers = {name: partial(_member, name=name) for name in tables}
-    inner = [Source(name, partial(_within, source.opener, unpack)) for name, unpack in unpackers.items()]
-    return [found for member in inner for found in _identify(member, nested=True)]
+    found.passed_over.extend(name for name in names if _may_be_data(name) and not _is_table(name))
+    for name in tables:
+        member = Source(name, partial(_within, source.opener, partial(_member, name=name)), packed=True)
+        _identify(member, found, encoding_given, layers + 1)
 
 
 def _member(stream: IO[bytes], name: str) -> IO[bytes]:
@@ -168,7 +221,8 @@ def _within(opener: Callable[[], IO[bytes]], unpacker: Callable[..., Any]) -> IO
     return inner
 
 
-def _check_size(size: int, name: str, limit: int) -> None:
+def check_size(size: int, name: str, limit: int | None = None) -> None:
+    limit = limit or MAX_BYTES
     if size > limit:
         raise InputError(
             f"{name} is larger than the limit of {limit / 2**20:,.0f} MiB, unpacked. "

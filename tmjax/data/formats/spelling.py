@@ -32,6 +32,8 @@ _CLOCK = re.compile(
     r" ?(?:([ap])\.?m\.?)? ?(z|[a-z]{2,4}t|utc|gmt)? ?(?:([-+])(\d\d?):?(\d\d)?)?(?: ?[\[(][\w/ +-]+[\])])?"
     r"(?= \d{4}$|$)"
 )
+_DOTTED_CLOCK = r"(\d\d?)[.h](\d\d)(?:[.m](\d\d))?$"
+_UNKNOWN_DAY = r"\d{4}-\d\d-00"
 _ORDERS = {"dmy": (2, 1, 0), "mdy": (2, 0, 1), "ymd": (0, 1, 2)}
 _ISO = r"\d{4}-\d\d-\d\d(?:[ T](?:[01]\d|2[0-3]):\d\d(?::\d\d)?)?"
 
@@ -61,9 +63,19 @@ def with_century(year: Any) -> Any:
     return date.today().year - (date.today().year - year) % 100
 
 
+def _with_colons(clock: re.Match[str]) -> str:
+    return ":".join(filter(None, clock.groups()))
+
+
+def plain_clock(text: str) -> str:
+    """What is known to be a time of day, as 18.00.00, 18h00 or the span 18:00 - 19:00, with colons alone."""
+    return re.sub(f"^{_DOTTED_CLOCK}", _with_colons, re.sub(r" [-–] \d\d?[:.h]\d\d\S*$", "", text))
+
+
 def split_clock(text: str) -> tuple[str, float, str]:
     """The day's text, the seconds since midnight (NaN if the time is impossible) and the time zone."""
     text = re.sub(r"^(\d{8})t(\d\d)(\d\d)(\d\d)?", r"\1t\2:\3", text.lower().removeprefix("'"))
+    text = re.sub(rf"(?<=\d[ t]){_DOTTED_CLOCK}", _with_colons, text)
     clock = _CLOCK.search(text)
     if clock is None:
         return re.sub(r"(?<=\d) ?(z|utc|gmt|[-+]\d\d:\d\d)$", "", text), 0.0, ""
@@ -125,6 +137,11 @@ def looks_like_date(cell: object) -> bool:
 def read_dates(column: pd.Series, order: str | None) -> Dates:
     codes, cells = pd.factorize(column)
     texts = pd.Series(np.asarray(cells, dtype=object)).astype(str)
+    if (vague := texts.str.fullmatch(_UNKNOWN_DAY)).any():
+        exact = texts.where(~vague, texts.str.replace("-00", "-01")).to_numpy(object)
+        dates = read_dates(pd.Series(np.array([*exact, None])[codes], column.index, name=column.name), order)
+        note = f"In {column.name}, a day or month of 00, as in {texts[vague].iloc[0]}, was read as the first."
+        return dates._replace(notes=(*dates.notes, note))
     if texts.str.fullmatch(_ISO).all():
         stamps = pd.to_datetime(texts, format="ISO8601", errors="coerce").to_numpy("datetime64[us]")
         if not np.isnat(stamps).any():
@@ -139,8 +156,8 @@ def read_dates(column: pd.Series, order: str | None) -> Dates:
     for code, (day, seconds, _) in enumerate(parts):
         if np.isnan(seconds) or not (readings[day][0] if day else is_missing(texts[code])):
             raise InputError(
-                f"Column {column.name}: {place(code)} is not a date. Correct it, or name the date column "
-                f"with {flag('date_column')}."
+                f"Column {column.name}: {place(code)} is not a date. Correct it, say how dates are written "
+                f"with {flag('date_format')}, or name another column with {flag('date_column')}."
             )
         if day:
             places.setdefault(day, code)

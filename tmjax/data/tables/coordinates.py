@@ -3,9 +3,8 @@
 import pandas as pd
 
 from tmjax.base.wording import flag, listing
-from tmjax.data.formats.cells import clean, to_number
-from tmjax.data.tables.date_parts import called
-from tmjax.data.tables.roles import LATITUDE, LONGITUDE
+from tmjax.data.formats.cells import clean, label_text, to_number
+from tmjax.data.formats.names import LATITUDE, LONGITUDE, called
 from tmjax.errors import InputError
 
 SiteCoordinates = dict[str | None, tuple[float, float]]
@@ -26,10 +25,10 @@ def site_coordinates(cells: pd.DataFrame, sites: pd.Series | None) -> SiteCoordi
 
 
 def listed_coordinates(cells: pd.DataFrame, sites: list[str]) -> SiteCoordinates:
-    """Coordinates from a table of sites, matched through the column that names most of them."""
+    """Coordinates from a table of sites or variables, matched through the column that names most of them."""
 
     def plain(label: object) -> str:  # A spreadsheet drops the leading zeros of a code.
-        return clean(label).lstrip("0")
+        return label_text(label).lstrip("0")
 
     known = {plain(site): site for site in sites}
     matches = {name: column.map(plain).map(known) for name, column in cells.items()}
@@ -38,6 +37,6 @@ def listed_coordinates(cells: pd.DataFrame, sites: list[str]) -> SiteCoordinates
     if not places:
         raise InputError(
             f"{flag('coordinates')} needs columns called lat and lon, in degrees, and one that names the "
-            f"sites ({listing(sites, 3)}). Its columns are: {listing(cells)}."
+            f"sites or variables ({listing(sites, 3)}). Its columns are: {listing(cells)}."
         )
     return places

@@ -1,7 +1,5 @@
 """Dates and times that are split over several columns."""
 
-import re
-from functools import lru_cache
 from itertools import takewhile
 
 import numpy as np
@@ -9,12 +7,20 @@ import pandas as pd
 from pandas.api.types import is_datetime64_any_dtype
 
 from tmjax.base.wording import flag, quoted
-from tmjax.data.formats.cells import clean, holds_numbers, is_missing, to_number
-from tmjax.data.formats.spelling import Dates, month_number, split_clock, start_of_interval, with_century
+from tmjax.data.formats.cells import clean, holds_numbers, is_missing, looks_numeric, to_number
+from tmjax.data.formats.names import CLOCK, YEAR, called
+from tmjax.data.formats.spelling import (
+    Dates,
+    month_number,
+    plain_clock,
+    split_clock,
+    start_of_interval,
+    with_century,
+)
 from tmjax.errors import InputError
 
 PARTS = {
-    "year": r"((water|hydro\w*|calendar) ?)?(years?|yr|yy|yyyy)|wy|jahr|ann[eé]e|a[nñ]o|anno",
+    "year": YEAR,
     "month": r"month|mon|mo|mm|monat|mois|mes|mese",
     "day": r"day|dy|dd|day of month|tag|jour|d[ií]a|giorno",
     "hour": r"hour|hr|hh|stunde|heure|hora|ora",
@@ -25,19 +31,33 @@ PARTS = {
 _LARGEST = dict(zip(PARTS, (3000, 12, 31, 2400, 59, 60, 366), strict=True))
 
 
-@lru_cache(maxsize=4096)
-def called(name: str, pattern: str) -> bool:
-    return bool(re.fullmatch(pattern, re.sub(r"[\W_]+", " ", name.lower()).strip()))
-
-
 def some_cells(column: pd.Series) -> list[object]:
     filled = column.dropna()
     return [cell for cell in filled.iloc[:: max(1, len(filled) // 30)] if not is_missing(cell)]
 
 
+def _clock_text(cell: object, column: pd.Series) -> str:
+    """Only its column's name tells that 10.03.12 is a time and not a date."""
+    named = called(str(column.name), f"{CLOCK}|{PARTS['hour']}")
+    return plain_clock(clean(cell)) if named and not looks_numeric(cell) else clean(cell)
+
+
 def is_clock(column: pd.Series) -> bool:
     cells = [] if holds_numbers(column) else some_cells(column)
-    return 2 * sum(not split_clock(clean(cell))[0] for cell in cells) > len(cells)
+    clocks = [split_clock(_clock_text(cell, column)) for cell in cells]
+    # Dates such as 25.01.98 in a column called time are impossible as times of day.
+    impossible = sum(not day and np.isnan(seconds) for day, seconds, _ in clocks)
+    return 2 * sum(not day for day, _, _ in clocks) > len(cells) and 10 * impossible <= len(cells)
+
+
+def fits_part(column: pd.Series, part: str, share: float) -> bool:
+    """Whether this share of its cells could be that part of a date."""
+    numbers = part_numbers(pd.Series(some_cells(column), dtype=object))
+    fits = (numbers >= 0) & (numbers <= _LARGEST[part]) & (numbers == np.round(numbers))
+    if part == "hour":
+        with np.errstate(invalid="ignore"):
+            fits &= (numbers <= 24) | (numbers % 100 % 5 == 0) & (numbers >= 100)
+    return bool(fits.any() and fits.mean() >= share)
 
 
 def part_numbers(column: pd.Series) -> np.ndarray:
@@ -62,30 +82,23 @@ def find_parts(cells: pd.DataFrame, names: list[str]) -> dict[str, str]:
     parts = {}
     for part, pattern in PARTS.items():
         for name in (name for name in names if called(name, pattern) and part not in parts):
-            numbers = part_numbers(pd.Series(some_cells(cells[name]), dtype=object))
-            fits = (numbers >= 0) & (numbers <= _LARGEST[part]) & (numbers == np.round(numbers))
-            if part == "hour":
-                fits &= (numbers <= 24) | (numbers % 100 % 5 == 0) & (numbers >= 100)
-            if 4 * fits.sum() > 3 * len(fits):
+            if fits_part(cells[name], part, share=0.76):
                 parts[part] = name
+    if "hour" in parts and "minute" not in parts and parts.get("month") == "MM" and "mm" in names:
+        parts["minute"] = "mm"  # As in the pattern YYYY MM DD hh mm.
     if "year" in parts and not as_years(years := cells[parts["year"]], share=0.5):
         two_digits = "month" in parts and np.nanmax(part_numbers(years)) < 100
         return parts if two_digits else {part: name for part, name in parts.items() if part != "year"}
     return parts
 
 
-def from_found_parts(
-    cells: pd.DataFrame, parts: dict[str, str], clocks: list[str]
-) -> tuple[Dates, list[str]]:
+def from_found_parts(cells: pd.DataFrame, parts: dict[str, str]) -> tuple[Dates, list[str]]:
     if "day of year" in parts and not {"month", "day"} <= parts.keys():
         wanted = ["year", "day of year", "hour", "minute"]
     else:
         wanted = ["year", "month", "day", "hour", "minute", "second"]
     parts = {part: parts[part] for part in takewhile(parts.__contains__, wanted)}
-    dates = from_parts(cells, parts)
-    if clocks and not dates.unit and "hour" not in parts and pd.Index(dates.local).has_duplicates:
-        return with_clock(dates, cells[clocks[0]]), [*parts.values(), clocks[0]]
-    return dates, list(parts.values())
+    return from_parts(cells, parts), list(parts.values())
 
 
 def refuse(column: pd.Series, bad: np.ndarray, what: str) -> None:
@@ -93,7 +106,8 @@ def refuse(column: pd.Series, bad: np.ndarray, what: str) -> None:
         at = int(np.argmax(bad))
         raise InputError(
             f"Column {column.name}: {quoted(column.iloc[at])} in row {column.index[at]} is not {what}. "
-            f"Correct it, or name the date columns with {flag('date_column')}."
+            f"Correct it, or name the date columns with {flag('date_column')} and their spelling with "
+            f"{flag('date_format')}."
         )
 
 
@@ -124,8 +138,11 @@ def from_parts(cells: pd.DataFrame, parts: dict[str, str]) -> Dates:
             days = _whole(cells[parts[part]], 1, length, "a day of its month or year") - 1
             local = local + pd.to_timedelta(days, unit="D").to_numpy("timedelta64[us]")
     dates = Dates(local, unit=None if parts.keys() - {"year", "month"} else [*parts][-1], notes=notes)
-    if "hour" not in parts:
-        return dates
+    return with_hour(dates, cells, parts) if "hour" in parts else dates
+
+
+def with_hour(dates: Dates, cells: pd.DataFrame, parts: dict[str, str]) -> Dates:
+    """With the minute and second too, if `parts` has them."""
     finer = [
         size * _whole(cells[parts[part]], 0, 59, f"a {part}")
         for part, size in (("minute", 60), ("second", 1))
@@ -138,16 +155,33 @@ def with_clock(dates: Dates, column: pd.Series, extra: np.ndarray | int = 0) -> 
     zones = dates.zones
     if is_clock(column):
         codes, cells = pd.factorize(column)
-        parts = [("", np.nan, "") if is_missing(cell) else split_clock(clean(cell)) for cell in cells]
+        parts = [
+            ("", np.nan, "") if is_missing(cell) else split_clock(_clock_text(cell, column)) for cell in cells
+        ]
         odd = [not is_missing(c) and bool(p[0] or np.isnan(p[1])) for c, p in zip(cells, parts, strict=True)]
         refuse(column, np.array([*odd, False])[codes], "a time of day")
         seconds = np.array([*(part[1] for part in parts), np.nan])[codes]
         zones = pd.factorize(np.array([*(part[2] for part in parts), ""]))[0][codes]
-    elif np.nanmedian(part_numbers(column)) >= 100:
-        hours, minutes = np.divmod(_whole(column, 0, 2400, "a time such as 1330"), 100)
-        seconds = 3600 * hours + 60 * minutes
     else:
-        seconds = 3600 * _whole(column, 0, 24, "an hour")
+        seconds = _numeric_clock(column)
     seconds, notes = start_of_interval(seconds + extra)
     local = dates.local + pd.to_timedelta(seconds, unit="s").to_numpy("timedelta64[us]")
     return Dates(local, zones, None, dates.notes + notes)
+
+
+def _numeric_clock(column: pd.Series) -> np.ndarray:
+    """Seconds since midnight, from numbers such as 13, 1330, 133000, 13.30, 13.5 or, of a day, 0.5625."""
+    numbers = part_numbers(column)
+    refuse(column, np.isinf(numbers), "a time of day")
+    if np.nanmedian(numbers) >= 10_000:
+        hours, rest = np.divmod(_whole(column, 0, 240_000, "a time such as 133000"), 10_000)
+        return 3600 * hours + 60 * (rest // 100) + rest % 100
+    if np.nanmedian(numbers) >= 100:
+        hours, minutes = np.divmod(_whole(column, 0, 2400, "a time such as 1330"), 100)
+        return 3600 * hours + 60 * minutes
+    refuse(column, (numbers < 0) | (numbers > 24), "an hour")
+    hours, hundredths = np.divmod(np.round(100 * numbers, 6), 100)
+    seen = set(hundredths[~np.isnan(hundredths)])
+    if seen <= set(range(60)) and not seen <= {0, 25, 50}:
+        return 3600 * hours + 60 * hundredths
+    return np.round(numbers * (86400 if np.nanmax(numbers) < 1 else 3600))

@@ -2,20 +2,21 @@
 
 from contextlib import suppress
 from datetime import datetime
+from itertools import takewhile
 
 import numpy as np
 import pandas as pd
 from pandas.api.types import is_datetime64_any_dtype
 
 from tmjax.base.wording import flag, require_known
-from tmjax.data.formats.cells import holds_numbers
+from tmjax.data.formats.cells import holds_numbers, numeric_share
 from tmjax.data.formats.layout import UNNAMED
+from tmjax.data.formats.names import CLOCK, called
 from tmjax.data.formats.spelling import Dates, looks_like_date, read_dates
 from tmjax.data.options import DataOptions
 from tmjax.data.tables.date_parts import (
     PARTS,
     as_years,
-    called,
     find_parts,
     from_found_parts,
     from_parts,
@@ -24,7 +25,9 @@ from tmjax.data.tables.date_parts import (
     refuse,
     some_cells,
     with_clock,
+    with_hour,
 )
+from tmjax.data.tables.date_patterns import from_pattern
 from tmjax.errors import InputError
 
 _DATE = r"(.* )?(dates?|datum|fecha|datetime|timestamp|yyyymm(dd)?|year ?month)( .*)?"
@@ -37,37 +40,109 @@ def find_dates(cells: pd.DataFrame, options: DataOptions) -> tuple[Dates | None,
     if [name.lower() for name in named] == ["none"] and named[0] not in cells:
         return None, []
     require_known(named, list(cells), "date_column")
+    spoken_for = (
+        *options.columns,
+        *options.covariates,
+        *options.names_from,
+        *options.values_from,
+        options.by,
+    )
+    others = [name for name in cells if name not in spoken_for]
+    if options.date_format:
+        dates, used = from_pattern(cells, options.date_format, named, others)
+        if named:
+            return (with_clock(dates, cells[named[-1]]) if used != named else dates), named
+        return _with_time_of_day(dates, used, cells, [name for name in others if name not in used], options)
     if len(named) > 2 or (len(named) == 2 and as_years(cells[named[0]])):
         return from_parts(cells, dict(zip(PARTS, named[:6], strict=False))), named
     if named:
-        dates = _from_column(cells[named[0]], options, insist=True)
-        assert dates is not None
-        return (with_clock(dates, cells[named[1]]) if len(named) > 1 else dates), named[:2]
-    others = [name for name in cells if name not in (*options.columns, *options.covariates, options.by)]
+        stated = _from_column(cells[named[0]], options, insist=True)
+        assert stated is not None
+        return (with_clock(stated, cells[named[1]]) if len(named) > 1 else stated), named[:2]
+    return _discover(cells, others, options)
+
+
+def _discover(cells: pd.DataFrame, others: list[str], options: DataOptions) -> tuple[Dates | None, list[str]]:
     parts = find_parts(cells, others)
-    clocks = [name for name in others if is_clock(cells[name])]
+    dated = [name for name in others if _is_dated(cells[name])]
     # A column of distinct years dates yearly maxima better than the day on which one of them occurred.
-    yearly = "year" in parts and cells[parts["year"]].dropna().is_unique
-    for name in [] if yearly else sorted(others, key=lambda name: not called(name, _DATE)):
+    yearly = "year" in parts and not _repeat(cells[parts["year"]], cells, options)
+    # Words under a name like 'datum' are bad dates only if nothing else dates the rows.
+    worded = [name for name in others if name not in dated and numeric_share(cells[name], options) < 0.5]
+    candidates = [name for name in others if name not in worded or not (dated or "year" in parts)]
+    for name in (
+        [] if yearly else sorted(candidates, key=lambda name: (name in worded, not called(name, _DATE)))
+    ):
         dates = _from_column(cells[name], options, insist=False)
         if dates is None or (dates.unit and {"year", "month"} <= parts.keys()):
             continue
-        days = pd.DatetimeIndex(dates.local).dropna()
-        clock = next(iter(clocks), parts.get("hour"))
-        if clock and not dates.unit and days.has_duplicates and days.is_normalized:
-            return with_clock(dates, cells[clock]), [name, clock]
-        if rivals := [other for other in others if other != name and _is_dated(cells[other])]:
+        if rivals := [other for other in dated if other != name]:
             note = f"Rows are dated by {name}, not {rivals[0]}; {flag('date_column')} chooses."
             dates = dates._replace(notes=(*dates.notes, note))
-        return dates, [name]
+        return _with_time_of_day(dates, [name], cells, [other for other in others if other != name], options)
     if "year" in parts:
-        return from_found_parts(cells, parts, clocks)
+        dates, used = from_found_parts(cells, parts)
+        rest = [name for name in others if name not in used]
+        return (
+            (dates, used)
+            if parts.get("hour") in used
+            else _with_time_of_day(dates, used, cells, rest, options)
+        )
+    for name in others:
+        if dates := _from_digits(cells[name]):
+            return _with_time_of_day(
+                dates, [name], cells, [other for other in others if other != name], options
+            )
     first = cells.columns[0]
     steps = np.abs(np.diff(part_numbers(cells[first]))) if first in others and as_years(cells[first]) else [0]
     return (from_parts(cells, {"year": first}), [first]) if np.nanmedian(steps) == 1 else (None, [])
 
 
+def _repeat(when: pd.Series, cells: pd.DataFrame, options: DataOptions) -> bool:
+    """Whether a time occurs twice within what the user has called one series."""
+    series = [name for name in (options.by, *options.names_from) if name in cells]
+    keys = (
+        cells[series].reset_index(drop=True).set_axis(range(len(series)), axis=1).assign(when=when.to_numpy())
+    )
+    return bool(keys.dropna(subset="when").duplicated().any())
+
+
+def _with_time_of_day(
+    dates: Dates, used: list[str], cells: pd.DataFrame, others: list[str], options: DataOptions
+) -> tuple[Dates, list[str]]:
+    """It is added only where days repeat. In daily data it is the time of a reading, or of the peak."""
+    parts = find_parts(cells, others)
+    clocks = [name for name in others if is_clock(cells[name])]
+    clocks += [] if "hour" in parts else [name for name in others if _may_be_clock(cells[name])]
+    if dates.unit or not (clocks or "hour" in parts):
+        return dates, used
+    days = pd.DatetimeIndex(dates.local)
+    if not days.dropna().is_normalized or not _repeat(pd.Series(days), cells, options):
+        return dates, used
+    if clocks:
+        return with_clock(dates, cells[clocks[0]]), [*used, clocks[0]]
+    finer = {part: parts[part] for part in takewhile(parts.__contains__, ("hour", "minute", "second"))}
+    return with_hour(dates, cells, finer), [*used, *finer.values()]
+
+
+def _may_be_clock(column: pd.Series) -> bool:
+    return called(str(column.name), CLOCK) and not _is_dated(column) and bool(column.notna().mean() > 0.9)
+
+
+def _from_digits(column: pd.Series) -> Dates | None:
+    """Numbers such as 20240131 are dates whatever their column is called."""
+    some = part_numbers(pd.Series(some_cells(column), dtype=object))
+    if len(set(some)) < 2 or not ((some > 16_000_000) & (some < 24e12)).all():
+        return None
+    with suppress(InputError):
+        dates = _from_numbers(column, sure=False)
+        return None if dates is None or dates.notes else dates
+    return None
+
+
 def _is_dated(column: pd.Series) -> bool:
+    if is_datetime64_any_dtype(column.dtype):
+        return True
     cells = [] if holds_numbers(column) else some_cells(column)
     return 2 * sum(map(looks_like_date, cells)) > len(cells) and not is_clock(column)
 
@@ -88,7 +163,10 @@ def _from_column(column: pd.Series, options: DataOptions, insist: bool) -> Dates
     if len(some) and np.isfinite(some).mean() > 0.5:
         dates = _from_numbers(column, sure or called(name, _DATE)) if sure or hinted else None
         if dates is None and insist:
-            raise InputError(f"Column {name} holds numbers that are not dates. Check {flag('date_column')}.")
+            raise InputError(
+                f"Column {name} holds numbers that are not dates. Say how they are written with "
+                f"{flag('date_format')}, or check {flag('date_column')}."
+            )
         return dates
     if sure and len(some):
         return read_dates(column, options.date_order)
@@ -105,8 +183,9 @@ def _from_numbers(column: pd.Series, sure: bool) -> Dates | None:
     formats = {4: "%Y", 6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
     digits = len(f"{typical:.0f}")
     if whole and digits in formats and 1600 <= typical / 10 ** (digits - 4) <= 2400:
-        texts = pd.Series(numbers).map("{:.0f}".format)
-        stamps = _formatted(texts.where(texts.str.len() == digits), formats[digits])
+        codes, distinct = pd.factorize(numbers, use_na_sentinel=False)
+        texts = pd.Series(distinct).map("{:.0f}".format)
+        stamps = _formatted(texts.where(texts.str.len() == digits), formats[digits])[codes]
         bad = filled & np.isnat(stamps)
         if not bad.any():
             return Dates(stamps, unit={4: "year", 6: "month"}.get(digits))

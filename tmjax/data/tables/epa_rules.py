@@ -1,6 +1,7 @@
 """From EPA's rows to one value for each site, day and variable."""
 
 from collections import defaultdict
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -8,6 +9,7 @@ from pandas.api.types import union_categoricals
 
 from tmjax.base.wording import counted, flag, listing, require_known
 from tmjax.data.formats.epa import NAMES, site_label
+from tmjax.data.formats.layout import Sheet
 from tmjax.data.options import DataOptions
 from tmjax.data.tables.table import Table, check_width
 from tmjax.errors import InputError
@@ -82,7 +84,7 @@ def epa_table(files: list[pd.DataFrame], options: DataOptions) -> Table:
     )
     keys = wide.index.to_frame(index=False).assign(zone=np.int8(0))
     table = Table(wide.reset_index(drop=True), keys if options.by else keys.drop(columns="site"), header)
-    table.set_aside, table.site_notes = set_aside, notes
+    table.name, table.set_aside, table.site_notes = "The EPA data", set_aside, notes
     table.coordinates = {label(row.site): (row.lat, row.lon) for row in places.itertuples()}
     for row in rows.drop_duplicates(_SERIES).itertuples():
         kind = "daily mean" if row.hours == 24 else f"daily maximum of {row.hours:g}-hour values"
@@ -92,6 +94,28 @@ def epa_table(files: list[pd.DataFrame], options: DataOptions) -> Table:
             0, "EPA data: " + "; ".join(f"{n} in {units[n]}" for n in header if n in units) + "."
         )
     return table
+
+
+def options_by_site(options: DataOptions) -> DataOptions:
+    """To make the sites the variables, EPA's rules are first applied to each as usual."""
+    if not options.names_from:
+        return options
+    if options.by:
+        raise InputError(
+            f"With {flag('names_from', 'site')} there is one fit of all sites. Leave out {flag('by')}."
+        )
+    return replace(options, by="site", columns=options.values_from, names_from=(), values_from=(), exclude=())
+
+
+def as_long_sheet(table: Table) -> Sheet:
+    """From a table by site, with its sites' positions."""
+    sites = table.keys["site"].astype(str)
+    places = pd.DataFrame(table.coordinates, index=["latitude", "longitude"]).T
+    cells = pd.concat(
+        [table.keys[["site", "date"]], table.values, places.reindex(sites).set_axis(sites.index)], axis=1
+    )
+    notes = [f"{site}: {note}" for site, notes in table.site_notes.items() for note in notes]
+    return Sheet(table.name, cells, notes=notes)
 
 
 def _unwanted(header: list[str], options: DataOptions) -> dict[str, str]:
@@ -106,7 +130,8 @@ def _check_sites(rows: pd.DataFrame, options: DataOptions) -> None:
     if options.by not in (None, "site") or (options.by is None and len(sites) > 1):
         raise InputError(
             f"The EPA data are from {counted(len(sites), 'site')} ({listing(sites, 5)}). "
-            f"Give {flag('by', 'site')}, and {flag('sites')} to fit only some."
+            f"Give {flag('by', 'site')}, and {flag('sites')} to fit only some. Or, for one pollutant at all "
+            f"of them, give {flag('names_from', 'site')} and {flag('values_from', rows['variable'].iloc[0])}."
         )
     wanted = [site_label(site) for site in options.sites]
     require_known(wanted, list(rows["site"].cat.categories), "sites", "site")

@@ -1,55 +1,116 @@
 """Several tables as one, with each date once."""
 
+from collections import Counter
+
+import numpy as np
 import pandas as pd
+from jaxtyping import Bool
 
 from tmjax.base.wording import counted, flag, listing
+from tmjax.cautions import Caution
 from tmjax.data.options import DataOptions
+from tmjax.data.tables.losses import stacking_cautions
+from tmjax.data.tables.shapes import Labels, check_series, shape_advice
+from tmjax.data.tables.stacking import stack, stacked_keys, stacked_labels
 from tmjax.data.tables.table import Table
 from tmjax.errors import InputError
 
 
 def join(tables: list[Table], options: DataOptions) -> Table:
     """Stack the tables' rows, sort them by date, and merge those of one site and date."""
-    table = tables[0] if len(tables) == 1 else _stack(tables)
+    several = len(tables) > 1
+    keys = stacked_keys(tables) if several else tables[0].keys
+    labels = stacked_labels(tables) if several else tables[0].labels
+    cautions = _check_shape(tables, keys, labels, options)
+    table = stack(tables, keys, options) if several else tables[0]
+    table.cautions += [*cautions, *(stacking_cautions(tables, options) if several else ())]
     table.values, table.keys = table.values.reset_index(drop=True), table.keys.reset_index(drop=True)
+    table.labels = {}
+    if "place" in table.keys:
+        _check_pairing(tables, table)
     if "date" not in table.keys:
         return table
     if not table.keys["date"].is_monotonic_increasing and not _sorted_by_site(table.keys):
         order = table.keys["date"].argsort(kind="stable").to_numpy()
         table.values, table.keys = table.values.iloc[order], table.keys.iloc[order]
     if table.keys.duplicated().any():
-        _merge_repeats(table, options, several_files=len(tables) > 1)
+        _merge_repeats(table, options, several_files=several)
     return table
+
+
+def _check_shape(
+    tables: list[Table], keys: pd.DataFrame, labels: Labels, options: DataOptions
+) -> list[Caution]:
+    """Look for series that lie one below another, in one file or in a file each."""
+    variables = list(dict.fromkeys(name for table in tables for name in table.values))
+    measured = [name for name in variables if name not in options.covariates and _varies(name, tables)]
+    if len(tables) > 1 and variables:
+        # Files of different variables share their dates, and rightly so. So one variable's rows are judged.
+        filled = [name for table in tables for name, column in table.values.items() if column.count()]
+        common = max(variables, key=Counter(filled).__getitem__)
+        rows = np.concatenate([_has_value(table, common) for table in tables])
+    else:
+        rows = np.ones(len(keys), dtype=bool)
+    if "date" in keys and keys[rows].duplicated().any():
+        shared = [name for name in measured if all(name in table.values for table in tables)]
+        labels = {**labels, **_numbered_labels(pd.concat([table.values[shared] for table in tables]))}
+    cautions = check_series(
+        keys[rows], {name: found[rows] for name, found in labels.items()}, measured, options
+    )
+    if len(variables) == 1 and not options.names_from:
+        problem = f"Dependence needs two variables, and there is only {variables[0]}."
+        if options.by and keys["site"].nunique() > 1:
+            advice = shape_advice([options.by], variables, options)
+            raise InputError(f"{problem} {advice} Leave out {flag('by')}.")
+        if cautions and options.duplicates is None:
+            raise InputError(f"{problem} {cautions[0]}")
+    return cautions
+
+
+def _has_value(table: Table, name: str) -> Bool[np.ndarray, " rows"]:
+    return table.values[name].notna().to_numpy() if name in table.values else np.zeros(len(table.keys), bool)
+
+
+def _varies(name: str, tables: list[Table]) -> bool:
+    """Within a file. A station's height or number does not."""
+    return any(
+        table.values[name].min() < table.values[name].max() for table in tables if name in table.values
+    )
+
+
+def _numbered_labels(values: pd.DataFrame) -> dict[str, pd.Categorical]:
+    """Columns of whole numbers that each hold for many rows, as the numbers of stations do under any name."""
+    labels = {}
+    for name, column in values.items():
+        if (column.iloc[:3000] % 1 == 0).all():
+            counts = column.value_counts()
+            if 3 * len(counts) <= len(column) and counts.min() >= max(3, counts.max() / 100):
+                labels[name] = pd.Categorical(column)
+    return labels
+
+
+def _check_pairing(tables: list[Table], table: Table) -> None:
+    """Without dates, only their order says which values of a long table belong together."""
+    ends = table.values.notna().mul(table.keys["place"] + 1, axis=0)
+    ends = ends.groupby(
+        table.keys["site"] if "site" in table.keys else np.zeros(len(ends)), observed=True
+    ).max()
+    ends = ends.where(ends > 0)
+    if table.keys.duplicated().any() or (ends.min(axis=1) < ends.max(axis=1)).any():
+        raise InputError(
+            "The rows have no dates, and the series differ in length, so nothing tells which values belong "
+            f"together. Name the date column with {flag('date_column')}, and its spelling with "
+            f"{flag('date_format')}."
+        )
+    text = (
+        "The rows have no dates, so the values of the variables were paired by their order. If there is a "
+        f"date column, name it with {flag('date_column')}."
+    )
+    table.cautions.append(Caution("stacked_files", text))
 
 
 def _sorted_by_site(keys: pd.DataFrame) -> bool:
     return "site" in keys and keys.groupby("site", observed=True)["date"].is_monotonic_increasing.all()
-
-
-def _stack(tables: list[Table]) -> Table:
-    dated = {"date" in table.keys for table in tables}
-    unlike = len({frozenset(table.values) for table in tables}) > 1
-    if len(dated) > 1 or (dated == {False} and unlike and "site" not in tables[0].keys):
-        raise InputError(
-            "Files with different columns are joined on their dates, and some have none. Name the date "
-            f"column with {flag('date_column')}; a file of site positions goes in {flag('coordinates')}."
-        )
-    units = {table.unit for table in tables}
-    joined = Table(
-        pd.concat([table.values for table in tables], ignore_index=True),
-        pd.concat([table.keys for table in tables], ignore_index=True),
-        list(dict.fromkeys(name for table in tables for name in table.header)),
-        unit=units.pop() if len(units) == 1 else None,
-    )
-    for table in tables:
-        joined.set_aside |= {name: why for name, why in table.set_aside.items() if name not in joined.values}
-        joined.coordinates |= table.coordinates
-        joined.units |= table.units
-        joined.site_notes |= table.site_notes
-        joined.site_hint = joined.site_hint or table.site_hint
-        joined.notes += [note for note in table.notes if note not in joined.notes]
-        joined.cautions += [caution for caution in table.cautions if caution not in joined.cautions]
-    return joined
 
 
 def _merge_repeats(table: Table, options: DataOptions, several_files: bool) -> None:
@@ -60,9 +121,9 @@ def _merge_repeats(table: Table, options: DataOptions, several_files: bool) -> N
     rule = options.duplicates
     if clashing.any():
         dates = groups[clashing].nunique()
-        events = table.unit and 2 * dates > groups.nunique() and not table.site_hint and not several_files
+        events = table.unit and 2 * dates > groups.nunique() and not several_files
         if rule is None and not events:
-            raise InputError(_repeat_message(table, clashing, dates, several_files))
+            raise InputError(_repeat_message(table, clashing, dates))
         if rule in (None, "keep"):
             table.notes.append(
                 f"{counted(dates, table.unit or 'date')} with several rows: all rows were kept."
@@ -77,23 +138,14 @@ def _merge_repeats(table: Table, options: DataOptions, several_files: bool) -> N
     table.keys = table.keys[~groups.duplicated()].reset_index(drop=True)
 
 
-def _repeat_message(table: Table, clashing: pd.Series, dates: int, several_files: bool) -> str:
+def _repeat_message(table: Table, clashing: pd.Series, dates: int) -> str:
     rows = table.keys[clashing].drop_duplicates().head(3)
     length = {"year": 4, "month": 7}.get(str(table.unit), 19)
     shown = [str(stamp)[:length].removesuffix(" 00:00:00") for stamp in rows["date"]]
     if "site" in rows:
         shown = [f"{day} at {site}" for day, site in zip(shown, rows["site"], strict=True)]
-    problem = (
+    return (
         f"{counted(dates, 'date')} {'occurs' if dates == 1 else 'occur'} more than once: {listing(shown)}"
+        f"{'...' if dates > 3 else '.'} Correct the data, or say which value counts: "
+        f"{flag('duplicates', 'max')}, mean, first, last or keep."
     )
-    problem += "..." if dates > 3 else "."
-    merge = f"say which value counts: {flag('duplicates', 'max')}, mean, first, last or keep."
-    if table.site_hint and table.values.shape[1] == 1:
-        return f"{problem} Reshape the table, so that each value of {table.site_hint} has its own column."
-    if table.site_hint:
-        return (
-            f"{problem} To fit each {table.site_hint} apart, give {flag('by', table.site_hint)}. Or {merge}"
-        )
-    if several_files and "site" not in rows:
-        return f"{problem} If each file is a site, give {flag('by', 'file')}. Otherwise {merge}"
-    return f"{problem} Correct the data, or {merge}"

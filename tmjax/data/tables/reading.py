@@ -1,61 +1,120 @@
 """From whatever the user gave to one table."""
 
 import os
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
-from tmjax.base.wording import flag
-from tmjax.data.formats import epa
-from tmjax.data.formats.cells import clean
+from tmjax.data.formats import binaries, epa
 from tmjax.data.formats.delimited import find_encoding, open_text, read_delimited
-from tmjax.data.formats.layout import UNNAMED, Sheet, name_columns
-from tmjax.data.formats.sources import Source, find_sources, readable
+from tmjax.data.formats.frames import from_memory
+from tmjax.data.formats.layout import Sheet
+from tmjax.data.formats.parquet import read_parquet
+from tmjax.data.formats.sources import Found, NotDataError, Source, find_sources, readable
 from tmjax.data.formats.workbook import read_workbook
 from tmjax.data.options import DataOptions
 from tmjax.data.tables.coordinates import listed_coordinates
-from tmjax.data.tables.date_parts import PARTS, called
-from tmjax.data.tables.epa_rules import epa_table
+from tmjax.data.tables.epa_rules import as_long_sheet, epa_table, options_by_site
+from tmjax.data.tables.from_sheet import to_table
 from tmjax.data.tables.joining import join
-from tmjax.data.tables.table import Table, check_width, to_table
+from tmjax.data.tables.losses import gives_nothing, unused_file_cautions
+from tmjax.data.tables.table import Table
 from tmjax.data.tables.unused import unused_option_cautions
 from tmjax.errors import InputError
 
 
-def read_table(source: Any, options: DataOptions) -> Table:
+@dataclass
+class FileFacts:
+    """How one file was understood.
+
+    Attributes:
+        header_row: counted from 1; None if no row names the columns.
+        dated_by: the columns that date the rows; None until that is known.
+    """
+
+    name: str
+    kind: str
+    header_row: int | None
+    rows: int
+    columns: list[str]
+    dated_by: list[str] | None = None
+
+    def note_dates(self, columns: list[str]) -> None:
+        self.dated_by = columns
+
+
+@dataclass
+class _Reading:
+    """What the files have given so far."""
+
+    files: list[FileFacts]
+    kinds: set[str] = field(default_factory=set)
+    tables: list[Table] = field(default_factory=list)
+    monitor_days: list[Any] = field(default_factory=list)
+    refused: dict[str, str] = field(default_factory=dict)
+
+
+def read_table(source: Any, options: DataOptions, files: list[FileFacts] | None = None) -> Table:
+    """The facts of each file are added to `files` as they become known, so that they outlive an error."""
     if isinstance(source, str | os.PathLike):
         source = [source]
     paths = (
         isinstance(source, list | tuple) and source and all(isinstance(p, str | os.PathLike) for p in source)
     )
-    tables, monitor_days, found = [], [], set()
-    for item in find_sources(source) if paths else [source]:
+    found = find_sources(source, options.encoding is not None) if paths else Found([source], [])
+    reading = _Reading([] if files is None else files)
+    for item in found.sources:
         with _naming(item):
-            sheet = _read_sheet(item, options) if paths else _from_memory(item, options)
-            found.add("table" if not paths else "workbook" if item.workbook else "text file")
-            if epa.recognises(sheet):
-                found.add("EPA file")
-                monitor_days.append(epa.monitor_days(sheet, options))
-            else:
-                tables.append(to_table(sheet, options))
-    if monitor_days:
-        tables.insert(0, epa_table(monitor_days, options))
-    table = join(tables, options)
+            try:
+                _read_one(item, options, reading)
+            except NotDataError as error:
+                reading.refused[getattr(item, "name", "")] = str(error)
+                if len(reading.refused) == len(found.sources) or len(found.sources) == 1:
+                    raise
+    if reading.monitor_days:
+        table = epa_table(reading.monitor_days, options_by_site(options))
+        reading.tables.insert(0, to_table(as_long_sheet(table), options) if options.names_from else table)
+    if not reading.tables:
+        raise InputError("{}: {}".format(*next(iter(reading.refused.items()))))
+    useful = [table for table in reading.tables if not gives_nothing(table)] or reading.tables
+    idle = [table for table in reading.tables if not any(table is other for other in useful)]
+    table = join(useful, options)
+    table.header = list(dict.fromkeys(name for one in (table, *idle) for name in one.header))
+    table.cautions += unused_file_cautions(idle, reading.refused, found.passed_over)
     if options.coordinates is not None:
-        if "site" not in table.keys:
-            raise InputError(f"{flag('coordinates')} places sites, so it needs {flag('by')}.")
-        for item in find_sources([options.coordinates]):
-            with _naming(item):
-                cells = _read_sheet(item, replace(options, sheet=None)).cells
-                found.add("table" if item.workbook else "text file")
-                table.coordinates |= listed_coordinates(cells, list(table.keys["site"].unique()))
-    found.update(["date column"] * ("date" in table.keys))
-    table.cautions += unused_option_cautions(options, found)
+        _add_coordinates(table, options, reading.kinds)
+    reading.kinds.update(["date column"] * ("date" in table.keys))
+    table.cautions += unused_option_cautions(options, reading.kinds)
     return table
+
+
+def _read_one(item: Any, options: DataOptions, reading: _Reading) -> None:
+    sheet = _read_sheet(item, options)
+    facts = FileFacts(sheet.name, sheet.kind, sheet.header_row, len(sheet.cells), list(sheet.cells))
+    reading.files.append(facts)
+    reading.kinds.add(sheet.kind)
+    if epa.recognises(sheet, options):
+        facts.kind, facts.dated_by = "EPA file", [epa.date_column(sheet)]
+        reading.kinds.add(facts.kind)
+        reading.monitor_days.append(epa.monitor_days(sheet, options_by_site(options)))
+    else:
+        reading.tables.append(to_table(sheet, options, facts.note_dates))
+
+
+def _add_coordinates(table: Table, options: DataOptions, kinds: set[str]) -> None:
+    """Of the sites; or, in one fit, of the variables."""
+    names = list(table.keys["site"].unique() if "site" in table.keys else table.values)
+    for item in find_sources([str(options.coordinates)], options.encoding is not None).sources:
+        with _naming(item):
+            sheet = _read_sheet(item, DataOptions(encoding=options.encoding, decimal=options.decimal))
+            kinds.update({sheet.kind} & {"text file"})
+            places = listed_coordinates(sheet.cells, names)
+        if "site" in table.keys:
+            table.coordinates |= places
+        else:
+            table.positions |= {str(name): place for name, place in places.items()}
 
 
 @contextmanager
@@ -71,72 +130,27 @@ def _naming(item: object) -> Iterator[None]:
             raise InputError(f"{item.name}: {error}") from None
 
 
-def _read_sheet(source: Source, options: DataOptions) -> Sheet:
-    if source.workbook:
-        return read_workbook(source, options)
-    encoding = find_encoding(source, options)
-    with source.open() as stream:
+def _read_sheet(item: Any, options: DataOptions) -> Sheet:
+    if not isinstance(item, Source):
+        # xarray is slow to import, and nothing can be one of its objects until it is.
+        xarray = sys.modules.get("xarray")
+        if xarray is None or not isinstance(item, xarray.Dataset | xarray.DataArray):
+            return from_memory(item)
+        from tmjax.data.formats.netcdf import read_xarray
+
+        return read_xarray(item, options)
+    if item.container == binaries.NETCDF:
+        from tmjax.data.formats.netcdf import read_netcdf
+
+        return read_netcdf(item, options)
+    if item.container == binaries.PARQUET:
+        return read_parquet(item)
+    if item.container is not None:
+        return read_workbook(item, options)
+    encoding = find_encoding(item, options)
+    with item.open() as stream:
         start = stream.read(200).decode(encoding, errors="ignore")
     if "".join(start.split()).startswith(('{"', "[{", "{}")):
-        with open_text(source, encoding) as text:
-            return Sheet(source.name, epa.read_json(text))
-    return read_delimited(source, options)
-
-
-def _from_memory(data: Any, options: DataOptions) -> Sheet:
-    if isinstance(data, pd.Series):
-        data = data.to_frame()
-    elif isinstance(data, dict):
-        try:
-            data = pd.DataFrame(data)
-        except ValueError as error:
-            raise InputError(
-                f"The dictionary is not a table ({error}). Give columns of one length."
-            ) from None
-    elif hasattr(data, "to_pandas"):  # xarray, Polars and Arrow keep their names this way.
-        return _from_memory(data.to_pandas(), options)
-    if not isinstance(data, pd.DataFrame):
-        data = _from_array(data, options)
-    header = [" ".join(map(str, name)) if isinstance(name, tuple) else clean(name) for name in data.columns]
-    levels = {}
-    for at, name in enumerate(data.index.names):
-        level = data.index.get_level_values(at)
-        if isinstance(level, pd.PeriodIndex):
-            level = level.astype(str) if level.freqstr[0] in "YM" else level.to_timestamp()
-        unnamed_years = level.dtype.kind == "i" and len(level) and 1600 <= level.min() <= level.max() <= 2400
-        if (
-            name is None
-            and unnamed_years
-            and level.is_unique
-            and not any(called(n, PARTS["year"]) for n in header)
-        ):
-            name = "year"
-        if name is None and level.dtype.kind in "iuf":
-            continue
-        label = clean(name) or ("date" if level.dtype.kind == "M" else f"{UNNAMED}{at + 1}")
-        if label not in header:
-            levels[label] = pd.Series(level)
-    # Rows are counted from 0 here, as `iloc` counts them.
-    cells = pd.concat([*levels.values(), data.reset_index(drop=True)], axis=1)
-    sheet = Sheet("The table", cells)
-    name_columns(sheet, [*levels, *header])
-    return sheet
-
-
-def _from_array(data: Any, options: DataOptions) -> pd.DataFrame:
-    try:
-        array = np.ma.filled(data.astype(float), np.nan) if np.ma.isMaskedArray(data) else np.asarray(data)
-        if array.dtype.names:
-            return pd.DataFrame(array)
-        if array.dtype.kind not in "iufO" or array.ndim != 2:
-            raise TypeError
-        array = array.astype(float)
-    except (TypeError, ValueError):
-        shape = f" of shape {data.shape}" if hasattr(data, "shape") else ""
-        raise InputError(
-            "The data must be a path, a list of paths, a DataFrame or a 2-D array of real numbers with a "
-            f"column for each variable, not this {type(data).__name__}{shape}."
-        ) from None
-    if not (options.columns or options.exclude or options.covariates):
-        check_width(array.shape[1])
-    return pd.DataFrame(array, columns=[f"V{at + 1}" for at in range(array.shape[1])])
+        with open_text(item, encoding) as text:
+            return Sheet(item.name, epa.read_json(text), "JSON file")
+    return read_delimited(item, options)

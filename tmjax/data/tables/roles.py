@@ -8,22 +8,29 @@ from pandas.api.types import is_bool_dtype, is_datetime64_any_dtype
 
 from tmjax.data.formats.cells import holds_numbers, looks_numeric, numeric_share
 from tmjax.data.formats.layout import UNNAMED
+from tmjax.data.formats.names import CLOCK, LATITUDE, LONGITUDE, SITE, VALUE, called
 from tmjax.data.options import DataOptions
-from tmjax.data.tables.date_parts import PARTS, called
+from tmjax.data.tables.date_parts import PARTS, fits_part, part_numbers
 
-LATITUDE = r"((site|station) )?(lat|latitude)( (deg|degrees|n|dd))?"
-LONGITUDE = r"((site|station) )?(lon|long|lng|longitude)( (deg|degrees|e|dd))?"
-SITE = r"(site|station|stn|gauge|location|city)( ?(id|code|name|no|num|number))?"
-_CALENDAR = "|".join(PARTS[part] for part in ("year", "day", "day of year"))
+DATE_PART = "part of the date"
+# Rain over a day or an hour is called so too, so these names count only if the values fit the part given.
+_FINER_PARTS = {
+    PARTS["day"]: "day of year",
+    PARTS["day of year"]: "day of year",
+    "month|quarter|season|weekday|day of week": "month",
+    "week|minute": "second",
+    PARTS["hour"]: "hour",
+}
 _ROW_LABEL = r"id|.* id|index|idx|row ?(names?|number|no|num|id)?|record|block|event|unnamed \d+"
 _BY_NAME = {
-    f"{_CALENDAR}|month|hour|minute|week|weekday|day of week|quarter|season|time|date|timestamp": (
-        "part of the date"
-    ),
+    f"{PARTS['year']}|(obs )?({CLOCK})|date|timestamp": DATE_PART,
     f"{LATITUDE}|{LONGITUDE}|altitude|elevation|easting|northing": "a coordinate",
     f"{SITE}|{_ROW_LABEL}": "a label",
-    r"(.* )?(flags?|qc|qa|status|quality code)|qc .*|flag .*": "a quality flag",
+    r"(.* )?(flags?|qc|qa|status|quality code|attributes)|qc .*|flag .*": "a quality flag",
+    r"(.* )?code": "a code",
 }
+_GRADE = r"(q|qn|qf|quality) .+|.+ (q|qn|qf|quality)|quality"
+_MOST_GRADES = 10
 _COUNT = re.compile(r"(?:n[ _.](.+)|(.+?)[ _.](?:hours|days|count|n|nobs|n_obs))", re.IGNORECASE)
 
 
@@ -40,6 +47,14 @@ def reason_by_look(cells: pd.DataFrame, name: str, options: DataOptions) -> str 
     for pattern, reason in _BY_NAME.items():
         if called(name, pattern):
             return reason
+    if any(called(name, pattern) and fits_part(column, part, 1) for pattern, part in _FINER_PARTS.items()):
+        return DATE_PART
+    if name.endswith("_cd"):  # In lower case, since Cd is cadmium.
+        return "a code"
+    if called(name, _GRADE) and _is_grade(column):
+        return "a quality flag"
+    if name.lower().endswith("id") and _is_identifier(column):
+        return "a label"
     if name == f"{UNNAMED}1":
         return "row names"
     if (index := re.fullmatch(r"(.+)[ _.]aqi", name, re.IGNORECASE)) and _has_sibling(cells, name, index[1]):
@@ -50,6 +65,27 @@ def reason_by_look(cells: pd.DataFrame, name: str, options: DataOptions) -> str 
         if (pd.to_numeric(pd.Series(whole), errors="coerce").dropna() % 1 == 0).all():
             return "a count of observations"
     return None
+
+
+def _is_grade(column: pd.Series) -> bool:
+    """Q may stand for quality or for a river's flow, which takes more than a few whole values."""
+    levels = part_numbers(pd.Series(column.dropna().unique()))
+    return len(levels) <= _MOST_GRADES and bool((levels == np.round(levels)).all())
+
+
+def _is_identifier(column: pd.Series) -> bool:
+    """Whole numbers that hold for long runs of rows, or that come round in turn."""
+    numbers = part_numbers(column.dropna())
+    steady = any(
+        np.mean(numbers[lag:] == numbers[:-lag]) > 0.9 for lag in range(1, min(len(numbers) // 3, 30))
+    )
+    return steady and bool((numbers == np.round(numbers)).all())
+
+
+def value_column(names: list[str]) -> str | None:
+    """Of a long table's columns of numbers, the only one, or the only one that is called a value."""
+    chosen = names if len(names) == 1 else [name for name in names if called(name, VALUE)]
+    return chosen[0] if len(chosen) == 1 else None
 
 
 def _has_sibling(cells: pd.DataFrame, name: str, stem: str) -> bool:

@@ -3,9 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from tmjax.base.wording import flag, listing
-from tmjax.data.formats.cells import listed_numbers
-from tmjax.data.options import DataOptions
+from tmjax.base.wording import counted, flag, listing
+from tmjax.cautions import Caution
+from tmjax.data.formats.cells import is_code, listed_numbers
+from tmjax.data.options import DataOptions, codes_of
+from tmjax.data.tables.table import Table
 from tmjax.errors import InputError
 
 _NINES = [10.0**whole - 10.0**-decimals for whole in range(2, 10) for decimals in range(4)]
@@ -15,21 +17,54 @@ _CODES = np.array(
 )
 
 
-def check_sentinels(values: pd.DataFrame, options: DataOptions, heavy_tailed: bool) -> None:
+def check_sentinels(table: Table, options: DataOptions, heavy_tailed: bool) -> None:
     """Refuse a customary code, or a repeated negative value, that lies apart from the rest of its column."""
-    real = listed_numbers(options.not_missing)
-    found: dict[str, list[str]] = {}
-    for name, column in values.items():
+    found: dict[float, list[str]] = {}
+    for name, column in table.values.items():
+        real = listed_numbers(codes_of(options.not_missing, None, name, table.sources.get(name)))
         for code in _suspects(column.value_counts().sort_index(), heavy_tailed):
-            if not np.isclose(code, real, rtol=1e-7, atol=0).any():
-                found.setdefault(f"{code:.9g}", []).append(name)
-    if found:
-        where = "; ".join(f"{code} in {listing(names)}" for code, names in found.items())
-        codes = ",".join(found)
-        raise InputError(
-            f"Some numbers look like codes for a missing value: {where}. If they are, give "
-            f"{flag('missing', codes)}; if they are real, give {flag('not_missing', codes)}."
+            if not is_code(np.array(real), code).any():
+                found.setdefault(float(f"{code:.9g}"), []).append(name)
+    if not found:
+        return
+    where = "; ".join(f"{code:.9g} in {listing(names)}" for code, names in found.items())
+    codes = [word for code, names in found.items() for word in _safe_words(code, names, table)]
+    raise InputError(
+        f"Some numbers look like codes for a missing value: {where}. If they are, give "
+        f"{flag('missing', ','.join([*options.missing, *codes]))}; if they are real, give "
+        f"{flag('not_missing', ','.join([*options.not_missing, *codes]))}."
+    )
+
+
+def _safe_words(code: float, names: list[str], table: Table) -> list[str]:
+    """The code for all columns, unless it is an ordinary value of another."""
+    others = (column.to_numpy() for name, column in table.values.items() if name not in names)
+    if any(is_code(values, code).any() for values in others):
+        return [f"{name}={code:.9g}" for name in names]
+    return [f"{code:.9g}"]
+
+
+def doubtful_code_cautions(table: Table) -> list[Caution]:
+    """Where a code of all columns has erased numbers that lie among their column's values."""
+    doubtful: dict[float, list[str]] = {}
+    for name in filter(table.erased.__contains__, table.values):
+        low, high = table.values[name].min(), table.values[name].max()
+        for code in table.erased[name]:
+            near = max(low - code, code - high) <= (high - low) / 4
+            if near and not code < 0 <= low:
+                doubtful.setdefault(code, []).append(name)
+    cautions = []
+    for code, names in doubtful.items():
+        counts = listing(f"{counted(table.erased[name][code], 'value')} of {name}" for name in names)
+        meant = [name for name, codes in table.erased.items() if code in codes and name not in names]
+        remedy = flag("missing", ",".join(f"{name}={code:.9g}" for name in meant)) if meant else None
+        text = (
+            f"{flag('missing')} erased {code:.9g} where it may be real, since it lies among the other "
+            f"values: {counts}. Give the code only for the columns that use it, as "
+            f"{f'in {remedy}' if remedy else f'NAME={code:.9g}'}."
         )
+        cautions.append(Caution("doubtful_code", text, names))
+    return cautions
 
 
 def _suspects(counts: pd.Series, heavy_tailed: bool) -> list[float]:

@@ -1,17 +1,20 @@
-"""Maps of a parameter over the sites."""
+"""Maps of sites that were fitted apart, and of variables that are at different places."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
+from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
+from scipy.sparse.csgraph import minimum_spanning_tree
 
-from tmjax.base.wording import flag
+from tmjax.base.wording import flag, listing
 from tmjax.cautions import Caution
 from tmjax.errors import InputError
 from tmjax.report.depth import nests
@@ -19,6 +22,51 @@ from tmjax.report.figures import canvas
 from tmjax.report.figures.canvas import GREY, INK, LEGEND, PALE, AxesOrFigure
 from tmjax.report.figures.sites import all_variables
 from tmjax.results.fit import Fit
+from tmjax.results.tally import Tally
+
+_LABEL = 6.5
+
+
+class _Frame:
+    """Places on a map whose degrees have their true proportion. Sizes are in inches."""
+
+    def __init__(self, places: Iterable[Any], longest: float) -> None:
+        self.north, east = np.array(list(places), float).T
+        # Places on both sides of the date line, or of Greenwich where degrees run from 0 to 360.
+        self.east = min((east, east % 360, (east + 180) % 360 - 180), key=lambda east: round(np.ptp(east), 6))
+        self.squeeze = max(np.cos(np.radians(self.north.mean())), 0.05)
+        extent = np.array([np.ptp(self.east) * self.squeeze, np.ptp(self.north)])
+        self.extent = np.maximum(extent, max(0.6 * extent.max(), 0.01)) * 1.16
+        self.scale = longest / self.extent.max()
+        self.width, self.height = self.scale * self.extent
+
+    def draw(self, ax: Axes, labels: Sequence[str]) -> None:
+        """The degrees, and a label beside each place."""
+        points = 72 * self.scale * np.column_stack([self.east * self.squeeze, self.north])
+        offsets = _label_offsets(points, np.array([72 * canvas.inches([label], _LABEL) for label in labels]))
+        for label, x, y, offset in zip(labels, self.east, self.north, offsets, strict=True):
+            tie = {"arrowstyle": "-", "lw": 0.3, "color": GREY, "shrinkA": 0, "shrinkB": 0}
+            look: canvas.Look = {
+                "ha": "center",
+                "va": "center",
+                "size": _LABEL,
+                "zorder": 2,
+                "in_layout": False,
+            }
+            if np.hypot(*offset) > 10:
+                look |= {"arrowprops": tie, "bbox": {"pad": 0, "fc": "none", "lw": 0}}
+            ax.annotate(label, (x, y), offset, textcoords="offset points", **look)
+        halves = self.extent / [2 * self.squeeze, 2]
+        for axis, degrees, half, sides in zip(
+            (ax.xaxis, ax.yaxis), (self.east, self.north), halves, ("EW", "NS"), strict=True
+        ):
+            axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+            axis.set_major_formatter(partial(_degrees, sides))
+            limits = (degrees.min() + degrees.max()) / 2 + np.array([-half, half])
+            (ax.set_xlim if axis is ax.xaxis else ax.set_ylim)(*limits)
+        ax.set_aspect(1 / self.squeeze)
+        ax.grid(color=PALE, lw=0.4)
+        ax.set_axisbelow(True)
 
 
 def _dependence(fit: Fit, variables: Sequence[str], nested: bool) -> tuple[float, float]:
@@ -68,16 +116,11 @@ def site_map(
     if lost := [str(site) for site, fit in fits.items() if not fit.record.coordinates]:
         text = f"Not on the map, for want of coordinates: {', '.join(lost)}. {remedy}"
         Caution("no_coordinates", text).warn(stacklevel=2)
-    north, east = np.array([fit.record.coordinates for fit in placed.values()], float).T
-    # Sites on both sides of the date line.
-    east = east % 360 if np.ptp(east % 360) < np.ptp(east) - 1 else east
+    frame = _Frame([fit.record.coordinates for fit in placed.values()], longest=3.9)
+    north, east = frame.north, frame.east
     nested = any(map(nests, fits.values()))
     values, shared = np.array([_dependence(fit, names, nested) for fit in placed.values()]).T
-    squeeze = max(np.cos(np.radians(north.mean())), 0.05)
-    extent = np.array([np.ptp(east) * squeeze, np.ptp(north)])
-    extent = np.maximum(extent, max(0.6 * extent.max(), 0.01)) * 1.16
-    scale = 3.9 / extent.max()
-    ax = canvas.one_axes(ax, scale * extent[0] + 1.6, scale * extent[1] + 0.85 + 0.25 * bool(names))
+    ax = canvas.one_axes(ax, frame.width + 1.6, frame.height + 0.85 + 0.25 * bool(names))
     lowest = np.nanmin(np.r_[values, 0.9])
     shades: canvas.Look = {"norm": Normalize(np.floor(10 * lowest) / 10, 1), "cmap": "viridis"}
     handles = []
@@ -93,23 +136,7 @@ def site_map(
             )
             ax.scatter(east[chosen], north[chosen], marker=marker, zorder=3, lw=0.6, **look)
             handles.append(Line2D([], [], marker=marker, ls="", color=GREY, mfc="none", ms=5, label=label))
-    points = 72 * scale * np.column_stack([east * squeeze, north])
-    for number, x, y, offset in zip(placed, east, north, _label_offsets(points), strict=True):
-        tie = {"arrowstyle": "-", "lw": 0.3, "color": GREY, "shrinkA": 0, "shrinkB": 0}
-        look = {"ha": "center", "va": "center", "size": 6.5, "zorder": 2, "in_layout": False}
-        if np.hypot(*offset) > 10:
-            look |= {"arrowprops": tie, "bbox": {"pad": 0, "fc": "none", "lw": 0}}
-        ax.annotate(str(number), (x, y), offset, textcoords="offset points", **look)
-    for axis, middle, half, sides in zip(
-        (ax.xaxis, ax.yaxis), (east, north), extent / [2 * squeeze, 2], ("EW", "NS"), strict=True
-    ):
-        axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
-        axis.set_major_formatter(partial(_degrees, sides))
-        limits = (middle.min() + middle.max()) / 2 + np.array([-half, half])
-        (ax.set_xlim if axis is ax.xaxis else ax.set_ylim)(*limits)
-    ax.set_aspect(1 / squeeze)
-    ax.grid(color=PALE, lw=0.4)
-    ax.set_axisbelow(True)
+    frame.draw(ax, [str(number) for number in placed])
     if names:
         place: canvas.Look = {
             "loc": "upper center",
@@ -118,9 +145,57 @@ def site_map(
             "columnspacing": 0.8,
         }
         ax.legend(handles=handles, ncols=3, handletextpad=0, **place, **LEGEND)
-    canvas.colour_bar(ax, ScalarMappable(**shades), "Posterior median (1 is independence)", scale * extent[0])
+    canvas.colour_bar(ax, ScalarMappable(**shades), "Posterior median (1 is independence)", frame.width)
     of_root = "α of the root" if nested else "α₀, between clusters"
     canvas.finish(ax, title=f"α of {canvas.brief_list(names, all_variables(fits), 36)}" if names else of_root)
+    ax.spines[:].set_visible(True)
+    return ax
+
+
+def variable_map(fit: Fit | Tally, ax: AxesOrFigure = None) -> Axes:
+    """Map variables that are one quantity at several places, with the strongest links between them.
+
+    The lines are the fewest and strongest that join all places: a minimum spanning tree of `pair_alpha`.
+    So any two places have about the α of the weakest line on the way between them.
+
+    Args:
+        fit: of variables with positions, from the data or from `coordinates`. Any without are left out,
+            with a warning.
+        ax: Matplotlib axes, an empty `Figure`, or None for a new pyplot figure.
+
+    Returns:
+        The axes drawn on.
+    """
+    canvas.require_result(fit)
+    positions, remedy = fit.record.positions, f"Give them with {flag('coordinates')}."
+    names = [name for name in fit.variables if name in positions]
+    if len(names) < 2:
+        raise InputError(f"The variables have no positions. {remedy}")
+    if lost := [name for name in fit.variables if name not in positions]:
+        text = f"Not on the map, for want of coordinates: {listing(lost)}. {remedy}"
+        Caution("no_coordinates", text, lost).warn(stacklevel=2)
+    frame = _Frame(map(positions.get, names), longest=5.4)
+    ax = canvas.one_axes(ax, frame.width + 1.6, frame.height + 0.7)
+    alpha, places = (
+        fit.pair_alpha(matrix=True).loc[names, names].to_numpy(),
+        np.column_stack([frame.east, frame.north]),
+    )
+    # A tree gives many pairs one α, and of those the nearest makes the clearest line.
+    distance = np.linalg.norm((places[:, None] - places) * [frame.squeeze, 1], axis=-1) / frame.extent.max()
+    ends = np.transpose(minimum_spanning_tree(np.triu(1 + alpha + 0.01 * distance, 1)).nonzero())
+    strength = alpha[tuple(ends.T)]
+    shades: canvas.Look = {
+        "norm": Normalize(min(np.floor(10 * strength.min()) / 10, 0.9), 1),
+        "cmap": "viridis",
+    }
+    widths = 0.5 + 3 * (1 - strength)
+    ax.add_collection(
+        LineCollection(list(places[ends]), array=strength, linewidths=widths, zorder=1.5, **shades)
+    )
+    ax.scatter(frame.east, frame.north, s=14, c="white", ec=INK, lw=0.8, zorder=3)
+    frame.draw(ax, list(map(canvas.labels(fit.variables, 16).__getitem__, names)))
+    canvas.colour_bar(ax, ScalarMappable(**shades), "The pair's α (1 is independence)", frame.width)
+    canvas.finish(ax, title="The strongest links")
     ax.spines[:].set_visible(True)
     return ax
 
@@ -130,14 +205,20 @@ def _degrees(sides: str, value: float, _: object) -> str:
     return f"{round(abs(value), 6):g}°{sides[int(value < 0)]}"
 
 
-def _label_offsets(points: Float[np.ndarray, "sites 2"]) -> list[tuple[float, float]]:
+def _label_offsets(
+    points: Float[np.ndarray, "sites 2"], widths: Float[np.ndarray, " sites"]
+) -> list[tuple[float, float]]:
     """For each site in turn, the nearest place that is clear of all markers and earlier labels, in points."""
     angles = np.radians([30, 150, -30, -150, 90, -90, 0, 180, 60, 120, -60, -120])
-    offsets = np.vstack([radius * np.c_[np.cos(angles), np.sin(angles)] for radius in (9.5, 16, 23, 31)])
+    circles = np.vstack([radius * np.c_[np.cos(angles), np.sin(angles)] for radius in (9.5, 16, 23, 31)])
+    # A label is a row of discs, of which a number needs one.
     taken, chosen = points, []
-    for point in points:
-        room = np.linalg.norm((point + offsets)[:, None] - taken, axis=-1).min(1)
+    for point, width in zip(points, widths, strict=True):
+        reach = max(width - 9, 0) / 2
+        discs = np.linspace([-reach, 0], [reach, 0], int(reach // 2) + 1)
+        offsets = circles + np.sign(circles.round(6)) * [reach, 0]
+        room = np.linalg.norm((point + offsets[:, None] + discs)[:, :, None] - taken, axis=-1).min((1, 2))
         offset = offsets[np.argmax(np.minimum(room, 9))]
-        taken = np.vstack([taken, point + offset])
+        taken = np.vstack([taken, point + offset + discs])
         chosen.append((offset[0], offset[1]))
     return chosen

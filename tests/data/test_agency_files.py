@@ -1,0 +1,122 @@
+"""Made-up files in the layouts of agencies, against what pandas reads when told the layout."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from tests.data.advice import first_remedy, followed, kinds
+from tmjax.errors import InputError
+
+FILES = Path(__file__).parents[1] / "reference" / "agency_files"
+SPACES = {"sep": r"\s+"}
+
+
+def test_a_row_of_units_is_not_the_header(one):
+    old = pd.read_csv(FILES / "buoy/old.txt", **SPACES)
+    new = pd.read_csv(FILES / "buoy/new.txt", skiprows=[1], **SPACES)
+    record = one(FILES / "buoy", columns="WSPD,WVHT")
+    np.testing.assert_array_equal(record.values, pd.concat([old, new])[["WSPD", "WVHT"]])
+    assert not record.warnings
+    assert one(FILES / "buoy").variables == ["WSPD", "GST", "WVHT", "PRES"]
+
+
+@pytest.mark.parametrize(
+    ("name", "layout", "variables", "first"),
+    [
+        ("durations.csv", {}, ["day", "hour", "tmin", "min"], "1951"),
+        ("legend_commas.txt", {"skiprows": 8, "skipinitialspace": True}, ["FX", "T"], "2001"),
+        ("peaks.rdb", {"sep": "\t", "skiprows": [0, 2]}, ["peak_va", "gage_ht"], "1960"),
+        (
+            "prose_header.txt",
+            {"skiprows": 5, "names": ["y", "m", "tmax", "rain", "sun", "remark"], **SPACES},
+            ["tmax", "rain", "sun"],
+            "2001",
+        ),
+    ],
+)
+def test_layouts_that_need_no_flag(name, layout, variables, first, one):
+    record = one(FILES / name)
+    assert (record.variables, record.values.index[0]) == (variables, pd.Timestamp(first))
+    np.testing.assert_array_equal(record.values, pd.read_csv(FILES / name, **layout)[variables])
+    assert set(kinds(record)) <= {"tied_maxima"}
+
+
+def test_times_with_dots(one):
+    raw = pd.read_csv(FILES / "dotted_time.csv", sep=";", decimal=",")[["CO", "NO2"]]
+    record = one(FILES / "dotted_time.csv", block=6)
+    np.testing.assert_array_equal(record.values, raw.groupby(raw.index // 6).max())
+    assert record.values.index[1] == pd.Timestamp("2010-03-13 06:00")
+
+
+def test_sites_above_the_header_name_the_variables(one):
+    raw = pd.read_csv(FILES / "sites_above_header.csv", skiprows=3).iloc[:, [1, 3]]
+    record = one(FILES / "sites_above_header.csv")
+    assert record.variables == ["Northfield Nitrogen dioxide", "Southbank Nitrogen dioxide"]
+    np.testing.assert_array_equal(record.values, raw)
+    numbered = one(FILES / "sites_above_header.csv", columns="Nitrogen dioxide,Nitrogen dioxide (2)")
+    np.testing.assert_array_equal(numbered.values, raw)
+
+
+@pytest.mark.parametrize(("options", "names"), [({}, ["901", "902"]), ({"by": "file"}, ["TG_901", "TG_902"])])
+def test_the_advice_for_a_file_a_station(options, names):
+    (record,), remedy = followed(FILES / "stations", **options)
+    assert "names_from" in remedy and record.variables == names
+    for name, path in zip(names, sorted(FILES.glob("stations/*")), strict=True):
+        np.testing.assert_array_equal(
+            record.values[name], pd.read_csv(path, skiprows=2, skipinitialspace=True).TG
+        )
+
+
+def test_merging_stations_is_never_silent(one):
+    with pytest.raises(InputError, match="only TG"):
+        one(FILES / "stations", duplicates="max")
+
+
+def test_the_advice_for_an_hourly_reply():
+    raw = pd.DataFrame(json.loads((FILES / "hourly_api.json").read_text())["Data"])
+    (record,), _ = followed(FILES / "hourly_api.json", block=4)
+    expected = raw.pivot(index="time_local", columns="parameter", values="sample_measurement")
+    assert record.variables == ["Ozone", "Carbon monoxide"]
+    np.testing.assert_array_equal(
+        record.values, expected[record.variables].to_numpy().reshape(5, 4, 2).max(1)
+    )
+
+
+def test_a_code_of_one_column_is_a_value_of_another(one):
+    path, options = FILES / "real_999.csv", {"block": "year", "minima": "PRES"}
+    (record,), remedy = followed(path, **options)
+    assert remedy == {"missing": "WDIR=999"}
+    assert record.values.PRES["2003-01-01"] == 999 and record.values.WDIR.max() <= 360
+    assert "doubtful_code" not in kinds(record)
+    erased = one(path, missing=999, columns="ws,PRES", **options)
+    assert (erased.cautions[0].kind, erased.cautions[0].variables) == ("doubtful_code", ("PRES",))
+    assert first_remedy(one(path, missing=999, **options).warnings[0]) == remedy
+    for codes in ({"missing": {"WDIR": 999}}, {"missing": 999, "not_missing": "PRES=999"}):
+        pd.testing.assert_frame_equal(one(path, **codes, **options).values, record.values)
+    with pytest.raises(InputError, match="Did you mean 'WDIR'"):
+        one(path, missing="wdir=999")
+
+
+def test_the_record_storm_of_a_short_block(one):
+    path = FILES / "record_in_short_block.csv"
+    kept, dropped = one(path, block="year"), one(path, block="year", short_blocks="drop")
+    assert list(kept.values.loc["2008-01-01"]) == [41, 15.5]
+    assert 2008 not in dropped.values.index.year
+    for record in (kept, dropped):
+        assert (
+            kinds(record)[0] == "extreme_in_short_block" and "wave 15.5 on 2008-06-01" in record.warnings[0]
+        )
+    assert first_remedy(dropped.warnings[0]) == {"short_blocks": "keep-largest"}
+
+
+def test_only_the_maxima_of_a_direction_are_constant(one):
+    reason = one(FILES / "direction.csv", block="year").set_aside["wd"]
+    assert reason == "its maxima are all 360, though its values vary"
+
+
+def test_r_data_is_named(one):
+    with pytest.raises(InputError, match=r"table\.rda is an R data file.*write\.csv"):
+        one(FILES / "table.rda")

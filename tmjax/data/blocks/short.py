@@ -1,0 +1,74 @@
+"""Blocks with too few values, whose maxima are large all the same.
+
+Instruments fail in the extremes, so leaving out every short block leaves out the worst storms. The maximum
+of a short block is a lower bound of the true one, and a high bound is rarely passed in the rest of the block.
+"""
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float
+
+from tmjax.base.wording import flag, listing
+from tmjax.cautions import Caution
+from tmjax.data.blocks.checks import FEWEST_BLOCKS
+
+# The least biased in the worst case of scripts/short_block_bias.py.
+TOP_SHARE = 0.1
+# A kept maximum is warned of if it is among so many of the largest, which steer the return levels.
+_DECISIVE = 3
+_MANY_SHORT = 0.25
+
+
+def among_the_largest(
+    maxima: Float[np.ndarray, "N D"], covered: Bool[np.ndarray, "N D"], share: float = TOP_SHARE
+) -> Bool[np.ndarray, "N D"]:
+    """The short blocks whose maximum would be in the top `share` of its variable's covered blocks."""
+    large = np.zeros_like(covered)
+    for d in np.flatnonzero(covered.sum(axis=0) >= FEWEST_BLOCKS):
+        # Under Weibull's positions, a full block passes this level with just that chance.
+        level = np.quantile(maxima[covered[:, d], d], 1 - share, method="weibull")
+        large[:, d] = ~covered[:, d] & (maxima[:, d] > level)
+    return large
+
+
+def large_maxima_cautions(events: pd.DataFrame, kept: bool) -> tuple[list[str], list[Caution]]:
+    """A note and a warning about `events`: a row for each, with its variable, value, time and rank."""
+    if events.empty:
+        return [], []
+    events = events.sort_values("rank", kind="stable")
+    if not kept:
+        text = (
+            f"Some of the most extreme values were left out, since their blocks have too few values: "
+            f"{_listed(events)}. Instruments fail in the extremes, so return levels may be too mild. To keep "
+            f"them, give {flag('short_blocks', 'keep-largest')}."
+        )
+        return [], [Caution("extreme_in_short_block", text, events["variable"])]
+    note = f"Kept in spite of too few values, as among the most extreme {TOP_SHARE:.0%}: {_listed(events)}."
+    decisive = events[events["rank"] <= _DECISIVE]
+    if decisive.empty:
+        return [note], []
+    text = (
+        f"Some of the most extreme values are in blocks with too few values: {_listed(decisive)}. They were "
+        "kept, since instruments fail in the extremes, and the true extreme may lie further out. If one is a "
+        f"fault of the instrument, correct it or give {flag('short_blocks', 'drop')}."
+    )
+    return [note] * (len(events) > len(decisive)), [
+        Caution("extreme_in_short_block", text, decisive["variable"])
+    ]
+
+
+def _listed(events: pd.DataFrame) -> str:
+    return listing((f"{event.variable} {event.value:g} {event.time}" for event in events.itertuples()), 8)
+
+
+def many_short_cautions(left_out: pd.Series, used: pd.Series) -> list[Caution]:
+    """From the numbers of blocks by variable. The two ends of a record are short as a rule."""
+    many = (left_out > 2) & (left_out > _MANY_SHORT * (left_out + used)) & (used >= FEWEST_BLOCKS)
+    if not many.any():
+        return []
+    each = listing(f"{name} {left_out[name]} of {left_out[name] + used[name]}" for name in many.index[many])
+    text = (
+        f"Many blocks were left out for too few values: {each}. If the rows are events, or the gaps are by "
+        f"design, lower {flag('coverage')}."
+    )
+    return [Caution("many_short_blocks", text, many.index[many])]

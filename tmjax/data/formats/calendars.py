@@ -1,0 +1,75 @@
+"""The times of the CF conventions, and climate models' calendars, as dates of the ordinary calendar."""
+
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Int
+
+from tmjax.errors import InputError
+
+_MODEL_CALENDARS = {
+    "360_day": "360_day",
+    **dict.fromkeys(["noleap", "365_day"], "noleap"),
+    **dict.fromkeys(["all_leap", "366_day"], "all_leap"),
+}
+_DAY = 86_400_000_000  # Microseconds.
+
+
+def month_lengths(months: np.ndarray, calendar: str | None = None) -> Int[np.ndarray, "..."]:
+    """The days in each of these `datetime64[M]`, by a model's calendar or else the ordinary one."""
+    days = ((months + 1).astype("datetime64[D]") - months.astype("datetime64[D]")).astype(int)
+    if calendar == "360_day":
+        return np.full_like(days, 30)
+    return days if calendar is None else np.where(days < 30, 28 if calendar == "noleap" else 29, days)
+
+
+def decode_times(numbers: np.ndarray, units: str, calendar: str) -> np.ndarray:
+    """From units such as 'days since 1850-01-01' to `datetime64`, or to cftime's dates if need be."""
+    import xarray as xr
+
+    if np.isnan(numbers).any():
+        raise InputError("Some of its times are missing. Drop them, as with xarray's dropna.")
+    # The conventions make a month a twelfth of a year, which is never what a monthly file means by it.
+    step = re.fullmatch(r"\s*(month|year)s? since (\d+)-(\d+).*", units, re.IGNORECASE)
+    if step:
+        ahead = np.floor(numbers * (12 if step[1].lower() == "year" else 1) + 1e-6).astype(np.int64)
+        return (ahead + 12 * (int(step[2]) - 1970) + int(step[3]) - 1).astype("datetime64[M]")
+    coded = xr.Variable("time", numbers, {"units": units, "calendar": calendar})
+    try:
+        return xr.coders.CFDatetimeCoder().decode(coded).to_numpy()
+    except (ValueError, OverflowError, TypeError):
+        raise InputError(
+            f"Its times, in {units!r} of the calendar {calendar!r}, cannot be read. Correct those "
+            "attributes: the CF conventions write them like 'days since 1850-01-01' and 'noleap'."
+        ) from None
+
+
+def ordinary_dates(times: np.ndarray) -> tuple[np.ndarray, str | None]:
+    """Each time in its own year and month and in its order, and the model's calendar if they have one."""
+    if times.dtype.kind == "M":
+        # Days in floating point are a few microseconds off the hour, or worse in single precision.
+        return pd.DatetimeIndex(times.astype("datetime64[us]")).round("s").to_numpy("datetime64[us]"), None
+    calendar = _MODEL_CALENDARS.get(times[0].calendar)
+    years, months, ticks = np.array([_parts(time) for time in times]).T
+    if not 1 <= years.min() <= years.max() <= 9999:
+        raise InputError(
+            f"Its years run from {years.min()} to {years.max()}, and must lie between 1 and 9999. Shift the "
+            "date after 'since' in the units of its time."
+        )
+    firsts = (12 * (years - 1970) + months - 1).astype("datetime64[M]")
+    has = month_lengths(firsts)
+    needs = np.maximum(month_lengths(firsts, calendar), has)
+    # The Julian calendar has a few leap days more.
+    needs = np.where(np.isin(firsts, firsts[ticks >= needs * _DAY]), needs + 1, needs)
+    # Days that the ordinary February lacks share its last day.
+    last_day = (has - 1) * _DAY
+    ticks = np.where(ticks > last_day, last_day + (ticks - last_day) // (needs - has + 1), ticks)
+    return firsts.astype("datetime64[us]") + ticks.astype("timedelta64[us]"), calendar
+
+
+def _parts(time: Any) -> tuple[int, int, int]:
+    """The year, the month, and the microseconds since the month began."""
+    seconds = ((time.day - 1) * 24 + time.hour) * 3600 + 60 * time.minute + time.second
+    return time.year, time.month, 10**6 * seconds

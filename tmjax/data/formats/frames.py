@@ -1,0 +1,68 @@
+"""A DataFrame, an array or the like as a sheet."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tmjax.data.formats.cells import clean
+from tmjax.data.formats.layout import UNNAMED, Sheet, name_columns
+from tmjax.data.formats.names import YEAR, called
+from tmjax.errors import InputError
+
+
+def from_memory(data: Any) -> Sheet:
+    if isinstance(data, pd.Series):
+        data = data.to_frame()
+    elif isinstance(data, dict):
+        try:
+            data = pd.DataFrame(data)
+        except ValueError as error:
+            raise InputError(
+                f"The dictionary is not a table ({error}). Give columns of one length."
+            ) from None
+    elif hasattr(data, "to_pandas"):  # Polars and Arrow keep their names this way.
+        return from_memory(data.to_pandas())
+    if not isinstance(data, pd.DataFrame):
+        data = _from_array(data)
+    return from_frame(data, "The table")
+
+
+def from_frame(data: pd.DataFrame, source_name: str) -> Sheet:
+    """An index that says anything becomes columns."""
+    header = [" ".join(map(str, name)) if isinstance(name, tuple) else clean(name) for name in data.columns]
+    levels = {}
+    for at, name in enumerate(data.index.names):
+        level = data.index.get_level_values(at)
+        if isinstance(level, pd.PeriodIndex):
+            level = level.astype(str) if level.freqstr[0] in "YM" else level.to_timestamp()
+        unnamed_years = level.dtype.kind == "i" and len(level) and 1600 <= level.min() <= level.max() <= 2400
+        if name is None and unnamed_years and level.is_unique and not any(called(n, YEAR) for n in header):
+            name = "year"
+        if name is None and level.dtype.kind in "iuf":
+            continue
+        label = clean(name) or ("date" if level.dtype.kind == "M" else f"{UNNAMED}{at + 1}")
+        if label not in header:
+            levels[label] = pd.Series(level)
+    # Rows are counted from 0 here, as `iloc` counts them.
+    cells = pd.concat([*levels.values(), data.reset_index(drop=True)], axis=1)
+    sheet = Sheet(source_name, cells)
+    name_columns(sheet, [*levels, *header])
+    return sheet
+
+
+def _from_array(data: Any) -> pd.DataFrame:
+    try:
+        array = np.ma.filled(data.astype(float), np.nan) if np.ma.isMaskedArray(data) else np.asarray(data)
+        if array.dtype.names:
+            return pd.DataFrame(array)
+        if array.dtype.kind not in "iufO" or array.ndim != 2:
+            raise TypeError
+        array = array.astype(float)
+    except (TypeError, ValueError):
+        shape = f" of shape {data.shape}" if hasattr(data, "shape") else ""
+        raise InputError(
+            "The data must be a path, a list of paths, a DataFrame, an xarray object or a 2-D array of "
+            f"real numbers with a column for each variable, not this {type(data).__name__}{shape}."
+        ) from None
+    return pd.DataFrame(array, columns=[f"V{at + 1}" for at in range(array.shape[1])])

@@ -1,0 +1,20 @@
+"""What the names of columns customarily mean. Each pattern is for `called`."""
+
+import re
+from functools import lru_cache
+
+YEAR = r"((water|hydro\w*|calendar) ?)?(years?|yr|yy|yyyy)|wy|jahr|ann[eé]e|a[nñ]o|anno"
+CLOCK = r"((local|start|end) )?(time|uhrzeit|zeit|heure|hora|ora|hhmm(ss)?)( (local|utc|gmt|lst|of day))?"
+LATITUDE = r"((site|station) )?(lat|latitude)( (deg|degrees|n|dd))?"
+LONGITUDE = r"((site|station) )?(lon|long|lng|longitude)( (deg|degrees|e|dd))?"
+SITE = r"(sites?|stations?|sta|stn|gauge|location|city)( ?(id|code|name|no|num|number))?"
+QUANTITY = r"(parameter|param|variable|element|pollutant|species|series|symbol|ticker)( ?(id|code|name))?"
+VALUE = r"(.* )?(value|measurement|result|concentration|wert|valeur|valor)"
+UNIT = r"units?( (of measure(ment)?|name))?"
+
+
+@lru_cache(maxsize=4096)
+def called(name: str, pattern: str) -> bool:
+    """Whether the name matches, in lower case and with spaces between its words however they were joined."""
+    spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", name)
+    return bool(re.fullmatch(pattern, re.sub(r"[\W_]+", " ", spaced.lower()).strip()))

@@ -1,0 +1,92 @@
+"""From a sheet of cells to dated numbers."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from tmjax.base.wording import counted, flag, listing
+from tmjax.data.formats.cells import clean
+from tmjax.data.formats.layout import Sheet
+from tmjax.data.options import DataOptions
+from tmjax.data.tables.coordinates import site_coordinates
+from tmjax.data.tables.dating import find_dates
+from tmjax.data.tables.labels import row_labels, unused_labels
+from tmjax.data.tables.long import read_long
+from tmjax.data.tables.roles import DATE_PART
+from tmjax.data.tables.table import Table
+from tmjax.data.tables.wide import read_wide
+from tmjax.errors import InputError
+
+
+def to_table(
+    sheet: Sheet, options: DataOptions, on_dates: Callable[[list[str]], None] = lambda columns: None
+) -> Table:
+    """`on_dates` is told the columns that date the rows, before any of the values can be refused."""
+    cells = sheet.cells
+    if cells.empty:
+        raise InputError("There are no rows of data. Check that it is the right table.")
+    table = Table(
+        cells,
+        pd.DataFrame(index=cells.index),
+        [*cells, *sheet.set_aside],
+        sheet.name,
+        calendar=sheet.calendar,
+        set_aside=dict(sheet.set_aside),
+        notes=sheet.notes,
+        cautions=sheet.cautions,
+    )
+    labels = row_labels(sheet, options.names_from, "names_from") if _is_long(sheet, options) else None
+    dates, date_columns = find_dates(cells, options)
+    on_dates(date_columns)
+    table.set_aside |= dict.fromkeys(date_columns, "the date" if len(date_columns) == 1 else DATE_PART)
+    if options.by is not None:
+        table.keys["site"] = row_labels(sheet, [options.by], "by", _site_text)
+        table.set_aside |= {options.by: "the site"} if options.by in cells else {}
+    if dates is not None:
+        table.keys["date"], table.unit = dates.local, dates.unit
+        table.keys["zone"] = np.int8(0) if dates.zones is None else dates.zones
+        table.notes += dates.notes
+    if labels is None or options.by is not None:
+        table.coordinates = site_coordinates(cells, table.keys.get("site"))
+    if labels is None:
+        read_wide(sheet, table, options)
+        table.labels = unused_labels(cells, table)
+    else:
+        read_long(sheet, table, labels, options)
+    _drop_unplaced(table)
+    return table
+
+
+def _is_long(sheet: Sheet, options: DataOptions) -> bool:
+    """The dimensions of a netCDF file have been made into columns already."""
+    if sheet.has_dimensions and not set(options.names_from) & set(sheet.cells):
+        return "file" in options.names_from and not sheet.labelled
+    if options.values_from and not options.names_from:
+        raise InputError(
+            f"{flag('values_from')} needs {flag('names_from')}, the column that names the variables. To "
+            f"choose among columns that are variables already, use {flag('columns')}."
+        )
+    return bool(options.names_from)
+
+
+def _site_text(cell: object) -> str:
+    return clean(int(cell) if isinstance(cell, float) and cell.is_integer() else cell)
+
+
+def _drop_unplaced(table: Table) -> None:
+    """Rows without a date or site may go only if they hold no value."""
+    for key in table.keys.columns.intersection(["date", "site"]):
+        unplaced = table.keys[key].isna().to_numpy()
+        if not unplaced.any():
+            continue
+        rows = table.values.index[unplaced & table.values.notna().any(axis=1)]
+        if len(rows):
+            raise InputError(
+                f"There are values but no {key} in {counted(len(rows), 'row')}: {listing(rows, 5)}. "
+                f"Fill in the {key}, or delete the row."
+            )
+        table.values, table.keys = table.values[~unplaced], table.keys[~unplaced]
+        table.labels = {name: labels[~unplaced] for name, labels in table.labels.items()}
+    if table.keys.shape[0] == 0:
+        raise InputError("There are no rows of data. Check that it is the right table.")
