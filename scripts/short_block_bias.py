@@ -67,7 +67,7 @@ def hundred_year_level(maxima: tuple[float, ...]) -> float:
 
 
 def maxima_by_rule(days: Float[np.ndarray, " days"], trend: float) -> dict[str, Float[np.ndarray, " years"]]:
-    """NaN for a year that the rule leaves out. The rule sees the trend, and the fit has it taken out exactly."""
+    """NaN for a year that the rule leaves out. The rule sees the trend, and the fit is without it."""
     years = days.reshape(YEARS, DAYS, 1)
     maxima, covered = np.fmax.reduce(years, axis=1), np.mean(~np.isnan(years), axis=1) >= COVERAGE
     kept, seen = {"drop": covered}, maxima + np.linspace(0, trend, YEARS)[:, None]

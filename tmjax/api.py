@@ -78,7 +78,7 @@ def fit(
     Ctrl-C stops the sampling and returns the draws so far.
 
     Args:
-        data: A DataFrame, a 2-D array, a path or a list of paths. A row is a time, and a column a variable.
+        data: A DataFrame or 2-D array with a row a time, an xarray object, a path or a list of paths.
         block: "month", "year" or a number of rows to take maxima over; None if the rows are maxima.
         margins: "gev", "rank", or "frechet" for data that is on the unit Fréchet scale already.
         sampler: "auto", or "paper" for TM-MCMC as published.
@@ -167,7 +167,7 @@ def tally(
     """As `fit`, but count trees and sum moments as the run goes, so that memory does not grow with it.
 
     Args:
-        data: A DataFrame, a 2-D array, a path or a list of paths. A row is a time, and a column a variable.
+        data: A DataFrame or 2-D array with a row a time, an xarray object, a path or a list of paths.
         block: "month", "year" or a number of rows to take maxima over; None if the rows are maxima.
         margins: "gev", "rank", or "frechet" for data that is on the unit Fréchet scale already.
         sampler: "auto", or "paper" for TM-MCMC as published.

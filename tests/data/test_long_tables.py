@@ -142,7 +142,7 @@ def test_one_pollutant_at_epa_sites(daily, one):
         "Daily Max 8-hour CO Concentration",
     )
     long = long.assign(POC=1, UNITS="ppm", AQS_PARAMETER_CODE=42101)
-    with pytest.raises(InputError, match="--names-from site .* --values-from CO"):
+    with pytest.raises(InputError, match=r"--names-from site .* --values-from CO"):
         one(long)
     record = one(long, series=True, names_from="site", values_from="CO")
     assert record.variables == ["06-001-0001", "06-002-0002"]

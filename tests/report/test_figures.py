@@ -17,6 +17,7 @@ from hypothesis import strategies as st
 from matplotlib.figure import Figure
 from scipy import signal, stats
 
+import tmjax
 from tests.report.made_up import AWKWARD, made_up_fit
 from tmjax import Fits, InputError, TmjaxWarning, pairwise_logistic, plot
 from tmjax.report import panels
@@ -195,6 +196,22 @@ def test_maps_put_each_value_at_its_place(fits):
     assert root.get_aspect() == pytest.approx(1 / np.cos(np.radians(36)))
     assert pair.collections[0].get_array().tolist() == pytest.approx([0.4, 0.4], abs=0.01)
     np.testing.assert_array_equal(pair.collections[1].get_offsets(), [[-116, 36]])
+
+
+def test_variables_are_mapped_with_their_strongest_links(tmp_path):
+    places = {"a": (50, 359), "b": (51, 3), "c": (50, 1), "$d_1$": (52, 3)}
+    made = made_up_fit({(0, 1, 0, 1, 4): 1}, [*places, "lost"], record={"positions": places})
+    made.save(tmp_path / "fit.nc")
+    with pytest.warns(TmjaxWarning, match="lost"):
+        ax = plot.variable_map(tmjax.load(tmp_path / "fit.nc"), Figure())
+    lines = ax.collections[0]
+    links = {
+        str(ends.tolist()): alpha for ends, alpha in zip(lines.get_segments(), lines.get_array(), strict=True)
+    }
+    strong, weak = ("[[-1.0, 50.0], [1.0, 50.0]]", "[[3.0, 51.0], [3.0, 52.0]]"), "[[3.0, 51.0], [1.0, 50.0]]"
+    assert links == pytest.approx(dict.fromkeys(strong, 0.4) | {weak: 0.8}, abs=0.01)
+    with pytest.raises(InputError, match="--coordinates"):
+        plot.variable_map(made_up_fit({(0, 1): 1}), Figure())
 
 
 def test_a_map_can_span_the_date_line():

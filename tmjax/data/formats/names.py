@@ -1,6 +1,7 @@
 """What the names of columns customarily mean. Each pattern is for `called`."""
 
 import re
+import unicodedata
 from functools import lru_cache
 
 YEAR = r"((water|hydro\w*|calendar) ?)?(years?|yr|yy|yyyy)|wy|jahr|ann[eé]e|a[nñ]o|anno"
@@ -18,3 +19,9 @@ def called(name: str, pattern: str) -> bool:
     """Whether the name matches, in lower case and with spaces between its words however they were joined."""
     spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", name)
     return bool(re.fullmatch(pattern, re.sub(r"[\W_]+", " ", spaced.lower()).strip()))
+
+
+def same_unit(first: str, second: str) -> bool:
+    """Whether they differ only as µg/m³ and ug/m3 do."""
+    plain = (unicodedata.normalize("NFKC", unit).casefold().replace("μ", "u") for unit in (first, second))
+    return len({re.sub(r"[\s.^*]", "", unit) for unit in plain}) == 1

@@ -5,9 +5,9 @@ import pandas as pd
 from jaxtyping import Int
 
 from tmjax.base.wording import counted, flag, listing
-from tmjax.data.formats.cells import decimal_mark, label_text, numeric_share
+from tmjax.data.formats.cells import decimal_mark, is_missing, label_text, numeric_share
 from tmjax.data.formats.layout import Sheet
-from tmjax.data.formats.names import UNIT, called
+from tmjax.data.formats.names import UNIT, called, same_unit
 from tmjax.data.formats.sources import NotDataError, require_some
 from tmjax.data.options import DataOptions
 from tmjax.data.tables.coordinates import site_coordinates
@@ -101,7 +101,8 @@ def _varies(column: pd.Series, labels: pd.Categorical) -> bool:
 
 
 def _check_labelled(values: pd.DataFrame, labels: pd.Categorical) -> None:
-    rows = values.index[(labels.codes < 0) & values.notna().any(axis=1)]
+    nameless = values[labels.codes < 0].dropna(how="all").astype(object)
+    rows = nameless.index[~nameless.map(is_missing).all(axis=1).astype(bool)]
     if len(rows):
         raise InputError(
             f"There are values but no name for {flag('names_from')} in {counted(len(rows), 'row')}: "
@@ -163,7 +164,7 @@ def _note_units(
         for row in stated.iloc[rows].dropna().drop_duplicates().itertuples():
             unit = label_text(row.unit)
             known = table.units.setdefault(getattr(row, "site", None), {}).setdefault(name, unit)
-            if known.casefold() != unit.casefold():
+            if not same_unit(known, unit):
                 apart = flag("names_from", ",".join([*options.names_from, column]))
                 raise InputError(
                     f"{name} comes in both {known} and {unit}. Convert one, or keep them apart with {apart}."

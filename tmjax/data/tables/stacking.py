@@ -8,6 +8,7 @@ from pandas.api.types import union_categoricals
 
 from tmjax.base.wording import flag, listing
 from tmjax.cautions import Caution
+from tmjax.data.formats.names import same_unit
 from tmjax.data.options import DataOptions
 from tmjax.data.tables.shapes import group_numbers
 from tmjax.data.tables.table import Table, check_width
@@ -110,7 +111,7 @@ def _merge_units(joined: Table, table: Table) -> None:
         for site in sites if stated_for is None else [stated_for]:
             for name in filter(table.values.__contains__, units):
                 known = joined.units.setdefault(site, {}).setdefault(name, units[name])
-                if known.casefold() != units[name].casefold():
+                if not same_unit(known, units[name]):
                     text = (
                         f"{name} is in {known} in one file, and in {units[name]} in {table.name}. Nothing "
                         "was converted: unless these are one unit, convert it, or give only the files of one."

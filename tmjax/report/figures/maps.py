@@ -1,5 +1,6 @@
 """Maps of sites that were fitted apart, and of variables that are at different places."""
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -40,10 +41,14 @@ class _Frame:
         self.scale = longest / self.extent.max()
         self.width, self.height = self.scale * self.extent
 
-    def draw(self, ax: Axes, labels: Sequence[str]) -> None:
-        """The degrees, and a label beside each place."""
+    def draw(self, ax: Axes, labels: Sequence[str], links: Iterable[Sequence[int]] = ()) -> None:
+        """The degrees, and a label beside each place, clear of the lines that link pairs of them."""
         points = 72 * self.scale * np.column_stack([self.east * self.squeeze, self.north])
-        offsets = _label_offsets(points, np.array([72 * canvas.inches([label], _LABEL) for label in labels]))
+        widths = np.array([72 * canvas.inches([label], _LABEL) for label in labels])
+        lines = [
+            np.linspace(points[a], points[b], 2 + int(math.dist(points[a], points[b]) / 4)) for a, b in links
+        ]
+        offsets = _label_offsets(points, widths, np.vstack([points, *lines]))
         for label, x, y, offset in zip(labels, self.east, self.north, offsets, strict=True):
             tie = {"arrowstyle": "-", "lw": 0.3, "color": GREY, "shrinkA": 0, "shrinkB": 0}
             look: canvas.Look = {
@@ -193,7 +198,7 @@ def variable_map(fit: Fit | Tally, ax: AxesOrFigure = None) -> Axes:
         LineCollection(list(places[ends]), array=strength, linewidths=widths, zorder=1.5, **shades)
     )
     ax.scatter(frame.east, frame.north, s=14, c="white", ec=INK, lw=0.8, zorder=3)
-    frame.draw(ax, list(map(canvas.labels(fit.variables, 16).__getitem__, names)))
+    frame.draw(ax, list(map(canvas.labels(fit.variables, 16).__getitem__, names)), ends)
     canvas.colour_bar(ax, ScalarMappable(**shades), "The pair's α (1 is independence)", frame.width)
     canvas.finish(ax, title="The strongest links")
     ax.spines[:].set_visible(True)
@@ -206,13 +211,15 @@ def _degrees(sides: str, value: float, _: object) -> str:
 
 
 def _label_offsets(
-    points: Float[np.ndarray, "sites 2"], widths: Float[np.ndarray, " sites"]
+    points: Float[np.ndarray, "sites 2"],
+    widths: Float[np.ndarray, " sites"],
+    taken: Float[np.ndarray, "marks 2"],
 ) -> list[tuple[float, float]]:
-    """For each site in turn, the nearest place that is clear of all markers and earlier labels, in points."""
+    """For each site in turn, the nearest place clear of what is `taken` and of earlier labels, in points."""
     angles = np.radians([30, 150, -30, -150, 90, -90, 0, 180, 60, 120, -60, -120])
     circles = np.vstack([radius * np.c_[np.cos(angles), np.sin(angles)] for radius in (9.5, 16, 23, 31)])
     # A label is a row of discs, of which a number needs one.
-    taken, chosen = points, []
+    chosen = []
     for point, width in zip(points, widths, strict=True):
         reach = max(width - 9, 0) / 2
         discs = np.linspace([-reach, 0], [reach, 0], int(reach // 2) + 1)
