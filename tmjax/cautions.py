@@ -13,7 +13,7 @@ Kind = Literal[
     # The input
     "file_layout", "set_aside", "skipped_site", "no_coordinates", "not_maxima", "unused_option",
     "unused_file", "stacked_files", "merged_sites", "doubtful_code", "extreme_in_short_block",
-    "many_short_blocks",
+    "many_short_blocks", "merged_peaks",
     # The data
     "near_copies", "few_blocks", "little_overlap", "mostly_zero", "tied_maxima", "tied_times",
     # The margins

@@ -139,6 +139,15 @@ def test_several_variables_over_stations(dataset, daily, one):
             one(dataset, **{option: "river"})
 
 
+def test_a_file_for_each_variable(dataset, tmp_path):
+    for name in dataset:
+        dataset[[name]].assign_coords(expver=("time", ["0001", "0005"] * 106)).to_netcdf(
+            tmp_path / f"{name}.nc"
+        )
+    (record,), _ = followed(tmp_path, series=True)
+    assert record.variables == [f"{site} {name}" for name in dataset for site in NAMES]
+
+
 def test_a_small_grid_without_its_sea(daily, one):
     cells = np.c_[daily.to_numpy(), np.full(len(daily), np.nan)].reshape(-1, 1, 2, 2)
     coordinates = {"time": daily.index.to_numpy(), "level": [850], "lat": [-1.5, 2], "lon": [10, 350]}

@@ -65,8 +65,9 @@ def test_several_columns_of_values(daily, one):
     prices = pd.concat({"A": daily, "B": daily[::-1].set_axis(daily.index)}, names=["symbol"]).reset_index()
     with pytest.raises(InputError, match="could hold the values: CO, NO, temp"):
         one(prices, names_from="symbol")
-    (record,), _ = followed(prices, series=True)
-    np.testing.assert_array_equal(record.values, np.c_[daily.CO, daily.CO[::-1]])
+    (record,), remedy = followed(prices, series=True)
+    chosen = daily[remedy["values_from"]]
+    np.testing.assert_array_equal(record.values, np.c_[chosen, chosen[::-1]])
     record = one(prices, series=True, names_from="symbol", values_from="NO,temp", covariates="CO")
     assert record.variables == ["A NO", "A temp", "B NO", "B temp"]
     for options, remedy in (
@@ -147,3 +148,27 @@ def test_one_pollutant_at_epa_sites(daily, one):
     record = one(long, series=True, names_from="site", values_from="CO")
     assert record.variables == ["06-001-0001", "06-002-0002"]
     np.testing.assert_array_equal(record.values, daily[["CO", "NO"]])
+
+
+def test_a_folder_a_station(daily, tmp_path, saved, one, same):
+    for name in daily:
+        (tmp_path / name).mkdir()
+        for part, rows in enumerate((daily[:99], daily[99:])):
+            rows[name].rename("level").to_csv(tmp_path / name / f"{name}-{part}.csv")
+    folders = [tmp_path / name for name in daily]
+    (record,), remedy = followed(folders, series=True)
+    assert remedy["names_from"] == "folder"
+    same(record.values, daily)
+    places = saved("id,lat,lon,height\nCO,+48:30:00,-001:15:00,20\nNO,12°45'S,3.5E,31\n")
+    placed = one(folders, series=True, coordinates=places, **remedy)
+    assert placed.positions == {"CO": (48.5, -1.25), "NO": (-12.75, 3.5)}
+
+
+def test_flags_and_hours_beside_their_columns(daily, one):
+    rng = np.random.default_rng(0)
+    beside = {"QCO": [1, 2, 9], "COH": range(1, 25), "HNO": [5, 630, 2359], "Q_FLAG": ["X", None]}
+    real = {"DD": range(10, 361), "Q_Rhine": range(500, 900), "humid": range(30, 99)}
+    table = daily.assign(**{name: rng.choice(levels, len(daily)) for name, levels in (beside | real).items()})
+    record = one(table, series=True)
+    assert record.variables == [*daily, *real]
+    assert "Quality flags (QCO, Q_FLAG) were not applied" in " ".join(record.notes)

@@ -1,10 +1,12 @@
 """Whatever is not used of the input is warned of."""
 
+import calendar
+
 import numpy as np
 import pandas as pd
 import pytest
 
-from tests.data.advice import kinds
+from tests.data.advice import first_remedy, followed, kinds
 from tmjax.data.options import DataOptions
 from tmjax.data.prepare import prepare
 
@@ -27,6 +29,7 @@ def test_a_list_of_stations_among_their_files(maxima, saved, one):
     folder = saved("id,name,height\n1,Hill,300\n2,Dale,20\n", "stations.txt").parent
     record = one(folder, names_from="file", values_from="TG")
     assert (record.variables, kinds(record)) == (["a", "b", "c"], ["unused_file"])
+    assert followed(folder)[0][0].variables == ["a", "b", "c"]
 
 
 def test_files_that_a_folder_does_not_read(maxima, saved, one):
@@ -87,6 +90,31 @@ def test_a_short_block_is_kept_by_the_rank_of_its_extreme(sign, decades, one):
     assert f"a {sign * (ranked[-1] + 1):g} on 1980-03-04" in warning and "1981" not in warning
     dropped = one(sign * decades, short_blocks="drop", **options)
     assert dropped.values.a["1980":"1982"].isna().all() and "1981-03-04" in dropped.warnings[0]
+
+
+def test_data_behind_a_comment_mark(daily, saved, one):
+    text = daily.to_csv().replace("2001-07-", "##2001-07-")
+    assert "31 rows of data.csv that look like data" in one(saved(text), series=True).warnings[0]
+
+
+def test_a_column_for_each_month_or_hour(daily, saved, one):
+    values = np.random.default_rng(0).gumbel(size=(len(daily), 24))
+    hours = pd.DataFrame(values, daily.index, [f"{hour:02}:00" for hour in range(1, 25)])
+    months = hours.iloc[:, :12].set_axis(calendar.month_abbr[1:], axis=1)
+    for table in (hours, months):
+        assert "reshape" in one(saved("Title\n" + table.to_csv()), series=True).warnings[0]
+
+
+def test_peaks_of_water_years_are_paired_by_the_advice(maxima, one):
+    rng = np.random.default_rng(3)
+    long = maxima.reset_index().melt("year", var_name="site_no")
+    starts = pd.to_datetime((long.pop("year") - 1).astype(str) + "-10-01")
+    long["peak_dt"] = starts + pd.to_timedelta(rng.integers(0, 365, len(long)), unit="D")
+    long["peak_tm"] = rng.choice(["07:30", None], len(long))
+    (record,), remedy = followed(long, names_from="site_no")
+    assert remedy == {"block": "year", "months": "10-9"} and not record.warnings
+    np.testing.assert_array_equal(record.values, maxima)
+    assert first_remedy(one(long, names_from="site_no", block="year").warnings[0]) == {"months": "10-9"}
 
 
 def test_losing_many_blocks_is_a_warning(decades, one):

@@ -49,12 +49,12 @@ class DataOptions:
     Attributes:
         columns: The variables, e.g. CO,NO,O3. By default, every column of measurements.
         exclude: Columns that are not to be variables.
-        names_from: Of a long table, the column whose stations or parameters are the variables; or 'file'.
+        names_from: Of a long table, the column that names the variables; or file, or folder.
         values_from: The column that holds their values; of a netCDF file, the variable.
         block: Take maxima by month, by year or over a number of rows. Without it the rows are maxima already.
         coverage: The share of a block in which a variable must be observed for its maximum to count.
         short_blocks: Of blocks below the coverage, keep-largest keeps those with a high maximum; or drop.
-        by: The column that names the site, to fit each site of a long table; 'file' for a file a site.
+        by: The column that names the site, to fit each site of a long table; or file, or folder.
         sites: Of a table with several sites, those to fit. By default, all.
         covariates: Columns that are covariates of the margins, not variables.
         minima: Variables whose extremes are low.

@@ -14,6 +14,7 @@ from tmjax.data.formats.epa import site_label
 from tmjax.data.options import DataOptions, column_and_code
 from tmjax.data.record import Record
 from tmjax.data.tables.reading import FileFacts, read_table
+from tmjax.data.tables.roles import QUALITY_FLAG
 from tmjax.data.tables.sentinels import check_sentinels, doubtful_code_cautions
 from tmjax.data.tables.table import Table, check_width
 from tmjax.errors import InputError
@@ -40,6 +41,10 @@ def prepare(
     _check_names(table, options)
     check_sentinels(table, options, heavy_tailed=frechet)
     table.cautions += doubtful_code_cautions(table)
+    if flags := [name for name, why in table.set_aside.items() if why == QUALITY_FLAG]:
+        table.notes.append(
+            f"Quality flags ({listing(flags, 4)}) were not applied: flagged values are used too."
+        )
     records, skipped = [], {}
     for site, rows in _sites(table, options):
         try:

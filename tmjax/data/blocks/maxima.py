@@ -1,6 +1,7 @@
 """Block maxima, their coverage and the times at which they occurred."""
 
 from collections.abc import Sequence
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -74,6 +75,13 @@ def spacing(dates: pd.DatetimeIndex) -> str | None:
     return "month" if 24 <= step / DAY <= 38 and not (12 * dates.year + dates.month).has_duplicates else None
 
 
+def is_yearly(rows: pd.DataFrame) -> bool:
+    """Whether each variable has about one value a year, though their dates may differ."""
+    steps = (time_step(rows.index[column.notna()]) for _, column in rows.items() if column.count() > 1)
+    first = next(steps, None)
+    return all(step is not None and 300 <= step / DAY <= 430 for step in chain([first], steps))
+
+
 def row_blocks(index: pd.Index, size: int) -> Blocks:
     starts = np.arange(0, len(index), size)
     labels = index[starts] if isinstance(index, pd.DatetimeIndex) else pd.RangeIndex(len(starts))
@@ -88,7 +96,7 @@ def first_month(months: Sequence[int]) -> int:
 
 def calendar_blocks(rows: pd.DataFrame, dating: Dating, options: DataOptions) -> Blocks:
     dates, unit = rows.index, dating.unit
-    yearly = unit == "year" or spacing(dates) == "year"
+    yearly = unit == "year" or spacing(dates) == "year" or is_yearly(rows)
     if options.block == "month" and yearly:
         raise InputError(
             f"The rows are dated by year, so they have no monthly maxima. Give {flag('block', 'year')}, "
@@ -111,7 +119,10 @@ def calendar_blocks(rows: pd.DataFrame, dating: Dating, options: DataOptions) ->
     each_month = firsts[:, None] + np.arange(length) * MONTH
     chosen = np.isin(each_month.astype(int) % 12 + 1, months)
     step = time_step(dates)
-    if step is None or yearly or (unit and dates.has_duplicates):
+    full: np.ndarray
+    if yearly and not dates.has_duplicates:
+        full = np.ones((len(starts), 1))
+    elif step is None or yearly or (unit and dates.has_duplicates):
         full = sizes[:, None]  # A list of events: no calendar says how many are due.
     elif spacing(dates) == "month":
         full = chosen.sum(axis=1, keepdims=True)

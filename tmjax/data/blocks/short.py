@@ -12,8 +12,8 @@ from tmjax.base.wording import flag, listing
 from tmjax.cautions import Caution
 from tmjax.data.blocks.checks import FEWEST_BLOCKS
 
-# The least biased in the worst case of scripts/short_block_bias.py.
-TOP_SHARE = 0.1
+# In scripts/short_block_bias.py, less biases return levels more, and more weakens dependence under a trend.
+TOP_SHARE = 0.25
 # A kept maximum is warned of if it is among so many of the largest, which steer the return levels.
 _DECISIVE = 3
 _MANY_SHORT = 0.25

@@ -13,11 +13,13 @@ from tmjax.data.blocks.maxima import (
     Dating,
     Maxima,
     calendar_blocks,
+    is_yearly,
     maxima_by_block,
     row_blocks,
     spacing,
     time_step,
 )
+from tmjax.data.blocks.peaks import peak_cautions
 from tmjax.data.blocks.short import large_maxima_cautions, many_short_cautions
 from tmjax.data.options import DataOptions, period
 from tmjax.data.record import Record
@@ -39,6 +41,7 @@ def site_record(
         chosen[list(options.covariates)] if options.covariates else None,
         minima=tuple(options.minima),
         months=_months(raw, dating.unit),
+        cautions=() if series else tuple(peak_cautions(raw, options)),
         left_out=pd.DataFrame(
             {_OUTSIDE: rows[variables].count() - raw.count(), "missing values": raw.isna().sum()}
         ),
@@ -79,7 +82,11 @@ def _within_dates(rows: pd.DataFrame, options: DataOptions) -> pd.DataFrame:
 
 def _months(rows: pd.DataFrame, unit: str | None) -> tuple[int, ...]:
     """The date of a yearly value does not tell which months it is of."""
-    if not isinstance(rows.index, pd.DatetimeIndex) or "year" in (unit, spacing(rows.index)):
+    if (
+        not isinstance(rows.index, pd.DatetimeIndex)
+        or "year" in (unit, spacing(rows.index))
+        or is_yearly(rows)
+    ):
         return ()
     return tuple(sorted(set(rows.index.month[rows.notna().any(axis=1)].tolist())))
 

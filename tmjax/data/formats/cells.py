@@ -118,7 +118,8 @@ def numeric_share(column: pd.Series, options: DataOptions) -> float:
     if holds_numbers(column):
         return 1.0
     filled = column.dropna()
-    codes, cells = _distinct(filled.iloc[:: max(1, len(filled) // 2000)])
+    # At random, since even steps could miss a value that comes in every sixth row.
+    codes, cells = _distinct(filled.sample(2000, random_state=0) if len(filled) > 2000 else filled)
     words = _missing_words(missing_codes(options, str(column.name)))
     counts = np.bincount(codes, minlength=len(cells)) * [_bare(cell) not in words for cell in cells]
     return float(counts @ [looks_numeric(cell) for cell in cells] / counts.sum()) if counts.sum() else 1.0

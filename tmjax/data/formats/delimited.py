@@ -250,6 +250,11 @@ def _check_lengths(sheet: Sheet, lengths: pd.Series, expected: int, named: int) 
         if _position(name) > expected:
             column = sheet.cells[name].dropna()
             if rows := [row for row, cell in column.head(1000).items() if not is_missing(cell)]:
+                if sheet.later_header:
+                    raise InputError(
+                        f"Row {sheet.later_header} begins another table, with other columns. Give each table "
+                        "in a file of its own."
+                    )
                 raise InputError(
                     f"Row {rows[0]} has {lengths[rows[0]]} cells, not {expected}. {_EXTRA_CELLS}"
                 )

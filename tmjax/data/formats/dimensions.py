@@ -13,8 +13,8 @@ from tmjax.base.wording import listing, require_known
 from tmjax.data.formats.calendars import decode_times, ordinary_dates
 from tmjax.data.formats.cells import label_text
 from tmjax.data.formats.header import MAX_COLUMNS
-from tmjax.data.formats.layout import Sheet, column_names
-from tmjax.data.formats.names import LATITUDE, LONGITUDE, SITE, YEAR, called
+from tmjax.data.formats.layout import PLACES, Sheet, column_names
+from tmjax.data.formats.names import LATITUDE, LONGITUDE, QUANTITY, SITE, YEAR, called
 from tmjax.data.formats.sources import check_size, require_some
 from tmjax.data.options import DataOptions
 from tmjax.errors import InputError
@@ -30,20 +30,19 @@ class _Column(NamedTuple):
     place: dict[Hashable, int]
 
 
-def from_dataset(dataset: xr.Dataset, options: DataOptions, name: str, load: Loader) -> Sheet:
-    """A column for each variable and label; with `by`, the rows of each site in turn."""
+def from_dataset(dataset: xr.Dataset, options: DataOptions, sheet: Sheet, load: Loader) -> None:
+    """Give an empty sheet a column for each variable and label; with `by`, the rows of each site in turn."""
     if not dataset.data_vars:
         raise InputError("It has no variables at its top level. Open its group with xarray, and pass that.")
     time, row = _time_and_its_dimension(dataset, options)
     dataset = _unragged(dataset, row)
     sites = _site_dimension(dataset, row, options.by)
     require_known(
-        [n for n in options.names_from if n != "file"],
+        [n for n in options.names_from if n not in PLACES],
         [*map(str, {*dataset.dims, *dataset.variables})],
         "names_from",
         "dimension",
     )
-    sheet = Sheet(name, pd.DataFrame(), has_dimensions=True)
     variables = _variables(dataset, time, row, options, sheet)
     columns = _columns(dataset, variables, (row, sites), options, sheet)
     shape = (1 if sites is None else dataset.sizes[sites], dataset.sizes[row])
@@ -70,7 +69,6 @@ def from_dataset(dataset: xr.Dataset, options: DataOptions, name: str, load: Loa
             sheet.units[name] = str(unit)
         if sites is None and (position := _position(dataset, column.place)):
             sheet.positions[name] = position
-    return sheet
 
 
 def _is_time(array: xr.DataArray) -> bool:
@@ -134,9 +132,10 @@ def _variables(
         array = dataset[name]
         if name in asked:
             continue
-        if name in helpers or "flag_meanings" in array.attrs or str(name).endswith(("_bnds", "_bounds")):
+        flags = {"flag_meanings", "flag_values", "flag_masks"} & array.attrs.keys()
+        if name in helpers or flags or str(name).endswith(("_bnds", "_bounds")):
             sheet.set_aside[str(name)] = "describes another variable"
-        elif name in dataset.coords and array.dtype.kind in "iufm" and not _places(str(name), options):
+        elif name in dataset.coords and not _places(str(name), options):
             sheet.set_aside[str(name)] = "a coordinate"
         elif name in options.exclude or (options.values_from and not long):
             sheet.set_aside[str(name)] = "not chosen"
@@ -147,7 +146,7 @@ def _variables(
 
 def _places(name: str, options: DataOptions) -> bool:
     """Whether a coordinate may say where a row is from, as in a long table."""
-    return name in options.names_from or called(name, f"{SITE}|{LATITUDE}|{LONGITUDE}")
+    return name in options.names_from or called(name, f"{SITE}|{QUANTITY}|{LATITUDE}|{LONGITUDE}|name|id")
 
 
 def _columns(
@@ -169,7 +168,7 @@ def _columns(
         for variable in variables
     }
     several = sum(map(bool, spread.values())) > 1 or len(options.values_from) > 1
-    prefix = [sheet.stem] * ("file" in options.names_from and any(spread.values()))
+    prefix = [sheet.place(name) for name in options.names_from if name in PLACES]
     columns = []
     for variable, dims in spread.items():
         sizes = [dataset.sizes[dim] for dim in dims]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from tmjax.base.wording import flag
 from tmjax.data.formats.cells import is_missing, looks_numeric
-from tmjax.data.formats.spelling import looks_like_date
+from tmjax.data.formats.spelling import looks_like_date, split_clock
 from tmjax.errors import InputError
 
 HEAD_ROWS = 400
@@ -87,7 +87,7 @@ class _Body:
         """How many columns the row would name, less its cells that have no column; 0 if it names none."""
         words, numbers = self.words(row), [cell for cell in row if is_data(cell)]
         # Columns may be named by numbers, such as the codes or depths of gauges, beside a 'date' or 'year'.
-        if not words or any(map(looks_like_date, numbers)):
+        if not words or any(looks_like_date(cell) and split_clock(cell)[0] for cell in numbers):
             return 0
         if len(numbers) >= len(words) and not _has_date_word(words):
             return 0

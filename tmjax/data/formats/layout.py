@@ -16,6 +16,8 @@ from tmjax.data.formats.spelling import looks_like_date
 from tmjax.data.options import DataOptions
 
 UNNAMED = "column "
+# These may stand for a column that names a site or a variable.
+PLACES = ("file", "folder")
 _SUMMARY = re.compile(
     r"(grand )?(totals?|sum|summe|mean|average|avg|median|max(imum)?|min(imum)?|count|std|sd)\b.{0,20}",
     re.IGNORECASE,
@@ -29,6 +31,7 @@ class Sheet:
     Attributes:
         kind: of the input, as messages name it.
         header_row: counted from 1, if the names come from a row.
+        later_header: the row of another header further down, which has other names.
         has_dimensions: whether it comes from netCDF or xarray.
         labelled: the columns that a dimension's labels have made, each with the variable that it is of.
         positions: the latitude and longitude of those columns.
@@ -39,7 +42,9 @@ class Sheet:
     name: str
     cells: pd.DataFrame
     kind: str = "table"
+    folder: str = ""
     header_row: int | None = None
+    later_header: int | None = None
     semicolons: bool = False
     has_dimensions: bool = False
     labelled: dict[str, str] = field(default_factory=dict)
@@ -50,10 +55,11 @@ class Sheet:
     notes: list[str] = field(default_factory=list)
     cautions: list[Caution] = field(default_factory=list)
 
-    @property
-    def stem(self) -> str:
-        """The file's name without its endings."""
-        return re.sub(r"\.(gz|bz2|xz)$", "", self.name).rsplit(".", 1)[0]
+    def place(self, which: str) -> str:
+        """The name of its "folder", or of its "file" without the endings."""
+        return (
+            self.folder if which == "folder" else re.sub(r"\.(gz|bz2|xz)$", "", self.name).rsplit(".", 1)[0]
+        )
 
 
 def header_names(header: Header, rows: Sequence[Row], options: DataOptions) -> list[str] | None:
@@ -131,13 +137,14 @@ def trim(sheet: Sheet) -> None:
     suspects = {*cells.index[:3], *cells.index[-30:]}
     for name in texts[:2]:
         odd = [cell for cell in cells[name].dropna().unique() if _interrupts(cell, name)]
-        found = cells.index[cells[name].isin(odd)][:10_000]
+        found = cells.index[cells[name].isin(odd)][:100_000]
         # A repeated header may have its row of units too.
         suspects.update(found, cells.index.intersection(found + 1))
     some = cells.loc[sorted(suspects)]
     rows = {row: list(filterfalse(is_missing, found)) for row, *found in some.astype(object).itertuples()}
     remarks = [row for row, filled in rows.items() if filled and _is_remark(filled, cells.columns)]
     _check_later_headers(sheet, cells.columns, {row: rows[row] for row in remarks})
+    _check_commented_data(sheet, {row: rows[row] for row in remarks})
     totals = []
     for row in cells.index[:-31:-1]:
         if rows[row] and row not in remarks:
@@ -171,7 +178,25 @@ def _check_later_headers(sheet: Sheet, names: pd.Index, remarks: dict[int, list[
                 "hold the same quantities, split the file there."
             )
             sheet.cautions.append(Caution("file_layout", text))
+            sheet.later_header = row
             return
+
+
+def _check_commented_data(sheet: Sheet, remarks: dict[int, list[object]]) -> None:
+    """Some publishers mark provisional rows as others mark a comment."""
+    rows = [row for row, filled in remarks.items() if len(filled) > 1 and _is_commented_data(filled)]
+    if rows:
+        text = (
+            f"Skipped {counted(len(rows), 'row')} of {sheet.name} that look like data but begin with # "
+            f"({listing(rows, 3)}). To use them, remove the mark."
+        )
+        sheet.cautions.append(Caution("file_layout", text))
+
+
+def _is_commented_data(filled: list[object]) -> bool:
+    first = clean(filled[0])
+    cells = [first.lstrip("# "), *filled[1:]]
+    return first.startswith("#") and sum(map(is_data, cells)) >= max(2, len(cells) / 3)
 
 
 def _interrupts(cell: object, name: str) -> bool:

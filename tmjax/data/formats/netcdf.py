@@ -4,6 +4,7 @@ import warnings
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from tmjax.data.formats.binaries import NETCDF
@@ -39,7 +40,7 @@ def read_netcdf(source: Source, options: DataOptions) -> Sheet:
                     raise InputError(
                         "It is an HDF5 file, but not netCDF. Export its table as CSV or Parquet."
                     )
-                return read_xarray(dataset, options, source.name, NETCDF)
+                return read_xarray(dataset, options, source)
         except InputError:
             raise
         except (ValueError, KeyError, TypeError, IndexError, RuntimeError) as error:
@@ -48,10 +49,11 @@ def read_netcdf(source: Source, options: DataOptions) -> Sheet:
             ) from None
 
 
-def read_xarray(
-    data: xr.Dataset | xr.DataArray, options: DataOptions, name: str = "The data set", kind: str = "data set"
-) -> Sheet:
+def read_xarray(data: xr.Dataset | xr.DataArray, options: DataOptions, source: Source | None = None) -> Sheet:
     """Whether or not xarray has decoded it already."""
+    sheet = Sheet("The data set", pd.DataFrame(), "data set", has_dimensions=True)
+    if source is not None:
+        sheet.name, sheet.folder, sheet.kind = source.name, source.folder, NETCDF
     if isinstance(data, xr.DataArray):
         data = data.to_dataset(name="value" if data.name is None or data.name in data.coords else data.name)
     with warnings.catch_warnings():
@@ -59,8 +61,7 @@ def read_xarray(
             "ignore", xr.SerializationWarning
         )  # Of two fill values, or dates kept as cftime's.
         decoded = xr.decode_cf(data, decode_times=False, decode_timedelta=False)
-        sheet = from_dataset(decoded, options, name, _valid_values)
-    sheet.kind = kind
+        from_dataset(decoded, options, sheet, _valid_values)
     return sheet
 
 

@@ -40,12 +40,14 @@ class Source:
     Attributes:
         container: the kind of binary file, as `binaries` names it; None for text.
         packed: whether it is compressed, or in an archive.
+        folder: the name of the folder or archive that holds it.
     """
 
     name: str
     opener: Callable[[], IO[bytes]]
     container: str | None = None
     packed: bool = False
+    folder: str = ""
 
     def open_seekable(self) -> IO[bytes]:
         """For a reader that jumps about, which would unpack the file anew for each jump back."""
@@ -153,7 +155,7 @@ def _opened(path: Path) -> Source:
     if not path.is_file():  # A pipe can be read only once.
         with Source(path.name, opener).open() as pipe:
             opener = partial(io.BytesIO, pipe.read())
-    return Source(path.name, opener)
+    return Source(path.name, opener, folder=path.resolve().parent.name)
 
 
 def _identify(source: Source, found: Found, encoding_given: bool, layers: int = 0) -> None:
@@ -167,7 +169,7 @@ def _identify(source: Source, found: Found, encoding_given: bool, layers: int = 
                 check_size(declared, source.name)
     unpacker = next((unpack for magic, unpack in _COMPRESSED.items() if re.match(magic, start)), None)
     if unpacker and layers < 2:
-        inner = Source(source.name, partial(_within, source.opener, unpacker), packed=True)
+        inner = replace(source, opener=partial(_within, source.opener, unpacker), packed=True)
         _identify(inner, found, encoding_given, layers + 1)
     elif start.startswith(b"PK\x03\x04"):
         _identify_members(source, found, encoding_given, layers)
@@ -195,7 +197,9 @@ def _identify_members(source: Source, found: Found, encoding_given: bool, layers
         raise InputError(f"{source.name} holds no table that can be opened. Unpack it, or save it as CSV.")
     found.passed_over.extend(name for name in names if _may_be_data(name) and not _is_table(name))
     for name in tables:
-        member = Source(name, partial(_within, source.opener, partial(_member, name=name)), packed=True)
+        folder = PurePosixPath(name).parent.name or PurePosixPath(source.name).stem
+        opener = partial(_within, source.opener, partial(_member, name=name))
+        member = Source(name, opener, packed=True, folder=folder)
         _identify(member, found, encoding_given, layers + 1)
 
 

@@ -1,5 +1,7 @@
 """Where the sites are."""
 
+import re
+
 import pandas as pd
 
 from tmjax.base.wording import flag, listing
@@ -10,6 +12,17 @@ from tmjax.errors import InputError
 SiteCoordinates = dict[str | None, tuple[float, float]]
 
 
+def _degrees(cell: object) -> float | None:
+    """From decimal degrees, or from a spelling such as -48:11:00 or 48°11'S."""
+    text = clean(cell).replace(",", ".").replace("−", "-")
+    spelled = re.fullmatch(r"([-+]?)([\d.]+)(?:[:°] ?([\d.]+)(?:[:'′] ?([\d.]+))?)?[°'′\"″ ]*([NSEW]?)", text)
+    parts = [to_number(part or "0") for part in spelled.groups()[1:4]] if spelled else [None]
+    if spelled is None or None in parts:
+        return to_number(text)
+    sign = -1 if spelled[1] == "-" or spelled[5] in ("S", "W") else 1
+    return sign * sum((part or 0) / 60**place for place, part in enumerate(parts))
+
+
 def site_coordinates(cells: pd.DataFrame, sites: pd.Series | None) -> SiteCoordinates:
     """The last valid latitude and longitude of each site, if the table has such columns."""
     names = [next((name for name in cells if called(name, kind)), None) for kind in (LATITUDE, LONGITUDE)]
@@ -18,7 +31,7 @@ def site_coordinates(cells: pd.DataFrame, sites: pd.Series | None) -> SiteCoordi
     rows = cells[names].assign(site="" if sites is None else sites).dropna().drop_duplicates(keep="last")
     places: SiteCoordinates = {}
     for *degrees, site in rows.itertuples(index=False):
-        latitude, longitude = (to_number(clean(d).replace(",", ".").replace("−", "-")) for d in degrees)
+        latitude, longitude = map(_degrees, degrees)
         if latitude is not None and longitude is not None and abs(latitude) <= 90 and abs(longitude) <= 360:
             places[site or None] = (latitude, longitude)
     return places

@@ -119,6 +119,9 @@ def _with_time_of_day(
     days = pd.DatetimeIndex(dates.local)
     if not days.dropna().is_normalized or not _repeat(pd.Series(days), cells, options):
         return dates, used
+    # Where most rows have a day to themselves, one without a time is no fault.
+    if clocks and cells[clocks[0]][days.notna()].isna().any() and days.duplicated().mean() < 0.5:
+        return dates, used
     if clocks:
         return with_clock(dates, cells[clocks[0]]), [*used, clocks[0]]
     finer = {part: parts[part] for part in takewhile(parts.__contains__, ("hour", "minute", "second"))}

@@ -6,8 +6,10 @@ import numpy as np
 import pandas as pd
 
 from tmjax.base.wording import counted, flag, listing
+from tmjax.cautions import Caution
 from tmjax.data.formats.cells import clean
-from tmjax.data.formats.layout import Sheet
+from tmjax.data.formats.layout import PLACES, Sheet
+from tmjax.data.formats.spelling import month_number, split_clock
 from tmjax.data.options import DataOptions
 from tmjax.data.tables.coordinates import site_coordinates
 from tmjax.data.tables.dating import find_dates
@@ -31,6 +33,7 @@ def to_table(
         pd.DataFrame(index=cells.index),
         [*cells, *sheet.set_aside],
         sheet.name,
+        folder=sheet.folder,
         calendar=sheet.calendar,
         set_aside=dict(sheet.set_aside),
         notes=sheet.notes,
@@ -47,6 +50,7 @@ def to_table(
         table.keys["date"], table.unit = dates.local, dates.unit
         table.keys["zone"] = np.int8(0) if dates.zones is None else dates.zones
         table.notes += dates.notes
+    table.cautions += _grid_cautions(sheet)
     if labels is None or options.by is not None:
         table.coordinates = site_coordinates(cells, table.keys.get("site"))
     if labels is None:
@@ -61,13 +65,27 @@ def to_table(
 def _is_long(sheet: Sheet, options: DataOptions) -> bool:
     """The dimensions of a netCDF file have been made into columns already."""
     if sheet.has_dimensions and not set(options.names_from) & set(sheet.cells):
-        return "file" in options.names_from and not sheet.labelled
+        return bool(set(options.names_from) & set(PLACES)) and not sheet.labelled
     if options.values_from and not options.names_from:
         raise InputError(
             f"{flag('values_from')} needs {flag('names_from')}, the column that names the variables. To "
             f"choose among columns that are variables already, use {flag('columns')}."
         )
     return bool(options.names_from)
+
+
+def _grid_cautions(sheet: Sheet) -> list[Caution]:
+    """Of a table with a row for each year and a column for each month, or for each day and hour."""
+    months = [name for name in sheet.cells if month_number(name)]
+    hours = [name for name in sheet.cells if ":" in name and not split_clock(name)[0]]
+    if len(months) < 12 and len(hours) < 24:
+        return []
+    text = (
+        f"The columns of {sheet.name} are {'months' if len(months) >= 12 else 'hours'} "
+        f"({listing(months if len(months) >= 12 else hours, 3)}), and each was taken as a series of its own. "
+        "If they make one series, reshape the table to a row for each time, as with melt or pivot_longer."
+    )
+    return [Caution("file_layout", text)]
 
 
 def _site_text(cell: object) -> str:

@@ -11,14 +11,17 @@ from tmjax.cautions import Caution
 from tmjax.data.options import DataOptions
 from tmjax.data.tables.losses import stacking_cautions
 from tmjax.data.tables.shapes import Labels, check_series, shape_advice
-from tmjax.data.tables.stacking import stack, stacked_keys, stacked_labels
+from tmjax.data.tables.stacking import check_sources, stack, stacked_keys, stacked_labels
 from tmjax.data.tables.table import Table
 from tmjax.errors import InputError
+
+_FEW_LEVELS = 12
 
 
 def join(tables: list[Table], options: DataOptions) -> Table:
     """Stack the tables' rows, sort them by date, and merge those of one site and date."""
     several = len(tables) > 1
+    check_sources(tables)
     keys = stacked_keys(tables) if several else tables[0].keys
     labels = stacked_labels(tables) if several else tables[0].labels
     cautions = _check_shape(tables, keys, labels, options)
@@ -43,7 +46,7 @@ def _check_shape(
 ) -> list[Caution]:
     """Look for series that lie one below another, in one file or in a file each."""
     variables = list(dict.fromkeys(name for table in tables for name in table.values))
-    measured = [name for name in variables if name not in options.covariates and _varies(name, tables)]
+    varying = [name for name in variables if name not in options.covariates]
     if len(tables) > 1 and variables:
         # Files of different variables share their dates, and rightly so. So one variable's rows are judged.
         filled = [name for table in tables for name, column in table.values.items() if column.count()]
@@ -52,10 +55,10 @@ def _check_shape(
     else:
         rows = np.ones(len(keys), dtype=bool)
     if "date" in keys and keys[rows].duplicated().any():
-        shared = [name for name in measured if all(name in table.values for table in tables)]
+        shared = [name for name in varying if all(name in table.values for table in tables)]
         labels = {**labels, **_numbered_labels(pd.concat([table.values[shared] for table in tables]))}
     cautions = check_series(
-        keys[rows], {name: found[rows] for name, found in labels.items()}, measured, options
+        keys[rows], {name: found[rows] for name, found in labels.items()}, _measured(varying, tables), options
     )
     if len(variables) == 1 and not options.names_from:
         problem = f"Dependence needs two variables, and there is only {variables[0]}."
@@ -71,11 +74,17 @@ def _has_value(table: Table, name: str) -> Bool[np.ndarray, " rows"]:
     return table.values[name].notna().to_numpy() if name in table.values else np.zeros(len(table.keys), bool)
 
 
-def _varies(name: str, tables: list[Table]) -> bool:
-    """Within a file. A station's height or number does not."""
-    return any(
-        table.values[name].min() < table.values[name].max() for table in tables if name in table.values
-    )
+def _measured(names: list[str], tables: list[Table]) -> list[str]:
+    """Those that vary as measurements do, the finest first. A station's height does not."""
+    if sources := [source for table in tables for source in table.sources.values()]:
+        return list(dict.fromkeys(sources))
+    levels = dict.fromkeys(names, 0)
+    for table in tables:
+        sample = table.values.iloc[:: max(1, len(table.values) // 2000)]
+        for name in filter(levels.__contains__, sample):
+            levels[name] = max(levels[name], sample[name].nunique())
+    fewest = min(_FEW_LEVELS, max(levels.values(), default=0) // 2)
+    return sorted((name for name in names if levels[name] > fewest), key=lambda name: -levels[name])
 
 
 def _numbered_labels(values: pd.DataFrame) -> dict[str, pd.Categorical]:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from tmjax.base.wording import require_known
 from tmjax.data.formats.cells import label_text
-from tmjax.data.formats.layout import Sheet
+from tmjax.data.formats.layout import PLACES, Sheet
 from tmjax.data.formats.sources import require_some
 from tmjax.data.tables.table import Table
 
@@ -18,14 +18,14 @@ _MAY_LABEL = ("text", "mostly text", "a label", "a code", "not chosen")
 def row_labels(
     sheet: Sheet, columns: Sequence[str], option: str, spell: Callable[[object], str] = label_text
 ) -> pd.Categorical:
-    """Each row's cells in these columns, joined by spaces. The column 'file' has the file's name."""
-    own = [name for name in columns if name != "file" or name in sheet.cells]
+    """Each row's cells in these columns, joined by spaces. 'file' and 'folder' count as columns."""
+    own = [name for name in columns if name not in PLACES or name in sheet.cells]
     if own and option == "names_from":
         require_some(own, list(sheet.cells), option)
     require_known(own, list(sheet.cells), option)
     codes, texts = np.zeros(len(sheet.cells), dtype=np.int64), [""]
     for name in columns:
-        cells, distinct = pd.factorize(sheet.cells[name]) if name in own else (0, [sheet.stem])
+        cells, distinct = pd.factorize(sheet.cells[name]) if name in own else (0, [sheet.place(name)])
         words = ["", *map(spell, distinct)]
         codes, pairs = pd.factorize(codes * len(words) + cells + 1)
         texts = [f"{texts[pair // len(words)]} {words[pair % len(words)]}".strip() for pair in pairs]

@@ -19,7 +19,7 @@ from tmjax.data.tables.coordinates import listed_coordinates
 from tmjax.data.tables.epa_rules import as_long_sheet, epa_table, options_by_site
 from tmjax.data.tables.from_sheet import to_table
 from tmjax.data.tables.joining import join
-from tmjax.data.tables.losses import gives_nothing, unused_file_cautions
+from tmjax.data.tables.losses import gives_nothing, undated_side_files, unused_file_cautions
 from tmjax.data.tables.table import Table
 from tmjax.data.tables.unused import unused_option_cautions
 from tmjax.errors import InputError
@@ -79,6 +79,9 @@ def read_table(source: Any, options: DataOptions, files: list[FileFacts] | None 
     if not reading.tables:
         raise InputError("{}: {}".format(*next(iter(reading.refused.items()))))
     useful = [table for table in reading.tables if not gives_nothing(table)] or reading.tables
+    reading.refused |= undated_side_files(useful)
+    reading.tables = [table for table in reading.tables if table.name not in reading.refused]
+    useful = [table for table in useful if table.name not in reading.refused]
     idle = [table for table in reading.tables if not any(table is other for other in useful)]
     table = join(useful, options)
     table.header = list(dict.fromkeys(name for one in (table, *idle) for name in one.header))
@@ -92,6 +95,7 @@ def read_table(source: Any, options: DataOptions, files: list[FileFacts] | None 
 
 def _read_one(item: Any, options: DataOptions, reading: _Reading) -> None:
     sheet = _read_sheet(item, options)
+    sheet.folder = item.folder if isinstance(item, Source) else ""
     facts = FileFacts(sheet.name, sheet.kind, sheet.header_row, len(sheet.cells), list(sheet.cells))
     reading.files.append(facts)
     reading.kinds.add(sheet.kind)

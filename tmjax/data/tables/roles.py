@@ -12,11 +12,11 @@ from tmjax.data.formats.names import CLOCK, LATITUDE, LONGITUDE, SITE, VALUE, ca
 from tmjax.data.options import DataOptions
 from tmjax.data.tables.date_parts import PARTS, fits_part, part_numbers
 
-DATE_PART = "part of the date"
+DATE_PART, QUALITY_FLAG = "part of the date", "a quality flag"
 # Rain over a day or an hour is called so too, so these names count only if the values fit the part given.
 _FINER_PARTS = {
-    PARTS["day"]: "day of year",
-    PARTS["day of year"]: "day of year",
+    PARTS["day"]: "day",
+    f"day|{PARTS['day of year']}": "day of year",
     "month|quarter|season|weekday|day of week": "month",
     "week|minute": "second",
     PARTS["hour"]: "hour",
@@ -26,7 +26,7 @@ _BY_NAME = {
     f"{PARTS['year']}|(obs )?({CLOCK})|date|timestamp": DATE_PART,
     f"{LATITUDE}|{LONGITUDE}|altitude|elevation|easting|northing": "a coordinate",
     f"{SITE}|{_ROW_LABEL}": "a label",
-    r"(.* )?(flags?|qc|qa|status|quality code|attributes)|qc .*|flag .*": "a quality flag",
+    r"(.* )?(flags?|qc|qa|status|quality code|attributes)|(.* )?qc .*|flag .*": QUALITY_FLAG,
     r"(.* )?code": "a code",
 }
 _GRADE = r"(q|qn|qf|quality) .+|.+ (q|qn|qf|quality)|quality"
@@ -42,6 +42,8 @@ def reason_by_look(cells: pd.DataFrame, name: str, options: DataOptions) -> str 
     if is_bool_dtype(column.dtype):
         return "true or false"
     share = numeric_share(column, options)
+    if share < 0.5 and called(name, "(.* )?(q ?flag|qc|quality)( .*)?") and column.count():
+        return QUALITY_FLAG
     if share < 0.5:
         return "text" if share == 0 else "mostly text"
     for pattern, reason in _BY_NAME.items():
@@ -51,8 +53,10 @@ def reason_by_look(cells: pd.DataFrame, name: str, options: DataOptions) -> str 
         return DATE_PART
     if name.endswith("_cd"):  # In lower case, since Cd is cadmium.
         return "a code"
-    if called(name, _GRADE) and _is_grade(column):
-        return "a quality flag"
+    if (called(name, _GRADE) or _extends_sibling(cells, name, "Q")) and _is_grade(column):
+        return QUALITY_FLAG
+    if _extends_sibling(cells, name, "H") and _is_time_of_day(column):
+        return "the hour of another column's value"
     if name.lower().endswith("id") and _is_identifier(column):
         return "a label"
     if name == f"{UNNAMED}1":
@@ -71,6 +75,19 @@ def _is_grade(column: pd.Series) -> bool:
     """Q may stand for quality or for a river's flow, which takes more than a few whole values."""
     levels = part_numbers(pd.Series(column.dropna().unique()))
     return len(levels) <= _MOST_GRADES and bool((levels == np.round(levels)).all())
+
+
+def _extends_sibling(cells: pd.DataFrame, name: str, letter: str) -> bool:
+    """As QRR does RR, or TXH does TX."""
+    return any(
+        1 < len(stem) < len(name) and stem in cells
+        for stem in (name.removeprefix(letter), name.removesuffix(letter))
+    )
+
+
+def _is_time_of_day(column: pd.Series) -> bool:
+    levels = part_numbers(pd.Series(column.dropna().unique()))
+    return bool(np.isin(levels, [100 * hour + minute for hour in range(25) for minute in range(60)]).all())
 
 
 def _is_identifier(column: pd.Series) -> bool:

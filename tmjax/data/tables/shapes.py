@@ -9,6 +9,7 @@ from jaxtyping import Int
 
 from tmjax.base.wording import flag, listing
 from tmjax.cautions import Caution
+from tmjax.data.formats.layout import PLACES
 from tmjax.data.formats.names import QUANTITY, SITE, UNIT, called
 from tmjax.data.options import DataOptions
 from tmjax.data.tables.roles import value_column
@@ -37,7 +38,12 @@ def check_series(
     if "date" in keys and (parting := _telling_apart(keys, labels)):
         problem = f"Dates occur more than once, in rows that differ in {' and '.join(parting)}"
         if options.duplicates is None:
-            raise InputError(f"{problem}. {shape_advice(parting, measured, options)}")
+            split = (
+                parting == ["file"]
+                and len(labels["file"].categories) > np.bincount(group_numbers(keys)).max()
+            )
+            folders = " If a station has several files, give each station a folder, and name the folders."
+            raise InputError(f"{problem}. {shape_advice(parting, measured, options)}{folders * bool(split)}")
         mixed = [name for name in parting if _names_series(name)]
     else:
         series = keys.filter(["site", "name"])
@@ -100,7 +106,7 @@ def _telling_apart(keys: pd.DataFrame, labels: Labels) -> list[str]:
 def _preference(name: str, labels: pd.Categorical) -> tuple[bool, bool, bool, int, bool]:
     """Words make better names than numbers, and a file's name serves when nothing in it does."""
     numbers = all(str(label).replace(".", "").isdigit() for label in labels.categories[:20])
-    return not _names_series(name), called(name, UNIT), name == "file", len(labels.categories), numbers
+    return not _names_series(name), called(name, UNIT), name in PLACES, len(labels.categories), numbers
 
 
 def shape_advice(labels: list[str], measured: list[str], options: DataOptions) -> str:

@@ -30,12 +30,27 @@ def stacked_keys(tables: list[Table]) -> pd.DataFrame:
 
 
 def stacked_labels(tables: list[Table]) -> dict[str, pd.Categorical]:
-    """Those that all tables have, and each row's file."""
+    """Those that all tables have, and each row's file and folder."""
     shared = [name for name in tables[0].labels if all(name in table.labels for table in tables)]
     labels = {name: union_categoricals([table.labels[name] for table in tables]) for name in shared}
-    files, names = pd.factorize(np.array([table.name for table in tables], dtype=object))
     sizes = [len(table.keys) for table in tables]
-    return {"file": pd.Categorical.from_codes(np.repeat(files, sizes), names)} | labels
+    for place, names in (("file", [t.name for t in tables]), ("folder", [t.folder for t in tables])):
+        codes, distinct = pd.factorize(np.array(names, dtype=object))
+        labels.setdefault(place, pd.Categorical.from_codes(np.repeat(codes, sizes), distinct))
+    return labels
+
+
+def check_sources(tables: list[Table]) -> None:
+    """One name must not stand for the rain of one file and the wind of another."""
+    sources: dict[str, str] = {}
+    for table in tables:
+        for name, source in table.sources.items():
+            if (known := sources.setdefault(name, source)) != source:
+                every = ",".join(dict.fromkeys(found for one in tables for found in one.sources.values()))
+                raise InputError(
+                    f"The values of {name} are those of {known} in one file, and of {source} in "
+                    f"{table.name}. Choose one, or all with {flag('values_from', every)}."
+                )
 
 
 def stack(tables: list[Table], keys: pd.DataFrame, options: DataOptions) -> Table:
@@ -97,12 +112,7 @@ def _merge_descriptions(joined: Table, tables: list[Table]) -> None:
         for name, counts in table.erased.items():
             joined.erased[name] = dict(Counter(joined.erased.get(name)) + Counter(counts))
         _merge_units(joined, table)
-        for name, source in table.sources.items():
-            if (known := joined.sources.setdefault(name, source)) != source:
-                raise InputError(
-                    f"The values of {name} are in the column {known} of one file, and {source} of "
-                    f"{table.name}. Choose one, or both with {flag('values_from', f'{known},{source}')}."
-                )
+        joined.sources |= table.sources
 
 
 def _merge_units(joined: Table, table: Table) -> None:

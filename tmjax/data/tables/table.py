@@ -20,6 +20,7 @@ class Table:
             rows of an undated long table have their "place" in their series.
         header: every column of the input, and every variable that was made of labels.
         name: of the file.
+        folder: the name of the one that holds the file.
         unit: "year" or "month" if the dates say no more than that.
         calendar: that of a climate model, if the dates are in one.
         labels: categories, for each row, of the unused columns that could tell one series from another.
@@ -35,6 +36,7 @@ class Table:
     keys: pd.DataFrame
     header: list[str]
     name: str = "The table"
+    folder: str = ""
     unit: str | None = None
     calendar: str | None = None
     labels: dict[str, pd.Categorical] = field(default_factory=dict)

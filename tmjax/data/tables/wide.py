@@ -8,7 +8,7 @@ import pandas as pd
 from tmjax.base.wording import flag, listing
 from tmjax.cautions import Caution
 from tmjax.data.formats.cells import decimal_mark, numeric_share
-from tmjax.data.formats.layout import Sheet
+from tmjax.data.formats.layout import PLACES, Sheet
 from tmjax.data.formats.names import called
 from tmjax.data.formats.spelling import looks_like_date
 from tmjax.data.options import DataOptions
@@ -41,8 +41,8 @@ def read_wide(sheet: Sheet, table: Table, options: DataOptions) -> None:
     table.values = pd.DataFrame(values, index=sheet.cells.index, copy=False)
     table.positions, table.units, table.sources = sheet.positions, {None: sheet.units}, sheet.labelled
     table.header += dict.fromkeys(sheet.labelled.values())
-    if options.by == "file" and len(places := set(sheet.positions.values())) == 1:
-        table.coordinates[sheet.stem] = places.pop()
+    if options.by in PLACES and len(places := set(sheet.positions.values())) == 1:
+        table.coordinates[sheet.place(str(options.by))] = places.pop()
 
 
 def _check_orientation(names: list[str]) -> None:
