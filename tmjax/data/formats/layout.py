@@ -136,7 +136,8 @@ def trim(sheet: Sheet) -> None:
     texts = [name for name in cells if not holds_numbers(cells[name])]
     suspects = {*cells.index[:3], *cells.index[-30:]}
     for name in texts[:2]:
-        odd = [cell for cell in cells[name].dropna().unique() if _interrupts(cell, name)]
+        distinct = cells[name].dropna().drop_duplicates().to_numpy(object)
+        odd = [cell for cell in distinct if _interrupts(cell, name)]
         found = cells.index[cells[name].isin(odd)][:100_000]
         # A repeated header may have its row of units too.
         suspects.update(found, cells.index.intersection(found + 1))

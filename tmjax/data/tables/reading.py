@@ -70,14 +70,16 @@ def read_table(source: Any, options: DataOptions, files: list[FileFacts] | None 
             try:
                 _read_one(item, options, reading)
             except NotDataError as error:
-                reading.refused[getattr(item, "name", "")] = str(error)
-                if len(reading.refused) == len(found.sources) or len(found.sources) == 1:
+                if len(found.sources) == 1:
                     raise
+                reading.refused[item.name] = str(error)
     if reading.monitor_days:
         table = epa_table(reading.monitor_days, options_by_site(options))
         reading.tables.insert(0, to_table(as_long_sheet(table), options) if options.names_from else table)
     if not reading.tables:
-        raise InputError("{}: {}".format(*next(iter(reading.refused.items()))))
+        sizes = {facts.name: facts.rows for facts in reading.files}
+        largest = max(reading.refused, key=lambda name: sizes.get(name, 0))
+        raise InputError(f"{largest}: {reading.refused[largest]}")
     useful = [table for table in reading.tables if not gives_nothing(table)] or reading.tables
     reading.refused |= undated_side_files(useful)
     reading.tables = [table for table in reading.tables if table.name not in reading.refused]

@@ -102,7 +102,7 @@ def _merge_descriptions(joined: Table, tables: list[Table]) -> None:
         )
     joined.unit, joined.calendar = units.pop() if len(units) == 1 else None, calendars.pop()
     joined.header = list(dict.fromkeys(name for table in tables for name in table.header))
-    joined.notes = list(dict.fromkeys(note for table in tables for note in table.notes))
+    joined.notes = _merged_notes(tables)
     joined.cautions = list(dict.fromkeys(caution for table in tables for caution in table.cautions))
     for table in tables:
         joined.set_aside |= {name: why for name, why in table.set_aside.items() if name not in joined.values}
@@ -113,6 +113,15 @@ def _merge_descriptions(joined: Table, tables: list[Table]) -> None:
             joined.erased[name] = dict(Counter(joined.erased.get(name)) + Counter(counts))
         _merge_units(joined, table)
         joined.sources |= table.sources
+
+
+def _merged_notes(tables: list[Table]) -> list[str]:
+    """One note for all the files of which it says the same."""
+    files: dict[tuple[str, ...], list[str]] = {}
+    for table in tables:
+        for note in table.notes:
+            files.setdefault(tuple(note.split(table.name)), []).append(table.name)
+    return [listing(dict.fromkeys(names), 2).join(parts) for parts, names in files.items()]
 
 
 def _merge_units(joined: Table, table: Table) -> None:

@@ -7,7 +7,8 @@ import pandas as pd
 
 from tmjax.base.wording import flag, listing
 from tmjax.cautions import Caution
-from tmjax.data.formats.cells import decimal_mark, numeric_share
+from tmjax.data.formats.cells import clean, decimal_mark, numeric_share
+from tmjax.data.formats.header import is_word
 from tmjax.data.formats.layout import PLACES, Sheet
 from tmjax.data.formats.names import called
 from tmjax.data.formats.spelling import looks_like_date
@@ -73,7 +74,7 @@ def _choose_columns(sheet: Sheet, table: Table, options: DataOptions) -> list[st
             table.set_aside[name] = "all missing"  # Such as the sea in a grid of land.
         elif name not in sheet.labelled and (reason := reason_by_look(cells, name, options)):
             table.set_aside[name] = reason
-            table.cautions += _doubts(name, reason, table)
+            table.cautions += _doubts(cells[name], reason, table)
         else:
             names.append(name)
         # Some may yet prove empty, but not half.
@@ -82,12 +83,15 @@ def _choose_columns(sheet: Sheet, table: Table, options: DataOptions) -> list[st
     return names
 
 
-def _doubts(name: str, reason: str, table: Table) -> list[Caution]:
+def _doubts(column: pd.Series, reason: str, table: Table) -> list[Caution]:
     """About a column that was set aside, but may be a variable."""
+    name = str(column.name)
     if reason == "mostly text":
+        common = column.astype(str).value_counts().index[:20]
+        word = next((clean(cell) for cell in common if is_word(clean(cell))), None)
         text = (
             f"{name} was set aside: it has numbers, but mostly text. To use it, list the words "
-            f"that mean a missing value in {flag('missing')}."
+            f"that mean a missing value, as in {flag('missing', word)}."
         )
     elif (
         reason == DATE_PART
