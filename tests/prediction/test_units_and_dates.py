@@ -96,6 +96,14 @@ def test_any_date_in_a_block_of_rows_means_that_block(step, size):
     assert found[0].probability == last.probability
 
 
+@pytest.mark.parametrize(("block", "label"), [("year", "0030"), ("month", "0030-12")])
+def test_the_first_years_of_a_models_run_are_dates(block, label):
+    index = pd.DatetimeIndex(np.arange("0001-01", "0031-01", dtype="datetime64[M]").astype("datetime64[us]"))
+    fit = independent_fit(noise(index=index), {"location": "trend", "scale": "none"}, block=block)
+    last, named = (fit.exceedance({"a": 3.0}, date=date, **FIXED) for date in (None, label))
+    assert (last.attrs["baseline"]["date"], last.probability) == (label, named.probability)
+
+
 def test_minima_are_in_the_units_of_the_data():
     data = noise().assign(b=lambda table: 20 - table.b)
     fit = independent_fit(data, {"location": "none"}, block="year", minima="b")

@@ -13,7 +13,7 @@ from tmjax.base.wording import flag, listing
 from tmjax.data.record import Record
 from tmjax.errors import InputError
 
-_FORMATS = {"year": "%Y", "month": "%Y-%m"}
+_LABEL_LENGTHS = {"year": len("2014"), "month": len("2014-08")}
 _LONGEST_MONTH = 38
 
 
@@ -66,7 +66,8 @@ class BlockDates:
         """As short as tells it from the other blocks."""
         if self.step == "rows" and block != block.normalize():
             return block.isoformat(sep=" ")
-        return block.strftime(_FORMATS.get(self.step, "%Y-%m-%d"))
+        # strftime would write the year 30 of a model's run without its zeros, and no longer as a date.
+        return block.isoformat()[: _LABEL_LENGTHS.get(self.step, len("2014-08-31"))]
 
     def _check_month(self, date: Any, stamp: pd.Timestamp) -> None:
         if self.months and stamp.month not in self.months and not is_bare_year(date):
@@ -113,4 +114,4 @@ def _iso_timestamp(text: str) -> pd.Timestamp:
     try:
         return pd.to_datetime(text, format="ISO8601")
     except pd.errors.OutOfBoundsDatetime:  # pandas 2, for a well-formed date before 1678 or after 2261
-        return pd.Timestamp(text)
+        return pd.Timestamp(np.datetime64(text, "us"))
