@@ -146,7 +146,7 @@ def real(options: argparse.Namespace) -> None:
             "max_draws": options.cap,
         }
         if name == "leeds":
-            fit = tmjax.fit(real_file(LEEDS), block="month", **settings)
+            fit = tmjax.fit(real_file(LEEDS), block="month", short_blocks="drop", **settings)
         else:
             fit = tmjax.fit(ranked_maxima(name), margins="frechet", **settings)
         line = (

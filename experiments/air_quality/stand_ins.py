@@ -33,7 +33,7 @@ def _california(path: Path) -> pd.DataFrame:
 
 
 def stand_ins(data: Path) -> list[Analysis]:
-    folder, monthly = data / "pollution", {"block": "month"}
+    folder, monthly = data / "pollution", {"block": "month", "short_blocks": "drop"}
     beijing = [folder / "beijing_12sites_hourly_2013_2017.csv.gz"]
     leeds = [folder / "leeds_centre_daily_1993_2024.csv"]
     gases = monthly | {"columns": ["CO", "NO", "NO2", "O3"]}

@@ -39,7 +39,7 @@ class Source(NamedTuple):
 SOURCES = {
     "leeds": Source(
         "pollution/leeds_centre_daily_1993_2024.csv",
-        {"block": "month"},
+        {"block": "month", "short_blocks": "drop"},
         "Defra UK-AIR, through R's mev (Open Government Licence)",
     ),
     "irish-wind": Source(
