@@ -148,6 +148,11 @@ def test_a_file_for_each_variable(dataset, tmp_path):
     assert record.variables == [f"{site} {name}" for name in dataset for site in NAMES]
 
 
+def test_xarray_with_the_times_of_pandas(daily, one, same):
+    for table in (daily.tz_localize("Europe/Berlin"), daily.to_period("D")):
+        same(one(table.to_xarray(), series=True).values, daily)
+
+
 def test_a_small_grid_without_its_sea(daily, one):
     cells = np.c_[daily.to_numpy(), np.full(len(daily), np.nan)].reshape(-1, 1, 2, 2)
     coordinates = {"time": daily.index.to_numpy(), "level": [850], "lat": [-1.5, 2], "lon": [10, 350]}

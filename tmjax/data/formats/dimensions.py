@@ -10,11 +10,18 @@ import pandas as pd
 import xarray as xr
 
 from tmjax.base.wording import listing, require_known
-from tmjax.data.formats.calendars import decode_times, ordinary_dates
-from tmjax.data.formats.cells import label_text
+from tmjax.data.formats.axes import (
+    as_cells,
+    dimension_labels,
+    label_source,
+    position_at,
+    row_dates,
+    site_dimension,
+    time_and_its_dimension,
+)
 from tmjax.data.formats.header import MAX_COLUMNS
 from tmjax.data.formats.layout import PLACES, Sheet, column_names
-from tmjax.data.formats.names import LATITUDE, LONGITUDE, QUANTITY, SITE, YEAR, called
+from tmjax.data.formats.names import LATITUDE, LONGITUDE, QUANTITY, SITE, called
 from tmjax.data.formats.sources import check_size, require_some
 from tmjax.data.options import DataOptions
 from tmjax.errors import InputError
@@ -34,9 +41,9 @@ def from_dataset(dataset: xr.Dataset, options: DataOptions, sheet: Sheet, load: 
     """Give an empty sheet a column for each variable and label; with `by`, the rows of each site in turn."""
     if not dataset.data_vars:
         raise InputError("It has no variables at its top level. Open its group with xarray, and pass that.")
-    time, row = _time_and_its_dimension(dataset, options)
+    time, row = time_and_its_dimension(dataset, options)
     dataset = _unragged(dataset, row)
-    sites = _site_dimension(dataset, row, options.by)
+    sites = site_dimension(dataset, row, options.by)
     require_known(
         [n for n in options.names_from if n not in PLACES],
         [*map(str, {*dataset.dims, *dataset.variables})],
@@ -49,11 +56,11 @@ def from_dataset(dataset: xr.Dataset, options: DataOptions, sheet: Sheet, load: 
     check_size(8 * len(columns) * math.prod(shape), "Its table")
     keys: dict[str, Any] = {}
     if time is not None:
-        keys[str(time)] = np.tile(_dates(dataset, time, sheet), shape[0])
+        keys[str(time)] = np.tile(row_dates(dataset, time, sheet), shape[0])
     if sites is not None:
-        labels = _labels(dataset, sites, [str(options.by)])
+        labels = dimension_labels(dataset, sites, [str(options.by)])
         keys[str(options.by)] = pd.Categorical(labels).repeat(shape[1])
-        places = [_position(dataset, {sites: at}) or (np.nan, np.nan) for at in range(shape[0])]
+        places = [position_at(dataset, {sites: at}) or (np.nan, np.nan) for at in range(shape[0])]
         if not np.isnan(places).all():
             keys["latitude"], keys["longitude"] = np.repeat(places, shape[1], axis=0).T
     names = column_names([*keys, *(column.name for column in columns)], len(keys) + len(columns))
@@ -67,31 +74,8 @@ def from_dataset(dataset: xr.Dataset, options: DataOptions, sheet: Sheet, load: 
     for name, column in named.items():
         if unit := dataset[column.variable].attrs.get("units"):
             sheet.units[name] = str(unit)
-        if sites is None and (position := _position(dataset, column.place)):
+        if sites is None and (position := position_at(dataset, column.place)):
             sheet.positions[name] = position
-
-
-def _is_time(array: xr.DataArray) -> bool:
-    of_cftime = array.dtype.kind == "O" and array.size and hasattr(array[0].item(), "calendar")
-    return array.dtype.kind == "M" or " since " in str(array.attrs.get("units")) or bool(of_cftime)
-
-
-def _time_and_its_dimension(dataset: xr.Dataset, options: DataOptions) -> tuple[Hashable | None, Hashable]:
-    """The variable that dates the rows, if any, and the dimension that they run along."""
-    lines = [name for name in dataset.variables if dataset[name].ndim == 1]
-    times = [name for name in lines if str(name) in options.date_column[:1]]
-    times = times or [name for name in lines if _is_time(dataset[name])]
-    times = times or [
-        name for name in lines if name in dataset.dims and called(str(name), f"{YEAR}|time|date")
-    ]
-    if times:
-        time = max(times, key=lambda name: (dataset[name].size, name in dataset.dims, name == "time"))
-        return time, dataset[time].dims[0]
-    largest = max(dataset.data_vars.values(), key=lambda array: array.size)
-    if not largest.ndim:
-        raise InputError("None of its variables runs over time. Check that it is the right file.")
-    row = next((dim for dim in largest.dims if called(str(dim), f"{YEAR}|time|date")), largest.dims[0])
-    return (row if row in dataset.variables else None), row
 
 
 def _unragged(dataset: xr.Dataset, row: Hashable) -> xr.Dataset:
@@ -105,12 +89,6 @@ def _unragged(dataset: xr.Dataset, row: Hashable) -> xr.Dataset:
             continue
         return dataset.drop_vars([name]).isel({stations: xr.Variable(row, owners)})
     return dataset
-
-
-def _site_dimension(dataset: xr.Dataset, row: Hashable, by: str | None) -> Hashable | None:
-    if by in dataset.variables and dataset[by].ndim == 1:
-        return None if dataset[by].dims[0] == row else dataset[by].dims[0]
-    return by if by in dataset.dims and by != row else None
 
 
 def _variables(
@@ -162,8 +140,7 @@ def _columns(
             dim
             for dim in dataset[variable].dims
             # A file of one station is a wide table, unless its name is asked for.
-            if dim not in along
-            and (dataset.sizes[dim] > 1 or _label_source(dataset, dim, options.names_from))
+            if dim not in along and (dataset.sizes[dim] > 1 or label_source(dataset, dim, options.names_from))
         ]
         for variable in variables
     }
@@ -177,7 +154,7 @@ def _columns(
                 f"{variable} has {math.prod(sizes):,} series over {listing(dims)}, and the limit is "
                 f"{MAX_COLUMNS:,}. Select the places that you need, as with xarray's sel or cdo sellonlatbox."
             )
-        labels = [_labels(dataset, dim, options.names_from) for dim in dims]
+        labels = [dimension_labels(dataset, dim, options.names_from) for dim in dims]
         for place in product(*map(range, sizes)):
             words = [*prefix, *(names[at] for names, at in zip(labels, place, strict=True))]
             name = " ".join([*words, *[str(variable)] * several]) if dims else str(variable)
@@ -189,70 +166,6 @@ def _columns(
         sheet.set_aside |= {column.name: "not chosen" for column in unwanted}
         columns = [column for column in columns if not column.place or column.name in asked]
     return columns
-
-
-def _label_source(dataset: xr.Dataset, dim: Hashable, asked: Any) -> Hashable | None:
-    along = (name for name in (*dataset.variables, dim) if name == dim or dataset[name].dims == (dim,))
-    return next((name for name in along if name in asked), None)
-
-
-def _labels(dataset: xr.Dataset, dim: Hashable, asked: Any) -> list[str]:
-    """From the variable that was asked for; else the dimension's own, unless it merely counts."""
-    source = _label_source(dataset, dim, asked) or dim
-    values = dataset[source].to_numpy()
-    counts = values.dtype.kind in "iu" and values[0] <= 1 and (np.diff(values) == 1).all()
-    if source == dim and counts:
-        along = [dataset[name] for name in dataset.variables if dataset[name].dims == (dim,) and name != dim]
-        names = [a for a in along if "cf_role" in a.attrs or called(str(a.name), f"{SITE}|name|id")]
-        names = [array for array in names if len(np.unique(array)) == array.size]
-        values = min(names, key=lambda a: "cf_role" not in a.attrs).to_numpy() if names else values
-    for pattern, sides in ((LATITUDE, "NS"), (LONGITUDE, "EW")):
-        if values.dtype.kind in "iuf" and called(str(source), pattern):
-            return [f"{abs(degrees):g}{sides[int(degrees < 0)]}" for degrees in values]
-    return [label_text(value) for value in values]
-
-
-def _position(dataset: xr.Dataset, place: dict[Hashable, int]) -> tuple[float, float] | None:
-    found = []
-    for pattern in (LATITUDE, LONGITUDE):
-        for name, array in dataset.variables.items():
-            spread = {dim for dim, size in array.sizes.items() if size > 1}
-            is_it = called(str(name), pattern) or called(str(array.attrs.get("standard_name")), pattern)
-            if is_it and array.dtype.kind in "iuf" and spread <= place.keys():
-                found.append(float(array.isel({dim: place.get(dim, 0) for dim in array.dims})))
-                break
-    return (found[0], found[1]) if len(found) == 2 and abs(found[0]) <= 90 and abs(found[1]) <= 360 else None
-
-
-def _dates(dataset: xr.Dataset, time: Hashable, sheet: Sheet) -> np.ndarray:
-    """Plain numbers or text are left for the reader of tables to date."""
-    array = dataset[time]
-    if not _is_time(array) or not array.size:
-        return _as_cells(array.to_numpy())
-    times, units = array.to_numpy(), array.attrs.get("units")
-    # Some models stamp a day's or month's value with the instant after it.
-    bounds = dataset.get((array.attrs | array.encoding).get("bounds"))
-    if bounds is not None and bounds.shape == (array.size, 2) and (bounds.to_numpy()[:, 1] == times).all():
-        times = bounds.to_numpy()[:, 0]
-        sheet.notes.append(f"The times of {sheet.name} end their intervals, so each was dated by its start.")
-    if times.dtype.kind in "iuf":
-        times = decode_times(times, str(units), str(array.attrs.get("calendar", "standard")).lower())
-    dates, sheet.calendar = ordinary_dates(times)
-    if sheet.calendar:
-        shared = " The days that an ordinary February lacks are shown as its last."
-        sheet.notes.append(
-            f"Blocks follow the calendar {sheet.calendar}.{shared * (sheet.calendar != 'noleap')}"
-        )
-    return dates
-
-
-def _as_cells(values: np.ndarray) -> np.ndarray:
-    if values.dtype.kind == "S" or (
-        values.dtype.kind == "O" and values.size and isinstance(values[0], bytes)
-    ):
-        codes, distinct = pd.factorize(values.astype(object))
-        return np.array([*map(label_text, distinct), None], dtype=object)[codes]
-    return values
 
 
 def _load_columns(
@@ -273,7 +186,7 @@ def _load_columns(
     order = [array.dims.index(dim) for dim in (*spread, *along) if dim in array.dims]
     values = load(array).transpose(order)
     return {
-        name: _as_cells(
+        name: as_cells(
             np.broadcast_to(
                 values[tuple(wanted[dim].index(column.place[dim]) for dim in spread)], shape
             ).reshape(-1)

@@ -8,7 +8,8 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 
-from tmjax.data.formats.cells import clean, decimal_mark, is_code, listed_numbers, read_numbers
+from tmjax.data.formats.cells import clean
+from tmjax.data.formats.columns import decimal_mark, is_code, listed_numbers, read_numbers
 from tmjax.data.formats.layout import Sheet
 from tmjax.data.formats.spelling import read_dates
 from tmjax.data.options import DataOptions, codes_of

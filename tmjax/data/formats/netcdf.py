@@ -9,6 +9,7 @@ import xarray as xr
 
 from tmjax.data.formats.binaries import NETCDF
 from tmjax.data.formats.dimensions import from_dataset
+from tmjax.data.formats.frames import from_memory
 from tmjax.data.formats.layout import Sheet
 from tmjax.data.formats.sources import NotDataError, Source
 from tmjax.data.options import DataOptions
@@ -51,6 +52,8 @@ def read_netcdf(source: Source, options: DataOptions) -> Sheet:
 
 def read_xarray(data: xr.Dataset | xr.DataArray, options: DataOptions, source: Source | None = None) -> Sheet:
     """Whether or not xarray has decoded it already."""
+    if any(isinstance(index.dtype, pd.DatetimeTZDtype | pd.PeriodDtype) for index in data.indexes.values()):
+        return _through_pandas(data)
     sheet = Sheet("The data set", pd.DataFrame(), "data set", has_dimensions=True)
     if source is not None:
         sheet.name, sheet.folder, sheet.kind = source.name, source.folder, NETCDF
@@ -63,6 +66,18 @@ def read_xarray(data: xr.Dataset | xr.DataArray, options: DataOptions, source: S
         decoded = xr.decode_cf(data, decode_times=False, decode_timedelta=False)
         from_dataset(decoded, options, sheet, _valid_values)
     return sheet
+
+
+def _through_pandas(data: xr.Dataset | xr.DataArray) -> Sheet:
+    """For time zones and periods, which are pandas's own and have no form in netCDF."""
+    try:
+        table = data.to_pandas()
+    except ValueError:
+        raise InputError(
+            "With a time zone or periods, an xarray object must be a table. Give it plain times, or choose "
+            "one variable over time and one more dimension."
+        ) from None
+    return from_memory(table)
 
 
 def _valid_values(array: xr.DataArray) -> Any:

@@ -9,7 +9,8 @@ import pandas as pd
 from pandas.api.types import is_datetime64_any_dtype
 
 from tmjax.base.wording import flag, require_known
-from tmjax.data.formats.cells import holds_numbers, numeric_share
+from tmjax.data.formats.cells import holds_numbers
+from tmjax.data.formats.columns import numeric_share
 from tmjax.data.formats.layout import UNNAMED
 from tmjax.data.formats.names import CLOCK, called
 from tmjax.data.formats.spelling import Dates, looks_like_date, read_dates

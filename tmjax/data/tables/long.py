@@ -5,7 +5,8 @@ import pandas as pd
 from jaxtyping import Int
 
 from tmjax.base.wording import counted, flag, listing
-from tmjax.data.formats.cells import decimal_mark, is_missing, label_text, numeric_share
+from tmjax.data.formats.cells import is_missing, label_text
+from tmjax.data.formats.columns import decimal_mark, numeric_share
 from tmjax.data.formats.layout import Sheet
 from tmjax.data.formats.names import UNIT, called, same_unit
 from tmjax.data.formats.sources import NotDataError, require_some

@@ -5,7 +5,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from tmjax.base.wording import counted
-from tmjax.data.formats.cells import read_numbers
+from tmjax.data.formats.columns import read_numbers
 from tmjax.data.options import DataOptions
 from tmjax.data.tables.table import Table
 

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import is_bool_dtype, is_datetime64_any_dtype
 
-from tmjax.data.formats.cells import holds_numbers, looks_numeric, numeric_share
+from tmjax.data.formats.cells import holds_numbers, looks_numeric
+from tmjax.data.formats.columns import numeric_share
 from tmjax.data.formats.layout import UNNAMED
 from tmjax.data.formats.names import CLOCK, LATITUDE, LONGITUDE, SITE, VALUE, called
 from tmjax.data.options import DataOptions

@@ -5,7 +5,7 @@ import pandas as pd
 
 from tmjax.base.wording import counted, flag, listing
 from tmjax.cautions import Caution
-from tmjax.data.formats.cells import is_code, listed_numbers
+from tmjax.data.formats.columns import is_code, listed_numbers
 from tmjax.data.options import DataOptions, codes_of
 from tmjax.data.tables.table import Table
 from tmjax.errors import InputError

@@ -7,7 +7,8 @@ import pandas as pd
 
 from tmjax.base.wording import flag, listing
 from tmjax.cautions import Caution
-from tmjax.data.formats.cells import clean, decimal_mark, numeric_share
+from tmjax.data.formats.cells import clean
+from tmjax.data.formats.columns import decimal_mark, numeric_share
 from tmjax.data.formats.header import is_word
 from tmjax.data.formats.layout import PLACES, Sheet
 from tmjax.data.formats.names import called
