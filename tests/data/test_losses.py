@@ -92,6 +92,17 @@ def test_a_short_block_is_kept_by_the_rank_of_its_extreme(sign, decades, one):
     assert dropped.values.a["1980":"1982"].isna().all() and "1981-03-04" in dropped.warnings[0]
 
 
+def test_the_stub_of_a_season_is_not_kept_for_its_large_values(decades, one):
+    summers = decades[
+        (decades.index.month.isin([5, 6, 7, 8])) | (decades.index.strftime("%m%d") == "0901")
+    ].copy()
+    summers.loc["1990-09-01", "a"] = 20
+    record = one(summers, block="month")
+    assert 9 not in record.values.index.month
+    assert "a 20 on 1990-09-01" in record.warnings[0]
+    assert first_remedy(record.warnings[0]) == {"coverage": "0"}
+
+
 def test_data_behind_a_comment_mark(daily, saved, one):
     text = daily.to_csv().replace("2001-07-", "##2001-07-")
     assert "31 rows of data.csv that look like data" in one(saved(text), series=True).warnings[0]

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from tmjax.base.wording import counted, flag, listing
-from tmjax.data.blocks.short import among_the_largest
+from tmjax.data.blocks.short import among_the_largest, out_of_season
 from tmjax.data.formats.calendars import month_lengths
 from tmjax.data.options import MONTH_NAMES, DataOptions
 from tmjax.errors import InputError
@@ -38,6 +38,7 @@ class Blocks(NamedTuple):
     labels: pd.Index
     full: Float[np.ndarray, " N #D"]
     notes: tuple[str, ...] = ()
+    months: Int[np.ndarray, " N"] | None = None  # Of the year, if each block is one.
 
 
 class Maxima(NamedTuple):
@@ -141,7 +142,9 @@ def calendar_blocks(rows: pd.DataFrame, dating: Dating, options: DataOptions) ->
         full = np.maximum(np.floor((days * chosen).sum(axis=1, keepdims=True) * (DAY / steps) + 1e-9), 1)
         if step < _SLOWEST_SCHEDULE:
             notes += _allow_for_slower_blocks(full, rows, starts, steps, options.coverage)
-    return Blocks(starts, labels, full.astype(float), tuple(notes))
+    return Blocks(
+        starts, labels, full.astype(float), tuple(notes), labels.month.to_numpy() if length == 1 else None
+    )
 
 
 def _allow_for_slower_blocks(
@@ -187,7 +190,8 @@ def maxima_by_block(
     times = np.minimum.reduceat(np.where(at_maximum, position[:, None], len(values)), starts)
     covered = (counts > 0) & (counts >= coverage * blocks.full - 1e-9)
     large = among_the_largest(maxima, covered)
-    covered |= large & keep_largest
+    if keep_largest:
+        covered |= large if blocks.months is None else large & ~out_of_season(blocks.months, covered)
     repeated = ((np.add.reduceat(at_maximum, starts, dtype=int) > 1) & covered).sum(axis=0)
     return Maxima(
         np.where(covered, maxima, np.nan),

@@ -6,7 +6,7 @@ of a short block is a lower bound of the true one, and a high bound is rarely pa
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from tmjax.base.wording import flag, listing
 from tmjax.cautions import Caution
@@ -31,30 +31,42 @@ def among_the_largest(
     return large
 
 
-def large_maxima_cautions(events: pd.DataFrame, kept: bool) -> tuple[list[str], list[Caution]]:
-    """A note and a warning about `events`: a row for each, with its variable, value, time and rank."""
+def out_of_season(months: Int[np.ndarray, " N"], covered: Bool[np.ndarray, "N D"]) -> Bool[np.ndarray, "N D"]:
+    """Monthly blocks of a month that is short every year. That is by design, and no instrument's failure.
+
+    If only its large maxima were kept, the month would pass for the most extreme of all.
+    """
+    by_month = pd.DataFrame(covered).groupby(months)
+    return ((by_month.transform("sum") == 0) & (by_month.transform("count") >= 3)).to_numpy(bool)
+
+
+def large_maxima_cautions(events: pd.DataFrame, keep_largest: bool) -> tuple[list[str], list[Caution]]:
+    """Notes and warnings about `events`, with the columns variable, value, time, rank and kept."""
     if events.empty:
         return [], []
     events = events.sort_values("rank", kind="stable")
-    if not kept:
+    decisive = events["rank"] <= _DECISIVE
+    kept, lost = events[events["kept"]], events[~events["kept"] & (decisive | (not keep_largest))]
+    steering, notes, cautions = events[events["kept"] & decisive], [], []
+    if len(kept) > len(steering):
+        notes.append(
+            f"Kept in spite of too few values, as among the most extreme {TOP_SHARE:.0%}: {_listed(kept)}."
+        )
+    if len(steering):
+        text = (
+            f"Some of the most extreme values are in blocks with too few values: {_listed(steering)}. They "
+            "were kept, since instruments fail in the extremes, and the true extreme may lie further out. If "
+            f"one is a fault of the instrument, correct it or give {flag('short_blocks', 'drop')}."
+        )
+        cautions.append(Caution("extreme_in_short_block", text, steering["variable"]))
+    if len(lost):
+        remedy = flag("coverage", 0) if keep_largest else flag("short_blocks", "keep-largest")
         text = (
             f"Some of the most extreme values were left out, since their blocks have too few values: "
-            f"{_listed(events)}. Instruments fail in the extremes, so return levels may be too mild. To keep "
-            f"them, give {flag('short_blocks', 'keep-largest')}."
+            f"{_listed(lost)}. Return levels may be too mild. To keep them, give {remedy}."
         )
-        return [], [Caution("extreme_in_short_block", text, events["variable"])]
-    note = f"Kept in spite of too few values, as among the most extreme {TOP_SHARE:.0%}: {_listed(events)}."
-    decisive = events[events["rank"] <= _DECISIVE]
-    if decisive.empty:
-        return [note], []
-    text = (
-        f"Some of the most extreme values are in blocks with too few values: {_listed(decisive)}. They were "
-        "kept, since instruments fail in the extremes, and the true extreme may lie further out. If one is a "
-        f"fault of the instrument, correct it or give {flag('short_blocks', 'drop')}."
-    )
-    return [note] * (len(events) > len(decisive)), [
-        Caution("extreme_in_short_block", text, decisive["variable"])
-    ]
+        cautions.append(Caution("extreme_in_short_block", text, lost["variable"]))
+    return notes, cautions
 
 
 def _listed(events: pd.DataFrame) -> str:

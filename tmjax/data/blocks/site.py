@@ -185,6 +185,7 @@ def _large_maxima(record: Record, maxima: Maxima) -> pd.DataFrame:
                 "time": f"on {str(when).removesuffix(' 00:00:00')}"
                 if record.dated
                 else f"in row {when + 1} of the data",
+                "kept": bool(maxima.times[block, d] >= 0),
                 "rank": 1 + np.count_nonzero(maxima.values[:, d] > upward[row, d]),
             }
         )

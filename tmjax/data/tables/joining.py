@@ -11,7 +11,7 @@ from tmjax.cautions import Caution
 from tmjax.data.options import DataOptions
 from tmjax.data.tables.losses import stacking_cautions
 from tmjax.data.tables.shapes import Labels, check_series, shape_advice
-from tmjax.data.tables.stacking import check_sources, stack, stacked_keys, stacked_labels
+from tmjax.data.tables.stacking import check_sources, stack_tables, stacked_keys, stacked_labels
 from tmjax.data.tables.table import Table
 from tmjax.errors import InputError
 
@@ -25,7 +25,7 @@ def join(tables: list[Table], options: DataOptions) -> Table:
     keys = stacked_keys(tables) if several else tables[0].keys
     labels = stacked_labels(tables) if several else tables[0].labels
     cautions = _check_shape(tables, keys, labels, options)
-    table = stack(tables, keys, options) if several else tables[0]
+    table = stack_tables(tables, keys, options) if several else tables[0]
     table.cautions += [*cautions, *(stacking_cautions(tables, options) if several else ())]
     table.values, table.keys = table.values.reset_index(drop=True), table.keys.reset_index(drop=True)
     table.labels = {}

@@ -19,7 +19,7 @@ from tmjax.data.tables.shapes import check_series, group_numbers
 from tmjax.data.tables.table import Table, check_width
 from tmjax.errors import InputError
 
-Rows = Int[np.ndarray, " rows"]
+_Rows = Int[np.ndarray, " rows"]
 
 
 def read_long(sheet: Sheet, table: Table, labels: pd.Categorical, options: DataOptions) -> None:
@@ -113,7 +113,7 @@ def _check_labelled(values: pd.DataFrame, labels: pd.Categorical) -> None:
 
 def _chosen_series(
     cells: pd.DataFrame, table: Table, sources: list[str], labels: pd.Categorical, options: DataOptions
-) -> dict[str, tuple[str, Rows]]:
+) -> dict[str, tuple[str, _Rows]]:
     """Each variable's column and rows. The others are set aside in `table`."""
     order = np.argsort(labels.codes, kind="stable")
     ends = np.searchsorted(labels.codes[order], np.arange(len(labels.categories) + 1))
@@ -135,7 +135,7 @@ def _chosen_series(
 
 def _wide_rows(
     keys: pd.DataFrame, labels: pd.Categorical, used: np.ndarray
-) -> tuple[Rows, Int[np.ndarray, " wide"]]:
+) -> tuple[_Rows, Int[np.ndarray, " wide"]]:
     """The row of the wide table that each long one goes to, and the first long row of each wide one.
 
     A date that a series has twice gets two rows, so that it is settled as any other repeated date is.
@@ -153,7 +153,7 @@ def _wide_rows(
 
 
 def _note_units(
-    sheet: Sheet, table: Table, series: dict[str, tuple[str, Rows]], options: DataOptions
+    sheet: Sheet, table: Table, series: dict[str, tuple[str, _Rows]], options: DataOptions
 ) -> None:
     """A series that changes its unit would jump."""
     table.units = {None: {name: sheet.units[at] for name, (at, _) in series.items() if at in sheet.units}}

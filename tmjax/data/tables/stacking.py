@@ -53,7 +53,7 @@ def check_sources(tables: list[Table]) -> None:
                 )
 
 
-def stack(tables: list[Table], keys: pd.DataFrame, options: DataOptions) -> Table:
+def stack_tables(tables: list[Table], keys: pd.DataFrame, options: DataOptions) -> Table:
     """Files that give different variables for a site and date share its row. Any other repeat keeps its own.
 
     The rows are found before the table is made, since a file for each of D stations would else fill D times
