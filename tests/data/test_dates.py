@@ -120,6 +120,12 @@ def test_the_most_extreme_duplicate_of_a_minimum_is_the_lowest(daily, one):
     assert one(twice, series=True, duplicates="max", minima="temp").values.temp["2001-01-03"] == -30
 
 
+def test_coarse_values_of_events_are_not_labels(one):
+    values = np.random.default_rng(0).integers(20, 32, (200, 4))
+    events = pd.DataFrame(values, pd.Index(np.repeat(np.arange(1980, 2020), 5), name="year"), list("abcd"))
+    np.testing.assert_array_equal(one(events, block="year").values, events.groupby("year").max())
+
+
 def test_events_dated_by_year_are_not_duplicates(maxima, one):
     events = maxima.set_axis(pd.Index(np.repeat(np.arange(1980, 1990), 3), name="year"))
     np.testing.assert_array_equal(one(events, block="year").values, events.groupby("year").max())

@@ -23,7 +23,7 @@ def drop_closing_remarks(sheet: Sheet, lengths: pd.Series, expected: int, option
     if not extra or named.empty or numeric_share(sheet.cells[named[-1]], options) < 0.5:
         return
     long = sheet.cells.loc[lengths[sheet.cells.index] > expected, extra]
-    remarks = long.dropna(how="all").astype(object).bfill(axis=1).iloc[:, 0]
+    remarks = long.astype(object).stack().dropna().groupby(level=0).first()
     if len(remarks) and all(is_word(clean(cell)) for cell in remarks.unique()):
         sheet.cells = sheet.cells[named]
         sheet.notes.append(

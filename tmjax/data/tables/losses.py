@@ -12,15 +12,12 @@ def gives_nothing(table: Table) -> bool:
     return not any(column.count() for _, column in table.values.items())
 
 
-def undated_side_files(tables: Sequence[Table]) -> dict[str, str]:
-    """Why each is of no use: lists of stations and the like, which share no variable with the dated files."""
+def undated_side_files(tables: Sequence[Table]) -> list[Table]:
+    """Lists of stations and the like, which share no variable with the dated files."""
     dated = {name for table in tables if "date" in table.keys for name in table.values}
-    why = (
-        f"It has no dates, to join it to the others by. If it has, name them with {flag('date_column')}; "
-        f"positions go in {flag('coordinates')}."
-    )
-    undated = (table for table in tables if "date" not in table.keys)
-    return {table.name: why for table in undated if dated and dated.isdisjoint(table.values)}
+    return [
+        table for table in tables if dated and "date" not in table.keys and dated.isdisjoint(table.values)
+    ]
 
 
 def unused_file_cautions(

@@ -81,10 +81,13 @@ def read_table(source: Any, options: DataOptions, files: list[FileFacts] | None 
         largest = max(reading.refused, key=lambda name: sizes.get(name, 0))
         raise InputError(f"{largest}: {reading.refused[largest]}")
     useful = [table for table in reading.tables if not gives_nothing(table)] or reading.tables
-    reading.refused |= undated_side_files(useful)
-    reading.tables = [table for table in reading.tables if table.name not in reading.refused]
-    useful = [table for table in useful if table.name not in reading.refused]
-    idle = [table for table in reading.tables if not any(table is other for other in useful)]
+    idle = [table for table in reading.tables if table not in useful]
+    for table in undated_side_files(useful):
+        useful.remove(table)
+        reading.refused[table.name] = (
+            f"It has no dates, to join it to the others by. If it has, name them with {flag('date_column')}; "
+            f"positions go in {flag('coordinates')}."
+        )
     table = join(useful, options)
     table.header = list(dict.fromkeys(name for one in (table, *idle) for name in one.header))
     table.cautions += unused_file_cautions(idle, reading.refused, found.passed_over)

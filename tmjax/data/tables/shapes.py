@@ -38,12 +38,8 @@ def check_series(
     if "date" in keys and (parting := _telling_apart(keys, labels)):
         problem = f"Dates occur more than once, in rows that differ in {' and '.join(parting)}"
         if options.duplicates is None:
-            split = (
-                parting == ["file"]
-                and len(labels["file"].categories) > np.bincount(group_numbers(keys)).max()
-            )
-            folders = " If a station has several files, give each station a folder, and name the folders."
-            raise InputError(f"{problem}. {shape_advice(parting, measured, options)}{folders * bool(split)}")
+            advice = shape_advice(parting, measured, options)
+            raise InputError(f"{problem}. {advice}{_of_files(keys, labels) if parting == ['file'] else ''}")
         mixed = [name for name in parting if _names_series(name)]
     else:
         series = keys.filter(["site", "name"])
@@ -56,6 +52,16 @@ def check_series(
         f"{shape_advice(mixed, measured, options)}"
     )
     return [Caution("merged_sites", text)]
+
+
+def _of_files(keys: pd.DataFrame, labels: Labels) -> str:
+    """What else files that share their dates may be."""
+    advice = (
+        f" If they are of one site, say which value counts: {flag('duplicates', 'first')}, last, max or mean."
+    )
+    if len(labels["file"].categories) > np.bincount(group_numbers(keys)).max():
+        advice += " If a site has several files, give each site a folder, and name the folders."
+    return advice
 
 
 def _names_series(name: str) -> bool:
@@ -85,7 +91,6 @@ def _telling_apart(keys: pd.DataFrame, labels: Labels) -> list[str]:
     ):  # A few repeats are a fault of the record, unless they are of two sites.
         varied = list(filter(_names_series, varied))
     tried = shared[np.argsort(groups[shared], kind="stable")[:_ROWS_TRIED]]
-    # A column with far more values than a date has rows tells them apart by chance.
     varied = [
         name for name in varied if _names_series(name) or len(labels[name].categories) <= 3 * sizes.max()
     ]
@@ -95,10 +100,15 @@ def _telling_apart(keys: pd.DataFrame, labels: Labels) -> list[str]:
         rows = pd.DataFrame(dict(enumerate([groups[tried], *(labels[name].codes[tried] for name in names)])))
         return int(rows.duplicated().sum())
 
+    def by_chance(names: tuple[str, ...]) -> bool:
+        """Labels with far more values than a date has rows tell any rows apart."""
+        rows = pd.DataFrame({name: labels[name].codes[tried] for name in names})
+        return len(rows.drop_duplicates()) > 3 * sizes.max()
+
     tolerated, well_named = 0.01 * repeats(()), list(filter(_names_series, varied))
     for candidates in (well_named, varied):
         for names in (names for size in (1, 2, 3) for names in combinations(candidates, size)):
-            if repeats(names) <= tolerated:
+            if repeats(names) <= tolerated and (candidates is well_named or not by_chance(names)):
                 return list(names)
     return [name for name in well_named if repeats((name,)) < repeats(())][:1]
 

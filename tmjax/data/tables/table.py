@@ -10,7 +10,7 @@ from tmjax.errors import InputError
 from tmjax.model.trees import MAX_VARIABLES
 
 
-@dataclass
+@dataclass(eq=False)
 class Table:
     """The numbers of all sites.
 
