@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
+from tmjax.base.wording import flag
 from tmjax.data.formats import binaries, epa
 from tmjax.data.formats.delimited import find_encoding, open_text, read_delimited
 from tmjax.data.formats.frames import from_memory

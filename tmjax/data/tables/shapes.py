@@ -86,9 +86,8 @@ def _telling_apart(keys: pd.DataFrame, labels: Labels) -> list[str]:
     shared = np.flatnonzero(sizes[groups] > 1)
     if not len(shared):
         return []
-    if len(shared) < 0.2 * len(
-        groups
-    ):  # A few repeats are a fault of the record, unless they are of two sites.
+    # A few repeats are a fault of the record, unless they are of two sites.
+    if len(shared) < 0.2 * len(groups):
         varied = list(filter(_names_series, varied))
     tried = shared[np.argsort(groups[shared], kind="stable")[:_ROWS_TRIED]]
     varied = [
