@@ -146,7 +146,7 @@ def _take_maxima(record: Record, dating: Dating, options: DataOptions, frechet: 
     if thin.any():
         each = [f"{name} {count}" for name, count in zip(rows, thin.sum(axis=0), strict=True) if count]
         notes.append(f"Blocks left out for too few values: {listing(each, 20)}.")
-    on_large, cautions = large_maxima_cautions(_large_maxima(record, maxima), keep_largest)
+    on_large, cautions = large_maxima_cautions(_large_maxima(record, rows, maxima), keep_largest)
     notes += on_large
     cautions += many_short_cautions(
         left_out["blocks below coverage"], pd.DataFrame(values, columns=rows.columns).count()
@@ -172,9 +172,9 @@ def _take_maxima(record: Record, dating: Dating, options: DataOptions, frechet: 
     )
 
 
-def _large_maxima(record: Record, maxima: Maxima) -> pd.DataFrame:
+def _large_maxima(record: Record, upward: pd.DataFrame, maxima: Maxima) -> pd.DataFrame:
     """The large maxima of short blocks, each with its time and its rank among its variable's maxima."""
-    upward, events = record.upward().to_numpy() if (maxima.large >= 0).any() else np.empty((0, 0)), []
+    events = []
     for block, d in np.argwhere(maxima.large >= 0):
         row = maxima.large[block, d]
         when = record.values.index[row]
@@ -186,7 +186,7 @@ def _large_maxima(record: Record, maxima: Maxima) -> pd.DataFrame:
                 if record.dated
                 else f"in row {when + 1} of the data",
                 "kept": bool(maxima.times[block, d] >= 0),
-                "rank": 1 + np.count_nonzero(maxima.values[:, d] > upward[row, d]),
+                "rank": 1 + np.count_nonzero(maxima.values[:, d] > upward.iat[row, d]),
             }
         )
     return pd.DataFrame(events)

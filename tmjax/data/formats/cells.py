@@ -34,13 +34,18 @@ def clean(cell: object) -> str:
     return text[2:-1] if text.startswith('="') and text.endswith('"') else text
 
 
+def cell_text(cell: object) -> str:
+    """As `clean`, but a code that was read as 901.0 is 901 again."""
+    if isinstance(cell, float | np.floating) and float(cell).is_integer():
+        cell = int(cell)
+    return clean(cell)
+
+
 def label_text(cell: object) -> str:
     """A cell as the name of a variable: without commas, which separate the names in a flag."""
     if isinstance(cell, bytes):
         cell = cell.decode(errors="replace")
-    if isinstance(cell, float | np.floating) and float(cell).is_integer():
-        cell = int(cell)
-    return clean(re.sub(", ?", " ", clean(cell)))
+    return clean(re.sub(", ?", " ", cell_text(cell)))
 
 
 def bare(cell: object) -> str:

@@ -8,7 +8,7 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 
-from tmjax.data.formats.cells import clean
+from tmjax.data.formats.cells import cell_text
 from tmjax.data.formats.columns import decimal_mark, is_code, listed_numbers, read_numbers
 from tmjax.data.formats.layout import Sheet
 from tmjax.data.formats.spelling import read_dates
@@ -93,7 +93,7 @@ def date_column(sheet: Sheet) -> str:
 def _each(column: pd.Series, convert: Callable[[str], Any]) -> np.ndarray:
     """Convert each distinct cell once; an empty cell is the empty string."""
     codes, cells = pd.factorize(column)
-    texts = [clean(int(cell) if isinstance(cell, float) and cell.is_integer() else cell) for cell in cells]
+    texts = [cell_text(cell) for cell in cells]
     return pd.Series([convert(text) for text in [*texts, ""]]).to_numpy()[codes]
 
 

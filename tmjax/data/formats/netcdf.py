@@ -60,9 +60,8 @@ def read_xarray(data: xr.Dataset | xr.DataArray, options: DataOptions, source: S
     if isinstance(data, xr.DataArray):
         data = data.to_dataset(name="value" if data.name is None or data.name in data.coords else data.name)
     with warnings.catch_warnings():
-        warnings.simplefilter(
-            "ignore", xr.SerializationWarning
-        )  # Of two fill values, or dates kept as cftime's.
+        # These are of two fill values, or of dates that are kept as cftime's.
+        warnings.simplefilter("ignore", xr.SerializationWarning)
         decoded = xr.decode_cf(data, decode_times=False, decode_timedelta=False)
         from_dataset(decoded, options, sheet, _valid_values)
     return sheet

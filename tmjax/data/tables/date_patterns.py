@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 
 from tmjax.base.wording import flag, listing, quoted
-from tmjax.data.formats.cells import clean, is_missing
+from tmjax.data.formats.cells import cell_text, clean, is_missing
 from tmjax.data.formats.spelling import Dates, with_century
+from tmjax.data.tables.shapes import group_numbers
 from tmjax.errors import InputError
 
 
@@ -35,16 +36,9 @@ def from_pattern(
 
 def _joined(columns: pd.DataFrame) -> pd.Series:
     """Missing where the first column is."""
-
-    def text(cell: object) -> str:
-        return (
-            ""
-            if is_missing(cell)
-            else clean(int(cell) if isinstance(cell, float) and cell % 1 == 0 else cell)
-        )
-
-    groups = columns.groupby(list(columns), sort=False, dropna=False, observed=True).ngroup()
-    rows = [list(map(text, row)) for row in columns[~groups.duplicated()].itertuples(index=False)]
+    groups = group_numbers(columns)
+    distinct = columns[~pd.Index(groups).duplicated()].itertuples(index=False)
+    rows = [["" if is_missing(cell) else cell_text(cell) for cell in row] for row in distinct]
     texts = np.array([" ".join(row) if row[0] else None for row in rows], dtype=object)
     return pd.Series(texts[groups], columns.index, dtype=object)
 

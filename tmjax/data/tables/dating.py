@@ -53,7 +53,7 @@ def find_dates(cells: pd.DataFrame, options: DataOptions) -> tuple[Dates | None,
         dates, used = from_pattern(cells, options.date_format, named, others)
         if named:
             return (with_clock(dates, cells[named[-1]]) if used != named else dates), named
-        return _with_time_of_day(dates, used, cells, [name for name in others if name not in used], options)
+        return _with_time_of_day(dates, used, cells, others, options)
     if len(named) > 2 or (len(named) == 2 and as_years(cells[named[0]])):
         return from_parts(cells, dict(zip(PARTS, named[:6], strict=False))), named
     if named:
@@ -80,20 +80,17 @@ def _discover(cells: pd.DataFrame, others: list[str], options: DataOptions) -> t
         if rivals := [other for other in dated if other != name]:
             note = f"Rows are dated by {name}, not {rivals[0]}; {flag('date_column')} chooses."
             dates = dates._replace(notes=(*dates.notes, note))
-        return _with_time_of_day(dates, [name], cells, [other for other in others if other != name], options)
+        return _with_time_of_day(dates, [name], cells, others, options)
     if "year" in parts:
         dates, used = from_found_parts(cells, parts)
-        rest = [name for name in others if name not in used]
         return (
             (dates, used)
             if parts.get("hour") in used
-            else _with_time_of_day(dates, used, cells, rest, options)
+            else _with_time_of_day(dates, used, cells, others, options)
         )
     for name in others:
         if dates := _from_digits(cells[name]):
-            return _with_time_of_day(
-                dates, [name], cells, [other for other in others if other != name], options
-            )
+            return _with_time_of_day(dates, [name], cells, others, options)
     first = cells.columns[0]
     steps = np.abs(np.diff(part_numbers(cells[first]))) if first in others and as_years(cells[first]) else [0]
     return (from_parts(cells, {"year": first}), [first]) if np.nanmedian(steps) == 1 else (None, [])
@@ -112,6 +109,7 @@ def _with_time_of_day(
     dates: Dates, used: list[str], cells: pd.DataFrame, others: list[str], options: DataOptions
 ) -> tuple[Dates, list[str]]:
     """It is added only where days repeat. In daily data it is the time of a reading, or of the peak."""
+    others = [name for name in others if name not in used]
     parts = find_parts(cells, others)
     clocks = [name for name in others if is_clock(cells[name])]
     clocks += [] if "hour" in parts else [name for name in others if _may_be_clock(cells[name])]

@@ -7,7 +7,7 @@ import pandas as pd
 
 from tmjax.base.wording import counted, flag, listing
 from tmjax.cautions import Caution
-from tmjax.data.formats.cells import clean
+from tmjax.data.formats.cells import cell_text
 from tmjax.data.formats.layout import PLACES, Sheet
 from tmjax.data.formats.spelling import month_number, split_clock
 from tmjax.data.options import DataOptions
@@ -44,7 +44,7 @@ def to_table(
     on_dates(date_columns)
     table.set_aside |= dict.fromkeys(date_columns, "the date" if len(date_columns) == 1 else DATE_PART)
     if options.by is not None:
-        table.keys["site"] = row_labels(sheet, [options.by], "by", _site_text)
+        table.keys["site"] = row_labels(sheet, [options.by], "by", cell_text)
         table.set_aside |= {options.by: "the site"} if options.by in cells else {}
     if dates is not None:
         table.keys["date"], table.unit = dates.local, dates.unit
@@ -86,10 +86,6 @@ def _grid_cautions(sheet: Sheet) -> list[Caution]:
         "If they make one series, reshape the table to a row for each time, as with melt or pivot_longer."
     )
     return [Caution("file_layout", text)]
-
-
-def _site_text(cell: object) -> str:
-    return clean(int(cell) if isinstance(cell, float) and cell.is_integer() else cell)
 
 
 def _drop_unplaced(table: Table) -> None:

@@ -30,7 +30,7 @@ def join(tables: list[Table], options: DataOptions) -> Table:
     table.values, table.keys = table.values.reset_index(drop=True), table.keys.reset_index(drop=True)
     table.labels = {}
     if "place" in table.keys:
-        _check_pairing(tables, table)
+        _check_pairing(table)
     if "date" not in table.keys:
         return table
     if not table.keys["date"].is_monotonic_increasing and not _sorted_by_site(table.keys):
@@ -98,7 +98,7 @@ def _numbered_labels(values: pd.DataFrame) -> dict[str, pd.Categorical]:
     return labels
 
 
-def _check_pairing(tables: list[Table], table: Table) -> None:
+def _check_pairing(table: Table) -> None:
     """Without dates, only their order says which values of a long table belong together."""
     ends = table.values.notna().mul(table.keys["place"] + 1, axis=0)
     ends = ends.groupby(
