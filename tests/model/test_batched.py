@@ -11,11 +11,14 @@ import tmjax
 from tests.support import assert_matches, padded_case, reference
 from tmjax.model.likelihood import general, observe
 from tmjax.model.likelihood.batched import rows as batched
+from tmjax.model.likelihood.batched.layout import lay_out_tree
 
 recursion = jax.jit(general.row_log_likelihood)
 
 
-@pytest.mark.parametrize("size", [8, 30], ids=["one kernel", "blocks"])
+@pytest.mark.parametrize(
+    "size", [8, 30, pytest.param(50, marks=pytest.mark.slow)], ids=["one kernel", "blocks", "a loop"]
+)
 def test_an_accelerators_form_gives_the_reference_values(x64, monkeypatch, size):
     monkeypatch.setattr(lax, "platform_dependent", lambda *arguments, cpu, default: default(*arguments))
     evaluate = jax.jit(lambda *arguments: batched.batched_log_likelihood(*arguments))
@@ -25,6 +28,20 @@ def test_an_accelerators_form_gives_the_reference_values(x64, monkeypatch, size)
         (z, *tree), options, wanted = padded_case(case, size, 6)
         rows = batched.prepare_rows(observe(z, options.get("times"), options.get("thresholds")))
         assert_matches(evaluate(rows, *tree), wanted)
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-12), (np.float32, 1e-4)])
+def test_an_accelerators_tables_are_those_of_a_cpu_at_their_largest_size(x64, monkeypatch, dtype, tolerance):
+    problems = [hostile_problem(seed, 32, "full", nearest=np.finfo(dtype).eps)[1] for seed in range(50)]
+    labels, alpha0, alpha = map(np.array, zip(*problems, strict=True))
+
+    def tables():
+        layout = jax.jit(jax.vmap(lambda *tree: lay_out_tree(*tree)))(labels, dtype(alpha0), dtype(alpha))
+        return np.hstack([layout.root_table.reshape(50, -1), layout.cluster_table])
+
+    wanted = tables()
+    monkeypatch.setattr(lax, "platform_dependent", lambda *arguments, cpu, default: default(*arguments))
+    np.testing.assert_allclose(tables(), wanted, rtol=tolerance, atol=1e3 * np.finfo(dtype).tiny)
 
 
 def hostile_problem(seed, size, kind, nearest):

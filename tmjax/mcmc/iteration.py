@@ -17,7 +17,7 @@ from tmjax.mcmc.target import Target
 from tmjax.mcmc.tempering import exchange
 from tmjax.mcmc.turn import Walker
 from tmjax.model.likelihood.engine import Cache
-from tmjax.model.loops import get, loop, put
+from tmjax.model.loops import get, loop, put, switch
 
 
 class _Swept(NamedTuple):
@@ -57,7 +57,7 @@ def iterate(
             cache=cache,
         )
         walker = sweep(schedule, target, seed, walker)
-        tuning = lax.cond(adapting, adapt, lambda tuning, _: tuning, walker.tuning, max_step_size)
+        tuning = switch(adapting, [lambda tuning, _: tuning, adapt], walker.tuning, max_step_size)
         rung = Rung(state=walker.state, log_likelihood=walker.log_likelihood, tuning=tuning)
         return _Swept(rungs=rung, counts=walker.counts, cache=walker.cache)
 

@@ -22,6 +22,7 @@ from tmjax.mcmc.space import Space
 from tmjax.mcmc.state import Chain, Info, Tuning
 from tmjax.mcmc.target import Target
 from tmjax.model.likelihood.engine import Cache
+from tmjax.model.loops import varying
 
 
 @jax.tree_util.register_pytree_node_class
@@ -166,7 +167,7 @@ class Kernel:
             What `step` does, and the next cache.
         """
         max_step_size = jnp.asarray(self.max_step_size, chain.powers.dtype)
-        return iterate(self.schedule, max_step_size, key, chain, target, cache)
+        return iterate(self.schedule, max_step_size, *varying((key, chain, target, cache)))
 
     def tree_flatten(self) -> tuple[tuple, None]:
         """For JAX: the arrays of the kernel."""
@@ -183,6 +184,7 @@ class Kernel:
 # These two are jitted so that NumPy arrays become JAX's, and so that a loop in Python compiles only once.
 @jax.jit
 def _evaluated(target: Target, start: Any) -> tuple[Any, Float[Array, ""]]:
+    target, start = varying((target, start))
     state = target.space.assess(start, target.prior).state
     cache = target.engine.evaluate(target.engine.empty_cache(target.z.dtype), state, jnp.asarray(True))
     return state, cache.evaluation.log_likelihood

@@ -15,6 +15,7 @@ from tmjax.base.validation import check_choice
 from tmjax.errors import InputError
 from tmjax.mcmc.state import Context, Proposal, State
 from tmjax.model.deep.tree import Tree
+from tmjax.model.loops import varying
 
 Propose = Callable[[PRNGKeyArray, Any, Context], Any]
 SCHEDULES = ("once", "each_cluster", "random")
@@ -111,7 +112,7 @@ def run_move(propose: Propose, key: PRNGKeyArray, state: Any, context: Context) 
             )
         if jnp.issubdtype(model.dtype, jnp.integer) and not jnp.issubdtype(value.dtype, jnp.integer):
             raise InputError(f"Move {name} returned {field} of type {value.dtype}; they must be integers.")
-        return value.astype(model.dtype)
+        return varying(value.astype(model.dtype))
 
     def conform_field(path: Any, model: Array, value: Any) -> Array:
         return conform(jax.tree_util.keystr(path, simple=True, separator=".") or "a state", model, value)

@@ -15,6 +15,7 @@ from tmjax.mcmc.randomness import Seed, draw_turn_chance
 from tmjax.mcmc.schedule import Schedule
 from tmjax.mcmc.target import Target
 from tmjax.mcmc.turn import Turn, Walker, take_turn
+from tmjax.model.loops import scan, varying
 
 # The number of the turn that tries no move, and evaluates the current state.
 _REFRESHING = -1
@@ -51,7 +52,8 @@ def _at_own_pace(schedule: Schedule, target: Target, seed: Seed, walker: Walker)
         number = _skip_empty_slots(schedule, target.space.occupied(walker.state), place.number + 1)
         return _Place(number=number, seed=chance.next_seed, walker=walker)
 
-    return lax.while_loop(unfinished, take_next_turn, _first_place(schedule, target, seed, walker)).walker
+    start = varying(_first_place(schedule, target, seed, walker))
+    return lax.while_loop(unfinished, take_next_turn, start).walker
 
 
 def _first_place(schedule: Schedule, target: Target, seed: Seed, walker: Walker) -> _Place:
@@ -114,5 +116,5 @@ def _in_lockstep(schedule: Schedule, target: Target, seed: Seed, walker: Walker)
         walker = take_turn(schedule, target, walker, turn, chance)
         return _Place(number=place.number + 1, seed=chance.next_seed, walker=walker), None
 
-    end, _ = lax.scan(take_next_turn, _Place(number=jnp.int32(0), seed=seed, walker=walker), moves)
+    end, _ = scan(take_next_turn, _Place(number=jnp.int32(0), seed=seed, walker=walker), moves)
     return end.walker

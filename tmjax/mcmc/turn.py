@@ -14,7 +14,7 @@ from tmjax.mcmc.schedule import Schedule
 from tmjax.mcmc.state import Context, Proposal, Tuning
 from tmjax.mcmc.target import Target, move_context
 from tmjax.model.likelihood.engine import Cache
-from tmjax.model.loops import get, put
+from tmjax.model.loops import get, put, switch
 
 
 class Walker(NamedTuple):
@@ -91,9 +91,9 @@ def _propose(schedule: Schedule, target: Target, walker: Walker, turn: Turn, key
     context = move_context(target, power=walker.power, step_size=step_size, cluster=turn.cluster)
     stay, *moves = (partial(run_move, propose, context=context) for propose in (_stay, *schedule.proposals))
     if target.engine.incremental:
-        return lax.switch(jnp.where(turn.refreshing, 0, turn.move + 1), [stay, *moves], key, walker.state)
+        return switch(jnp.where(turn.refreshing, 0, turn.move + 1), [stay, *moves], key, walker.state)
     # Chains in lockstep share the move but not `refreshing`. Kept apart, the switch stays a real branch.
-    return _either(turn.refreshing, stay(key, walker.state), lax.switch(turn.move, moves, key, walker.state))
+    return _either(turn.refreshing, stay(key, walker.state), switch(turn.move, moves, key, walker.state))
 
 
 def _stay(key: PRNGKeyArray, state: Any, context: Context) -> Proposal:

@@ -1,14 +1,48 @@
 """Loops and indexing that compile to plain machine loops: no scatter, no sort, no wrapping of indices."""
 
-from collections.abc import Callable
-from typing import TypeVar
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxtyping import ArrayLike
 
 Carry = TypeVar("Carry")
+Values = TypeVar("Values")
+
+
+def varying(values: Values) -> Values:
+    """Within `jax.shard_map`, mark values as differing between devices. Elsewhere this does nothing.
+
+    There a loop must give back the type that it began with, and a constant start has another type than a
+    device's own data. The branches of a switch must agree in the same way.
+    """
+    axes = jax.sharding.get_abstract_mesh().manual_axes
+
+    def mark(value: Any) -> Any:
+        marked = jax.typeof(value).manual_axis_type.varying
+        return lax.pcast(value, tuple(axis for axis in axes if axis not in marked), to="varying")
+
+    return jax.tree.map(mark, values) if axes else values
+
+
+def scan(step: Callable[[Carry, Any], tuple[Carry, Any]], start: Carry, steps: Any, **options: Any) -> Any:
+    """`lax.scan`, which may begin with constants also within `jax.shard_map`."""
+    return lax.scan(step, varying(start), steps, **options)
+
+
+def switch(index: Array, branches: Sequence[Callable[..., Values]], *operands: Any) -> Values:
+    """`lax.switch`. An index that differs between the devices of a `jax.shard_map` runs every branch.
+
+    That is what `vmap` makes of such a switch, but there JAX 0.10 fails on branches that hold a constant.
+    """
+    index = jnp.asarray(index, jnp.int32)
+    if not jax.typeof(index).manual_axis_type.varying:
+        return lax.switch(index, branches, *operands)
+    return jax.tree.map(partial(lax.select_n, index), *(branch(*operands) for branch in branches))
 
 
 def loop(
@@ -18,8 +52,8 @@ def loop(
     end = jnp.asarray(stop, jnp.int32)
     return lax.while_loop(
         lambda state: state[0] < end if step > 0 else state[0] > end,
-        lambda state: (state[0] + step, body(*state)),
-        (jnp.asarray(start, jnp.int32), carry),
+        lambda state: (state[0] + step, varying(body(*state))),
+        varying((jnp.asarray(start, jnp.int32), carry)),
     )[1]
 
 

@@ -1,8 +1,10 @@
 """The table of non-negative coefficients behind every derivative of the distribution function."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Float
+
+from tmjax.model.loops import scan
 
 
 def scaled_coefficients(a: Float[Array, "*batch"], size: int) -> Float[Array, "{size}+1 *batch {size}+1"]:
@@ -16,4 +18,4 @@ def scaled_coefficients(a: Float[Array, "*batch"], size: int) -> Float[Array, "{
         return following, row
 
     first = jnp.broadcast_to(j == 0, (*a.shape, size + 1)).astype(a.dtype)
-    return lax.scan(next_row, first, j)[1]
+    return scan(next_row, first, j)[1]

@@ -17,6 +17,7 @@ from tmjax.model.likelihood.batched import rows as batched
 from tmjax.model.likelihood.checks import as_array, by_label, check_data, check_parameters, in_order
 from tmjax.model.likelihood.deep.rows import deep_log_likelihood
 from tmjax.model.likelihood.observations import Observations, observe
+from tmjax.model.loops import varying
 
 
 def log_likelihood(
@@ -84,7 +85,7 @@ def log_likelihood(
                 f"z has {z.shape[1]} columns, so it needs one tree of as many variables, but the tree's "
                 f"order has the shape {tree.order.shape}. Batch with jax.vmap."
             )
-        return _under_tree(z, tree, times, thresholds, block_size)
+        return _under_tree(*varying((z, tree, times, thresholds, block_size)))
     parameters = by_name(labels, names, "labels"), alpha0, by_label(alpha)
     labels, alpha0, alpha = map(as_array, parameters)  # type: ignore[arg-type]
     check_parameters(labels, alpha0, alpha)
@@ -93,7 +94,7 @@ def log_likelihood(
             f"z has {z.shape[1]} columns, so labels must have shape ({z.shape[1]},), alpha0 must be a scalar "
             f"and alpha a vector; got {labels.shape}, {alpha0.shape} and {alpha.shape}. Batch with jax.vmap."
         )
-    return _log_likelihood(z, labels, alpha0, alpha, times, thresholds, block_size)
+    return _log_likelihood(*varying((z, labels, alpha0, alpha, times, thresholds, block_size)))
 
 
 def _in_one_precision(

@@ -51,7 +51,7 @@ def sum_clusters(
         shrunk = jnp.where(overtakes, earlier, is_active)
         lowest, degree, log_total = jnp.minimum(lowest, own), earlier + is_active, platforms.quick_log(total)
 
-        gained = jnp.where(shrunk > 0, shrunk * log_shrinking, 0) - is_active * own
+        gained = jnp.where(shrunk > 0, shrunk * log_shrinking, 0) - is_active * platforms.not_unrolled(own)
         gained += jnp.where(closes, degree * (log_lead - log_total), 0)
         log_part = alpha * log_total + (row_lowest - lowest) * root_rate
         # The barrier makes a GPU write these once, and not the several arrays that they are made from.

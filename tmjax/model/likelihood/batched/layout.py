@@ -4,10 +4,12 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 from jaxtyping import Float, Int
 
-from tmjax.model.likelihood.batched.platforms import scan, stored
+from tmjax.model.likelihood.batched.platforms import SPELT_OUT, not_unrolled, scan, stored
+from tmjax.model.likelihood.fastmath import horner
 from tmjax.model.loops import take
 
 
@@ -82,6 +84,15 @@ def lay_out_tree(labels: Int[Array, " D"], alpha0: Float[Array, ""], alpha: Floa
 def _coefficients(
     d: Float[Array, "D tables"], a: Float[Array, "D tables"], unit: Float[Array, "D tables"]
 ) -> Float[Array, "D tables D"]:
+    """Row d + 1 of a node's table at each slot. The recursion takes a GPU one launch a row."""
+    if len(d) > SPELT_OUT:
+        return _by_recursion(d, a, unit)
+    return lax.platform_dependent(d, a, unit, cpu=_by_recursion, default=_as_polynomials)
+
+
+def _by_recursion(
+    d: Float[Array, "D tables"], a: Float[Array, "D tables"], unit: Float[Array, "D tables"]
+) -> Float[Array, "D tables D"]:
     """Each step makes row d + 1 from row d, so a table starts afresh wherever d is 0."""
     j = jnp.arange(1, d.shape[0] + 1, dtype=d.dtype)
     d, a, unit = d[..., None], a[..., None], unit[..., None]
@@ -94,3 +105,20 @@ def _coefficients(
         return row, row
 
     return scan(next_row, jnp.zeros_like(weights[0]), (d == 0, weights))[1]
+
+
+def _as_polynomials(
+    d: Float[Array, "D tables"], a: Float[Array, "D tables"], unit: Float[Array, "D tables"]
+) -> Float[Array, "D tables D"]:
+    """The same recursion, done beforehand on polynomials in 1 - a. No coefficient of theirs is negative."""
+    size = len(d)
+    j = np.arange(1, size + 1)
+    by_power = np.zeros((size, size, size))  # by power of 1 - a, row and j
+    by_power[0, 0, 0] = 1
+    for row in range(1, size):
+        before = by_power[:, row - 1]
+        by_power[:, row] = np.pad(before[:, :-1], ((0, 0), (1, 0))) + (row - j) * before
+        by_power[1:, row] += j * before[:-1]
+    coefficients = [take(table.astype(a.dtype), d) for table in by_power[::-1]]
+    powers_of_unit = not_unrolled(d[..., None] + (1 - j).astype(d.dtype))
+    return horner(coefficients, 1 - a[..., None]) / unit[..., None] ** powers_of_unit

@@ -5,28 +5,48 @@ The form is chosen when a program is compiled, so compiling for CUDA anywhere gi
 
 from collections.abc import Callable
 from functools import partial, reduce
+from operator import itemgetter
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int, Shaped
 
 from tmjax.model.likelihood import fastmath
+from tmjax.model.loops import get, varying
 from tmjax.model.native import as_native_function
 
 Values = TypeVar("Values")
-# An accelerator takes up to this many slots in one kernel. More would outgrow its registers.
-ONE_KERNEL = 16
-# Beyond that it takes them in blocks, which are smaller since each adds to the time to compile.
-BLOCK = 8
+# An accelerator's kernels must fit its registers, so they are cut up as the variables grow. Each cut stores
+# some arrays. The cuts come one at a time where they can, so that the cost rises gradually.
+ROOT_IN_KERNEL = 16  # the contraction works out the root's values itself
+ONE_SCAN = 18  # one kernel takes all the steps of a `scan`
+ONE_CONTRACTION = 20  # one kernel applies all the slots' terms
+ONE_GROUPED_CONTRACTION = 16  # the same with occurrence times, which keep the root's values in use to the end
+SPELT_OUT = 32  # beyond it, the time to compile forbids code for every slot
+BLOCK = 8  # the slots of a kernel, where one kernel cannot take them all
 
 
 def scan(step: Callable[[Values, Any], tuple[Values, Any]], start: Values, steps: Any) -> tuple[Values, Any]:
     """`lax.scan`, unrolled where kernels are dear. A CPU would compute each unrolled step many times over."""
-    rolled = partial(lax.scan, step)
-    unroll = True if len(jax.tree.leaves(steps)[0]) <= ONE_KERNEL else BLOCK
-    return lax.platform_dependent(start, steps, cpu=rolled, default=partial(rolled, unroll=unroll))
+    return lax.platform_dependent(
+        varying(start), steps, cpu=partial(lax.scan, step), default=partial(_unrolled, step)
+    )
+
+
+def _unrolled(
+    step: Callable[[Values, Any], tuple[Values, Any]], start: Values, steps: Any
+) -> tuple[Values, Any]:
+    length = len(jax.tree.leaves(steps)[0])
+    if not ONE_SCAN < length <= SPELT_OUT:
+        return lax.scan(step, start, steps, unroll=True if length <= ONE_SCAN else BLOCK)
+    # Two kernels are needed, and XLA would not make the cut where it is narrowest.
+    first, second = (jax.tree.map(itemgetter(half), steps) for half in np.s_[: length // 2, length // 2 :])
+    middle, early = lax.scan(step, start, first, unroll=True)
+    end, late = lax.scan(step, lax.optimization_barrier(middle), second, unroll=True)
+    return end, jax.tree.map(lambda *halves: jnp.concatenate(halves), early, late)
 
 
 def over_slots(combine: Callable[[Array, Array], Array], values: Shaped[Array, "D N"]) -> Shaped[Array, " N"]:
@@ -34,10 +54,25 @@ def over_slots(combine: Callable[[Array, Array], Array], values: Shaped[Array, "
     return reduce(combine, values)
 
 
+def sum_over_slots(values: Float[Array, "D N"]) -> Float[Array, " N"]:
+    """For a sum that ends in an already long kernel, where a GPU would spill if it took all terms at once."""
+    total = values[0]
+    for slot in range(1, len(values)):
+        if len(values) > SPELT_OUT and slot % (2 * BLOCK) == 0:
+            total = stored_on_accelerator(total)
+        total += values[slot]
+    return total
+
+
 def sum_of_pairs(values: Int[Array, "D D N"]) -> Int[Array, "D N"]:
     """Over the first axis. A GPU would store some of the D terms if they were spelt out."""
-    spelt_out, reduction = partial(reduce, jnp.add), partial(jnp.sum, axis=0, dtype=values.dtype)
-    return lax.platform_dependent(values, cpu=spelt_out, default=reduction)
+
+    def in_reductions(values: Int[Array, "D D N"]) -> Int[Array, "D N"]:
+        # XLA would share a sum of 32 terms or more among threads, which takes many times the instructions.
+        pieces = np.array_split(np.arange(len(values)), -(-len(values) // 31))
+        return reduce(jnp.add, (values[piece[0] : piece[-1] + 1].sum(0, values.dtype) for piece in pieces))
+
+    return lax.platform_dependent(values, cpu=partial(reduce, jnp.add), default=in_reductions)
 
 
 def native_on_cpu(function: Callable[..., Array]) -> Callable[..., Array]:
@@ -66,10 +101,35 @@ def stored_on_cpu(values: Values) -> Values:
     return lax.platform_dependent(values, cpu=_behind_a_branch, default=lambda values: values)
 
 
+def stored_on_accelerator(values: Values) -> Values:
+    """As `stored`, for values that a CPU does better to pass on."""
+    return lax.platform_dependent(values, cpu=lambda values: values, default=lax.optimization_barrier)
+
+
 def _behind_a_branch(values: Values) -> Values:
     """On a CPU, JAX 0.10 drops barriers before it fuses. But it fuses nothing across a branch."""
     always = lax.optimization_barrier(jnp.asarray(True))
     return lax.cond(always, lambda values: values, partial(jax.tree.map, jnp.zeros_like), values)
+
+
+def not_unrolled(values: Shaped[Array, "*shape"]) -> Shaped[Array, "*shape"]:
+    """The same values. A GPU kernel that reads them then gives each of its threads one row, and not four.
+
+    XLA gives a thread four rows whenever their number in the whole batch divides by four. Our longest kernels
+    then outgrow the registers, and spill many times the bytes that they were meant to move. XLA does not do
+    so to a kernel that concatenates more than ten arrays (`MayCausePerformanceDropIfUnrolled` in its
+    gpu_fusible.cc). So the values are hidden among others, and fetched by an index that XLA cannot foresee.
+    Unlike padding to odd sizes this holds under any `vmap`, and leaves the batch's sharding alone.
+
+    Give it a value that the kernel only loads, since whatever computes the value may be computed twice. It is
+    needed up to JAX 0.12 at least, and tests/test_gpu_model.py will say when it no longer is.
+    """
+    return lax.platform_dependent(values, cpu=lambda values: values, default=_out_of_a_concatenation)
+
+
+def _out_of_a_concatenation(values: Shaped[Array, "*shape"]) -> Shaped[Array, "*shape"]:
+    decoys = [jnp.full_like(values, number) for number in range(10)]
+    return get(jnp.stack([values, *decoys]), lax.optimization_barrier(jnp.uint32(0)))
 
 
 def quick_exp(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

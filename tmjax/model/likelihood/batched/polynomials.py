@@ -7,13 +7,16 @@ leaves the answer. Since q shrinks the loops are Python's, and XLA sees arithmet
 
 import math
 from functools import reduce
+from itertools import pairwise
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from tmjax.model.likelihood.batched.platforms import BLOCK, ONE_KERNEL, stored, stored_on_cpu
+from tmjax.model.likelihood.batched import platforms
+from tmjax.model.likelihood.batched.platforms import stored, stored_on_cpu
 from tmjax.model.likelihood.batched.terms import SlotTerms
 
 
@@ -26,20 +29,29 @@ def log_contraction(terms: SlotTerms, root: Float[Array, " D #N"]) -> Float[Arra
     """log Σ_m b_m root[m-1]; with groups, the sum of that over them."""
     size = len(root)
     root = jnp.pad(root, ((1, 0), (0, 0)))
-    terms, root = (stored if size > ONE_KERNEL else stored_on_cpu)((terms, root))
+    grouped = terms.closes_group is not None
+    longest = platforms.ONE_GROUPED_CONTRACTION if grouped else platforms.ONE_CONTRACTION
+    *earlier, last = _blocks(size, longest)
+    terms, root = stored_on_cpu((terms, root))
+    root = stored(root) if size > platforms.ROOT_IN_KERNEL else root
+    # Every entry of an early block reads its terms again. The last block has one entry, and makes its own.
+    early_terms = stored(jax.tree.map(lambda values: values[: last.start], terms)) if earlier else terms
     state, log_groups = _Horner(root, jnp.zeros_like(root)), jnp.zeros_like(terms.value[0])
-    for slots in _blocks(size):
-        if terms.closes_group is not None:
-            log_groups += _log_product(_apply(terms, slots, state, root, entries=1)[1])
-        state = _apply(terms, slots, state, root, entries=size + 1 - slots.stop)[0]
+    for slots in (*earlier, last):
+        own = terms if slots is last else early_terms
+        if grouped:
+            log_groups += _log_product(_apply(own, slots, state, root, entries=1)[1])
+        state = _apply(own, slots, state, root, entries=size + 1 - slots.stop)[0]
         if slots.stop < size:
             state, log_groups = stored((state, log_groups))
-    return _log_product([state.settled[0]]) if terms.closes_group is None else log_groups
+    return log_groups if grouped else _log_product([state.settled[0]])
 
 
-def _blocks(size: int) -> list[range]:
-    length = size if size <= ONE_KERNEL else BLOCK
-    return [range(start, min(start + length, size)) for start in range(0, size, length)]
+def _blocks(size: int, longest: int) -> list[range]:
+    """The last block is the cheapest for its length, so the first is the short one."""
+    last = longest if size <= platforms.SPELT_OUT else platforms.BLOCK
+    stops = [*reversed(range(size - last, 0, -platforms.BLOCK)), size]
+    return [range(start, stop) for start, stop in pairwise([0, *stops])]
 
 
 def _apply(

@@ -53,7 +53,8 @@ def batched_log_likelihood(
     layout = lay_out_tree(labels, alpha0, alpha)
     clusters = sum_clusters(rows.log_z, rows.active, rows.lowest, layout, alpha0)
     j = (layout.last + 1 - jnp.arange(len(labels), dtype=jnp.int32))[:, None]
-    parts = platforms.stored_on_cpu(jnp.where(j == 1, platforms.quick_exp(clusters.log_part), 0))
+    log_parts = platforms.not_unrolled(clusters.log_part)
+    parts = platforms.stored_on_cpu(jnp.where(j == 1, platforms.quick_exp(log_parts), 0))
     log_total = jnp.log(platforms.over_slots(jnp.add, parts))
     log_v = alpha0 * log_total - rows.lowest
     log_r = log_v + layout.log_root_scaling
@@ -80,5 +81,7 @@ def batched_log_likelihood(
         log_sum = log_contraction(terms, root)
         if rows.log_placings is not None:
             log_sum += rows.log_placings
-        log_sum += platforms.over_slots(jnp.add, jnp.where(terms.closes_group, log_r, 0))  # type: ignore[arg-type]
-    return clusters.log_lead + log_scale + log_sum - jnp.exp(log_v)
+        log_sum += platforms.sum_over_slots(jnp.where(terms.closes_group, log_r, 0))  # type: ignore[arg-type]
+    by_row = platforms.not_unrolled(clusters.log_lead) + log_scale + log_sum - jnp.exp(log_v)
+    # Fused into the caller's sum, the last kernel would again give each thread several rows.
+    return platforms.stored_on_accelerator(by_row)

@@ -39,7 +39,7 @@ def cluster_terms(
     power = platforms.quick_exp(jnp.minimum(j * log_u - log_scale, _LARGEST_LOG_POWER))
     closes = (j == 1) & (d > 0)
     terms = SlotTerms(jnp.where(d > 0, coefficient * power, 0), closes)
-    return terms, platforms.over_slots(jnp.add, jnp.where(closes, log_scale, 0))
+    return terms, platforms.sum_over_slots(jnp.where(closes, log_scale, 0))
 
 
 def simultaneous_terms(

@@ -14,6 +14,7 @@ from tmjax.model.likelihood.deep import algebras
 from tmjax.model.likelihood.deep.merges import log_derivative, log_exponents, log_weights, merges_of
 from tmjax.model.likelihood.deep.stages import staged_log_derivative
 from tmjax.model.likelihood.observations import Observations
+from tmjax.model.loops import scan, switch
 
 
 def within_range(rows: Observations, dtype: Any) -> Any:
@@ -85,8 +86,9 @@ def rows_by(
 
     def add_group(total: Array, k: Array) -> tuple[Array, None]:
         members = rows.active & (rank == k)
-        value = lax.cond(members.any(), of_set, lambda *_: jnp.zeros_like(total), members, log_share)
+        branches: list[Callable[..., Array]] = [lambda *_: jnp.zeros_like(total), of_set]
+        value = switch(members.any(), branches, members, log_share)
         return total + jnp.where(members.any(0), value, 0), None
 
     start = log_cdf if rows.log_placings is None else log_cdf + rows.log_placings
-    return lax.scan(add_group, start, columns[:, 0])[0]
+    return scan(add_group, start, columns[:, 0])[0]

@@ -5,7 +5,6 @@ stages, each with arrays no longer than its last merge needs. A merge is three p
 polynomials, one multiplies them, and one lifts the product and stores it.
 """
 
-import math
 from functools import reduce
 from typing import NamedTuple
 
@@ -18,10 +17,12 @@ from jaxtyping import Bool, Float, Int
 from tmjax.model.likelihood.batched import platforms
 from tmjax.model.likelihood.deep.algebras import AsNumbers, next_lifting_row, root_exponents, tilt
 from tmjax.model.likelihood.deep.merges import Merges, lifting_ratios
-from tmjax.model.loops import get, get_block, take
+from tmjax.model.loops import get, get_block, scan, take
 
-# A small tree has a stage for each merge. A larger one has this many, since each adds to the time to compile.
-_STAGES = 5
+# Up to 16 variables each merge has a stage. Larger trees have gradually fewer stages, since each adds to the
+# time to compile, and the more the larger it is.
+_STAGES_BY_VARIABLES, _FEWEST_STAGES = 240, 5
+_MOST_POWERS_SPELT_OUT = 21
 
 
 class _Plan(NamedTuple):
@@ -33,8 +34,9 @@ class _Plan(NamedTuple):
 
 
 def _plan(size: int) -> _Plan:
-    length = 1 if size <= platforms.ONE_KERNEL else math.ceil((size - 1) / _STAGES)
-    stages = [range(start, min(start + length, size - 1)) for start in range(0, size - 1, length)]
+    count = min(size - 1, max(_FEWEST_STAGES, round(_STAGES_BY_VARIABLES / size)))
+    # The longer stages come first, where the merges are cheap.
+    stages = [range(part[0], part[-1] + 1) for part in np.array_split(np.arange(size - 1), count)]
     powers = np.concatenate([np.full(len(stage), stage.stop + 2, np.int32) for stage in stages])
     return _Plan(stages, np.cumsum(powers + 1, dtype=np.int32) - powers - 1, powers)
 
@@ -66,7 +68,10 @@ def staged_log_derivative(
         large, small = platforms.stored(
             (factor(store, larger, powers - 1), factor(store, smaller, (powers + 1) // 2))
         )
-        product = platforms.stored(algebra.multiply(jnp.pad(large, ((0, 1), (0, 0))), small))
+        product = algebra.multiply(jnp.pad(large, ((0, 1), (0, 0))), small)
+        product = platforms.stored(
+            platforms.not_unrolled(product) if powers > platforms.SPELT_OUT else product
+        )
         lifted = _lifted(product, table)
         return lax.dynamic_update_slice(store, lifted, (offset, np.int32(0))), None
 
@@ -74,7 +79,7 @@ def staged_log_derivative(
         part = slice(stage.start, stage.stop)
         tables = _tables(ratios[part], int(plan.powers[stage.start]), algebra.tau)
         steps = plan.offset[part], merges.joined[part], tables
-        store = lax.scan(merge, store, steps)[0]
+        store = scan(merge, store, steps)[0]
 
     store = platforms.stored(store)
     # A polynomial with no constant has members, and so had a first power of u to leave out.
@@ -83,12 +88,12 @@ def staged_log_derivative(
     of_leaves = jnp.where(active, log_u[:size] + log_v[:size] + algebra.log_leaf, 0)
     log_x = jnp.log(merges.alpha[-1]) + log_v[-1] - algebra.log_leaf
     of_root = jnp.log(store[plan.offset[-1] + 1 :]) + root_exponents(size + 1, log_x, log_share)
-    return of_merges.sum(0) + of_leaves.sum(0) + logsumexp(of_root, axis=0)
+    return of_merges.sum(0) + platforms.not_unrolled(of_leaves.sum(0)) + logsumexp(of_root, axis=0)
 
 
 def _lifted(product: Float[Array, "m N"], table: Float[Array, "m j"]) -> Float[Array, "j N"]:
     """A matrix product. Spelt out it fuses with the write that follows, but it compiles slowly when large."""
-    if len(table) > platforms.ONE_KERNEL + 1:
+    if len(table) > _MOST_POWERS_SPELT_OUT:
         return jnp.dot(table.T, product, precision="highest")
     return reduce(jnp.add, (table[m, :, None] * product[m] for m in range(len(table))))
 
@@ -97,7 +102,7 @@ def _tables(ratios: Float[Array, " merges"], powers: int, tau: float) -> Float[A
     """Each merge's e[m, j], with the sum over j as a first column."""
 
     def next_row(row: Array, m: Array) -> tuple[Array, Array]:
-        return next_lifting_row(row, m, ratios[:, None], tau), row
+        return platforms.stored(next_lifting_row(row, m, ratios[:, None], tau)), row
 
     m = jnp.arange(powers, dtype=ratios.dtype)
     rows = platforms.scan(next_row, jnp.broadcast_to(m == 0, (len(ratios), powers)).astype(m.dtype), m)[1]

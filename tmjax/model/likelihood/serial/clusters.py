@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int
 
 from tmjax.model.likelihood import fastmath
 from tmjax.model.likelihood.serial.tiles import Tiles
-from tmjax.model.loops import Carry, get, get_span, loop, put, put_span
+from tmjax.model.loops import Carry, get, get_span, loop, put, put_span, varying
 
 # A value for each row, in two places for each label: flat, with the tiles of one place side by side.
 Stored = Float[Array, " stored"]
@@ -72,7 +72,7 @@ def each_cluster(
         size = get(slots.size, label)
         return start + size, body(label, start, size, carry)
 
-    return lax.while_loop(lambda state: state[0] < stop, visit, (jnp.int32(0), carry))[1]
+    return lax.while_loop(lambda state: state[0] < stop, visit, varying((jnp.int32(0), carry)))[1]
 
 
 def update_soft_minima(
