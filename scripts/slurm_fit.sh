@@ -11,4 +11,5 @@
 set -euo pipefail
 
 # JAX gives each task one GPU, and finds the coordinator from SLURM's variables.
-srun tmjax fit "$@" --distributed
+# The first task goes on to save the fit after the others have ended, so srun must not limit that wait.
+srun --wait=0 tmjax fit "$@" --distributed

@@ -83,7 +83,43 @@ def test_the_verdict_on_speed(gains, words):
     ],
 )
 def test_the_reason_that_jax_misses_a_gpu(plugins, environment, words):
-    assert words in gpus.why_unseen(plugins, "0.12.1", environment)
+    assert words in gpus.why_unseen(plugins, "0.12.1", environment, system="linux")
+
+
+@pytest.mark.parametrize(
+    ("hardware", "plugins", "words"),
+    [
+        ((8.0, 580), {}, "Run pip install 'jax[cuda13]'."),
+        ((7.5, 590), {}, "Run pip install 'jax[cuda13]'."),
+        ((8.0, 550), {}, "Run pip install 'jax[cuda12]'."),
+        ((7.0, 580), {}, "Run pip install 'jax[cuda12]'."),
+        (
+            (7.0, 580),
+            {"jax-cuda13-plugin": "0.12.1"},
+            "7.5, and this GPU has 7.0. Uninstall jax-cuda13-plugin",
+        ),
+        ((8.0, 550), {"jax-cuda13-plugin": "0.12.1"}, "needs driver 580 or later"),
+        ((8.0, 580), {"jax-cuda12-plugin": "0.10.2"}, "Run pip install 'jax[cuda12]'."),
+        ((3.7, 470), {}, "CUDA 12 needs compute capability 5.2"),
+        ((8.0, 470), {}, "CUDA 12 needs driver 525"),
+    ],
+)
+def test_the_advice_suits_both_the_gpu_and_its_driver(hardware, plugins, words):
+    assert words in gpus.why_unseen(plugins, "0.12.1", {}, gpus.Hardware(*hardware), "linux")
+
+
+def test_windows_is_sent_to_wsl_and_to_no_plugin():
+    advice = gpus.why_unseen({}, "0.12.1", {}, gpus.Hardware(8.9, 581), "win32")
+    assert ("WSL 2" in advice, "pip" in advice) == (True, False)
+
+
+@pytest.mark.parametrize(
+    ("answer", "hardware"),
+    [("8.0, 580.65.06\n7.0, 580.65.06\n", (7.0, 580)), ('Field "compute_cap" is not a valid field.', None)],
+)
+def test_the_oldest_gpu_decides(monkeypatch, answer, hardware):
+    monkeypatch.setattr(gpus, "_ask_nvidia_smi", lambda *arguments: answer)
+    assert gpus.nvidia_hardware() == hardware
 
 
 def test_an_unknown_engine_is_refused(command):

@@ -18,9 +18,12 @@ from tmjax.mcmc.kernel import Kernel
 from tmjax.mcmc.move import Move, as_move, check_for_any_depth
 from tmjax.mcmc.run.batches import batches, common_datasets
 from tmjax.mcmc.run.budget import within_memory
-from tmjax.mcmc.run.devices import Placement, on_cpu, place
+from tmjax.mcmc.run.choice import Choice, choose, loads_of
+from tmjax.mcmc.run.devices import on_cpu, place
 from tmjax.mcmc.run.hosts import Hosts
+from tmjax.mcmc.run.plan import Plan
 from tmjax.mcmc.run.sampling import Outcome, kernel_for, sample
+from tmjax.mcmc.run.superchains import superchain_count
 from tmjax.mcmc.target import Target
 from tmjax.model.deep.tree import Tree
 from tmjax.model.deep.tree_option import read_fixed_tree
@@ -30,7 +33,7 @@ from tmjax.model.priors import Prior
 from tmjax.posterior.collect import KeepDraws
 from tmjax.posterior.counts import Counts
 from tmjax.posterior.evidence import Evidence
-from tmjax.report.progress import progress_bars
+from tmjax.report.progress import announce, progress_bars
 from tmjax.results.fit import Fit
 from tmjax.results.fits import Fits
 from tmjax.results.tally import Tally
@@ -56,8 +59,7 @@ def run(
         raise InputError(f"A fixed {flag('tree')} goes with neither {flag('by')} nor moves of your own.")
     if not keep_draws and plan.chains < 2:
         raise InputError(f"Tallies are checked by comparing chains. Use {flag('chains', 2)} or more.")
-    placement = place(plan.engine)
-    hosts = Hosts(placement.devices)
+    hosts = Hosts(place(plan.engine).devices)
     frechet, series = settings.margins.margins == "frechet", settings.likelihood == "censored"
     records = prepare(data, settings.data, frechet=frechet, series=series)
     if uses_times(settings.likelihood):
@@ -92,10 +94,13 @@ def run(
         request = repr((plan, prior, settings.depth, written, described["moves"], keep_draws))
         groups = []
         datasets = common_datasets(datasets, request, hosts)
+        choice = choose(plan, loads_of(datasets), depth=settings.depth, fixed_tree=tree is not None)
+        plan = dataclasses.replace(plan, engine=choice.placement.engine)
+        announce(choice.why, progress)
         for group in batches(datasets, prior, plan.precision, engine=plan.engine, depth=settings.depth):
             size = next(iter(group.values())).z.shape[1]
             kernel = kernel_for(
-                plan, size, placement.engine, fixed_tree=tree is not None, depth=settings.depth
+                plan, size, choice.placement.engine, fixed_tree=tree is not None, depth=settings.depth
             )
             groups.append((group, kernel.with_moves(*moves)))
         plan = within_memory(plan, groups, keep_draws, hosts.available_bytes())
@@ -115,7 +120,7 @@ def run(
                     records[site],
                     margins[site],
                     described,
-                    _describe(outcome, kernel, target, collector.draws, placement),
+                    _describe(outcome, kernel, target, collector.draws, plan, choice),
                 )
                 results[site] = (
                     Fit(collector.sample(), *context) if keep_draws else Tally(collector, *context)
@@ -187,8 +192,9 @@ def _plain(value: Any) -> Any:
 
 
 def _describe(
-    outcome: Outcome, kernel: Kernel, target: Target, draws: int, placement: Placement
+    outcome: Outcome, kernel: Kernel, target: Target, draws: int, plan: Plan, choice: Choice
 ) -> dict[str, Any]:
+    placement = choice.placement
     counts = zip(
         kernel.moves, outcome.totals.proposed, outcome.totals.accepted, outcome.totals.invalid, strict=True
     )
@@ -200,6 +206,8 @@ def _describe(
         "precision": target.z.dtype.name,
         "engine": placement.engine,
         "device": placement.devices[0].device_kind,
+        "why": choice.why,
+        "superchains": superchain_count(plan.chains) or None,
         "untested_jax": untested_jax_notice() if on_cpu(placement.devices) else None,
         "moves": [
             {"move": move.name, "proposed": int(proposed), "accepted": int(accepted), "invalid": int(invalid)}

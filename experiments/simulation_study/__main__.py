@@ -6,6 +6,7 @@ import datetime
 import os
 import sys
 import time
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -94,21 +95,25 @@ def run(options: argparse.Namespace, console: Console) -> None:
     cells = design.grid(
         options.generator, options.variables, options.alpha0, options.blocks, options.likelihood
     )
-    engine, devices = place(plan.engine, jax.local_devices())
-    console.print(f"Running the {engine} engine on {describe_devices(devices)}.")
-    if on_cpu(devices) and (notice := untested_jax_notice()):
-        console.print(f"Warning: {notice}")
+    plans = {cell: jobs.with_engine(plan, cell, options.replicates) for cell in cells}
+    for engine, count in Counter(own.engine for own in plans.values()).items():
+        devices = place(engine, jax.local_devices()).devices
+        share = "" if plan.engine or on_cpu() else f", where {counted(count, 'cell')} should finish sooner"
+        console.print(f"Running the {engine} engine on {describe_devices(devices)}{share}.")
+        if on_cpu(devices) and (notice := untested_jax_notice()):
+            console.print(f"Warning: {notice}")
+    tasks_on_node = slurm.own_task(os.environ).on_node
     mine = jobs.make_jobs(
         jobs.shares(cells, options.replicates, options.host, options.hosts),
         done=lambda cell: store.finished(options.out, cell),
-        size=lambda cell: options.batch or jobs.default_batch(cell, plan, slurm.own_task(os.environ).on_node),
+        size=lambda cell: options.batch or jobs.default_batch(cell, plans[cell], tasks_on_node),
     )
     left = sum(job.cost for job in mine)
     with Progress(console=console) as progress:
         task = progress.add_task(f"{len(mine)} batches", total=left)
         for done, job in enumerate(mine, 1):
             began = time.perf_counter()
-            table = run_batch(job.cell, job.replicates, plan)
+            table = run_batch(job.cell, job.replicates, plans[job.cell])
             store.save(store.batch_path(options.out, job.cell, job.replicates), table)
             left -= job.cost
             progress.advance(task, job.cost)

@@ -30,7 +30,7 @@ LIKELIHOODS = ("full", "stephenson-tawn")
 # The paper's correlations, whose extremal coefficients match those of each α.
 CORRELATION = {0.3: 0.98, 0.5: 0.94, 0.7: 0.86, 0.8: 0.77, 0.9: 0.62, 1.0: 0.0}
 # Blocks come in pieces of this many, so that one compiled generator serves every N.
-_PIECE = 100
+PIECE = 100
 
 
 class Cell(NamedTuple):
@@ -78,8 +78,9 @@ def grid(
 
 
 @partial(jax.jit, static_argnums=0)
-def _pieces(generator: simulate.Generator, seeds: Array, *tree: Array) -> tuple[Array, Array]:
-    return jax.vmap(lambda seed: simulate.block_maxima(as_key(seed), generator, _PIECE, BLOCK_SIZE, *tree))(
+def simulate_pieces(generator: simulate.Generator, seeds: Array, *tree: Array) -> tuple[Array, Array]:
+    """`PIECE` maxima with their times, for each seed."""
+    return jax.vmap(lambda seed: simulate.block_maxima(as_key(seed), generator, PIECE, BLOCK_SIZE, *tree))(
         seeds
     )
 
@@ -91,10 +92,10 @@ def datasets(cell: Cell, replicates: Sequence[int], seed: int) -> list[Dataset]:
         parameters = np.float64(CORRELATION[cell.alpha0]), np.array([CORRELATION[value] for value in within])
     pieces = []
     with jax.enable_x64(True):
-        for piece in range(cell.blocks // _PIECE):
+        for piece in range(cell.blocks // PIECE):
             seeds = np.stack([stream(seed, cell.number(r), 2, piece).generate_state(2) for r in replicates])
             pieces.append(
-                jax.device_get(_pieces(GENERATORS[cell.generator], seeds, cell.labels, *parameters))
+                jax.device_get(simulate_pieces(GENERATORS[cell.generator], seeds, cell.labels, *parameters))
             )
     z, times = (np.concatenate(field, axis=1) for field in zip(*pieces, strict=True))
     return [Dataset.under(cell.likelihood, z[r], times[r]) for r in range(len(replicates))]

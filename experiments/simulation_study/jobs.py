@@ -1,5 +1,6 @@
 """Divide what is left to do among hosts, and into batches. No result depends on either division."""
 
+import dataclasses
 import itertools
 from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple
@@ -9,6 +10,7 @@ import numpy as np
 
 from experiments.simulation_study.design import Cell
 from tmjax.base.memory import available_bytes
+from tmjax.mcmc.run.choice import Load, choose
 from tmjax.mcmc.run.devices import on_cpu, place
 from tmjax.mcmc.run.ladder import MAX_RUNGS
 from tmjax.mcmc.run.plan import Plan
@@ -49,6 +51,12 @@ def make_jobs(
             length = -(-len(left) // batches)
             by_cell.append([Job(cell, left[start : start + length]) for start in range(0, len(left), length)])
     return [job for turn in itertools.zip_longest(*by_cell) for job in turn if job]
+
+
+def with_engine(plan: Plan, cell: Cell, replicates: int) -> Plan:
+    """Chosen for all of the cell's replicates, so that it does not depend on how they are shared out."""
+    work = [Load(replicates, cell.blocks, cell.variables)]
+    return dataclasses.replace(plan, engine=choose(plan, work, devices=jax.local_devices()).placement.engine)
 
 
 def default_batch(cell: Cell, plan: Plan, tasks: int = 1) -> int:

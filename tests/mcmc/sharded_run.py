@@ -1,20 +1,23 @@
-"""Run by test_devices.py: sharded_run.py OUTPUT [deep | COORDINATOR PROCESS]."""
+"""Run by test_devices.py: sharded_run.py OUTPUT [deep | shard_map | COORDINATOR PROCESS [command]]."""
 
 import json
 import os
 import signal
 import sys
+import time
 import warnings
 from pathlib import Path
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 import tmjax
 from tests.support import reference
 from tmjax import pipeline
-from tmjax.mcmc import deep_kernel, make_target, paper_kernel
+from tmjax.cli import main
+from tmjax.commands import fit as fit_command
+from tmjax.mcmc import auto_kernel, deep_kernel, make_target, paper_kernel
 from tmjax.mcmc.run import hosts, shards
 from tmjax.mcmc.run.plan import Plan
 from tmjax.mcmc.run.sampling import sample
@@ -47,6 +50,57 @@ def likelihood_of_divided_rows():
     return tmjax.log_likelihood(jax.device_put(Z, rows), np.arange(5) % 2, 0.8, np.full(2, 0.5)).tolist()
 
 
+def under_shard_map():
+    """A user's own functions of four keys, by `vmap` alone and under JAX's default `shard_map`."""
+    mesh = jax.make_mesh((2,), ("chains",), axis_types=(AxisType.Auto,))
+    keys, z = jax.random.split(jax.random.key(0), 4), Z[:, :3]
+
+    def stepped(kernel, **options):
+        target = make_target(z, **options)
+        return lambda key: kernel.step(key, kernel.init(key, target), target)[0].log_likelihood
+
+    def of_alpha(likelihood):
+        return lambda key: jax.value_and_grad(likelihood)(jax.random.uniform(key, minval=0.3))
+
+    times, labels = np.arange(z.size).reshape(z.shape) // 2, np.array([0, 0, 1])
+    functions = {
+        "paper": stepped(paper_kernel()),
+        "auto": stepped(auto_kernel(3, lockstep=True)),
+        "deep": stepped(deep_kernel(3, lockstep=True), depth="any"),
+        "serial": stepped(auto_kernel(3), incremental=True),
+        "serial deep": stepped(deep_kernel(3), depth="any", incremental=True),
+        "timed": stepped(paper_kernel(), times=times),
+        "likelihood": of_alpha(lambda a: tmjax.log_likelihood(z, labels, a, np.full(2, 0.5)).sum()),
+        "deep likelihood": of_alpha(
+            lambda a: tmjax.log_likelihood(
+                z, tmjax.Tree(np.arange(3), a * np.array([0.5, 1])), times=times
+            ).sum()
+        ),
+    }
+    specs = dict.fromkeys(["in_specs", "out_specs"], PartitionSpec("chains"))
+    divided = {name: jax.shard_map(jax.vmap(f), mesh=mesh, **specs) for name, f in functions.items()}
+    # Types are checked by tracing. Two are also run, one for each kind of schedule.
+    shapes = {name: jax.tree.leaves(jax.eval_shape(f, keys))[0].shape[0] for name, f in divided.items()}
+    values = [
+        [np.asarray(jax.jit(f)(keys)).tolist() for f in (divided[name], jax.vmap(functions[name]))]
+        for name in ("paper", "deep")
+    ]
+    return {"chains": shapes, "values": values}
+
+
+def saved_slowly(address, process, folder):
+    """The command, where the first host takes longer to save than JAX lets a host wait at its exit."""
+    initialize, deliver = jax.distributed.initialize, fit_command.deliver
+    jax.distributed.initialize = lambda **options: initialize(
+        address, 2, process, coordinator_bind_address=address, shutdown_timeout_seconds=3
+    )
+    fit_command.deliver = lambda *arguments: (time.sleep(8), deliver(*arguments))
+    data = folder.with_suffix(".csv")
+    np.savetxt(data, Z, delimiter=",", header="a,b,c,d,e", comments="")
+    flags = "--margins frechet --sampler paper --warmup 10 --draws 50 --distributed --quiet --no-cache"
+    main(["fit", str(data), *flags.split(), "--out", str(folder)])
+
+
 def disagreements(second):
     """What each host makes of runs in which the second differs from the first."""
     warnings.simplefilter("ignore", tmjax.TmjaxWarning)
@@ -74,9 +128,11 @@ def disagreements(second):
     return found | {"interrupted": (outcome.stopped, collector.draws)}
 
 
-if __name__ == "__main__" and sys.argv[2:] == ["deep"]:
+if __name__ == "__main__" and sys.argv[2:] in (["deep"], ["shard_map"]):
     jax.config.update("jax_num_cpu_devices", 2)
-    Path(sys.argv[1]).write_text(json.dumps(deep_draws()))
+    Path(sys.argv[1]).write_text(json.dumps(deep_draws() if "deep" in sys.argv else under_shard_map()))
+elif __name__ == "__main__" and sys.argv[4:] == ["command"]:
+    saved_slowly(sys.argv[2], int(sys.argv[3]), Path(sys.argv[1]))
 elif __name__ == "__main__":
     if distributed := len(sys.argv) > 2:
         address, process = sys.argv[2], int(sys.argv[3])

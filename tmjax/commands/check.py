@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from tmjax.base.gpus import installed_plugins, nvidia_gpus, why_unseen
+from tmjax.base.gpus import installed_plugins, nvidia_gpus, nvidia_hardware, why_unseen
 from tmjax.errors import InputError
 from tmjax.mcmc.run.plan import Plan
 
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 def check_command(
     engine: Annotated[
-        str | None, typer.Option(help="Check 'batched' or 'serial'; by default the one that fits would use.")
+        str | None, typer.Option(help="Check 'batched' or 'serial'; by default the one for JAX's devices.")
     ] = None,
 ) -> None:
     """Test this machine's devices against known answers, and time the sampler. It takes about a minute."""
@@ -79,7 +79,7 @@ def _unseen_gpu() -> str | None:
 
     if not (gpus := nvidia_gpus()):
         return None
-    reason = why_unseen(installed_plugins(), jaxlib.__version__)
+    reason = why_unseen(installed_plugins(), jaxlib.__version__, hardware=nvidia_hardware())
     return f"This machine has a GPU ({gpus[0]}), but JAX does not see it. {reason}"
 
 

@@ -6,7 +6,6 @@ import typer
 
 from tmjax.commands.flags import Files, given_flags, with_flags_of
 from tmjax.commands.output import Json, Out, Overwrite, check_folder, deliver
-from tmjax.errors import InputError
 from tmjax.settings import STAGES, read_settings
 
 
@@ -48,19 +47,18 @@ def fit_command(
     import jax
 
     from tmjax.base.cache import use_compilation_cache
+    from tmjax.mcmc.run.hosts import join_job
     from tmjax.model.priors import Prior
     from tmjax.pipeline import run
 
     prior = Prior(atom=atom, concentration=concentration, max_clusters=max_clusters, node_weight=node_weight)
     if distributed:
-        try:
-            jax.distributed.initialize()
-        except ValueError as error:
-            raise InputError(
-                f"--distributed found no job to join ({error}). Start it with srun or mpirun."
-            ) from None
+        join_job()
     use_compilation_cache(cache)
     leads = jax.process_index() == 0
     result = run(files, settings, prior, (), tree, leads and not quiet, keep_draws=not tally)
+    if distributed:
+        # JAX would otherwise wait for all hosts as each one exits, and abort the first if it saved for long.
+        jax.distributed.shutdown()
     if leads:
         deliver(result, out, json)

@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 from tmjax.comparison.leave_one_out import SCORED_DRAWS, mean_density
 from tmjax.mcmc.run.batches import batches
 from tmjax.mcmc.run.budget import within_memory
-from tmjax.mcmc.run.devices import place
+from tmjax.mcmc.run.choice import choose, loads_of
 from tmjax.mcmc.run.hosts import Hosts
 from tmjax.mcmc.run.plan import Plan
 from tmjax.mcmc.run.runner import Progress
@@ -74,7 +74,9 @@ def _refits(
     """With the fit's prior and sampler. Its own moves are not kept, but they do not change the posterior."""
     fields = [field.name for field in dataclasses.fields(Plan)]
     plan = Plan(**{name: fit.settings[name] for name in fields if name in fit.settings})
-    prior, placement, fixed = Prior(**fit.settings["prior"]), place(plan.engine), _fixed_tree(fit)
+    prior, fixed = Prior(**fit.settings["prior"]), _fixed_tree(fit)
+    placement = choose(plan, loads_of(datasets), depth=fit.depth, fixed_tree=fixed is not None).placement
+    plan = dataclasses.replace(plan, engine=placement.engine)
     kernel = kernel_for(plan, len(fit.variables), placement.engine, fixed is not None, fit.depth)
     for group in batches(datasets, prior, plan.precision, engine=plan.engine, depth=fit.depth):
         affordable = within_memory(plan, [(group, kernel)], True, Hosts(placement.devices).available_bytes())

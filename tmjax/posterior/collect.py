@@ -6,13 +6,18 @@ import jax
 import numpy as np
 
 from tmjax.mcmc.run.chunk import Draws
-from tmjax.posterior.diagnostics import diagnose, gap_limit
+from tmjax.mcmc.run.superchains import superchain_count
+from tmjax.posterior.diagnostics import diagnose, limits
 from tmjax.posterior.draws import Sample
+from tmjax.posterior.short_chains import are_short
 
 
-def wanted_error(spent: float) -> float:
-    """The Monte Carlo error to stop at: 0.003 while that is cheap, and more as the cap nears."""
-    return max(0.003, 0.03 * math.sqrt(spent))
+def wanted_error(spent: float, superchains: int) -> float:
+    """The pooled Monte Carlo error to stop at: small while that is cheap, and more as the cap nears.
+
+    With superchains nothing is cheap, since one more draw a chain is hundreds in all.
+    """
+    return max(0.005 if superchains else 0.003, 0.03 * math.sqrt(spent))
 
 
 class KeepDraws:
@@ -28,12 +33,13 @@ class KeepDraws:
 
     def sample(self) -> Sample:
         self._chunks = [jax.tree.map(lambda *chunks: np.concatenate(chunks, axis=1), *self._chunks)]
-        return Sample.of(self._chunks[0])
+        return Sample.of(self._chunks[0], superchain_count(len(self._chunks[0].log_likelihood)))
 
     def enough(self, spent: float) -> bool:
         sample = self.sample()
         of_shapes = sample.clade_error if sample.any_depth else sample.partitions.error
         error = max(sample.coclustering_error.max(), of_shapes.max(initial=0))
-        if error > wanted_error(spent) or sample.gap > gap_limit(sample.chains):
+        allowed = limits(sample.chains, are_short(sample))
+        if error > wanted_error(spent, sample.superchains) or sample.gap > allowed.gap:
             return False
         return diagnose(sample, list(map(str, range(sample.size)))).converged

@@ -8,12 +8,22 @@ import numpy as np
 from jaxtyping import Float, Integer
 
 from tmjax.mcmc.run.chunk import Draws
+from tmjax.mcmc.run.superchains import mean_by_start, superchain_count
 from tmjax.model.deep.tree import Tree
 from tmjax.model.partitions import count_distinct, together
 from tmjax.posterior.clade_counts import CladeCounts
 from tmjax.posterior.collect import wanted_error
-from tmjax.posterior.diagnostics import AT_ONE, SETTLED, Diagnostics, judge, pair_quantity, parameter_names
+from tmjax.posterior.diagnostics import (
+    AT_ONE,
+    SETTLED,
+    Diagnostics,
+    Mixing,
+    judge,
+    pair_quantity,
+    parameter_names,
+)
 from tmjax.posterior.draws import sampled_partitions
+from tmjax.posterior.short_chains import nested_r_hat
 
 MOST_LISTED = 200_000
 _PAIRS, _LEAST_VARIANCE = 20, 1e-6
@@ -72,6 +82,10 @@ class Counts:
             self.visits[kind] = Counter(dict(heapq.nlargest(most // 2, visits.items(), lambda x: x[1])))
             self.forgotten[kind] += visits.total() - self.visits[kind].total()
 
+    @property
+    def superchains(self) -> int:
+        return superchain_count(len(self.together))
+
     def diagnose(self, names: list[str]) -> Diagnostics:
         """`r_hat` is Gelman and Rubin's, of whole chains. `ess` is the least of three simple estimates."""
         mean, mean_square, at_one = np.moveaxis(self.moments / self.draws, 1, 0)
@@ -82,20 +96,29 @@ class Counts:
             ess = self._effective_size(within, between)
         settled = at_one.mean(0) >= SETTLED
         rows = [
-            (m, None, None, AT_ONE) if fixed else (m, r, n, "")
-            for m, r, n, fixed in zip(mean.mean(0), r_hat, ess, settled, strict=True)
+            Mixing(pooled, note=AT_ONE)
+            if settled[k]
+            else Mixing(pooled, r_hat[k], self._nested_r_hat(mean[:, k], mean_square[:, k]), ess[k])
+            for k, pooled in enumerate(mean.mean(0))
         ]
         named = dict(zip(parameter_names(names, self.any_depth), rows, strict=True))
         gap = float(np.ptp(self._probabilities(), axis=0).max())
         of_pairs = self._pair_rows(names) if self.any_depth else {}
+        # Short chains are judged by comparing their thirds, which counts cannot do. So the usual limits hold.
         return judge(named | of_pairs, gap, len(mean), self.draws, self.any_depth)
+
+    def _nested_r_hat(
+        self, mean: Float[np.ndarray, " chains"], mean_square: Float[np.ndarray, " chains"]
+    ) -> float | None:
+        variance = np.maximum(mean_square - mean**2, 0) * self.draws / max(self.draws - 1, 1)
+        return nested_r_hat(mean, variance, self.superchains) if self.superchains else None
 
     def _probabilities(self) -> Float[np.ndarray, "chains events"]:
         """Those on which the chains must agree."""
         pairs = self.together.reshape(len(self.together), -1)
         return (np.hstack([pairs, self.clades.visits]) if self.any_depth else pairs) / self.draws
 
-    def _pair_rows(self, names: list[str]) -> dict[str, tuple]:
+    def _pair_rows(self, names: list[str]) -> dict[str, Mixing]:
         """The pairs whose α's differ most between the chains."""
         first, second = np.triu_indices(len(names), 1)
         mean, mean_square = self.clades.pair_sums[..., first, second] / self.draws
@@ -104,11 +127,11 @@ class Counts:
         worst = np.unique(-between.round(12), return_index=True)[1][:_PAIRS]
         # A pair that is nearly always at 1 has no spread to judge by.
         return {
-            pair_quantity(names[first[k]], names[second[k]]): (
+            pair_quantity(names[first[k]], names[second[k]]): Mixing(
                 mean[:, k].mean(),
                 r_hat[k],
-                None,
-                "no steps kept",
+                self._nested_r_hat(mean[:, k], mean_square[:, k]),
+                note="no steps kept",
             )
             for k in worst
             if within[k] + between[k] > _LEAST_VARIANCE
@@ -127,6 +150,7 @@ class Counts:
         return np.fmin(np.minimum(from_chain_means, total), from_lag_one)
 
     def enough(self, spent: float) -> bool:
-        error = self._probabilities().std(0, ddof=1).max() / np.sqrt(len(self.together))
+        by_start = mean_by_start(self._probabilities(), self.superchains)
+        error = by_start.std(0, ddof=1).max() / np.sqrt(len(by_start))
         names = list(map(str, range(self.together.shape[1])))
-        return error <= wanted_error(spent) and self.diagnose(names).converged
+        return error <= wanted_error(spent, self.superchains) and self.diagnose(names).converged

@@ -1,7 +1,7 @@
 """Do the chains agree, and how precise are they? Judged on quantities that do not depend on labels."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,8 +11,10 @@ from numpyro.diagnostics import effective_sample_size, gelman_rubin, split_gelma
 from scipy.special import ndtri
 
 from tmjax.base.wording import listing
+from tmjax.mcmc.run.superchains import MANY_CHAINS
 from tmjax.model.trees import Forest, Node, nest
 from tmjax.posterior.draws import Sample
+from tmjax.posterior.short_chains import MAX_NESTED_R_HAT, are_short, nested_r_hat, unsettled
 
 MAX_GAP, MAX_R_HAT, MIN_ESS = 0.1, 1.05, 100
 _FEWEST_DRAWS = 10
@@ -34,12 +36,39 @@ def gap_limit(chains: int) -> float:
     return MAX_GAP * expected_range(max(chains, 4)) / expected_range(4)
 
 
+class Limits(NamedTuple):
+    """How far single chains may differ."""
+
+    gap: float
+    r_hat: float
+
+
+def limits(chains: int, short: bool) -> Limits:
+    """Chains must each be precise, unless they are judged as many `short` ones.
+
+    The wider limits are met once a chain is worth about ten independent draws, and the usual ones at about a
+    hundred. What the wider ones let through is left to `short_chains.py`.
+    """
+    return Limits(gap=0.9, r_hat=1.1) if short else Limits(gap=gap_limit(chains), r_hat=MAX_R_HAT)
+
+
+class Mixing(NamedTuple):
+    """One quantity's row of `Diagnostics.table`."""
+
+    mean: float
+    r_hat: float | None = None
+    nested_r_hat: float | None = None
+    ess: float | None = None
+    note: str = ""
+
+
 @dataclass(frozen=True)
 class Diagnostics:
     """The verdict on a run.
 
     Attributes:
-        table: split R-hat and effective sample size by quantity. Both are absent where `note` says why.
+        table: split R-hat and effective sample size by quantity, and with superchains the nested R-hat. They
+            are absent where `note` says why.
         gap: the largest difference between chains in any pair's co-clustering probability, and for trees
             of any depth in any clade's probability.
         problems: the checks that failed, in words.
@@ -55,32 +84,42 @@ class Diagnostics:
 
 
 def diagnose(sample: Sample, names: Sequence[str]) -> Diagnostics:
-    rows = {name: _mixing(values, parameter) for name, values, parameter in _quantities(sample, names)}
-    return judge(rows, sample.gap, sample.chains, sample.draws, sample.any_depth)
+    rows, short = {}, are_short(sample)
+    signs: dict[str, str] = {}  # the first quantity that shows each
+    for name, values, parameter in _quantities(sample, names):
+        rows[name] = _mixing(values, parameter, sample.superchains)
+        if short and not rows[name].note and (sign := unsettled(values)):
+            signs.setdefault(sign, name)
+    found = judge(rows, sample.gap, sample.chains, sample.draws, sample.any_depth, short=short)
+    return replace(found, problems=(*found.problems, *(f"{sign} {name}" for sign, name in signs.items())))
 
 
 def judge(
-    rows: Mapping[str, tuple], gap: float, chains: int, draws: int, any_depth: bool = False
+    rows: Mapping[str, Mixing], gap: float, chains: int, draws: int, any_depth: bool, *, short: bool = False
 ) -> Diagnostics:
-    """`rows` holds each quantity's mean, R-hat, effective sample size and note."""
-    table = pd.DataFrame(
-        list(rows.values()), pd.Index(rows, name="quantity"), ["mean", "r_hat", "ess", "note"]
-    )
-    table = table.astype({"r_hat": "Float64", "ess": "Float64"})
-    problems = []
+    """Hold each quantity's row, and the gap, to their limits."""
+    table = pd.DataFrame(list(rows.values()), pd.Index(rows, name="quantity"), Mixing._fields)
+    table = table.astype(dict.fromkeys(["r_hat", "nested_r_hat", "ess"], "Float64"))
+    allowed, problems = limits(chains, short), []
     if draws < _FEWEST_DRAWS or draws * chains < MIN_ESS:
         problems.append(f"there are too few draws to tell ({draws} a chain)")
-    if gap > gap_limit(chains):
+    if gap > allowed.gap:
         event = "of a clade or a cluster" if any_depth else "that a pair shares a cluster"
         problems.append(f"they differ by up to {gap:.2f} in the probability {event}")
     stuck = table.note == STUCK
     if stuck.any():
         problems.append(f"each is stuck at its own value of {table.index[stuck][0]}")
-    if ((r_hat := table.r_hat[~stuck]) > MAX_R_HAT).any():
+    if ((r_hat := table.r_hat[~stuck]) > allowed.r_hat).any():
         problems.append(f"R-hat is {r_hat.max():.2f} for {r_hat.idxmax()}")
+    if ((nested := table.nested_r_hat) > MAX_NESTED_R_HAT).any():
+        problems.append(
+            f"they remember their starts, with a nested R-hat of {nested.max():.3f} for {nested.idxmax()}"
+        )
     if (table.ess < MIN_ESS).any():
         problems.append(f"the effective sample size is {table.ess.min():.0f} for {table.ess.idxmin()}")
-    return Diagnostics(table, gap, tuple(problems))
+    return Diagnostics(
+        table if nested.notna().any() else table.drop(columns="nested_r_hat"), gap, tuple(problems)
+    )
 
 
 def parameter_names(variables: Sequence[str], any_depth: bool = False) -> list[str]:
@@ -132,19 +171,20 @@ def _clades_and_pairs(sample: Sample, names: Sequence[str]) -> Iterator[tuple[st
         yield pair_quantity(names[i], names[j]), sample.forest.meeting_alpha([i, j]), True
 
 
-def _mixing(values: np.ndarray, parameter: bool) -> tuple[float, float | None, float | None, str]:
+def _mixing(values: np.ndarray, parameter: bool, superchains: int) -> Mixing:
     values = values.astype(float)
     mean, usual = float(values.mean()), np.median(values)
     if np.mean(values == usual) >= SETTLED and (usual == 1 or not parameter):
-        return mean, None, None, AT_ONE if parameter else "settled"
+        return Mixing(mean, note=AT_ONE if parameter else "settled")
     if values.shape[1] < _FEWEST_DRAWS:
-        return mean, None, None, "too few draws"
+        return Mixing(mean, note="too few draws")
     with np.errstate(divide="ignore", invalid="ignore"):
         r_hat, ess = float(split_gelman_rubin(values)), float(effective_sample_size(values))
     if not np.isfinite(r_hat):
-        return mean, np.inf, float(len(values)), STUCK
+        return Mixing(mean, r_hat=np.inf, ess=float(len(values)), note=STUCK)
+    nested = nested_r_hat(values.mean(1), values.var(1, ddof=1), superchains) if superchains else None
     # The estimate can be negative or huge when successive draws alternate.
-    return mean, r_hat, float(ess if 0 < ess < values.size else values.size), ""
+    return Mixing(mean, r_hat, nested, float(ess if 0 < ess < values.size else values.size))
 
 
 class NodeDraws(NamedTuple):
@@ -179,7 +219,10 @@ def within_tree_r_hat(chains: Sequence[Float[np.ndarray, " visits"]]) -> tuple[f
         return None, AT_ONE
     if len(visiting) < 2:
         return None, "fewer than two chains stay in this tree"
-    values = np.stack([chain[: min(map(len, visiting))] for chain in visiting])
+    # Among very many chains the shortest stay is only a few draws, so there the shorter half is left out.
+    lengths = sorted(map(len, visiting))
+    length = lengths[len(lengths) // 2 if len(lengths) >= MANY_CHAINS else 0]
+    values = np.array([chain[:length] for chain in visiting if len(chain) >= length])
     if not np.ptp(values, axis=1).any():
         return (None, AT_ONE) if (values == 1).all() else (np.inf, STUCK)
     return float(gelman_rubin(values)), ""

@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int, Integer
+from jaxtyping import Float, Int, Integer, Real
 
 from tmjax.mcmc.run.chunk import Draws
+from tmjax.mcmc.run.superchains import start_of_each
 from tmjax.mcmc.state import State
 from tmjax.model.clades import CladeVisits, clade_visits, pair_moments
 from tmjax.model.deep.tree import Tree
@@ -52,26 +53,33 @@ class Sample:
         forest: the trees that were drawn, of any depth. All results but the partitions come from these.
         log_likelihood: of each draw.
         states: the sampler's own. `partition`, `sampler_alpha0` and `alpha` show the paper's `State`.
+        superchains: into how many groups with a common start the chains fall; 0 if each had its own.
     """
 
     def __init__(
-        self, forest: Forest, log_likelihood: Float[np.ndarray, "chains draws"], states: Any
+        self,
+        forest: Forest,
+        log_likelihood: Float[np.ndarray, "chains draws"],
+        states: Any,
+        superchains: int = 0,
     ) -> None:
+        self.superchains = superchains
         self.forest, self.log_likelihood, self.states = forest, log_likelihood, states
         (self.chains, self.draws), self.size = log_likelihood.shape, forest.size
 
     @classmethod
-    def of(cls, draws: Draws) -> "Sample":
+    def of(cls, draws: Draws, superchains: int = 0) -> "Sample":
         """Read the sampler's states as trees.
 
         Args:
             draws: of all chains, in either precision.
+            superchains: as in `Sample`.
 
         Returns:
             The sample, in float64.
         """
         draws = jax.tree.map(lambda x: np.asarray(x, float if x.dtype.kind == "f" else None), draws)
-        return cls(draws.states.forest(), np.asarray(draws.log_likelihood), draws.states)
+        return cls(draws.states.forest(), np.asarray(draws.log_likelihood), draws.states, superchains)
 
     @property
     def any_depth(self) -> bool:
@@ -120,9 +128,13 @@ class Sample:
 
     @cached_property
     def batch(self) -> Int[np.ndarray, "chains draws"]:
-        """A few long batches, so that errors allow for slow mixing and for chains that disagree."""
-        each = min(self.draws, -(-_BATCHES // self.chains))
-        return np.arange(self.chains)[:, None] * each + np.arange(self.draws) * each // self.draws
+        """A few long batches, so that errors allow for slow mixing and for chains that disagree.
+
+        Chains with a common start are in the same batches, since they may err in the same direction.
+        """
+        start = start_of_each(self.chains, self.superchains)
+        each = min(self.draws, -(-_BATCHES // (start[-1] + 1)))
+        return start[:, None] * each + np.arange(self.draws) * each // self.draws
 
     def _rank(self, levels: Integer[np.ndarray, "chains draws levels D"]) -> Ranking:
         distinct, counts, rank = count_distinct(levels.reshape(self.chains * self.draws, -1))
@@ -147,26 +159,32 @@ class Sample:
         return np.sqrt(np.maximum(mean_square - mean**2, 0) / (batches - 1))
 
     @cached_property
-    def _together(self) -> tuple[Int[np.ndarray, "batches D D"], Int[np.ndarray, " batches"]]:
-        sizes = np.bincount(self.batch.ravel())
-        pieces = np.split(self.tree.reshape(-1, self.size), np.cumsum(sizes)[:-1])
-        return np.stack([together(piece) for piece in pieces]), sizes
+    def _together(self) -> Int[np.ndarray, "chains parts D D"]:
+        """In how many draws each pair shares a cluster, in each part of a chain that is in one batch."""
+        cuts = np.flatnonzero(np.diff(self.batch[0])) + 1
+        return np.array([[together(part) for part in np.split(chain, cuts)] for chain in self.tree])
 
     @property
     def coclustering_by_chain(self) -> Float[np.ndarray, "chains D D"]:
         """The share of each chain's draws in which a pair shares a cluster."""
-        return self._together[0].reshape(self.chains, -1, self.size, self.size).sum(1) / self.draws
+        return self._together.sum(1) / self.draws
 
     @property
     def coclustering(self) -> Float[np.ndarray, "D D"]:
         """The probability that a pair shares a cluster, which is to meet below the root."""
-        return self._together[0].sum(0) / (self.chains * self.draws)
+        return self._together.sum((0, 1)) / (self.chains * self.draws)
 
     @property
     def coclustering_error(self) -> Float[np.ndarray, "D D"]:
         """The Monte Carlo error of `coclustering`."""
-        counts, sizes = self._together
-        return self._error((counts**2 / sizes[:, None, None]).sum(0) / sizes.sum(), self.coclustering)
+        first_chains = np.unique(self.batch[:, 0], return_index=True)[1]
+        sums = np.add.reduceat(self._together, first_chains).reshape(-1, self.size, self.size)
+        return self._error_of_pairs(sums)
+
+    def _error_of_pairs(self, sums: Real[np.ndarray, "batches D D"]) -> Float[np.ndarray, "D D"]:
+        sizes = np.bincount(self.batch.ravel())
+        mean_square = (sums**2 / sizes[:, None, None]).sum(0) / sizes.sum()
+        return self._error(mean_square, sums.sum(0) / sizes.sum())
 
     @cached_property
     def clades(self) -> CladeVisits:
@@ -196,8 +214,7 @@ class Sample:
     @property
     def pair_alpha_error(self) -> Float[np.ndarray, "D D"]:
         """The Monte Carlo error of `pair_alpha`."""
-        sizes = np.bincount(self.batch.ravel())
-        return self._error((self._pair_sums**2 / sizes[:, None, None]).sum(0) / sizes.sum(), self.pair_alpha)
+        return self._error_of_pairs(self._pair_sums)
 
     @cached_property
     def gap(self) -> float:

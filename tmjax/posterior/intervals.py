@@ -1,7 +1,8 @@
 """Credible intervals that stay honest where the data leave the shape of the tree open."""
 
 import numpy as np
-from jaxtyping import Float, Shaped
+import pandas as pd
+from jaxtyping import Bool, Float, Shaped
 
 from tmjax.posterior.diagnostics import FEWEST_VISITS
 
@@ -17,11 +18,17 @@ def interval_over_structures(
     The prior puts half its mass on α = 1 exactly. A short record cannot tell that from weak dependence, so
     the plain interval sits on the atom and misses a weakly dependent truth far more often than it says.
     """
-    weights = np.ones(len(values)) if weights is None else weights
-    groups = [structure == kind for kind in np.unique(structure)]
-    open_ = [x for x in groups if x.sum() >= FEWEST_VISITS and weights[x].sum() >= ends[0] * weights.sum()]
-    intervals = [
-        np.quantile(values[chosen], ends, 0, weights=weights[chosen], method="inverted_cdf")
-        for chosen in (np.ones(len(values), bool), *open_)
-    ]
+
+    def interval(chosen: Bool[np.ndarray, " draws"] | slice) -> np.ndarray:
+        # Without weights NumPy need not sort.
+        own = None if weights is None else weights[chosen]
+        return np.quantile(values[chosen], ends, 0, weights=own, method="inverted_cdf")
+
+    def is_open(group: Bool[np.ndarray, " draws"]) -> bool:
+        visits = np.count_nonzero(group)
+        mass, whole = (visits, len(group)) if weights is None else (weights[group].sum(), weights.sum())
+        return bool(FEWEST_VISITS <= visits < len(group) and mass >= ends[0] * whole)
+
+    groups = (structure == kind for kind in pd.unique(structure))
+    intervals = [interval(chosen) for chosen in (slice(None), *filter(is_open, groups))]
     return np.stack([np.min(intervals, axis=0)[0], np.max(intervals, axis=0)[1]])

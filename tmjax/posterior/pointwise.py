@@ -56,7 +56,8 @@ def pointwise_log_likelihood(
 
     share = min(1, _USUAL_POINTS / len(first), _USUAL_WORK / (len(distinct) * sample.size**2))
     count = int(most_draws * max(share, _LEAST_SHARE))
-    chains = _evenly(sample.chains, count)
+    # With very many chains some are left out, so that those kept each have about ten draws.
+    chains = _evenly(sample.chains, max(count // 10, -(-count // sample.draws)))
     draws = _evenly(sample.draws, count // len(chains))
     forest = sample.forest[np.ix_(chains, draws)].ravel()
 

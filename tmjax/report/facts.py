@@ -111,12 +111,14 @@ def fit_tables(fit: Fit) -> list[TextTable]:
     summary = fit.summary()[["median", "lower", "upper", "p_at_1"]]
     names = {
         "r_hat": "R-hat",
+        "nested_r_hat": "nested R-hat",
         "ess": "effective sample size",
         "p_at_1": "probability of 1",
         "p_fit": "p of fit",
     }
-    shown = "stopped", "warmup", "draws", "powers", "precision", "engine", "device"
-    run = {name: fit.run[name] for name in shown if name in fit.run}
+    shown = "stopped", "warmup", "draws", "powers", "precision", "engine", "device", "why", "superchains"
+    # Older fits lack some of these, and the last two do not apply to every run.
+    run = {name: fit.run[name] for name in shown if fit.run.get(name) is not None}
     frames = {
         "Parameters, averaged over trees, with 95% intervals": summary,
         f"Margins, by maximum likelihood{', with minima negated' * bool(fit.record.minima)}": margins[wanted],

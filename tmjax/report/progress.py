@@ -7,16 +7,28 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskID, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
 from tmjax.mcmc.run import runner
+from tmjax.report.console import plain_console, say
+
+
+def _wanted(show: bool | None, console: Console) -> bool:
+    return console.is_terminal or console.is_jupyter if show is None else show
+
+
+def announce(sentence: str | None, show: bool | None) -> None:
+    """Say something while the run is under way, wherever its bars would be shown."""
+    console = plain_console(stderr=True)
+    if sentence and _wanted(show, console):
+        say(console, [sentence])
 
 
 @contextmanager
 def progress_bars(show: bool | None) -> Iterator[runner.Progress]:
     console = Console(stderr=True)
-    if show is None:
-        show = console.is_terminal or console.is_jupyter
     columns = TextColumn("{task.description}"), BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
     tasks: dict[str, TaskID] = {}
-    with Progress(*columns, console=console, disable=not show, redirect_stdout=False) as bars:
+    with Progress(
+        *columns, console=console, disable=not _wanted(show, console), redirect_stdout=False
+    ) as bars:
 
         def report(phase: str, done: int, total: int) -> None:
             if total and phase not in tasks:

@@ -107,6 +107,8 @@ def _print_convergence(summary: Mapping[str, Any], console: Console) -> None:
         judged_on = " on clade probabilities and pairs' α's"
     elif is_nested(summary):
         judged_on, facts = " on the pairs' α's", []
+    if nested := [row["nested_r_hat"] for row in judged if row.get("nested_r_hat")]:
+        facts.insert(0, f"nested R-hat ≤ {max(nested):.3f}")
     if any(row["note"] == STUCK for row in summary["diagnostics"]):
         # R-hat is then infinite, and a bound from the other quantities would not be one.
         facts.append("some chains are stuck")
@@ -119,7 +121,9 @@ def _print_convergence(summary: Mapping[str, Any], console: Console) -> None:
     console.print(verdict + text(f"{judged_on}{': ' * bool(facts)}{', '.join(facts)}."), soft_wrap=True)
     ladder = f", {len(run['powers'])} tempered rungs" if len(run["powers"]) > 1 else ""
     length = f"{counted(settings['chains'], 'chain')} of {counted(run['draws'], 'draw')}"
-    engine = f" (batched, on {run['device']})" if run.get("engine") == "batched" else ""
+    # The serial engine is worth naming only where it was preferred to a GPU.
+    named = run.get("engine") == "batched" or run.get("why")
+    engine = f" ({run['engine']}, on {run['device']})" if named else ""
     sampler = f"Sampler {settings['sampler']}{engine}, {length}{ladder}"
     say(
         console,

@@ -3,6 +3,7 @@
 Methods import what is slow to load (xarray, SciPy's signal processing) only when they are called.
 """
 
+import copy
 import os
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
@@ -68,6 +69,18 @@ class Fit(Result):
     ) -> None:
         super().__init__(record, margins, settings, run)
         self.sample, self._known_shifts = sample, alpha_shifts
+        self._tables: dict[tuple, pd.DataFrame] = {}
+
+    def _table(
+        self, make: Callable[..., pd.DataFrame], margin_uncertainty: bool | None, *options: Any
+    ) -> pd.DataFrame:
+        """Each table is made once. The report asks for some many times, and there may be a million draws."""
+        shifted = self._shifted(margin_uncertainty)
+        key = make, shifted is None, repr(options)
+        if key not in self._tables:
+            self._tables[key] = make(self.sample, shifted, self.variables, *options)
+        # Some cells hold lists, which a caller may change.
+        return self._tables[key].map(copy.copy).astype(self._tables[key].dtypes)
 
     def _alpha_shifts(self) -> AlphaShifts:
         if self._known_shifts is None:
@@ -186,7 +199,7 @@ class Fit(Result):
             Carlo error `mc_error`, the `median`, `lower` and `upper` of its α in the draws that have it, and
             its `members` as a list of names.
         """
-        return clade_table(self.sample, self._shifted(margin_uncertainty), self.variables, least, level)
+        return self._table(clade_table, margin_uncertainty, least, level)
 
     def pair_alpha(
         self, level: float = 0.95, *, matrix: bool = False, margin_uncertainty: bool | None = None
@@ -204,7 +217,7 @@ class Fit(Result):
         """
         if matrix:
             return tables.matrix_table(self._mean_pair_alpha(), self.variables)
-        return pair_table(self.sample, self._shifted(margin_uncertainty), self.variables, level)
+        return self._table(pair_table, margin_uncertainty, level)
 
     def _mean_pair_alpha(self) -> np.ndarray:
         return self.sample.pair_alpha
@@ -232,7 +245,7 @@ class Fit(Result):
             at any depth is the α of the node above it. The columns are `median`, `lower`, `upper`, `mean`,
             `sd`, the probability `p_at_1` of exactly 1, and those of `diagnostics`.
         """
-        table = tables.summary_table(self.sample, self._shifted(margin_uncertainty), self.variables, level)
+        table = self._table(tables.summary_table, margin_uncertainty, level)
         return table.join(self._diagnostics.table[["r_hat", "ess", "note"]])
 
     def parameters(
@@ -249,9 +262,7 @@ class Fit(Result):
             A row for α0 and for each `cluster`'s α0·α_k in the tree of each `rank`, with the estimates of
             `summary` and the paper's `gelman_rubin` statistic, which is missing where `note` says why.
         """
-        return tables.parameter_table(
-            self.sample, self._shifted(margin_uncertainty), self.variables, top, level
-        )
+        return self._table(tables.parameter_table, margin_uncertainty, top, level)
 
     def predict(
         self,

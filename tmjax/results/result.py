@@ -115,7 +115,7 @@ class Result(ABC):
 
         Returns:
             A row a quantity, with its `mean`, its split R-hat `r_hat` and its effective sample size `ess`.
-            Those two are missing where `note` says why.
+            From 64 chains on there is also the `nested_r_hat`. They are missing where `note` says why.
         """
         return self._diagnostics.table.copy()
 

@@ -163,10 +163,10 @@ def _read_fit(tree: xr.DataTree) -> SavedFit:
         tree.children[name].to_dataset() for name in ("sample_stats", "constant_data", "margins")
     )
     arrays: dict[Hashable, Any] = {name: array.to_numpy() for name, array in statistics.items()}
-    sample = Sample.of(
-        Draws(states=_states_from_arrays(arrays), log_likelihood=arrays["total_log_likelihood"])
-    )
     settings, run = json.loads(tree.attrs["settings"]), json.loads(tree.attrs["run"])
+    draws = Draws(states=_states_from_arrays(arrays), log_likelihood=arrays["total_log_likelihood"])
+    # In a fit that does not mention superchains, every chain had a start of its own.
+    sample = Sample.of(draws, run.get("superchains") or 0)
     record, margins, shifts = _record_from_dataset(data), Margins.from_dataset(saved_margins), None
     if int(tree.attrs["tmjax_format_version"]) == 1:
         record, margins = from_format_1(record, margins, settings)

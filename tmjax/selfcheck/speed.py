@@ -50,7 +50,7 @@ def advice(gain: float, float32_gain: float, cpu: str) -> str:
     """The gains are over the serial engine on the CPU."""
     comparison = f"it has {gain:,.1f} times the speed of the serial engine on {cpu}"
     if gain >= _WORTHWHILE:
-        return f"It is worth using: with this many chains {comparison}. For a few chains add --engine serial."
+        return f"It is worth using: with this many chains {comparison}. A small fit stays on the CPU."
     if float32_gain >= _WORTHWHILE:
         return (
             f"It is worth using only with --precision float32: in float64 {comparison}, "

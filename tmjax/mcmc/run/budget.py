@@ -10,7 +10,7 @@ from tmjax.mcmc.kernel import Kernel
 from tmjax.mcmc.run.chunk import CAPACITY
 from tmjax.mcmc.run.ladder import MAX_RUNGS
 from tmjax.mcmc.run.plan import Plan
-from tmjax.mcmc.run.sampling import FIRST_CHECK, most_draws
+from tmjax.mcmc.run.sampling import first_check, most_draws
 from tmjax.mcmc.target import Target
 
 
@@ -36,7 +36,7 @@ def within_memory(
     if working + kept <= available:
         return plan
     affordable = (available - working) // per_draw
-    if not (plan.fixed_draws or plan.max_draws) and affordable >= FIRST_CHECK:
+    if not (plan.fixed_draws or plan.max_draws) and affordable >= first_check(plan):
         return dataclasses.replace(plan, max_draws=int(affordable))
     remedy = f"Use fewer {flag('chains')}"
     if working < available:

@@ -1,4 +1,4 @@
-"""Decide which engine runs on which devices."""
+"""Find the devices that an engine runs on. `choice.py` decides between the engines."""
 
 import os
 from collections import Counter
@@ -37,7 +37,7 @@ def span_hosts(devices: Sequence[Any]) -> bool:
 
 
 def place(engine: str | None, devices: Sequence[Any] | None = None) -> Placement:
-    """By default the faster engine for the devices. The serial one always runs on the hosts' CPUs."""
+    """By default the engine that is made for the devices. The serial one always runs on the hosts' CPUs."""
     devices = list(devices or jax.devices())
     engine = engine or ("serial" if on_cpu(devices) else "batched")
     if engine == "serial" and not on_cpu(devices):

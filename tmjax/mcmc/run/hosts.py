@@ -1,24 +1,50 @@
-"""Keep the hosts of a distributed run in agreement.
+"""Bring the hosts of a distributed run together, and keep them in agreement.
 
 They make the same collective calls only while they decide alike. Whatever could differ between them (free
-memory, rounding, the moment of a Ctrl-C) is therefore settled here. On one host nothing here does anything.
+memory, rounding, the moment of a Ctrl-C) is therefore settled here. On one host `Hosts` does nothing.
 """
 
+import os
 import signal
 import socket
 import threading
 import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from importlib.util import find_spec
 from typing import Any
 
+import jax
 import numpy as np
 from jax.experimental import multihost_utils
 from jaxtyping import Shaped
 from numpy.typing import ArrayLike
 
 from tmjax.base.memory import available_bytes
+from tmjax.errors import InputError
 from tmjax.mcmc.run.devices import span_hosts
+
+# The mpirun of Open MPI sets the first, and that of MPICH or Intel MPI the second. SLURM's srun sets neither.
+_MPIRUN_VARIABLES = "OMPI_COMM_WORLD_SIZE", "MPI_LOCALNRANKS"
+
+
+def join_job() -> None:
+    """Join the other tasks of the SLURM or MPI job that started this process."""
+    # JAX knows the mpirun of Open MPI up to version 4 by this variable. Any other needs mpi4py, or JAX may
+    # take each task for the first of the SLURM job around it.
+    known = "OMPI_MCA_orte_hnp_uri" in os.environ
+    needs_mpi4py = not known and any(name in os.environ for name in _MPIRUN_VARIABLES)
+    if needs_mpi4py and find_spec("mpi4py") is None:
+        raise InputError(
+            "--distributed needs mpi4py under this mpirun, as under any but that of Open MPI 4 or older. "
+            "Run `pip install mpi4py`, or start the tasks with srun."
+        )
+    try:
+        jax.distributed.initialize(cluster_detection_method="mpi4py" if needs_mpi4py else None)
+    except ValueError as error:
+        raise InputError(
+            f"--distributed found no job to join ({error}). Start it with srun or mpirun."
+        ) from None
 
 
 class Hosts:

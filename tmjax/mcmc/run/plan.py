@@ -18,7 +18,7 @@ class Plan:
 
     Attributes:
         sampler: "auto", or "paper" for TM-MCMC as published.
-        chains: the number of independent chains.
+        chains: the number of chains; from 64 on, each can be short.
         warmup: iterations to tune and discard; by default 3,000 for "paper", and by the data for "auto".
         draws: draws kept in each chain; by default 12,000 for "paper", and until converged for "auto".
         max_draws: the cap when `draws` is not given; by default a few minutes' worth.
@@ -27,7 +27,7 @@ class Plan:
         seed: the same seed gives the same draws.
         precision: "float64", or "float32" for GPUs that are slow in float64.
         chunk_size: draws between returns to Python, at most 500. It does not change the draws.
-        engine: "batched" for chains in lockstep, or "serial"; by default the faster for the device.
+        engine: "batched" for chains in lockstep, or "serial"; by default the faster for this work.
     """
 
     sampler: str = "auto"
@@ -75,3 +75,8 @@ class Plan:
     def fixed_draws(self) -> int | None:
         """The draws of a chain; None if it runs until converged."""
         return self.draws or self.preset.draws
+
+    def warmup_for(self, *, slow: bool) -> int:
+        """The iterations to discard. A run is `slow` to start if it tunes a ladder or anneals deep trees."""
+        default = self.preset.tempered_warmup if slow else self.preset.warmup
+        return default if self.warmup is None else self.warmup

@@ -14,10 +14,12 @@ from tmjax.mcmc.kernel import Kernel
 from tmjax.mcmc.run import ladder
 from tmjax.mcmc.run.chunk import Draws
 from tmjax.mcmc.run.devices import place
+from tmjax.mcmc.run.effort import serial_microseconds
 from tmjax.mcmc.run.executor import Executor
 from tmjax.mcmc.run.plan import Plan
 from tmjax.mcmc.run.runner import Ensemble, Progress
 from tmjax.mcmc.run.shards import Shards
+from tmjax.mcmc.run.superchains import superchain_count
 from tmjax.mcmc.run.threads import Threads
 from tmjax.mcmc.run.warm_up import WarmUp
 from tmjax.mcmc.samplers import auto_kernel, deep_kernel, paper_kernel
@@ -26,9 +28,9 @@ from tmjax.mcmc.target import Target
 from tmjax.model.deep.tree import Tree
 from tmjax.model.depths import Depth
 
-FIRST_CHECK = 1000
+_FEWEST_DRAWS, _FEWEST_IN_SUPERCHAINS = 1000, 50
 _MOST_DRAWS = 100_000
-# Microseconds of `_iteration_cost` that one chain may spend when it runs until converged.
+# The `serial_microseconds` that one chain may spend when it runs until converged.
 _BUDGET = 50e6
 
 
@@ -99,21 +101,24 @@ def executor_for(
     return Shards(kernel, targets, devices)
 
 
+def first_check(plan: Plan) -> int:
+    """The draws of a chain after which a run first asks whether it has enough."""
+    return _FEWEST_IN_SUPERCHAINS if superchain_count(plan.chains) else _FEWEST_DRAWS
+
+
 def most_draws(plan: Plan, kernel: Kernel, target: Target, rungs: int = 1) -> int:
     """The draws a chain will make at most. The default cap counts work, not time, so runs repeat."""
-    affordable = _BUDGET / (_iteration_cost(kernel, target) * rungs * plan.thin)
-    return plan.fixed_draws or plan.max_draws or int(np.clip(affordable, FIRST_CHECK, _MOST_DRAWS))
-
-
-def _iteration_cost(kernel: Kernel, target: Target) -> float:
-    """Roughly in microseconds of one core."""
     length, size = target.z.shape
     rows = min(length, float(target.rows) * size)
-    if target.any_depth:
-        return (int(kernel.schedule.picks) + 2) * (6 + rows * size * (0.011 + size / 7000) + size**2 / 80)
-    return (int(kernel.schedule.picks) + 3 + size / 4) * (
-        8 + rows * size * (0.012 + size / 4000) + size**2 / 100
+    return draw_cap(
+        plan, rungs * serial_microseconds(int(kernel.schedule.picks), rows, size, target.any_depth)
     )
+
+
+def draw_cap(plan: Plan, microseconds: float) -> int:
+    """The same for an iteration of so many `serial_microseconds`, on whichever engine it runs."""
+    affordable = _BUDGET / (microseconds * plan.thin)
+    return plan.fixed_draws or plan.max_draws or int(np.clip(affordable, _FEWEST_DRAWS, _MOST_DRAWS))
 
 
 def _draw(
@@ -126,7 +131,9 @@ def _draw(
     made, stopped = np.zeros_like(caps), [""] * len(caps)
     try:
         while not all(stopped):
-            goal = caps if plan.fixed_draws else np.minimum(np.maximum(FIRST_CHECK, made * 3 // 2), caps)
+            goal = (
+                caps if plan.fixed_draws else np.minimum(np.maximum(first_check(plan), made * 3 // 2), caps)
+            )
             more = np.where([not reason for reason in stopped], goal - made, 0)
             chains.run("sampling", more, lambda dataset, draws: collectors[dataset].add(draws), plan.thin)
             made += more

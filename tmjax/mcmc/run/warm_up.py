@@ -13,6 +13,7 @@ from tmjax.mcmc.run.executor import Executor
 from tmjax.mcmc.run.plan import Plan
 from tmjax.mcmc.run.runner import Ensemble, Progress, stream
 from tmjax.mcmc.run.starts import start_states, start_trees
+from tmjax.mcmc.run.superchains import start_of_each, superchain_count
 from tmjax.mcmc.target import Target
 from tmjax.model.deep.tree import Tree
 
@@ -39,12 +40,11 @@ class WarmUp:
 
     def run(self) -> tuple[Ensemble, _Iterations]:
         """The chains, and the iterations that each data set's have made."""
-        plan, preset, any_depth = self.plan, self.plan.preset, self.targets[0].any_depth
+        plan, any_depth = self.plan, self.targets[0].any_depth
         hottest = self._hottest_powers()
         ladders = [ladder.first_ladder(power, plan.rungs if power < 1 else 1) for power in hottest]
         tempered = hottest < 1
-        default = np.where(tempered | any_depth, preset.tempered_warmup, preset.warmup)
-        warmups = default if plan.warmup is None else np.full(len(hottest), plan.warmup)
+        warmups = np.array([plan.warmup_for(slow=any_depth or has_ladder) for has_ladder in tempered])
         chains = self._ensemble(_SAMPLING, plan.chains, ladders, warmups)
 
         left = warmups
@@ -84,13 +84,17 @@ class WarmUp:
             [stream(self.plan.seed, number, purpose, c) for c in range(width)] for number in self.numbers
         ]
         chains, capacity = [], self._capacity(ladders)
+        start_of_chain = start_of_each(width, superchain_count(width))
+        first_chains = np.unique(start_of_chain, return_index=True)[1]
         for target, row, powers, warmup in zip(self.targets, streams, ladders, warmups, strict=True):
-            starts = [self._start(target, source, len(powers)) for source in row]
+            # A superchain begins where its first chain would have begun alone.
+            starts = [self._start(target, row[chain], len(powers)) for chain in first_chains]
             pace = int(warmup), self.plan.preset.adapt_every
             made = [
                 self.kernel.chain_from(s, powers.astype(dtype), *pace, space=target.space) for s in starts
             ]
-            chains.append([ladder.with_powers(chain, powers, capacity) for chain in made])
+            made = [ladder.with_powers(chain, powers, capacity) for chain in made]
+            chains.append([made[start] for start in start_of_chain])
         return Ensemble(self.executor, chains, streams, self.progress, self.plan.chunk_size)
 
     def _tune_ladders(self, chains: Ensemble, ladders: _Ladders, warmups: _Iterations) -> _Iterations:

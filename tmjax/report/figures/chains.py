@@ -9,7 +9,8 @@ from numpyro.diagnostics import autocorrelation
 from tmjax.base.validation import whole_number
 from tmjax.base.wording import flag
 from tmjax.errors import InputError
-from tmjax.posterior.diagnostics import MAX_R_HAT, pair_quantity, tree_parameters, within_tree_r_hat
+from tmjax.posterior.diagnostics import limits, pair_quantity, tree_parameters, within_tree_r_hat
+from tmjax.posterior.short_chains import are_short
 from tmjax.report.depth import nests
 from tmjax.report.figures import canvas
 from tmjax.report.figures.canvas import GREY, INK, SMALL, WIDTH, AxesOrFigure, Rank, SeveralAxes
@@ -150,7 +151,9 @@ def autocorrelations(fit: Fit, ax: AxesOrFigure = None, *, rank: Rank = "auto", 
         raise InputError(
             f"No chain has {_FEWEST_VISITS} draws{_where(rank)}. Run longer, or use all draws with rank=None."
         )
-    lags = min(lags, longest // 2)
+    # Of many short chains, the longest stay alone would leave nearly all the others out.
+    usual = max(int(np.median(visits.sum(1))), _FEWEST_VISITS) if are_short(fit.sample) else longest
+    lags = min(lags, usual // 2)
     curves: list[tuple[str, np.ndarray | str]] = []
     for name, chains in series:
         if moving := [chain for chain in chains if len(chain) >= 2 * lags and np.ptp(chain) > 0]:
@@ -201,9 +204,10 @@ def gelman_rubin(fit: Fit, ax: AxesOrFigure = None, *, rank: Rank = "auto") -> A
             curves.append((name, values if np.isfinite(values[-1]) else found[-1][1]))
     ax = _curves(ax, curves, ends * fit.settings["thin"])
     ax.axhline(1, color=GREY, lw=0.6, zorder=0)
-    ax.axhline(MAX_R_HAT, color=INK, lw=0.7, ls=":", zorder=0)
+    allowed = limits(fit.sample.chains, are_short(fit.sample))
+    ax.axhline(allowed.r_hat, color=INK, lw=0.7, ls=":", zorder=0)
     # The first few values can be huge, and would flatten all the others.
     late = np.concatenate([[1.0], *(x[len(x) // 8 :] for _, x in curves if not isinstance(x, str))])
-    top = max(1.1, 1 + 1.15 * (late[np.isfinite(late)].max() - 1))
+    top = max(allowed.r_hat + 0.05, 1 + 1.15 * (late[np.isfinite(late)].max() - 1))
     ax.set_ylim(1 - (top - 1) / 10, top)
     return canvas.finish(ax, "Iteration after warm-up", f"Gelman–Rubin{_where(rank)}")

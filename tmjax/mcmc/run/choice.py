@@ -1,0 +1,106 @@
+"""Choose between a GPU and its host's CPU by the size of the work.
+
+A GPU takes as long for four chains as for hundreds, and longer to compile for. So it pays only for many.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from tmjax.base.wording import counted, flag
+from tmjax.errors import InputError
+from tmjax.mcmc.run.devices import Placement, cores, describe_devices, on_cpu, place, span_hosts
+from tmjax.mcmc.run.effort import lockstep_microseconds, serial_microseconds
+from tmjax.mcmc.run.plan import Plan
+from tmjax.mcmc.run.sampling import draw_cap, first_check, kernel_for
+from tmjax.model.depths import Depth
+from tmjax.model.likelihood.observations import Dataset
+
+_COMPILING_SECONDS = {"serial": 5, "batched": 30}
+# A run that goes on until it converges usually ends within this many times its first check.
+_USUAL_LENGTH = 4
+
+
+class Load(NamedTuple):
+    """Data sets of one shape. `rows` are those that cost time, on average."""
+
+    datasets: int
+    rows: float
+    size: int
+
+
+class Choice(NamedTuple):
+    """`why` is a sentence that says what runs where, or None if JAX sees only a CPU."""
+
+    placement: Placement
+    why: str | None
+
+
+def loads_of(datasets: Sequence[Dataset]) -> list[Load]:
+    """One for each number of variables. Rows that are wholly missing or censored cost next to nothing."""
+    rows: dict[int, list[int]] = {}
+    for z, _, thresholds, _ in datasets:
+        active = z > (0 if thresholds is None else thresholds)
+        rows.setdefault(z.shape[1], []).append(int(active.any(1).sum()))
+    return [Load(len(counts), float(np.mean(counts)), size) for size, counts in rows.items()]
+
+
+def choose(
+    plan: Plan,
+    work: Sequence[Load],
+    *,
+    depth: Depth = 2,
+    fixed_tree: bool = False,
+    devices: Sequence[Any] | None = None,
+) -> Choice:
+    """The plan's own engine, or else the one that is expected to finish sooner."""
+    devices = list(devices or jax.devices())
+    first = place(plan.engine, devices)
+    if on_cpu(devices):
+        return Choice(first, None)
+    if plan.engine:
+        return _because(first, f"as {flag('engine')} asks")
+    if span_hosts(devices):
+        return _because(first, "since the run was started on several hosts")
+    try:
+        host = place("serial", devices)
+    except InputError:
+        return _because(first, "since JAX_PLATFORMS hides the CPU")
+
+    on_gpu, on_host = (
+        sum(expected_seconds(plan, load, option, depth, fixed_tree) for load in work)
+        for option in (first, host)
+    )
+    chosen, other = (first, host) if on_gpu < on_host else (host, first)
+    chains = counted(plan.chains * sum(load.datasets for load in work), "chain")
+    return _because(
+        chosen,
+        f"where {chains} should take very roughly {min(on_gpu, on_host):,.0f} s, against "
+        f"{max(on_gpu, on_host):,.0f} s on {describe_devices(other.devices)}. "
+        f"{flag('engine', other.engine)} overrides that",
+    )
+
+
+def _because(placement: Placement, reason: str) -> Choice:
+    where = f"the {placement.engine} engine on {describe_devices(placement.devices)}"
+    return Choice(placement, f"Sampling with {where}, {reason}.")
+
+
+def expected_seconds(plan: Plan, load: Load, placement: Placement, depth: Depth, fixed_tree: bool) -> float:
+    """With compiling. Any accelerator is taken for an A100. A ladder counts only if it was asked for."""
+    any_depth, chains, rungs = depth != 2, plan.chains * load.datasets, plan.rungs or 1
+    schedule = kernel_for(plan, load.size, placement.engine, fixed_tree, depth).schedule
+    on_one_core = rungs * serial_microseconds(int(schedule.picks), load.rows, load.size, any_depth)
+    if placement.engine == "serial":
+        iteration = math.ceil(chains / cores()) * on_one_core
+    else:
+        # Without a fixed schedule, all chains wait for the one with the most clusters.
+        turns = 3 + load.size / 3 if schedule.turns is None else len(schedule.turns)
+        on_each = math.ceil(chains / len(placement.devices)) * rungs
+        iteration = lockstep_microseconds(turns, on_each, load.rows, load.size, any_depth)
+    draws = plan.fixed_draws or min(_USUAL_LENGTH * first_check(plan), draw_cap(plan, on_one_core))
+    iterations = plan.warmup_for(slow=any_depth or rungs > 1) + draws * plan.thin
+    return _COMPILING_SECONDS[placement.engine] + iterations * iteration / 1e6
