@@ -3,13 +3,14 @@
     python scripts/benchmark.py [PART ...]
 
 The parts are speed, stephenson-tawn, vmapped, likelihood, no-hint, compile, scaling, cores, memory,
-predict and deep; and gpu-model and gpu-model-deep, whose figures are modelled and not measured.
+summarise, predict and deep; and gpu-model and gpu-model-deep, whose figures are modelled and not measured.
 
 Each part runs in a process of its own, so that its peak memory and compile time are its own. Rivals are
 timed in turns and compared round by round, which cancels most of the drift of a shared machine.
 """
 
 import argparse
+import io
 import os
 import platform
 import resource
@@ -19,6 +20,8 @@ import tempfile
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import redirect_stdout
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -34,11 +37,15 @@ from scripts.prediction_speed import prediction_speed
 from scripts.scoring import ALLOWANCES, clock, in_turns, ratio, verdict
 from scripts.yardsticks import beta_recursion
 from scripts.yardsticks.compiled import repeated_log_likelihood
+from tmjax.commands.output import deliver
+from tmjax.mcmc.run.chunk import Draws
 from tmjax.mcmc.run.devices import cores, on_cpu, place
 from tmjax.mcmc.run.executor import stack
 from tmjax.mcmc.run.plan import ENGINES, Plan
+from tmjax.mcmc.run.superchains import superchain_count
 from tmjax.model.likelihood.observations import Dataset
 from tmjax.model.simulate import block_maxima, nested_logistic
+from tmjax.posterior.draws import Sample
 from tmjax.selfcheck.timing import WarmChains
 
 SIZES = {
@@ -269,6 +276,22 @@ def memory(size: int) -> None:
     )
 
 
+def summarise(size: int) -> None:
+    """What the command does after sampling. The draws of 64 long chains stand in for 1,024 shorter ones."""
+    z = nested_logistic(jax.random.key(0), 40, np.arange(size) // 2, 0.9, np.full(size, 0.7))
+    fit = tmjax.fit(10 + 2 * np.log(z), chains=64, draws=16_000, rungs=1)
+    draws = Draws(fit.sample.states, fit.sample.log_likelihood)  # type: ignore[arg-type]
+    draws = jax.tree.map(lambda values: values.reshape(1024, 1000, *values.shape[2:]), draws)
+    jax.clear_caches()
+    for state in ("with nothing compiled", "once more"):
+        many = tmjax.Fit(
+            Sample.of(draws, superchain_count(1024)), fit.record, fit.margins, fit.settings, fit.run
+        )
+        with tempfile.TemporaryDirectory() as folder, redirect_stdout(io.StringIO()):
+            seconds = clock(partial(deliver, many, Path(folder), as_json=False))[0]
+        print(f"D={size}, 1,024 × 1,000 draws, {state}: {seconds:.1f} CPU s{verdict(seconds, 10)}")
+
+
 PARTS = {
     "speed": (speed, (4, 10, 15, 50)),
     "stephenson-tawn": (stephenson_tawn, (15,)),
@@ -279,6 +302,7 @@ PARTS = {
     "scaling": (scaling, (10,)),
     "cores": (use_cores, (15,)),
     "memory": (memory, (15,)),
+    "summarise": (summarise, (5,)),
     "predict": (prediction_speed, (3, 10)),
     "deep": (deep_speed, (12, 31, 79)),
     "gpu-model": (gpu_model, (4, 15, 31, 79, 128)),

@@ -113,6 +113,7 @@ def lockstep(options: argparse.Namespace) -> None:
     for name in options.data:
         z = next(uncertain_datasets(15))[1] if name == "simulated" else ranked_maxima(name)
         (rows, size), pairs = z.shape, None
+        work = gpu_programs.Workload(size, rows=rows)
         rivals: list[tuple[str, Kernel, dict[str, Any]]] = [
             ("auto in lockstep", auto_kernel(size, lockstep=True), {"rungs": 1, "draws": options.draws}),
             ("auto at its own pace", auto_kernel(size), {"rungs": 1, "draws": options.draws}),
@@ -125,8 +126,8 @@ def lockstep(options: argparse.Namespace) -> None:
             most_clusters = np.quantile((draws.partition == np.arange(size)).sum(-1), 0.999, method="higher")
             turns = int(kernel.schedule.once + most_clusters + kernel.schedule.picks)
             with jax.enable_x64(True):
-                cost = gpu_cost.cost(gpu_programs.iteration(kernel, size, rows=rows), [turns])
-            each_draw = cost.microseconds / gpu_programs.REPLICATES
+                cost = gpu_cost.cost(gpu_programs.iteration(kernel, work), [turns])
+            each_draw = cost.microseconds / work.chains
             each_sample = each_draw * draws.chains * draws.draws / median_ess(draws, pairs)
             print(
                 f"{name}, {label}: gap {draws.gap:.2f}; an iteration of 1,000 chains is {cost}; "
@@ -186,7 +187,8 @@ def main() -> None:
     options.data = options.data or (
         ["simulated", "irish", "danube"] if options.job in ("parts", "lockstep") else list(REAL)
     )
-    use_compilation_cache()
+    # The cost model reads what XLA writes while it compiles.
+    use_compilation_cache(options.job != "lockstep")
     jobs[options.job](options)
 
 

@@ -1,13 +1,14 @@
 """The benchmark's parts `gpu-model` and `gpu-model-deep`: modelled costs on an A100."""
 
-import time
+import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 from scripts import gpu_programs
+from scripts.gpu_programs import MOST_SPILLED, TURNS, Workload
 from scripts.scoring import ALLOWANCES, verdict
 from scripts.yardsticks import gpu_cost
+from scripts.yardsticks.gpu_cost import Program
 from tmjax.mcmc import auto_kernel, deep_kernel, paper_kernel
 
 
@@ -15,50 +16,40 @@ def gpu_model(size: int) -> None:
     """Nothing here runs on a GPU. The rival is the general recursion, as one of the sampler's engines."""
     if not _announce(size):
         return
-    kernel, turns, report = paper_kernel(), gpu_programs.TURNS, partial(_report, size)
+    kernel, work = paper_kernel(), Workload(size)
+    # The targets for time are set for 15 variables.
+    likelihood_limit, iteration_limit = (2.5, 3) if size == 15 else (math.inf, math.inf)
     iterations = {}
     for kind, allowance in ALLOWANCES.items():
         if size == 15 or kind in ("full", "stephenson-tawn"):
-            report(
-                f"{kind}, log_likelihood", partial(gpu_programs.likelihood, size, kind), (), 2.5 * allowance
-            )
-            build = partial(gpu_programs.iteration, kernel, size, kind)
-            iterations[kind] = report(f"{kind}, iteration", build, (turns,), 6 * allowance)
+            own = work._replace(kind=kind)
+            build = partial(gpu_programs.likelihood, own)
+            _report(f"{kind}, log_likelihood", build, limit=likelihood_limit * allowance)
+            build = partial(gpu_programs.iteration, kernel, own)
+            iterations[kind] = _report(f"{kind}, iteration", build, TURNS, limit=iteration_limit * allowance)
     iteration = iterations["full"]
-    general = report(
-        "general recursion, iteration", partial(gpu_programs.general_iteration, kernel, size), (turns,), None
-    )
-    print(
-        f"  the batched engine is {general / iteration:.0f}× cheaper"
-        f"{verdict(general / iteration, 3, at_least=True)}"
-    )
-    share = report("chunk of 32 iterations", partial(gpu_programs.chunk, kernel, size), (32, turns), None) / (
-        32 * iteration
-    )
-    print(f"  that is {share:.3f}× its iterations{verdict(share, 1.2)}")
-    report(
-        "auto in lockstep, chunk of 1",
-        partial(gpu_programs.chunk, auto_kernel(size, lockstep=True), size),
-        (1,),
-        None,
-    )
+    build = partial(gpu_programs.general_iteration, kernel, work)
+    gain = _report("general recursion, iteration", build, TURNS) / iteration
+    print(f"  the batched engine is {gain:.0f}× cheaper{verdict(gain, 3, at_least=True)}")
+    for name, one_dataset in (("the study", False), ("a fit", True)):
+        build = partial(gpu_programs.chunk, kernel, work, one_dataset=one_dataset)
+        share = _report(f"chunk of 32 iterations in {name}", build, 32, TURNS) / (32 * iteration)
+        print(f"  that is {share:.3f}× its iterations{verdict(share, 1.2)}")
+    build = partial(gpu_programs.chunk, auto_kernel(size, lockstep=True), work)
+    _report("auto in lockstep, chunk of 1", build, 1)
 
 
 def gpu_model_deep(size: int) -> None:
     """Trees of any depth, against two levels."""
     if not _announce(size):
         return
-    kernel = deep_kernel(size, lockstep=True)
-    two = _report(size, "two levels, log_likelihood", partial(gpu_programs.likelihood, size), (), None)
+    kernel, work = deep_kernel(size, lockstep=True), Workload(size, depth="any")
+    two = _report("two levels, log_likelihood", partial(gpu_programs.likelihood, Workload(size)))
     # The public function would be charged for its branch for extreme data, which the engine rules out first.
-    build = (
-        partial(gpu_programs.likelihood, size, depth="any")
-        if size == 15
-        else partial(gpu_programs.deep_engine, size)
-    )
-    share = _report(size, "any depth, the likelihood", build, (), None) / two
+    build = partial(gpu_programs.likelihood if size == 15 else gpu_programs.evaluation, work)
+    share = _report("any depth, the likelihood", build) / two
     print(f"  that is {share:.1f}× two levels{verdict(share, 5 if size == 15 else None)}")
-    _report(size, "any depth, chunk of 1", partial(gpu_programs.chunk, kernel, size, depth="any"), (1,), None)
+    _report("any depth, chunk of 1", partial(gpu_programs.chunk, kernel, work), 1)
 
 
 def _announce(size: int) -> bool:
@@ -69,16 +60,14 @@ def _announce(size: int) -> bool:
     return gpu_cost.available()
 
 
-def _report(
-    size: int, name: str, build: Callable[[], Any], trips: tuple[int, ...], limit: float | None
-) -> float:
+def _report(name: str, build: Callable[[], Program], *trips: int, limit: float = math.inf) -> float:
     """Print a program's cost, and return its modelled milliseconds."""
-    began = time.perf_counter()
-    compiled = build()
-    seconds, cost = time.perf_counter() - began, gpu_cost.cost(compiled, trips)
-    milliseconds = cost.microseconds / 1e3
+    program = build()
+    cost = gpu_cost.cost(program, trips)
+    milliseconds, spilled = cost.microseconds / 1e3, cost.spilled / cost.bytes
     print(
-        f"  {name}: {cost}{verdict(milliseconds, limit if size == 15 else None)}; "
-        f"compiles in {seconds:.0f} s{verdict(seconds, 60)}"
+        f"  {name}: {cost}{verdict(milliseconds, limit if limit < math.inf else None)}; "
+        f"spills add {spilled:.2f}{verdict(spilled, MOST_SPILLED)}; "
+        f"compiles in {program.compile_seconds:.0f} s{verdict(program.compile_seconds, 60)}"
     )
     return milliseconds

@@ -8,7 +8,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from scripts.yardsticks import compiled
+from scripts.yardsticks import compiled, ptx
 from tests.support import reference
 from tmjax import Tree
 from tmjax.model.deep.prior import log_shape_priors
@@ -21,6 +21,24 @@ def test_peak_memory_is_in_megabytes_on_macos_too(monkeypatch):
         monkeypatch.setattr(sys, "platform", system)
         monkeypatch.setattr("resource.getrusage", lambda _, peak=counted: SimpleNamespace(ru_maxrss=peak))
         assert benchmark.peak_megabytes() == 300
+
+
+def test_a_kernel_is_charged_its_dearest_branch_and_one_round_of_a_loop():
+    body = """
+        add.f64 %a, %a, %a;
+        @%p1 bra $dear;
+        add.f64 %a, %a, %a;
+        bra.uni $loop;
+$dear:
+        add.f64 %a, %a, %a;
+        add.f64 %a, %a, %a;
+$loop:
+        add.f64 %a, %a, %a;
+        @!%p2 bra $loop;
+        add.f64 %a, %a, %a;
+        ret;
+    """
+    assert ptx.longest_path(body, lambda operation: int(operation == "add.f64")) == 5
 
 
 def test_the_part_that_confines_cores_says_when_it_cannot(monkeypatch, capsys):

@@ -1,20 +1,22 @@
-"""Launches and bytes of the programs that an A100 would run, counted by XLA's GPU compiler without one.
+"""Launches, bytes and spills of the programs that an A100 would run, counted by its compiler without one.
 
 These are counts and not timings, so they repeat. The limits leave a quarter for other releases of XLA.
 """
 
 import re
-from functools import cache
+from functools import cache, reduce
 
 import jax
 import numpy as np
 import pytest
 
 from scripts import gpu_programs
-from scripts.gpu_programs import TURNS
+from scripts.gpu_programs import MOST_SPILLED, TURNS, Workload
 from scripts.yardsticks import gpu_cost
 from tmjax.mcmc import auto_kernel, make_target, paper_kernel
+from tmjax.mcmc.run.effort import lockstep_microseconds
 from tmjax.mcmc.run.shards import bytes_per_chain
+from tmjax.model.likelihood.batched import platforms
 
 pytestmark = [pytest.mark.gpu_model, pytest.mark.usefixtures("x64")]
 
@@ -27,53 +29,106 @@ def compiler():
 
 @cache
 def iteration():
-    return gpu_cost.cost(gpu_programs.iteration(paper_kernel(), 15), [TURNS])
+    return gpu_cost.cost(gpu_programs.iteration(paper_kernel(), Workload()), [TURNS])
 
 
 def assert_within(cost, launches, gigabytes):
     assert 0 < cost.launches <= launches
     assert 0 < cost.bytes <= gigabytes * 1e9
+    assert cost.spilled <= MOST_SPILLED * cost.bytes
 
 
-def assert_no_atomic_adds(compiled):
+def assert_no_atomic_adds(program):
     """Only a scatter is emitted with them."""
-    assert not re.search(r" (select-and-)?scatter\(", compiled.as_text())
+    assert not re.search(r" (select-and-)?scatter\(", program.compiled.as_text())
+
+
+def assert_foreseen(cost, turns, work):
+    """The formula by which a fit chooses its device."""
+    foreseen = lockstep_microseconds(turns, work.chains, work.rows, work.size, work.depth != 2)
+    assert 0.5 < foreseen / cost.microseconds < 2
 
 
 def test_the_counts_are_right_for_a_program_that_can_be_counted_by_hand():
     array = np.zeros((1000, 1000))
     once = gpu_cost.cost(gpu_cost.compile_for_a100(lambda x, y: x + 2 * y, array, array))
-    assert (once.launches, once.bytes) == (1, 3 * array.nbytes)
+    assert (once.launches, once.bytes, once.spilled) == (1, 3 * array.nbytes, 0)
     assert once.microseconds == pytest.approx(3 * array.nbytes / gpu_cost.BYTES_PER_MICROSECOND)
     summed = gpu_cost.compile_for_a100(lambda x, i: jax.ops.segment_sum(x, i, 9), array, np.zeros(1000, int))
     with pytest.raises(AssertionError):
         assert_no_atomic_adds(summed)
 
 
+def test_arithmetic_is_counted_in_the_kernels_own_code():
+    def polynomial(x):
+        return reduce(lambda total, k: total * x + k, np.arange(1.5, 200), x)
+
+    (code,) = gpu_cost.compile_for_a100(polynomial, np.zeros(1001 * 401)).kernels.values()
+    assert code.threads == pytest.approx(1001 * 401, abs=128)
+    assert code.float64_operations == 2 * 199
+
+
+def test_a_matrix_product_is_charged_for_its_arithmetic():
+    square = np.zeros((2048, 2048))
+    cost = gpu_cost.cost(gpu_cost.compile_for_a100(jax.numpy.matmul, square, square))
+    assert cost.microseconds == pytest.approx(2048**3 / gpu_cost.FLOAT64_OPERATIONS_PER_MICROSECOND, rel=0.1)
+
+
+def test_spills_are_seen_where_xla_may_unroll(monkeypatch):
+    monkeypatch.setattr(platforms, "not_unrolled", lambda values: values)
+    jax.clear_caches()
+    cost = gpu_cost.cost(gpu_programs.evaluation(Workload()))
+    jax.clear_caches()
+    assert cost.spilled > 3 * cost.bytes
+    assert cost.microseconds > cost.spilled / gpu_cost.BYTES_PER_MICROSECOND
+
+
 def test_the_likelihood():
-    assert_within(gpu_cost.cost(gpu_programs.likelihood(15)), launches=45, gigabytes=0.8)
+    assert_within(gpu_cost.cost(gpu_programs.likelihood(Workload())), launches=45, gigabytes=0.8)
 
 
 def test_the_likelihood_of_deep_trees():
-    compiled = gpu_programs.likelihood(15, depth="any")
-    assert_within(gpu_cost.cost(compiled), launches=540, gigabytes=8)
-    assert_no_atomic_adds(compiled)
+    work = Workload(depth="any")
+    program = gpu_programs.likelihood(work)
+    assert_within(gpu_cost.cost(program), launches=540, gigabytes=8)
+    assert_no_atomic_adds(program)
+    assert_foreseen(gpu_cost.cost(program), 1, work)
 
 
 def test_an_iteration():
     assert_within(iteration(), launches=375, gigabytes=2.6)
+    assert iteration().microseconds <= 3000
+    assert_foreseen(iteration(), TURNS, Workload())
 
 
-def test_a_chunk_adds_little_to_its_iterations_and_fits_the_memory_set_aside():
-    compiled = gpu_programs.chunk(paper_kernel(), 15)
-    assert gpu_cost.cost(compiled, [8, TURNS]).microseconds <= 1.2 * 8 * iteration().microseconds
-    assert_no_atomic_adds(compiled)
-    memory = compiled.memory_analysis()
+def test_a_few_chains_pay_for_their_launches():
+    work = Workload(7, chains=4, rows=382)
+    assert_foreseen(gpu_cost.cost(gpu_programs.iteration(paper_kernel(), work), [TURNS]), TURNS, work)
+
+
+@pytest.mark.parametrize("one_dataset", [False, True], ids=["the study", "a fit"])
+def test_a_chunk_adds_little_to_its_iterations_and_fits_the_memory_set_aside(one_dataset):
+    program = gpu_programs.chunk(paper_kernel(), Workload(), one_dataset=one_dataset)
+    assert gpu_cost.cost(program, [8, TURNS]).microseconds <= 1.2 * 8 * iteration().microseconds
+    assert_no_atomic_adds(program)
+    memory = program.compiled.memory_analysis()
     used = memory.temp_size_in_bytes + memory.argument_size_in_bytes + 2 * memory.output_size_in_bytes
-    assert used <= gpu_programs.REPLICATES * bytes_per_chain(make_target(np.ones((400, 15))), rungs=1)
+    assert used <= Workload().chains * bytes_per_chain(make_target(np.ones((400, 15))), rungs=1)
 
 
 def test_auto_in_lockstep_with_occurrence_times():
-    compiled = gpu_programs.chunk(auto_kernel(15, lockstep=True), 15, "stephenson-tawn")
-    assert_within(gpu_cost.cost(compiled, [1]), launches=2200, gigabytes=25)
-    assert_no_atomic_adds(compiled)
+    program = gpu_programs.chunk(auto_kernel(15, lockstep=True), Workload(kind="stephenson-tawn"))
+    assert_within(gpu_cost.cost(program, [1]), launches=2200, gigabytes=25)
+    assert_no_atomic_adds(program)
+
+
+@pytest.mark.parametrize("kind", ["full", "stephenson-tawn-corrected"])
+def test_the_longest_kernels_fit_the_registers(kind):
+    cost = gpu_cost.cost(gpu_programs.evaluation(Workload(platforms.ONE_CONTRACTION, kind)))
+    assert_within(cost, launches=35, gigabytes=0.85 if kind == "full" else 2)
+
+
+def test_a_short_kernel_is_not_drawn_into_the_sum_over_rows():
+    """There XLA would give each thread a dozen rows, which spill."""
+    program = gpu_programs.chunk(auto_kernel(4, lockstep=True), Workload(4, rungs=2), one_dataset=True)
+    assert_within(gpu_cost.cost(program, [1]), launches=730, gigabytes=2.4)

@@ -1,36 +1,36 @@
 """What a JAX program would cost on an A100, from XLA's own GPU compiler, on a machine with no GPU.
 
-It needs the `gpu-model` extra, and JAX_PLATFORMS=cpu. Launches, bytes and operations are counted in the
-optimised program. The time is a model: each launch takes the longest of a fixed overhead, its memory traffic
-and its arithmetic. It ignores caches, register spills and the host, and is good to perhaps a factor of two.
+It needs the `gpu-model` extra, and JAX_PLATFORMS=cpu. What the program does is counted, in XLA's optimised
+program (`hlo.py`) and in its kernels' code (`ptx.py`). The time is a model: each launch takes as long as the
+tightest of its limits demands. docs/background/gpu-cost.md says what that leaves out.
 """
 
-import math
 import re
-from collections import defaultdict
+import tempfile
+import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from functools import cache
 from importlib.util import find_spec
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.experimental import topologies
 
+from scripts.yardsticks import hlo
+from scripts.yardsticks.ptx import KernelCode, read_kernels
+
 LAUNCH_MICROSECONDS = 2.5
+# For the device to finish, tell the host which way to go, and be given more work.
+DECISION_MICROSECONDS = 10.0
 BYTES_PER_MICROSECOND = 1.7e6
+# 108 multiprocessors at 1.41 GHz each start 128 instructions a cycle, or 32 in float64.
+INSTRUCTIONS_PER_MICROSECOND = 19.5e6
 FLOAT64_OPERATIONS_PER_MICROSECOND = 4.85e6
-_OPERATIONS = dict.fromkeys(["add", "subtract", "multiply", "maximum", "minimum"], 1) | {
-    "divide": 10,
-    "sqrt": 10,
-    "exponential": 20,
-    "exponential-minus-one": 25,
-    "log": 30,
-    "log-plus-one": 35,
-    "power": 60,
-}
-_WIDTHS = {"pred": 1} | {f"{kind}{bits}": bits // 8 for kind in "fsu" for bits in (8, 16, 32, 64)}
+# A thread waits four cycles for an instruction's result, however idle the rest of the device is.
+THREAD_INSTRUCTIONS_PER_MICROSECOND = 1410 / 4
 _A100 = """
 gpu_device_info {
   threads_per_block_limit: 1024 threads_per_warp: 32 shared_memory_per_block: 49152
@@ -44,34 +44,32 @@ platform_name: "CUDA" device_description_str: "NVIDIA A100-SXM4-80GB"
 """
 
 
+class Program(NamedTuple):
+    """What XLA compiled, and the code that each of its fusions launches, by the fusion's name."""
+
+    compiled: Any
+    kernels: dict[str, KernelCode]
+    compile_seconds: float
+
+
 @dataclass(frozen=True)
 class Cost:
+    """`bytes` are those of arrays, and `spilled` those of registers that went to memory and back."""
+
     launches: int = 0
     bytes: int = 0
+    spilled: int = 0
     microseconds: float = 0.0
 
     def __add__(self, other: "Cost") -> "Cost":
-        return Cost(
-            self.launches + other.launches, self.bytes + other.bytes, self.microseconds + other.microseconds
-        )
+        return Cost(*(mine + theirs for mine, theirs in zip(astuple(self), astuple(other), strict=True)))
 
     def __mul__(self, times: int) -> "Cost":
-        return Cost(self.launches * times, self.bytes * times, self.microseconds * times)
+        return Cost(*(value * times for value in astuple(self)))
 
     def __str__(self) -> str:
-        counts = f"{self.launches:,} launches, {self.bytes / 1e9:.2f} GB"
-        return f"{counts}, {self.microseconds / 1e3:.2f} ms modelled"
-
-
-class _Instruction(NamedTuple):
-    is_root: bool
-    shape: str
-    operation: str
-    operands: list[str]
-    attributes: str
-
-
-_Computation = dict[str, _Instruction]
+        traffic = f"{self.bytes / 1e9:.2f} GB and {self.spilled / 1e9:.2f} GB of spills"
+        return f"{self.launches:,} launches, {traffic}, {self.microseconds / 1e3:.2f} ms modelled"
 
 
 def available() -> bool:
@@ -84,116 +82,65 @@ def a100() -> Any:
     return topologies.get_topology_desc(platform="cuda", target_config=_A100, topology="1x1x1").devices[0]
 
 
-def compile_for_a100(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Only the arguments' shapes and types are used."""
+def compile_for_a100(function: Callable[..., Any], *arguments: Any) -> Program:
+    """Only the arguments' shapes and types are used. JAX's compilation cache must be off."""
     sharding = jax.sharding.SingleDeviceSharding(a100())
     abstract = jax.tree.map(
         lambda x: jax.ShapeDtypeStruct(np.shape(x), x.dtype, sharding=sharding), arguments
     )
-    return jax.jit(function).lower(*abstract).compile()
+    with tempfile.TemporaryDirectory() as dump:
+        options: dict[str, Any] = {"xla_dump_to": dump, "xla_dump_emitter_re": "ptx"}
+        began = time.perf_counter()
+        compiled = jax.jit(function).lower(*abstract).compile(compiler_options=options)
+        seconds = time.perf_counter() - began
+        return Program(compiled, read_kernels(Path(dump)), seconds)
 
 
-def cost(compiled: Any, trips: Sequence[int] = ()) -> Cost:
+def cost(program: Program, trips: Sequence[int] = ()) -> Cost:
     """Of one run of a compiled program. A branch costs as much as its dearest side.
 
     Args:
         trips: how often the loops whose length is data go round, from the outermost inwards.
     """
-    computations, entry = _parse(compiled.as_text())
+    computations, entry = hlo.parse(program.compiled.as_text())
+    decision = Cost(microseconds=DECISION_MICROSECONDS)
 
     def total(name: str, trips: Sequence[int]) -> Cost:
-        return sum((own_cost(item, trips) for item in computations[name].values()), Cost())
+        return sum((own_cost(name, label, trips) for label in computations[name]), Cost())
 
-    def own_cost(item: _Instruction, trips: Sequence[int]) -> Cost:
-        called = re.findall(r"(?:calls|body|to_apply)=%([\w.\-]+)", item.attributes)
+    def own_cost(caller: str, label: str, trips: Sequence[int]) -> Cost:
+        item = computations[caller][label]
+        called = dict(re.findall(r"(calls|body|condition|to_apply)=%([\w.\-]+)", item.attributes))
         if item.operation == "while":
             if known := re.search(r'known_trip_count":\{"n":"(\d+)', item.attributes):
-                return total(called[0], trips) * int(known[1])
+                return total(called["body"], trips) * int(known[1])
             if not trips:
                 raise ValueError("The program has a loop of unknown length that `trips` does not cover.")
-            return total(called[0], trips[1:]) * trips[0]
+            test = total(called["condition"], ()) + decision
+            return (test + total(called["body"], trips[1:])) * trips[0] + test
         if item.operation == "conditional":
             sides = [total(side, trips) for side in re.findall(r"%([\w.\-]+)", item.attributes)]
-            return max(sides, key=lambda side: side.microseconds)
+            return decision + max(sides, key=lambda side: side.microseconds)
         if item.operation in ("call", "async-start"):
-            return total(called[0], trips)
+            return total(called.get("calls") or called["to_apply"], trips)
         if item.operation == "fusion":
-            return _launch(_traffic(computations[called[0]]), _arithmetic(computations[called[0]]))
+            fusion = computations[called["calls"]]
+            return launch(hlo.fusion_traffic(fusion), hlo.fusion_arithmetic(fusion), program.kernels[label])
         if item.operation in ("copy", "sort", "custom-call"):
-            return _launch(2 * _bytes(item.shape), 0)
+            return launch(*hlo.library_call(item, computations[caller]), KernelCode())
         return Cost()
 
     return total(entry, trips)
 
 
-def _launch(traffic: int, arithmetic: float) -> Cost:
-    waits = traffic / BYTES_PER_MICROSECOND, arithmetic / FLOAT64_OPERATIONS_PER_MICROSECOND
-    return Cost(1, traffic, max(LAUNCH_MICROSECONDS, *waits))
-
-
-def _parse(text: str) -> tuple[dict[str, _Computation], str]:
-    """The computations of an HLO module by name, and the name of its entry."""
-    computations: dict[str, _Computation] = {}
-    current: _Computation = {}
-    entry = ""
-    for line in text.splitlines():
-        if header := re.match(r"(ENTRY )?%([\w.\-]+) \(.*\{$", line):
-            current = computations[header[2]] = {}
-            entry = header[2] if header[1] else entry
-        elif row := re.match(r"\s+(ROOT )?%([\w.\-]+) = (.*?) ([a-z\-]+)\((.*?)\)(,.*)?$", line):
-            operands = re.findall(r"%([\w.\-]+)", row[5])
-            current[row[2]] = _Instruction(bool(row[1]), row[3], row[4], operands, row[6] or "")
-    return computations, entry
-
-
-def _arrays(shape: str) -> list[tuple[str, int]]:
-    """The type and number of elements of each array in a shape."""
-    found = re.findall(r"\b(pred|[fsu]\d+)\[([\d,]*)\]", shape)
-    return [(kind, math.prod(int(n) for n in sizes.split(",") if n)) for kind, sizes in found]
-
-
-def _bytes(shape: str) -> int:
-    return sum(_WIDTHS[kind] * count for kind, count in _arrays(shape))
-
-
-def _traffic(fusion: _Computation) -> int:
-    """Slices read, and updates write, only their own part of an array."""
-    users = defaultdict(list)
-    for name, item in fusion.items():
-        for position, operand in enumerate(item.operands):
-            users[operand].append((name, position))
-
-    def read(name: str) -> int:
-        size, total = _bytes(fusion[name].shape), 0
-        for user, position in users[name]:
-            operation = fusion[user].operation
-            if operation == "bitcast":
-                total += read(user)
-            elif position == 0 and operation in ("dynamic-slice", "slice", "gather"):
-                total += _bytes(fusion[user].shape)
-            elif position == 0 and operation == "scatter":
-                total += _bytes(fusion[fusion[user].operands[2]].shape)
-            elif not (position == 0 and operation == "dynamic-update-slice"):
-                total += size
-        return min(total, size)
-
-    def written(item: _Instruction) -> int:
-        if item.operation in ("tuple", "bitcast"):
-            return sum(written(fusion[operand]) for operand in item.operands)
-        update = {"dynamic-update-slice": 1, "scatter": 2}.get(item.operation)
-        whole = _bytes(item.shape)
-        return min(whole, _bytes(fusion[item.operands[update]].shape)) if update else whole
-
-    reads = sum(read(name) for name, item in fusion.items() if item.operation == "parameter")
-    return reads + written(next(item for item in fusion.values() if item.is_root))
-
-
-def _arithmetic(fusion: _Computation) -> float:
-    """In float64 operations; one in float32 counts half."""
-    return sum(
-        _OPERATIONS[item.operation] * count * _WIDTHS[kind] / 8
-        for item in fusion.values()
-        if item.operation in _OPERATIONS
-        for kind, count in _arrays(item.shape)
-        if kind[0] == "f"
+def launch(traffic: int, arithmetic: float, code: KernelCode) -> Cost:
+    """The arithmetic that XLA names misses what threads repeat, and that in their code misses their loops."""
+    spilled = code.threads * code.spilled_bytes
+    microseconds = max(
+        LAUNCH_MICROSECONDS,
+        (traffic + spilled) / BYTES_PER_MICROSECOND,
+        max(arithmetic, code.threads * code.float64_operations) / FLOAT64_OPERATIONS_PER_MICROSECOND,
+        code.threads * code.instructions / INSTRUCTIONS_PER_MICROSECOND,
+        code.instructions / THREAD_INSTRUCTIONS_PER_MICROSECOND,
     )
+    return Cost(1, traffic, spilled, microseconds)
