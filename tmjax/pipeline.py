@@ -18,7 +18,7 @@ from tmjax.mcmc.kernel import Kernel
 from tmjax.mcmc.move import Move, as_move, check_for_any_depth
 from tmjax.mcmc.run.batches import batches, common_datasets
 from tmjax.mcmc.run.budget import within_memory
-from tmjax.mcmc.run.choice import Choice, choose, loads_of
+from tmjax.mcmc.run.choice import Choice, choose_placement, loads_of
 from tmjax.mcmc.run.devices import on_cpu, place
 from tmjax.mcmc.run.hosts import Hosts
 from tmjax.mcmc.run.plan import Plan
@@ -94,7 +94,7 @@ def run(
         request = repr((plan, prior, settings.depth, written, described["moves"], keep_draws))
         groups = []
         datasets = common_datasets(datasets, request, hosts)
-        choice = choose(plan, loads_of(datasets), depth=settings.depth, fixed_tree=tree is not None)
+        choice = choose_placement(plan, loads_of(datasets), depth=settings.depth, fixed_tree=tree is not None)
         plan = dataclasses.replace(plan, engine=choice.placement.engine)
         announce(choice.why, progress)
         for group in batches(datasets, prior, plan.precision, engine=plan.engine, depth=settings.depth):

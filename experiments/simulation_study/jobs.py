@@ -10,7 +10,7 @@ import numpy as np
 
 from experiments.simulation_study.design import Cell
 from tmjax.base.memory import available_bytes
-from tmjax.mcmc.run.choice import Load, choose
+from tmjax.mcmc.run.choice import Load, choose_placement
 from tmjax.mcmc.run.devices import on_cpu, place
 from tmjax.mcmc.run.ladder import MAX_RUNGS
 from tmjax.mcmc.run.plan import Plan
@@ -56,7 +56,9 @@ def make_jobs(
 def with_engine(plan: Plan, cell: Cell, replicates: int) -> Plan:
     """Chosen for all of the cell's replicates, so that it does not depend on how they are shared out."""
     work = [Load(replicates, cell.blocks, cell.variables)]
-    return dataclasses.replace(plan, engine=choose(plan, work, devices=jax.local_devices()).placement.engine)
+    return dataclasses.replace(
+        plan, engine=choose_placement(plan, work, devices=jax.local_devices()).placement.engine
+    )
 
 
 def default_batch(cell: Cell, plan: Plan, tasks: int = 1) -> int:

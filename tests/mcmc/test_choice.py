@@ -10,7 +10,7 @@ import tmjax
 from experiments.simulation_study import design, jobs
 from tests.support import reference
 from tmjax.mcmc.run import choice
-from tmjax.mcmc.run.choice import Load, choose, loads_of
+from tmjax.mcmc.run.choice import Load, choose_placement, loads_of
 from tmjax.mcmc.run.plan import Plan
 from tmjax.model.likelihood.observations import Dataset
 
@@ -55,7 +55,7 @@ def machine_with_a_gpu(monkeypatch):
     ],
 )
 def test_only_much_work_goes_to_the_gpu(plan, work, depth, engine):
-    placement, why = choose(plan, work, depth=depth)
+    placement, why = choose_placement(plan, work, depth=depth)
     assert (placement.engine, placement.devices[0].platform) == (
         engine,
         "cpu" if engine == "serial" else "gpu",
@@ -65,18 +65,18 @@ def test_only_much_work_goes_to_the_gpu(plan, work, depth, engine):
 
 def test_more_cores_keep_more_work_on_the_cpu(monkeypatch):
     monkeypatch.setattr(choice, "cores", lambda: 256)
-    assert choose(Plan(chains=1024), LARGE).placement.engine == "serial"
+    assert choose_placement(Plan(chains=1024), LARGE).placement.engine == "serial"
 
 
 @pytest.mark.parametrize(("engine", "chains", "platform"), [("batched", 4, "gpu"), ("serial", 1024, "cpu")])
 def test_the_option_overrides_the_choice(engine, chains, platform):
-    placement, why = choose(Plan(chains=chains, engine=engine), LARGE)
+    placement, why = choose_placement(Plan(chains=chains, engine=engine), LARGE)
     assert (placement.engine, placement.devices[0].platform) == (engine, platform)
     assert "asks" in why
 
 
 def test_hosts_do_not_each_choose_for_themselves():
-    placement, why = choose(Plan(), LARGE, devices=[gpu(0), gpu(1)])
+    placement, why = choose_placement(Plan(), LARGE, devices=[gpu(0), gpu(1)])
     assert (placement.engine, len(placement.devices), "several hosts" in why) == ("batched", 2, True)
 
 
@@ -85,12 +85,12 @@ def test_a_hidden_cpu_leaves_the_gpu(monkeypatch):
         raise RuntimeError("Unknown backend cpu")
 
     monkeypatch.setattr(jax, "local_devices", hidden)
-    placement, why = choose(Plan(), LARGE)
+    placement, why = choose_placement(Plan(), LARGE)
     assert (placement.engine, "JAX_PLATFORMS" in why) == ("batched", True)
 
 
 def test_without_a_gpu_there_is_nothing_to_explain():
-    assert choose(Plan(chains=1024), LARGE, devices=jax.devices("cpu")) == (
+    assert choose_placement(Plan(chains=1024), LARGE, devices=jax.devices("cpu")) == (
         ("serial", jax.devices("cpu")),
         None,
     )

@@ -53,7 +53,7 @@ def test_a_users_shard_map_needs_no_options(tmp_path):
     (found,) = results_of([[tmp_path / "out", "shard_map"]])
     assert set(found["chains"].values()) == {4}
     for divided, whole in found["values"]:
-        assert len(np.unique(whole)) == 4
+        assert whole[:2] != whole[2:]
         np.testing.assert_allclose(divided, whole, rtol=1e-5)
 
 

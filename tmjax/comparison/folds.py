@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 from tmjax.comparison.leave_one_out import SCORED_DRAWS, mean_density
 from tmjax.mcmc.run.batches import batches
 from tmjax.mcmc.run.budget import within_memory
-from tmjax.mcmc.run.choice import choose, loads_of
+from tmjax.mcmc.run.choice import choose_placement, loads_of
 from tmjax.mcmc.run.hosts import Hosts
 from tmjax.mcmc.run.plan import Plan
 from tmjax.mcmc.run.runner import Progress
@@ -75,7 +75,9 @@ def _refits(
     fields = [field.name for field in dataclasses.fields(Plan)]
     plan = Plan(**{name: fit.settings[name] for name in fields if name in fit.settings})
     prior, fixed = Prior(**fit.settings["prior"]), _fixed_tree(fit)
-    placement = choose(plan, loads_of(datasets), depth=fit.depth, fixed_tree=fixed is not None).placement
+    placement = choose_placement(
+        plan, loads_of(datasets), depth=fit.depth, fixed_tree=fixed is not None
+    ).placement
     plan = dataclasses.replace(plan, engine=placement.engine)
     kernel = kernel_for(plan, len(fit.variables), placement.engine, fixed is not None, fit.depth)
     for group in batches(datasets, prior, plan.precision, engine=plan.engine, depth=fit.depth):

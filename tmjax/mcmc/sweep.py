@@ -15,7 +15,7 @@ from tmjax.mcmc.randomness import Seed, draw_turn_chance
 from tmjax.mcmc.schedule import Schedule
 from tmjax.mcmc.target import Target
 from tmjax.mcmc.turn import Turn, Walker, take_turn
-from tmjax.model.loops import scan, varying
+from tmjax.model.loops import varying, varying_scan
 
 # The number of the turn that tries no move, and evaluates the current state.
 _REFRESHING = -1
@@ -116,5 +116,5 @@ def _in_lockstep(schedule: Schedule, target: Target, seed: Seed, walker: Walker)
         walker = take_turn(schedule, target, walker, turn, chance)
         return _Place(number=place.number + 1, seed=chance.next_seed, walker=walker), None
 
-    end, _ = scan(take_next_turn, _Place(number=jnp.int32(0), seed=seed, walker=walker), moves)
+    end, _ = varying_scan(take_next_turn, _Place(number=jnp.int32(0), seed=seed, walker=walker), moves)
     return end.walker

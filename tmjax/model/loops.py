@@ -29,7 +29,9 @@ def varying(values: Values) -> Values:
     return jax.tree.map(mark, values) if axes else values
 
 
-def scan(step: Callable[[Carry, Any], tuple[Carry, Any]], start: Carry, steps: Any, **options: Any) -> Any:
+def varying_scan(
+    step: Callable[[Carry, Any], tuple[Carry, Any]], start: Carry, steps: Any, **options: Any
+) -> Any:
     """`lax.scan`, which may begin with constants also within `jax.shard_map`."""
     return lax.scan(step, varying(start), steps, **options)
 

@@ -48,7 +48,7 @@ def loads_of(datasets: Sequence[Dataset]) -> list[Load]:
     return [Load(len(counts), float(np.mean(counts)), size) for size, counts in rows.items()]
 
 
-def choose(
+def choose_placement(
     plan: Plan,
     work: Sequence[Load],
     *,

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from tmjax.model.loops import scan
+from tmjax.model.loops import varying_scan
 
 
 def scaled_coefficients(a: Float[Array, "*batch"], size: int) -> Float[Array, "{size}+1 *batch {size}+1"]:
@@ -18,4 +18,4 @@ def scaled_coefficients(a: Float[Array, "*batch"], size: int) -> Float[Array, "{
         return following, row
 
     first = jnp.broadcast_to(j == 0, (*a.shape, size + 1)).astype(a.dtype)
-    return scan(next_row, first, j)[1]
+    return varying_scan(next_row, first, j)[1]

@@ -17,7 +17,7 @@ from scipy.special import gammaln
 
 from tmjax.model.likelihood.coefficients import scaled_coefficients
 from tmjax.model.likelihood.observations import Observations
-from tmjax.model.loops import scan
+from tmjax.model.loops import varying_scan
 
 
 class Exponent(NamedTuple):
@@ -142,7 +142,7 @@ def _density_root(
         j, column, y_j, rescale_j = power
         return sums * jnp.where(m >= j, rescale_j, 1) + column[:, None] * y_j, None
 
-    below, _ = scan(add_power, jnp.zeros_like(y), (m, below_diagonal.T, y, rescale))
+    below, _ = varying_scan(add_power, jnp.zeros_like(y), (m, below_diagonal.T, y, rescale))
     scale = lax.stop_gradient(jnp.where(below > 0, top, log_y))
     log_q = log_factorial + scale + jnp.log(jnp.exp(log_y - scale) + below * _capped_exp(top - scale))
 
@@ -167,8 +167,10 @@ def _row_order(keys: Int[Array, "D N"]) -> Int[Array, "D N"]:
     slots = jnp.arange(size, dtype=jnp.int32)[:, None]
     keys = keys.astype(jnp.int32) * size + slots
     zeros = jnp.zeros_like(keys)
-    rank = scan(lambda rank, key: (rank + (key < keys), None), zeros, keys)[0]
-    return scan(lambda order, x: (jnp.where(x[0] == slots, x[1], order), None), zeros, (rank, slots))[0]
+    rank = varying_scan(lambda rank, key: (rank + (key < keys), None), zeros, keys)[0]
+    return varying_scan(lambda order, x: (jnp.where(x[0] == slots, x[1], order), None), zeros, (rank, slots))[
+        0
+    ]
 
 
 def _run_ends(values: Int[Array, " D #N"]) -> Bool[Array, " D #N"]:
@@ -183,8 +185,8 @@ def _run_maximum(values: Array, ends: Bool[Array, " D #N"]) -> Array:
         top = jnp.where(restarts, value, jnp.maximum(top, value))
         return top, top
 
-    forward = scan(running, values[0], (values, jnp.roll(ends, 1, axis=0)))[1]
-    return scan(running, values[0], (forward, ends), reverse=True)[1]
+    forward = varying_scan(running, values[0], (values, jnp.roll(ends, 1, axis=0)))[1]
+    return varying_scan(running, values[0], (forward, ends), reverse=True)[1]
 
 
 def _cluster_terms(
@@ -201,7 +203,7 @@ def _cluster_terms(
         left = jnp.where(slot[1], 0, left) + slot[0]
         return left, left
 
-    j = scan(count_down, jnp.zeros(log_u.shape[1], jnp.int32), (active, ends), reverse=True)[1]
+    j = varying_scan(count_down, jnp.zeros(log_u.shape[1], jnp.int32), (active, ends), reverse=True)[1]
     d = _run_maximum(j, ends)
     log_factorial = _log_factorials(size, log_u)
     coefficient = scaled_coefficients(alpha, size)[d, labels, j]
@@ -235,7 +237,9 @@ def _multiply_out(
             return (finished, horner), None
         return (jnp.where(ends_group, one, finished), horner), _contract(finished, root)
 
-    (finished, _), sums = scan(advance, (one, jnp.zeros_like(one)), (terms, active, closes, group_ends))
+    (finished, _), sums = varying_scan(
+        advance, (one, jnp.zeros_like(one)), (terms, active, closes, group_ends)
+    )
     return _contract(finished, root)[None] if sums is None else sums
 
 

@@ -6,7 +6,7 @@ The form is chosen when a program is compiled, so compiling for CUDA anywhere gi
 from collections.abc import Callable
 from functools import partial, reduce
 from operator import itemgetter
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,10 +15,9 @@ from jax import Array, lax
 from jaxtyping import Float, Int, Shaped
 
 from tmjax.model.likelihood import fastmath
-from tmjax.model.loops import get, varying
+from tmjax.model.loops import Values, get, varying
 from tmjax.model.native import as_native_function
 
-Values = TypeVar("Values")
 # An accelerator's kernels must fit its registers, so they are cut up as the variables grow. Each cut stores
 # some arrays. The cuts come one at a time where they can, so that the cost rises gradually.
 ROOT_IN_KERNEL = 16  # the contraction works out the root's values itself

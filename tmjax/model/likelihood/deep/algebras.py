@@ -15,7 +15,7 @@ from jaxtyping import Bool, Float
 from scipy.special import gammaln
 
 from tmjax.model.likelihood.coefficients import scaled_coefficients
-from tmjax.model.loops import scan
+from tmjax.model.loops import varying_scan
 
 
 def tilt(variables: int) -> float:
@@ -106,7 +106,7 @@ class AsNumbers(NamedTuple):
         def next_row(row: Array, m: Array) -> tuple[Array, Array]:
             return next_lifting_row(row, m, ratio, self.tau), row
 
-        table = scan(next_row, (j == 0).astype(ratio.dtype), j)[1]
+        table = varying_scan(next_row, (j == 0).astype(ratio.dtype), j)[1]
         return jnp.dot(table.T, polynomial, precision="highest")
 
     def lift_and_evaluate(self, polynomial: Array, ratio: Array, log_x: Array, log_share: Array) -> Array:

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from tmjax.model.likelihood.deep.algebras import Algebra
-from tmjax.model.loops import scan
+from tmjax.model.loops import varying_scan
 
 
 class Merges(NamedTuple):
@@ -80,7 +80,7 @@ def log_exponents(
 
     room = (0, size - 1), (0, 0)
     start = jnp.pad(jnp.where(present, -log_z, 0), room), jnp.pad(present, room)
-    return scan(merge, start, (jnp.arange(size, 2 * size - 1), merges.joined, merges.alpha[size:]))[0]
+    return varying_scan(merge, start, (jnp.arange(size, 2 * size - 1), merges.joined, merges.alpha[size:]))[0]
 
 
 def log_weights(
@@ -129,7 +129,7 @@ def log_derivative(
     of_leaves = jnp.where(active, log_u[:size] + log_v[:size] + algebra.log_leaf, 0).sum(0)
     start = jnp.zeros((size - 1, powers, active.shape[1]), dtype), of_leaves
     steps = jnp.arange(size - 1), merges.joined, ratios[size:], log_u[size:]
-    factors, total = scan(merge, start, steps)[0]
+    factors, total = varying_scan(merge, start, steps)[0]
     root_alpha = merges.alpha[-1]
     log_rate = jnp.log(root_alpha) + log_v[-1]
     return total + algebra.lift_and_evaluate(factors[-1], root_alpha, log_rate, log_share)

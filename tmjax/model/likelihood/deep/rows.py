@@ -14,7 +14,7 @@ from tmjax.model.likelihood.deep import algebras
 from tmjax.model.likelihood.deep.merges import log_derivative, log_exponents, log_weights, merges_of
 from tmjax.model.likelihood.deep.stages import staged_log_derivative
 from tmjax.model.likelihood.observations import Observations
-from tmjax.model.loops import scan, switch
+from tmjax.model.loops import switch, varying_scan
 
 
 def within_range(rows: Observations, dtype: Any) -> Any:
@@ -91,4 +91,4 @@ def rows_by(
         return total + jnp.where(members.any(0), value, 0), None
 
     start = log_cdf if rows.log_placings is None else log_cdf + rows.log_placings
-    return scan(add_group, start, columns[:, 0])[0]
+    return varying_scan(add_group, start, columns[:, 0])[0]

@@ -17,7 +17,7 @@ from jaxtyping import Bool, Float, Int
 from tmjax.model.likelihood.batched import platforms
 from tmjax.model.likelihood.deep.algebras import AsNumbers, next_lifting_row, root_exponents, tilt
 from tmjax.model.likelihood.deep.merges import Merges, lifting_ratios
-from tmjax.model.loops import get, get_block, scan, take
+from tmjax.model.loops import get, get_block, take, varying_scan
 
 # Up to 16 variables each merge has a stage. Larger trees have gradually fewer stages, since each adds to the
 # time to compile, and the more the larger it is.
@@ -79,7 +79,7 @@ def staged_log_derivative(
         part = slice(stage.start, stage.stop)
         tables = _tables(ratios[part], int(plan.powers[stage.start]), algebra.tau)
         steps = plan.offset[part], merges.joined[part], tables
-        store = scan(merge, store, steps)[0]
+        store = varying_scan(merge, store, steps)[0]
 
     store = platforms.stored(store)
     # A polynomial with no constant has members, and so had a first power of u to leave out.
