@@ -201,11 +201,10 @@ class NodeDraws(NamedTuple):
 
 def tree_parameters(sample: Sample, rank: int) -> list[NodeDraws]:
     """For the root of the tree of this rank, counted from 0, and then for each node below it."""
-    visits = sample.trees.rank == rank
+    visits, forest = sample.draws_in_tree(rank), sample.forest.ravel()
+    chain_starts = np.searchsorted(visits, np.arange(1, sample.chains) * sample.draws)
     return [
-        NodeDraws(
-            node, [alpha[chain] for alpha, chain in zip(sample.forest.node_alpha(node), visits, strict=True)]
-        )
+        NodeDraws(node, np.split(forest.node_alpha(node)[visits], chain_starts))
         for node in nest(sample.trees.levels[rank]).inner_nodes()
     ]
 

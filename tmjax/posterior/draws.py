@@ -121,6 +121,24 @@ class Sample:
         """The distinct trees."""
         return self._rank(self.forest.labels)
 
+    def draws_in_tree(self, rank: int) -> Int[np.ndarray, " visits"]:
+        """Find the draws of one tree.
+
+        Args:
+            rank: the tree's place in `trees`, from 0.
+
+        Returns:
+            The numbers of its draws, in order, with the chains joined as in `forest.ravel()`.
+        """
+        draws, starts = self._draws_by_tree
+        return draws[starts[rank] : starts[rank + 1]]
+
+    @cached_property
+    def _draws_by_tree(self) -> tuple[Int[np.ndarray, " all_draws"], Int[np.ndarray, " edges"]]:
+        """Sorted once, so that no tree has to search a million draws for its own."""
+        rank = self.trees.rank.ravel()
+        return np.argsort(rank, kind="stable"), np.concatenate([[0], np.bincount(rank).cumsum()])
+
     @cached_property
     def partitions(self) -> Ranking:
         """The distinct partitions."""

@@ -76,11 +76,11 @@ def parameter_table(
     check_top(top)
     rows, below_root = [], "α" if sample.any_depth else "α0·α_k"
     for rank in range(len(sample.trees.labels[:top])):
-        visits = sample.trees.rank == rank
+        visits = sample.draws_in_tree(rank)
         for parameter in tree_parameters(sample, rank):
             r_hat, note = within_tree_r_hat(parameter.chains)
             values = np.concatenate(parameter.chains)
-            others = None if shifted is None else shifted.node_alpha(parameter.node)[visits]
+            others = None if shifted is None else shifted.ravel().node_alpha(parameter.node)[visits]
             rows.append(
                 {"rank": rank + 1, "parameter": below_root if parameter.cluster else "α0"}
                 | {"cluster": [names[i] for i in parameter.cluster]}

@@ -227,7 +227,7 @@ class Fit(Result):
 
     def _top_trees(self, top: int) -> list[Branch]:
         def with_medians(rank: int, levels: np.ndarray) -> Branch:
-            draws = self.sample.forest[self.sample.trees.rank == rank]
+            draws = self.sample.forest.ravel()[self.sample.draws_in_tree(rank)]
             return named_shape(nest(levels), self.variables, lambda node: np.median(draws.node_alpha(node)))
 
         return [with_medians(rank, levels) for rank, levels in enumerate(self.sample.trees.levels[:top])]

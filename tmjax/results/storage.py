@@ -40,6 +40,8 @@ _TABLES = "values", "covariates", "left_out", "series"
 _BY_BLOCK = {"times": ("values_row", "values_column"), "block_rows": ("values_row",)}
 # The draws of the group `log_likelihood`, and the step that its values are rounded to so that they compress.
 _SCORED_DRAWS, _SCORE_STEP = 1000, 2.0**-22
+# In float64 that is 1 MiB, which is as much as HDF5 keeps at hand by default.
+_VALUES_IN_A_PIECE = 2**17
 
 
 class SavedFit(NamedTuple):
@@ -116,9 +118,8 @@ def sites_to_datatree(fits: Mapping[str, xr.DataTree]) -> xr.DataTree:
 
 
 def write(tree: xr.DataTree, path: str | os.PathLike[str]) -> None:
-    packed = {"zlib": True, "complevel": 1}
     encoding = {
-        node.path: {name: packed for name, array in node.data_vars.items() if array.size > 1000}
+        node.path: {name: _packed(array.shape) for name, array in node.data_vars.items() if array.size > 1000}
         for node in tree.subtree
     }
     try:
@@ -128,6 +129,15 @@ def write(tree: xr.DataTree, path: str | os.PathLike[str]) -> None:
         raise InputError(
             f"Could not write {path}: {error.strerror or error}. Save to another place."
         ) from None
+
+
+def _packed(shape: tuple[int, ...]) -> dict[str, Any]:
+    """Compress in pieces of whole draws, since a draw repeats its own α's and those of the draw before."""
+    piece, room = [], _VALUES_IN_A_PIECE
+    for length in reversed(shape):
+        piece.append(min(length, room))
+        room //= piece[-1]
+    return {"zlib": True, "complevel": 1, "chunksizes": tuple(reversed(piece))}
 
 
 def read(path: str | os.PathLike[str]) -> SavedFit | dict[str, SavedFit]:
