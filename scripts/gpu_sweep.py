@@ -42,6 +42,10 @@ def _paper(work: Workload) -> Cost:
     return cost(gpu_programs.chunk(paper_kernel(), work), (1, TURNS))
 
 
+def _paper_with_times(work: Workload) -> Cost:
+    return _paper(work._replace(kind="stephenson-tawn"))
+
+
 def _auto(work: Workload) -> Cost:
     """As a plain fit runs it, here with a ladder of two rungs."""
     kernel = auto_kernel(work.size, lockstep=True)
@@ -65,6 +69,7 @@ PROGRAMS = {
     "public-stephenson-tawn": _public(kind="stephenson-tawn"),
     "public-deep": _public(depth="any"),
     "paper-sampler": _paper,
+    "paper-sampler-stephenson-tawn": _paper_with_times,
     "auto-sampler": _auto,
     "deep-sampler": _deep,
 }

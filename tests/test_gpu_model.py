@@ -16,6 +16,7 @@ from scripts.yardsticks import gpu_cost
 from tmjax.mcmc import auto_kernel, make_target, paper_kernel
 from tmjax.mcmc.run.effort import lockstep_microseconds
 from tmjax.mcmc.run.shards import bytes_per_chain
+from tmjax.model.likelihood import observe
 from tmjax.model.likelihood.batched import platforms
 
 pytestmark = [pytest.mark.gpu_model, pytest.mark.usefixtures("x64")]
@@ -132,3 +133,17 @@ def test_a_short_kernel_is_not_drawn_into_the_sum_over_rows():
     """There XLA would give each thread a dozen rows, which spill."""
     program = gpu_programs.chunk(auto_kernel(4, lockstep=True), Workload(4, rungs=2), one_dataset=True)
     assert_within(gpu_cost.cost(program, [1]), launches=730, gigabytes=2.4)
+
+
+def test_grouping_16_occurrence_times_costs_no_more_than_grouping_17():
+    """XLA gives a whole warp to a search through a power of two of columns, which took 2 ms."""
+
+    def microseconds(size):
+        def groups(z, times):
+            return observe(z, times, None).groups
+
+        work = Workload(size, "stephenson-tawn")
+        program = gpu_cost.compile_for_a100(jax.vmap(groups), *work.replicated(work.dataset()[:2]))
+        return gpu_cost.cost(program).microseconds
+
+    assert microseconds(16) < 1.25 * microseconds(17)

@@ -10,6 +10,8 @@ from jaxtyping import Bool, Float, Int, Real
 from tmjax.model.likelihood_kinds import FINITE_BLOCKS, uses_times
 
 ABSENT = 1e20  # a log z whose x is 0 for every α
+# On a GPU, XLA may give 32 threads to a search through 16 columns or more, at many times the cost.
+_COLUMNS_AT_ONCE = 15
 
 
 class Dataset(NamedTuple):
@@ -77,7 +79,7 @@ def observe(
         levels = thresholds.reshape(-1, 1)
         active, stand_in = z > levels, xp.where(present, levels, 1)
     if times is not None:
-        groups = xp.argmax((times[:, :, None] == times[:, None, :]) & present.T[:, None, :], axis=2).T
+        groups = _first_at_same_time(times, present.T).T
     rows = Observations((log or xp.log)(xp.where(active, z, stand_in)), present, active, groups)
     if block_size is None:
         return rows
@@ -86,6 +88,17 @@ def observe(
     # n (n - 1) ... (n - count + 1) / n^count
     free_share = xp.where(earlier < count, xp.maximum(1 - earlier.astype(z.dtype) / size, 0), 1)
     return rows._replace(log_block_size=xp.log(size), log_placings=xp.log(free_share).sum(0))
+
+
+def _first_at_same_time(times: Real[Array, "N D"], present: Bool[Array, "N D"]) -> Int[Array, "N D"]:
+    """The first column that is present at each value's time, or 0 if there is none."""
+    xp, size = present.__array_namespace__(), times.shape[1]
+    first = xp.full(times.shape, size, xp.int16)
+    for start in range(0, size, _COLUMNS_AT_ONCE):
+        part = slice(start, start + _COLUMNS_AT_ONCE)
+        alike = (times[:, :, None] == times[:, None, part]) & present[:, None, part]
+        first = xp.minimum(first, xp.where(alike, np.arange(size, dtype=np.int16)[part], size).min(2))
+    return xp.where(first < size, first, 0).astype(xp.int32)
 
 
 def distinct_rows(
