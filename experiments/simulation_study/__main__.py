@@ -110,7 +110,7 @@ def run(options: argparse.Namespace, console: Console) -> None:
     )
     left = sum(job.cost for job in mine)
     with Progress(console=console) as progress:
-        task = progress.add_task(f"{len(mine)} batches", total=left)
+        task = progress.add_task(f"Batches to run: {len(mine)}", total=left)
         for done, job in enumerate(mine, 1):
             began = time.perf_counter()
             table = run_batch(job.cell, job.replicates, plans[job.cell])

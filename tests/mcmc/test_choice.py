@@ -9,6 +9,8 @@ import pytest
 import tmjax
 from experiments.simulation_study import design, jobs
 from tests.support import reference
+from tmjax.base.host import float64_on_host
+from tmjax.commands.output import deliver
 from tmjax.mcmc.run import choice
 from tmjax.mcmc.run.choice import Load, choose_placement, loads_of
 from tmjax.mcmc.run.plan import Plan
@@ -87,6 +89,8 @@ def test_a_hidden_cpu_leaves_the_gpu(monkeypatch):
     monkeypatch.setattr(jax, "local_devices", hidden)
     placement, why = choose_placement(Plan(), LARGE)
     assert (placement.engine, "JAX_PLATFORMS" in why) == ("batched", True)
+    with float64_on_host():
+        assert (jax.config.jax_enable_x64, jax.config.jax_default_device) == (True, None)
 
 
 def test_without_a_gpu_there_is_nothing_to_explain():
@@ -116,3 +120,27 @@ def test_a_plain_fit_samples_on_the_cpu_and_says_why(capsys, tmp_path):
     assert (fit.run["engine"], fit.run["device"], fit.settings["engine"]) == ("serial", "cpu", None)
     assert "4 chains should take" in fit.run["why"]
     assert fit.run["why"] in capsys.readouterr().err
+
+
+@pytest.fixture
+def default_device_of_each_program():
+    seen = {}
+
+    def note(event, seconds, fun_name=None, **_):
+        if event.endswith("backend_compile_duration"):
+            seen[fun_name] = jax.config.jax_default_device
+
+    jax.monitoring.register_event_duration_secs_listener(note)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(note)
+
+
+@pytest.mark.filterwarnings("ignore::tmjax.errors.TmjaxWarning")
+def test_the_rest_of_a_plain_fit_stays_on_the_cpu_too(default_device_of_each_program, tmp_path):
+    fit = tmjax.fit(10 + np.log(reference("exact_posterior")[1]["z"]), draws=100)
+    deliver(fit, tmp_path, as_json=True)
+    fit.exceedance({"V1": 12, "V2": 12})
+    # The sampler's arguments are put on its device, so it needs no default.
+    default_device_of_each_program.pop("jit(run_chunk)", None)
+    assert len(default_device_of_each_program) >= 4  # the margins, their effect, the scores and the pairs
+    assert set(default_device_of_each_program.values()) == {jax.devices("cpu")[0]}

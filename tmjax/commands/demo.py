@@ -20,11 +20,12 @@ def simulated_series(seed: int) -> "pd.DataFrame":
     import numpy as np
     import pandas as pd
 
+    from tmjax.base.host import float64_on_host
     from tmjax.model.simulate import nested_logistic
 
     days = pd.date_range("2005-01-01", f"{2004 + _YEARS}-12-31", name="date")
     random = np.random.default_rng(seed)
-    with jax.enable_x64(True):
+    with float64_on_host():
         key = jax.random.key(random.integers(2**31))
         z = np.asarray(nested_logistic(key, len(days), np.array(LABELS), ALPHA0, np.array(WITHIN) / ALPHA0))
     winter = np.cos(2 * np.pi * (days.day_of_year.to_numpy()[:, None] - 15) / 365.25)

@@ -10,6 +10,7 @@ import pandas as pd
 from jaxtyping import Array, Bool, Float, Int
 from scipy.stats import rankdata
 
+from tmjax.base.host import float64_on_host
 from tmjax.cautions import Caution
 from tmjax.estimate.frechet_data import SMALLEST_ALPHA, FrechetData, likelihood_drop
 from tmjax.model.likelihood import Observations
@@ -46,7 +47,7 @@ def pairwise_logistic(
     data, drop = FrechetData.read(z, times, thresholds, block_size), likelihood_drop(level)
     data.warn_unless_frechet()
     first, second = np.triu_indices(len(data.names), 1)
-    with jax.enable_x64(True):
+    with float64_on_host():
         found = jax.device_get(_fit_pairs(data.observations, np.column_stack([first, second]), drop))
     counts = data.shared_rows[first, second]
     alpha, curvature, lower, upper = np.where(counts > 0, found, np.c_[[np.nan, np.nan, 0, 1]])

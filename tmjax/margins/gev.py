@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from tmjax.base.host import float64_on_host
 from tmjax.estimate.optimise import Minima, Point, descend, polish
 from tmjax.margins.selection import Estimate, Series, bic
 from tmjax.margins.terms import Model
@@ -76,7 +77,7 @@ class _Batch:
         numbers = [self.units[one][0] for one, _ in problems]
         starts = [self._start(*problem, values[n]) for problem, n in zip(problems, numbers, strict=True)]
         self.problems = _Problems(np.array(numbers), *map(np.array, zip(*starts, strict=True)))
-        with jax.enable_x64(True):
+        with float64_on_host():
             self.data = jax.device_put((values, regressors))
 
     def run(self, rows: Int[np.ndarray, " M"], position: Float[np.ndarray, "M P"], steps: int) -> Point:
@@ -89,7 +90,7 @@ class _Batch:
         for first in range(0, len(rows), _ROWS_AT_ONCE):
             part = slice(first, first + _ROWS_AT_ONCE)
             problems = _Problems(*(fold(array[rows[part]]) for array in self.problems))
-            with jax.enable_x64(True):
+            with float64_on_host():
                 found = _descend(*self.data, problems, fold(position[part]), steps, float(not self.pareto))
                 parts.append([np.asarray(array).reshape(-1, *array.shape[2:]) for array in found])
         return Point(*(np.concatenate(arrays)[: len(rows)] for arrays in zip(*parts, strict=True)))

@@ -14,6 +14,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 from scipy.special import expit, logit
 
+from tmjax.base.host import float64_on_host
 from tmjax.model.likelihood import Observations, observe
 from tmjax.model.likelihood.deep.rows import deep_log_likelihood
 from tmjax.model.likelihood.general import row_log_likelihood
@@ -131,7 +132,7 @@ def _slopes(seen: Observations, forest: Forest) -> Float[np.ndarray, "trees D N"
         states = forest.clusters[trees].astype(np.int32), forest.root_alpha[trees], forest.ratios[trees, 0]
         at_once = _ROWS_AT_ONCE
     slopes = np.empty((len(forest), size, length), np.float32)
-    with jax.enable_x64(True):
+    with float64_on_host():
         for start in range(0, length, at_once):
             # Always the same shape, so that one program serves all data of this many variables.
             rows = np.minimum(start + np.arange(at_once), length - 1)

@@ -8,6 +8,7 @@ from jax import Array
 from jaxtyping import Float, Int
 from scipy.sparse import csr_array
 
+from tmjax.base.host import float64_on_host
 from tmjax.model.deep.tree import Tree, tree_of
 from tmjax.model.likelihood import log_likelihood
 from tmjax.model.likelihood.observations import Dataset
@@ -64,7 +65,7 @@ def pointwise_log_likelihood(
     filled = np.pad(distinct, (0, -len(distinct) % _ROWS), "edge")
     tiles = [_rows(dataset, rows) for rows in filled.reshape(-1, _ROWS)]
     values = []
-    with jax.enable_x64(True):
+    with float64_on_host():
         for start in range(0, len(forest), _TREES):
             trees = _parameters(forest[np.arange(start, start + _TREES) % len(forest)])
             by_row = np.concatenate([_under_each(tile, trees) for tile in tiles], axis=1)
