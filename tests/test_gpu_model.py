@@ -135,6 +135,10 @@ def test_a_short_kernel_is_not_drawn_into_the_sum_over_rows():
     assert_within(gpu_cost.cost(program, [1]), launches=730, gigabytes=2.4)
 
 
+def test_nor_is_the_last_kernel_of_a_deep_tree():
+    assert gpu_cost.cost(gpu_programs.likelihood(Workload(12, depth="any"))).spilled == 0
+
+
 def test_grouping_16_occurrence_times_costs_no_more_than_grouping_17():
     """XLA gives a whole warp to a search through a power of two of columns, which took 2 ms."""
 

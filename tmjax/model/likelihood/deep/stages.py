@@ -88,7 +88,9 @@ def staged_log_derivative(
     of_leaves = jnp.where(active, log_u[:size] + log_v[:size] + algebra.log_leaf, 0)
     log_x = jnp.log(merges.alpha[-1]) + log_v[-1] - algebra.log_leaf
     of_root = jnp.log(store[plan.offset[-1] + 1 :]) + root_exponents(size + 1, log_x, log_share)
-    return of_merges.sum(0) + platforms.not_unrolled(of_leaves.sum(0)) + logsumexp(of_root, axis=0)
+    by_row = of_merges.sum(0) + platforms.not_unrolled(of_leaves.sum(0)) + logsumexp(of_root, axis=0)
+    # Fused into the caller's sum, the last kernel would give each thread a dozen rows, and spill.
+    return platforms.stored_on_accelerator(by_row)
 
 
 def _lifted(product: Float[Array, "m N"], table: Float[Array, "m j"]) -> Float[Array, "j N"]:
