@@ -15,6 +15,8 @@ from tmjax.posterior.counts import Counts
 from tmjax.posterior.diagnostics import diagnose, within_tree_r_hat
 from tmjax.posterior.draws import Sample
 from tmjax.posterior.short_chains import LONG_CHAIN, nested_r_hat, unsettled
+from tmjax.report.console import plain_console
+from tmjax.report.terminal import print_summary
 
 CHAINS, SUPERCHAINS = 512, 32
 pytestmark = pytest.mark.filterwarnings("ignore::tmjax.errors.TmjaxWarning")
@@ -138,11 +140,15 @@ def test_few_superchains_are_cut_into_batches_without_losing_a_draw():
 
 @pytest.mark.parametrize("engine", ["serial", pytest.param("batched", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("exact", reference("exact_posterior"), ids=["D=4", "D=5"])
-def test_512_chains_meet_the_exact_posterior_in_200_draws(exact, engine):
+def test_512_chains_meet_the_exact_posterior_in_200_draws(exact, engine, capsys):
     fit = tmjax.fit(np.array(exact["z"]), margins="frechet", chains=CHAINS, engine=engine)
     assert (fit.run["stopped"], fit.converged) == ("converged", True)
     assert fit.sample.draws <= 200
     assert total_variation(fit.sample.trees, exact["trees"]) < 0.02
+    print_summary(fit.to_dict(), plain_console())
+    printed = capsys.readouterr().out
+    assert "The chains agree: nested R-hat" in printed
+    assert "differ by chance" in printed
 
 
 @pytest.mark.slow

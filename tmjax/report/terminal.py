@@ -7,7 +7,7 @@ from rich.console import Console
 
 from tmjax.base.wording import counted, probability_text
 from tmjax.posterior.annotated import MAJORITY
-from tmjax.posterior.diagnostics import AT_ONE, RARELY_VISITED, STUCK
+from tmjax.posterior.diagnostics import AT_ONE, RARELY_VISITED, STUCK, gap_limit
 from tmjax.report.console import new_table, print_warning, say, text
 from tmjax.report.preparation import print_preparation, set_aside_lines
 from tmjax.report.terminal_tree import beyond_the_consensus, is_nested, print_consensus, tree_legend
@@ -119,6 +119,8 @@ def _print_convergence(summary: Mapping[str, Any], console: Console) -> None:
         text("The chains agree", "bold green") if summary["converged"] else text("NOT converged", "bold red")
     )
     console.print(verdict + text(f"{judged_on}{': ' * bool(facts)}{', '.join(facts)}."), soft_wrap=True)
+    if summary["converged"] and summary["gap"] > gap_limit(settings["chains"]):
+        say(console, ["Single chains this short differ by chance, so the gap may be wide."])
     ladder = f", {len(run['powers'])} tempered rungs" if len(run["powers"]) > 1 else ""
     length = f"{counted(settings['chains'], 'chain')} of {counted(run['draws'], 'draw')}"
     # The serial engine is worth naming only where it was preferred to a GPU.
