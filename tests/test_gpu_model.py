@@ -13,7 +13,7 @@ import pytest
 from scripts import gpu_programs
 from scripts.gpu_programs import MOST_SPILLED, TURNS, Workload
 from scripts.yardsticks import gpu_cost
-from tmjax.mcmc import auto_kernel, make_target, paper_kernel
+from tmjax.mcmc import auto_kernel, paper_kernel
 from tmjax.mcmc.run.effort import lockstep_microseconds
 from tmjax.mcmc.run.shards import bytes_per_chain
 from tmjax.model.likelihood import observe
@@ -64,9 +64,10 @@ def test_arithmetic_is_counted_in_the_kernels_own_code():
     def polynomial(x):
         return reduce(lambda total, k: total * x + k, np.arange(1.5, 200), x)
 
-    (code,) = gpu_cost.compile_for_a100(polynomial, np.zeros(1001 * 401)).kernels.values()
-    assert code.threads == pytest.approx(1001 * 401, abs=128)
-    assert code.float64_operations == 2 * 199
+    # XLA cuts so long a chain into several kernels.
+    codes = gpu_cost.compile_for_a100(polynomial, np.zeros(1001 * 401)).kernels.values()
+    assert all(code.threads == pytest.approx(1001 * 401, abs=128) for code in codes)
+    assert sum(code.float64_operations for code in codes) == 2 * 199
 
 
 def test_a_matrix_product_is_charged_for_its_arithmetic():
@@ -114,7 +115,7 @@ def test_a_chunk_adds_little_to_its_iterations_and_fits_the_memory_set_aside(one
     assert_no_atomic_adds(program)
     memory = program.compiled.memory_analysis()
     used = memory.temp_size_in_bytes + memory.argument_size_in_bytes + 2 * memory.output_size_in_bytes
-    assert used <= Workload().chains * bytes_per_chain(make_target(np.ones((400, 15))), rungs=1)
+    assert used <= Workload().chains * bytes_per_chain(Workload().target(), rungs=1)
 
 
 def test_auto_in_lockstep_with_occurrence_times():
