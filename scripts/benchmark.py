@@ -38,14 +38,13 @@ from scripts.scoring import ALLOWANCES, clock, in_turns, ratio, verdict
 from scripts.yardsticks import beta_recursion
 from scripts.yardsticks.compiled import repeated_log_likelihood
 from tmjax.commands.output import deliver
-from tmjax.mcmc.run.chunk import Draws
+from tmjax.mcmc.output.draws import Draws, Sample
+from tmjax.mcmc.output.superchains import superchain_count
 from tmjax.mcmc.run.devices import cores, on_cpu, place
 from tmjax.mcmc.run.executor import stack
 from tmjax.mcmc.run.plan import ENGINES, Plan
-from tmjax.mcmc.run.superchains import superchain_count
 from tmjax.model.likelihood.observations import Dataset
 from tmjax.model.simulate import block_maxima, nested_logistic
-from tmjax.posterior.draws import Sample
 from tmjax.selfcheck.timing import WarmChains
 
 SIZES = {

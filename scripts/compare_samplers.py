@@ -29,11 +29,11 @@ from scripts.real_data import LEEDS, REAL, ranked_maxima, real_file
 from scripts.yardsticks import gpu_cost
 from tmjax.base.cache import use_compilation_cache
 from tmjax.mcmc import Kernel, auto_kernel, make_target, paper_kernel
+from tmjax.mcmc.output.collect import KeepDraws
+from tmjax.mcmc.output.draws import Sample
 from tmjax.mcmc.run.plan import Plan
 from tmjax.mcmc.run.sampling import sample
 from tmjax.model.simulate import nested_logistic
-from tmjax.posterior.collect import KeepDraws
-from tmjax.posterior.draws import Sample
 
 DESIGNS = {15: ((4, 6, 5), (0.3, 0.5, 0.7)), 30: ((5,) * 6, (0.3, 0.4, 0.5, 0.6, 0.7, 0.7))}
 

@@ -23,12 +23,11 @@ from scripts import gpu_programs
 from scripts.yardsticks import gpu_cost
 from scripts.yardsticks.gpu_cost import Program
 from tmjax.mcmc import paper_kernel
+from tmjax.mcmc.output.draws import Draws, Sample
 from tmjax.mcmc.presets import PAPER, PAPER_DRAWS
 from tmjax.mcmc.run.batches import batches
-from tmjax.mcmc.run.chunk import Draws
 from tmjax.mcmc.run.plan import Plan
 from tmjax.model.priors import Prior
-from tmjax.posterior.draws import Sample
 
 ITERATIONS = PAPER.warmup + PAPER_DRAWS
 PILOT_REPLICATES, PILOT = 8, Plan(sampler="paper", chains=1, warmup=1000, draws=2000)

@@ -6,10 +6,10 @@ from pathlib import Path
 import jax
 import numpy as np
 
+from tmjax.mcmc.output.collect import KeepDraws
 from tmjax.mcmc.run.plan import Plan
 from tmjax.mcmc.run.sampling import sample
 from tmjax.model.simulate import nested_logistic
-from tmjax.posterior.collect import KeepDraws
 
 ROOT = Path(__file__).parents[1]
 

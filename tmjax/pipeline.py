@@ -16,6 +16,9 @@ from tmjax.margins.fit import fit_margins
 from tmjax.margins.options import NONE, parse_terms
 from tmjax.mcmc.kernel import Kernel
 from tmjax.mcmc.move import Move, as_move, check_for_any_depth
+from tmjax.mcmc.output.collect import KeepDraws
+from tmjax.mcmc.output.counts import Counts
+from tmjax.mcmc.output.superchains import superchain_count
 from tmjax.mcmc.run.batches import batches, common_datasets
 from tmjax.mcmc.run.budget import within_memory
 from tmjax.mcmc.run.choice import Choice, choose_placement, loads_of
@@ -23,16 +26,13 @@ from tmjax.mcmc.run.devices import on_cpu, place
 from tmjax.mcmc.run.hosts import Hosts
 from tmjax.mcmc.run.plan import Plan
 from tmjax.mcmc.run.sampling import Outcome, kernel_for, sample
-from tmjax.mcmc.run.superchains import superchain_count
 from tmjax.mcmc.target import Target
 from tmjax.model.deep.tree import Tree
 from tmjax.model.deep.tree_option import read_fixed_tree
 from tmjax.model.likelihood_kinds import uses_times
 from tmjax.model.native import untested_jax_notice
 from tmjax.model.priors import Prior
-from tmjax.posterior.collect import KeepDraws
-from tmjax.posterior.counts import Counts
-from tmjax.posterior.evidence import Evidence
+from tmjax.posterior.inputs import Inputs
 from tmjax.report.progress import announce, progress_bars
 from tmjax.results.fit import Fit
 from tmjax.results.fits import Fits
@@ -90,7 +90,7 @@ def run(
         report("fitting the margins", 0, 1)
         margins = fit_margins(records, settings.margins, plan.seed)
         report("fitting the margins", 1, 1)
-        datasets = [Evidence(*site, described).dataset for site in zip(records, margins, strict=True)]
+        datasets = [Inputs(*site, described).dataset for site in zip(records, margins, strict=True)]
         request = repr((plan, prior, settings.depth, written, described["moves"], keep_draws))
         groups = []
         datasets = common_datasets(datasets, request, hosts)

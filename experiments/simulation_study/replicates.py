@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from experiments.simulation_study.design import Cell, datasets
+from tmjax.mcmc.output.collect import KeepDraws
+from tmjax.mcmc.output.draws import Sample
 from tmjax.mcmc.run.batches import batches
 from tmjax.mcmc.run.devices import place
 from tmjax.mcmc.run.plan import Plan
 from tmjax.mcmc.run.sampling import kernel_for, sample
 from tmjax.model.priors import Prior
-from tmjax.posterior.collect import KeepDraws
-from tmjax.posterior.draws import Sample
 
 
 def sample_batch(cell: Cell, replicates: Sequence[int], plan: Plan) -> Iterator[tuple[int, Sample, int]]:

@@ -13,9 +13,8 @@ from tests.report.made_up import deep_logistic, made_up_deep_fit, made_up_fit
 from tmjax.comparison.folds import fold_of_points, held_out
 from tmjax.comparison.leave_one_out import leave_one_out
 from tmjax.comparison.ranking import standard_error_of_sum
-from tmjax.mcmc.run.chunk import Draws
+from tmjax.mcmc.output.draws import Draws, Sample
 from tmjax.posterior import pointwise
-from tmjax.posterior.draws import Sample
 from tmjax.posterior.pointwise import pointwise_log_likelihood
 
 pytestmark = pytest.mark.filterwarnings("ignore::tmjax.TmjaxWarning")
@@ -146,16 +145,16 @@ def test_a_series_is_cut_into_stretches():
 )
 def test_the_points_sum_to_the_samplers_log_likelihood(name):
     fit = saved(name)
-    scored = pointwise_log_likelihood(fit.sample, fit.evidence.dataset, 60)
+    scored = pointwise_log_likelihood(fit.sample, fit.inputs.dataset, 60)
     assert scored.values.shape == (2, 30, fit.n_blocks)
     np.testing.assert_allclose(scored.values.sum(2), fit.sample.log_likelihood[:, scored.draws], rtol=1e-9)
 
 
 def test_a_long_series_is_scored_in_runs_of_rows(monkeypatch):
     fit = saved("format 1, censored")
-    by_row = pointwise_log_likelihood(fit.sample, fit.evidence.dataset, 1000)
+    by_row = pointwise_log_likelihood(fit.sample, fit.inputs.dataset, 1000)
     monkeypatch.setattr(pointwise, "MOST_POINTS", -(-fit.n_blocks // 7))
-    runs = pointwise_log_likelihood(fit.sample, fit.evidence.dataset, 1000)
+    runs = pointwise_log_likelihood(fit.sample, fit.inputs.dataset, 1000)
     np.testing.assert_array_equal(runs.rows, by_row.rows[::7])
     np.testing.assert_allclose(runs.values, np.add.reduceat(by_row.values, np.arange(0, fit.n_blocks, 7), 2))
 
@@ -195,7 +194,7 @@ def test_refits_and_weights_agree_under_every_likelihood(likelihood):
         for name, shape in shapes.items()
     }
     for fit in fits.values():
-        scored = pointwise_log_likelihood(fit.sample, fit.evidence.dataset, 100)
+        scored = pointwise_log_likelihood(fit.sample, fit.inputs.dataset, 100)
         np.testing.assert_allclose(
             scored.values.sum(2), fit.sample.log_likelihood[:, scored.draws], rtol=1e-9
         )

@@ -18,10 +18,10 @@ from tmjax import pipeline
 from tmjax.cli import main
 from tmjax.commands import fit as fit_command
 from tmjax.mcmc import auto_kernel, deep_kernel, make_target, paper_kernel
+from tmjax.mcmc.output.collect import KeepDraws
 from tmjax.mcmc.run import hosts, shards
 from tmjax.mcmc.run.plan import Plan
 from tmjax.mcmc.run.sampling import sample
-from tmjax.posterior.collect import KeepDraws
 
 Z = np.array(reference("exact_posterior")[1]["z"])
 

@@ -10,12 +10,12 @@ from scipy import stats
 import tmjax
 from tests.support import run, simulate
 from tmjax.mcmc import auto_kernel, make_target
+from tmjax.mcmc.output.collect import KeepDraws
 from tmjax.mcmc.run.batches import batches
 from tmjax.mcmc.run.plan import Plan
 from tmjax.mcmc.run.sampling import kernel_for, sample
 from tmjax.model.likelihood.observations import Dataset
 from tmjax.model.partitions import all_partitions
-from tmjax.posterior.collect import KeepDraws
 
 
 def statistics(labels, alpha0, alpha, log_likelihood):

@@ -14,6 +14,7 @@ import tmjax
 from tests.support import reference, run, z_score
 from tmjax import Prior, Tree
 from tmjax.mcmc import deep_kernel, make_target
+from tmjax.mcmc.output.collect import KeepDraws
 from tmjax.mcmc.run.batches import batches
 from tmjax.mcmc.run.plan import Plan
 from tmjax.mcmc.run.sampling import kernel_for, sample
@@ -22,7 +23,6 @@ from tmjax.model.deep.tree import tree_of
 from tmjax.model.likelihood.engine import NoLikelihood
 from tmjax.model.likelihood.observations import Dataset
 from tmjax.model.trees import nest
-from tmjax.posterior.collect import KeepDraws
 
 EXACT = reference("deep_exact_posterior")
 LIMIT = 4.8  # of a t statistic on 39 degrees of freedom, among some hundreds

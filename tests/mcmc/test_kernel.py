@@ -13,8 +13,9 @@ from tests.support import assert_matches, reference, run, simulate
 from tmjax import InputError, Move, Prior, Tree, log_likelihood
 from tmjax.mcmc import Kernel, Proposal, State, auto_kernel, make_target, moves, paper_kernel
 from tmjax.mcmc.adaptation import adapt
+from tmjax.mcmc.output.collect import KeepDraws
+from tmjax.mcmc.output.draws import Draws
 from tmjax.mcmc.run import ladder
-from tmjax.mcmc.run.chunk import Draws
 from tmjax.mcmc.run.executor import stack
 from tmjax.mcmc.run.hosts import Hosts
 from tmjax.mcmc.run.plan import Plan
@@ -24,7 +25,6 @@ from tmjax.mcmc.run.shards import Batch, Shards, run_sharded
 from tmjax.mcmc.run.starts import start_states
 from tmjax.mcmc.run.threads import Threads
 from tmjax.mcmc.state import Info, Tuning
-from tmjax.posterior.collect import KeepDraws
 
 Z = np.array(reference("exact_posterior")[1]["z"])
 pytestmark = pytest.mark.usefixtures("x64")

@@ -6,12 +6,12 @@ import pytest
 
 from tests.support import reference
 from tmjax.mcmc import make_target, paper_kernel
+from tmjax.mcmc.output.collect import KeepDraws
 from tmjax.mcmc.run import shards
 from tmjax.mcmc.run.plan import Plan
 from tmjax.mcmc.run.runner import Ensemble, stream
 from tmjax.mcmc.run.sampling import sample
 from tmjax.mcmc.run.starts import start_states
-from tmjax.posterior.collect import KeepDraws
 
 Z = np.array(reference("exact_posterior")[1]["z"])
 pytestmark = pytest.mark.usefixtures("x64")

@@ -12,11 +12,10 @@ from matplotlib.figure import Figure
 
 import tmjax
 from tests.report.made_up import made_up_fit
-from tmjax.mcmc.run.chunk import Draws
+from tmjax.mcmc.output.collect import KeepDraws
+from tmjax.mcmc.output.counts import Counts
+from tmjax.mcmc.output.draws import Draws, Sample
 from tmjax.model.trees import Forest, nest
-from tmjax.posterior.collect import KeepDraws
-from tmjax.posterior.counts import Counts
-from tmjax.posterior.draws import Sample
 from tmjax.predict.joint_tail import joint_probability
 from tmjax.report import sentences
 

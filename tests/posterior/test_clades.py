@@ -7,10 +7,9 @@ import pytest
 
 import tmjax
 from tests.report.made_up import made_up_deep_fit, made_up_fit, tally_of
-from tmjax.mcmc.run.chunk import Draws
+from tmjax.mcmc.output.diagnostics import diagnose
+from tmjax.mcmc.output.draws import Draws, Sample
 from tmjax.model.deep.prior import draw_trees
-from tmjax.posterior.diagnostics import diagnose
-from tmjax.posterior.draws import Sample
 
 pytestmark = pytest.mark.filterwarnings("ignore::tmjax.errors.TmjaxWarning")
 NAMES = list("ABCDE")

@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 from numpyro.diagnostics import gelman_rubin
 
-from tmjax.mcmc.run.chunk import Draws
+from tmjax.mcmc.output.counts import Counts
+from tmjax.mcmc.output.diagnostics import diagnose
+from tmjax.mcmc.output.draws import Draws, Sample
 from tmjax.mcmc.state import State
-from tmjax.posterior.counts import Counts
-from tmjax.posterior.diagnostics import diagnose, within_tree_r_hat
-from tmjax.posterior.draws import Sample
+from tmjax.posterior.within_tree import within_tree_r_hat
 
 NAMES = list("abc")
 

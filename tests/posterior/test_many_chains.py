@@ -10,11 +10,11 @@ from tests.mcmc.test_deep_posterior import shapes
 from tests.posterior.test_diagnostics import NAMES, draws_where
 from tests.support import reference, run, total_variation
 from tmjax.mcmc import Kernel, Proposal, make_target
-from tmjax.mcmc.run.superchains import start_of_each, superchain_count
-from tmjax.posterior.counts import Counts
-from tmjax.posterior.diagnostics import diagnose, within_tree_r_hat
-from tmjax.posterior.draws import Sample
-from tmjax.posterior.short_chains import LONG_CHAIN, nested_r_hat, unsettled
+from tmjax.mcmc.output.counts import Counts
+from tmjax.mcmc.output.diagnostics import diagnose
+from tmjax.mcmc.output.draws import Sample
+from tmjax.mcmc.output.superchains import LONG_CHAIN, nested_r_hat, start_of_each, superchain_count, unsettled
+from tmjax.posterior.within_tree import within_tree_r_hat
 from tmjax.report.console import plain_console
 from tmjax.report.terminal import print_summary
 

@@ -75,7 +75,7 @@ def test_changes_in_the_likelihood_ratio_are_right_to_first_order(case, x64):
     fit = fit_with([(0.8, 0.6), (0.76, 0.55)], case)
     near = SlightlyOff(fit.margins.parts, fit.margins.posterior.draws, 0)
     fit.margins = replace(fit.margins, sampled=near)
-    found = np.diff(log_likelihood_changes(fit.evidence, fit.sample.forest.ravel())).ravel()
+    found = np.diff(log_likelihood_changes(fit.inputs, fit.sample.forest.ravel())).ravel()
     wanted = np.diff([exact(fit, [near.margin(m, i) for i in range(3)]) for m in range(10)]).ravel()
     # The mean change is left out for ranks.
     found, wanted = found - found.mean(), wanted - wanted.mean()
@@ -90,7 +90,7 @@ def test_the_same_for_trees_of_any_depth(case, x64):
     forest = fit.sample.forest.ravel()
     alone = np.broadcast_to(np.arange(3, dtype=forest.labels.dtype), forest.labels.shape)
     deeper = Forest(forest.root_alpha, np.hstack([forest.labels, alone]), np.hstack([forest.alpha] * 2))
-    found, wanted = (log_likelihood_changes(fit.evidence, trees) for trees in (deeper, forest))
+    found, wanted = (log_likelihood_changes(fit.inputs, trees) for trees in (deeper, forest))
     np.testing.assert_allclose(found, wanted, atol=1e-4 * np.abs(wanted).max())
 
 
@@ -102,7 +102,7 @@ def test_an_alpha_moves_as_its_posterior_would_under_other_margins(x64):
     draws = np.interp((np.arange(256) + 0.5) / 256, cumulative, grid + 0.003)
     fit = fit_with([(0.8, alpha) for alpha in draws], "gev")
     forest, numbers = fit.sample.forest.ravel(), np.arange(0, 1000, 25)
-    shifts = alpha_shifts(forest, fit.evidence)
+    shifts = alpha_shifts(forest, fit.inputs)
     found = [shifts.apply(forest, np.full(256, m)).parent_alpha[:, 0].mean() for m in numbers]
     drawn = ([fit.margins.posterior.margin(m, i) for i in range(3)] for m in numbers)
     line = linregress(found, [0.8 * softmax(exact(fit, parts, states)) @ grid for parts in drawn])

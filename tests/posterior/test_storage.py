@@ -183,7 +183,7 @@ def test_deep_fits_of_several_sites_lose_nothing(tmp_path):
     assert again.to_dict() == fits.to_dict()
     for site, fit in fits.items():
         np.testing.assert_equal(vars(again[site].sample.states), vars(fit.sample.states))
-        np.testing.assert_equal(again[site].evidence.dataset, fit.evidence.dataset)
+        np.testing.assert_equal(again[site].inputs.dataset, fit.inputs.dataset)
     with pytest.raises(tmjax.InputError, match="Tallies keep no draws"):
         tmjax.Fits({"a": tally_of(fits["é"])}).save(tmp_path / "tally.nc")
 

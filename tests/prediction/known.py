@@ -16,9 +16,8 @@ from tmjax.margins.design import Design
 from tmjax.margins.margin import Margin
 from tmjax.margins.margins import Margins
 from tmjax.margins.terms import Model, Terms
-from tmjax.mcmc.run.chunk import Draws
+from tmjax.mcmc.output.draws import Draws, Sample
 from tmjax.mcmc.state import State
-from tmjax.posterior.draws import Sample
 from tmjax.posterior.margin_error import AlphaShifts
 from tmjax.results.fit import Fit
 from tmjax.settings import read_settings

@@ -214,4 +214,4 @@ def test_declustered_rows_may_share_their_dates():
     data = noise("abx", DAYS[:1000].repeat(2))
     margins = {"margins": "rank", "threshold": 0.95, "location": "x", "decluster": 1}
     fit = independent_fit(data, margins, duplicates="keep", covariates="x")
-    assert np.isfinite(log_likelihood_changes(fit.evidence, fit.sample.forest.ravel())).all()
+    assert np.isfinite(log_likelihood_changes(fit.inputs, fit.sample.forest.ravel())).all()

@@ -5,11 +5,10 @@ import pandas as pd
 
 from tmjax.data.record import Record
 from tmjax.margins.fit import fit_margins
-from tmjax.mcmc.run.chunk import Draws
+from tmjax.mcmc.output.counts import Counts
+from tmjax.mcmc.output.draws import Draws, Sample
 from tmjax.mcmc.state import State
 from tmjax.model.deep.tree import Tree
-from tmjax.posterior.counts import Counts
-from tmjax.posterior.draws import Sample
 from tmjax.results.fit import Fit
 from tmjax.results.tally import Tally
 from tmjax.settings import read_settings

@@ -8,6 +8,9 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from tmjax.comparison.leave_one_out import SCORED_DRAWS, mean_density
+from tmjax.mcmc.output.collect import KeepDraws
+from tmjax.mcmc.output.diagnostics import diagnose
+from tmjax.mcmc.output.draws import Sample
 from tmjax.mcmc.run.batches import batches
 from tmjax.mcmc.run.budget import within_memory
 from tmjax.mcmc.run.choice import choose_placement, loads_of
@@ -19,9 +22,6 @@ from tmjax.model.deep.tree import tree_of
 from tmjax.model.deep.tree_option import read_fixed_tree
 from tmjax.model.likelihood.observations import Dataset
 from tmjax.model.priors import Prior
-from tmjax.posterior.collect import KeepDraws
-from tmjax.posterior.diagnostics import diagnose
-from tmjax.posterior.draws import Sample
 from tmjax.posterior.pointwise import point_of_rows, pointwise_log_likelihood
 from tmjax.results.fit import Fit
 
@@ -47,7 +47,7 @@ def fold_of_points(points: int, folds: int, series: bool) -> Int[np.ndarray, " {
 
 
 def held_out(fit: Fit, folds: int, progress: Progress | None = None) -> HeldOut:
-    dataset = fit.evidence.dataset
+    dataset = fit.inputs.dataset
     point = point_of_rows(dataset)
     fold = fold_of_points(int(point.max()) + 1, folds, series=dataset.thresholds is not None)
     fold_of_row = np.where(point >= 0, fold[point], -1)

@@ -48,7 +48,7 @@ def mean_density(log_densities: Float[np.ndarray, "*draws points"]) -> Float[np.
 
 def leave_one_out(fit: Fit) -> LeaveOneOut:
     """A draw's weight for a point is 1 / likelihood, and the point's density is 1 / the mean weight."""
-    scored = pointwise_log_likelihood(fit.sample, fit.evidence.dataset, SCORED_DRAWS)
+    scored = pointwise_log_likelihood(fit.sample, fit.inputs.dataset, SCORED_DRAWS)
     values, points = scored.values, len(scored.rows)
     # The draws at independence share one weight, which would pass for a heavy tail. They are not smoothed.
     varying = (fit.sample.within[np.ix_(scored.chains, scored.draws)] < 1).any(-1)

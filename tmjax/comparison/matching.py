@@ -101,7 +101,7 @@ def _margins_difference(one: Fit, other: Fit) -> str | None:
 
 def _same_timing(one: Fit, other: Fit) -> bool:
     """Whether the same maxima occurred together, in blocks of the same lengths, if the likelihood asks."""
-    mine, theirs = one.evidence.dataset, other.evidence.dataset
+    mine, theirs = one.inputs.dataset, other.inputs.dataset
     if mine.times is None or theirs.times is None:
         return True
     groups: Any = [

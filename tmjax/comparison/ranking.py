@@ -96,7 +96,7 @@ def standard_error_of_sum(values: Float[np.ndarray, " points"], series: bool = F
 
 
 def _points(fit: Fit) -> int:
-    return int(point_of_rows(fit.evidence.dataset).max()) + 1
+    return int(point_of_rows(fit.inputs.dataset).max()) + 1
 
 
 def _ranked(fits: Mapping[str, Fit], estimates: Mapping[str, _Scores]) -> pd.DataFrame:

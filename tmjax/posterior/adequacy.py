@@ -14,10 +14,10 @@ from tmjax.cautions import Caution
 from tmjax.errors import TmjaxWarning
 from tmjax.estimate.pairwise import madogram
 from tmjax.margins.margins import Margins
+from tmjax.mcmc.output.draws import Sample
 from tmjax.model.trees import Forest
 from tmjax.posterior.annotated import MAJORITY
-from tmjax.posterior.draws import Sample
-from tmjax.posterior.evidence import Evidence
+from tmjax.posterior.inputs import Inputs
 
 # A pair is missed if chance explains it this rarely over all pairs, and it is off by enough to matter.
 FALSE_ALARM, LEAST_DIFFERENCE = 0.01, 0.1
@@ -130,11 +130,11 @@ class Adequacy(NamedTuple):
         return [_misfit_caution(self.pairs, self.verdict, self.advice)] if self.verdict else []
 
 
-def judge_adequacy(sample: Sample, evidence: Evidence, converged: bool) -> Adequacy:
-    pairs = pair_coefficients(sample, evidence.margins)
+def judge_adequacy(sample: Sample, inputs: Inputs, converged: bool) -> Adequacy:
+    pairs = pair_coefficients(sample, inputs.margins)
     if not pairs.missed.any():
         return Adequacy(pairs, "")
-    model = {"any_depth": sample.any_depth, "fixed_tree": evidence.settings.get("tree") is not None}
+    model = {"any_depth": sample.any_depth, "fixed_tree": inputs.settings.get("tree") is not None}
     verdict = _verdict(sample.size, converged=converged, **model)
     return Adequacy(pairs, verdict, _advice(pairs[pairs.missed], sample.size, **model))
 

@@ -9,9 +9,9 @@ from jaxtyping import Bool, Float
 
 from tmjax.base.validation import interval_ends
 from tmjax.errors import InputError
+from tmjax.mcmc.output.draws import Sample
 from tmjax.model.clades import pair_alphas
 from tmjax.model.trees import Forest
-from tmjax.posterior.draws import Sample
 from tmjax.posterior.intervals import interval_over_structures
 from tmjax.posterior.tables import estimate
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Shaped
 
-from tmjax.posterior.diagnostics import FEWEST_VISITS
+from tmjax.posterior.within_tree import FEWEST_VISITS
 
 
 def interval_over_structures(

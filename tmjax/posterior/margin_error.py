@@ -20,7 +20,7 @@ from tmjax.model.likelihood.deep.rows import deep_log_likelihood
 from tmjax.model.likelihood.general import row_log_likelihood
 from tmjax.model.likelihood.observations import distinct_rows
 from tmjax.model.trees import Forest
-from tmjax.posterior.evidence import Evidence
+from tmjax.posterior.inputs import Inputs
 
 _TREES, _FEWEST_TREES, _ROWS_AT_ONCE, _DEEP_ROWS_AT_ONCE = 256, 8, 128, 32
 # In log z. Drawn ranks can end short of a value in the data, which would move it infinitely far.
@@ -58,14 +58,14 @@ def _shifted(alpha: np.ndarray, shift: np.ndarray) -> np.ndarray:
     return np.where(shift == 0, alpha, expit(logit(alpha) + shift))
 
 
-def alpha_shifts(forest: Forest, evidence: Evidence) -> AlphaShifts:
+def alpha_shifts(forest: Forest, inputs: Inputs) -> AlphaShifts:
     """For all draws of the trees, in one row."""
-    margins = evidence.margins
+    margins = inputs.margins
     draws = len(margins.posterior)
     if margins.known or len(forest) < _FEWEST_TREES:
         return AlphaShifts(np.zeros(draws), np.zeros((draws, forest.levels, forest.size)))
     forest = forest[np.linspace(0, len(forest) - 1, min(_TREES, len(forest))).astype(int)]
-    changes = log_likelihood_changes(evidence, forest)
+    changes = log_likelihood_changes(inputs, forest)
     root = changes @ _covariance_weights(forest.root_alpha, forest.root_alpha < 1, np.zeros((len(forest), 1)))
     below, is_node = np.zeros((draws, forest.levels, forest.size)), forest.ratios < 1
     for level, column in np.ndindex(below.shape[1:]):
@@ -86,10 +86,10 @@ def _covariance_weights(
     return weights
 
 
-def log_likelihood_changes(evidence: Evidence, forest: Forest) -> Float[np.ndarray, "draws trees"]:
+def log_likelihood_changes(inputs: Inputs, forest: Forest) -> Float[np.ndarray, "draws trees"]:
     """How each tree's log-likelihood would change under each draw of the margins, to first order."""
-    margins, covariates, index = evidence.margins, evidence.record.covariates, evidence.margins.z.index
-    seen = observe(*evidence.dataset)  # type: ignore[arg-type]
+    margins, covariates, index = inputs.margins, inputs.record.covariates, inputs.margins.z.index
+    seen = observe(*inputs.dataset)  # type: ignore[arg-type]
     rows, repeats = distinct_rows(np.asarray(seen.present).T, np.asarray(seen.active).T)
     seen = jax.tree.map(lambda values: values[..., rows], seen)
     slopes = _slopes(seen, forest) * repeats.astype(np.float32)

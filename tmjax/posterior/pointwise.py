@@ -9,11 +9,11 @@ from jaxtyping import Float, Int
 from scipy.sparse import csr_array
 
 from tmjax.base.host import float64_on_host
+from tmjax.mcmc.output.draws import Sample
 from tmjax.model.deep.tree import Tree, tree_of
 from tmjax.model.likelihood import log_likelihood
 from tmjax.model.likelihood.observations import Dataset
 from tmjax.model.trees import Forest
-from tmjax.posterior.draws import Sample
 
 # A longer series is scored in runs of consecutive rows, which bounds the memory and the size of a file.
 MOST_POINTS = 5000

@@ -14,31 +14,31 @@ from tmjax.margins.design import Design
 from tmjax.margins.detrend import fit_student, has_floor
 from tmjax.margins.selection import Series
 from tmjax.margins.terms import Choices, Model, Terms
-from tmjax.posterior.evidence import Evidence
+from tmjax.posterior.inputs import Inputs
 
 _ROWS_A_TERM = 20
 
 
-def has_series(evidence: Evidence) -> bool:
+def has_series(inputs: Inputs) -> bool:
     """Whether the fit knows the rows behind its extremes, and not only their maxima."""
-    return evidence.record.series is not None or evidence.margins.thresholds is not None
+    return inputs.record.series is not None or inputs.margins.thresholds is not None
 
 
-def raw_values(evidence: Evidence) -> pd.DataFrame:
+def raw_values(inputs: Inputs) -> pd.DataFrame:
     """The series if there is one, or else the maxima on the unit Fréchet scale. High is extreme."""
-    return evidence.record.upward(evidence.record.series) if has_series(evidence) else evidence.margins.z
+    return inputs.record.upward(inputs.record.series) if has_series(inputs) else inputs.margins.z
 
 
-def comparable_values(evidence: Evidence) -> Float[np.ndarray, "rows D"]:
+def comparable_values(inputs: Inputs) -> Float[np.ndarray, "rows D"]:
     """`raw_values`, whose order within a column no longer depends on the date or the covariates.
 
     A series is not adjusted by the fitted margins, whose terms come from far fewer values: their errors would
     scramble its highest values most, and so pass for weakening.
     """
-    values = raw_values(evidence)
-    if not has_series(evidence):
+    values = raw_values(inputs)
+    if not has_series(inputs):
         return values.to_numpy()
-    rows = Record(values, _covariates_by_row(values.index, evidence.record))
+    rows = Record(values, _covariates_by_row(values.index, inputs.record))
     design = Design.of(rows)
     regressors = design.matrix(values.index, rows.covariates)
     with threadpool_limits(1, "blas"):

@@ -7,11 +7,12 @@ import pandas as pd
 from jaxtyping import Float, Integer, Shaped
 
 from tmjax.base.validation import interval_ends, whole_number
+from tmjax.mcmc.output.diagnostics import parameter_series
+from tmjax.mcmc.output.draws import Sample
 from tmjax.model.partitions import clusters_from_labels
 from tmjax.model.trees import Forest
-from tmjax.posterior.diagnostics import parameter_series, tree_parameters, within_tree_r_hat
-from tmjax.posterior.draws import Sample
 from tmjax.posterior.intervals import interval_over_structures
+from tmjax.posterior.within_tree import tree_parameters, within_tree_r_hat
 
 
 def describe(levels: Integer[np.ndarray, "levels D"], names: Sequence[str]) -> str:

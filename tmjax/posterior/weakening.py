@@ -17,7 +17,7 @@ from scipy.special import ndtri
 from tmjax.base.wording import counted, listing
 from tmjax.cautions import Caution
 from tmjax.model.trees import Forest
-from tmjax.posterior.evidence import Evidence
+from tmjax.posterior.inputs import Inputs
 from tmjax.posterior.series_scores import comparable_values, has_series, raw_values
 
 # A pair weakens if chance explains the fall this rarely over all pairs, and it is enough to matter.
@@ -78,9 +78,9 @@ class Weakening(NamedTuple):
         return [Caution("weakening", text, names.ravel(), names)]
 
 
-def judge_weakening(forest: Forest, evidence: Evidence) -> Weakening:
+def judge_weakening(forest: Forest, inputs: Inputs) -> Weakening:
     """For all draws of the trees, in one row."""
-    values, names = comparable_values(evidence), evidence.variables
+    values, names = comparable_values(inputs), inputs.variables
     present = ~np.isnan(values)
     columns = list(combinations(range(len(names)), 2))
     rows = (present.T @ present.astype(float))[np.triu_indices(len(names), 1)]
@@ -88,7 +88,7 @@ def judge_weakening(forest: Forest, evidence: Evidence) -> Weakening:
     upper_tail = max(_USUAL_TAILS[1], _FEWEST_ABOVE / usual_rows)
     levels = 1 - np.array([min(upper_tail * _USUAL_TAILS[0] / _USUAL_TAILS[1], _WIDEST_TAIL), upper_tail])
 
-    raw = raw_values(evidence)
+    raw = raw_values(inputs)
     at_lower_level = (raw == raw.quantile(levels[0], interpolation="lower")).sum()
     tied = (at_lower_level > _LARGEST_TIE * raw.count()).to_numpy()
     fewest_rows = max(_FEWEST_ROWS, _FEWEST_ABOVE_IN_A_PAIR / upper_tail)
@@ -110,7 +110,7 @@ def judge_weakening(forest: Forest, evidence: Evidence) -> Weakening:
     table = pd.DataFrame([(names[i], names[j]) for i, j in columns], columns=["first", "second"])
     table = table.assign(rows=rows.astype(int), lower=chi[:, 0], upper=chi[:, 1], error=error, model=model)
     table["weakens"] = (fall > _LEAST_FALL) & (fall > -ndtri(_FALSE_ALARM / len(columns)) * error)
-    return Weakening(table, (float(levels[0]), float(levels[1])), has_series(evidence))
+    return Weakening(table, (float(levels[0]), float(levels[1])), has_series(inputs))
 
 
 def empirical_chi(

@@ -14,7 +14,7 @@ from tmjax.errors import InputError
 from tmjax.margins.block_dates import is_bare_year
 from tmjax.margins.design import FIRST_COVARIATE, row_number
 from tmjax.margins.margin import Margin
-from tmjax.posterior.evidence import Evidence
+from tmjax.posterior.inputs import Inputs
 from tmjax.posterior.intervals import interval_over_structures
 from tmjax.posterior.margin_error import AlphaShifts
 
@@ -55,20 +55,20 @@ class Baseline:
 
     def __init__(
         self,
-        evidence: Evidence,
+        inputs: Inputs,
         cautions: Sequence[Caution],
         alpha_shifts: Callable[[], AlphaShifts],
         date: Any,
         covariates: Any,
         margin_uncertainty: bool,
     ) -> None:
-        self.evidence, self.cautions, self.alpha_shifts = evidence, list(cautions), alpha_shifts
-        margins, design = evidence.margins, evidence.margins.design
+        self.inputs, self.cautions, self.alpha_shifts = inputs, list(cautions), alpha_shifts
+        margins, design = inputs.margins, inputs.margins.design
         self.uncertain = bool(margin_uncertainty) and not margins.known
         used = needed = margins.regressors_used()
         if self.uncertain:
             used = needed | margins.posterior.regressors_used()
-            self.cautions += margins.posterior.cautions(evidence.variables)
+            self.cautions += margins.posterior.cautions(inputs.variables)
         names = [
             name for name, is_used in zip(design.covariates, used[FIRST_COVARIATE:], strict=True) if is_used
         ]
@@ -76,9 +76,9 @@ class Baseline:
         given = dict(covariates) if isinstance(covariates, Mapping | pd.Series) else {}
         absent = [name for name in names if name not in given]
         if date is None and (used[1:FIRST_COVARIATE].any() or absent):
-            date = _label(margins.z.index[margins.z.notna().any(axis=1)].tolist()[-1], evidence)
-        if absent and (given or covariates is None) and evidence.record.covariates is not None:
-            rows = evidence.record.covariates[_in_block(date, evidence)]
+            date = _label(margins.z.index[margins.z.notna().any(axis=1)].tolist()[-1], inputs)
+        if absent and (given or covariates is None) and inputs.record.covariates is not None:
+            rows = inputs.record.covariates[_in_block(date, inputs)]
             covariates = rows[absent].mean().dropna().to_dict() | given
         self.regressors = design.baseline(date, covariates, needed, margins.dates, possible=used)
         self.month = None
@@ -87,10 +87,10 @@ class Baseline:
         values = dict(zip(design.labels, self.regressors.tolist(), strict=True))
         self.attrs = {
             "baseline": {
-                "date": None if date is None else _label(date, evidence),
+                "date": None if date is None else _label(date, inputs),
                 "covariates": {name: values[name] for name in names},
             },
-            "per": _span(evidence),
+            "per": _span(inputs),
             "margin_uncertainty": bool(margin_uncertainty),
         }
         self.fitted = [self._law(part, column) for column, part in enumerate(margins.parts)]
@@ -102,16 +102,16 @@ class Baseline:
 
     def choose_draws(self, count: int, seed: int) -> Int[np.ndarray, " {count}"]:
         """Numbers of draws from the margins' posterior."""
-        return self.evidence.margins.posterior.choose(count, np.random.default_rng([seed, 1]))
+        return self.inputs.margins.posterior.choose(count, np.random.default_rng([seed, 1]))
 
     def drawn(self, numbers: Int[np.ndarray, " draws"], columns: list[int]) -> list[list[Law]]:
         """The margins of these variables in each of those draws."""
-        posterior = self.evidence.margins.posterior
+        posterior = self.inputs.margins.posterior
         return [[self._law(posterior.margin(m, i), i) for i in columns] for m in numbers.tolist()]
 
     def _law(self, margin: Margin, column: int) -> Law:
         location, scale = margin.location_and_scale(self.regressors)
-        return Law(margin, float(location), float(scale), int(self.evidence.margins.signs[column]))
+        return Law(margin, float(location), float(scale), int(self.inputs.margins.signs[column]))
 
     def interval(
         self, values: np.ndarray, weights: np.ndarray, structure: np.ndarray, ends: tuple[float, float]
@@ -123,23 +123,23 @@ class Baseline:
         return interval_over_structures(values, structure * self.uncertain, ends, weights)
 
     def column(self, name: Any) -> int:
-        names = self.evidence.variables
+        names = self.inputs.variables
         if str(name) not in names:
             raise InputError(f"The fit has no variable {name!r}. Choose from: {listing(names, 40)}.")
         return names.index(str(name))
 
 
-def _label(date: Any, evidence: Evidence) -> str:
+def _label(date: Any, inputs: Inputs) -> str:
     """The block that a date stands for."""
-    dates = evidence.margins.dates
+    dates = inputs.margins.dates
     if dates is None:
         return str(date)
     return str(date) if is_bare_year(date) and dates.step != "year" else dates.label(dates.block(date))
 
 
-def _in_block(date: Any, evidence: Evidence) -> Bool[np.ndarray, " N"]:
+def _in_block(date: Any, inputs: Inputs) -> Bool[np.ndarray, " N"]:
     """The rows of the record that a date stands for."""
-    index, dates = evidence.record.values.index, evidence.margins.dates
+    index, dates = inputs.record.values.index, inputs.margins.dates
     if dates is None:
         return np.asarray(index == row_number(date))
     block = dates.block(date)
@@ -151,10 +151,10 @@ def _in_block(date: Any, evidence: Evidence) -> Bool[np.ndarray, " N"]:
     return np.asarray(index.normalize() == block.normalize() if whole_day else index == block)
 
 
-def _span(evidence: Evidence) -> str:
+def _span(inputs: Inputs) -> str:
     """What one draw, one probability and one unit of a return period stand for."""
-    if evidence.margins.thresholds is not None:
-        reach = evidence.settings.get("decluster")
+    if inputs.margins.thresholds is not None:
+        reach = inputs.settings.get("decluster")
         return f"run of {2 * reach + 1} rows" if reach else "row of the series"
-    block = evidence.record.block
+    block = inputs.record.block
     return block if isinstance(block, str) else "block" if block is None else f"block of {block} rows"

@@ -25,8 +25,8 @@ def warn(caution: Caution) -> None:
 
 def check_month(baseline: Baseline, columns: list[int], by_name: bool) -> None:
     """Of variables that are measured in only part of the year. To name one and the date is an error."""
-    z = baseline.evidence.margins.z.iloc[:, columns]
-    if baseline.month is None or baseline.month not in baseline.evidence.margins.design.months:
+    z = baseline.inputs.margins.z.iloc[:, columns]
+    if baseline.month is None or baseline.month not in baseline.inputs.margins.design.months:
         return
     if len(absent := z.columns[z[z.index.month == baseline.month].count() == 0]):
         text = (
@@ -40,9 +40,9 @@ def check_month(baseline: Baseline, columns: list[int], by_name: bool) -> None:
 
 def repeat_warnings(baseline: Baseline, columns: list[int]) -> None:
     """Those of the fit that concern these variables. A loaded fit has not given them yet."""
-    names = [baseline.evidence.variables[column] for column in columns]
+    names = [baseline.inputs.variables[column] for column in columns]
     kinds = _OF_ONE_VARIABLE | _OF_DEPENDENCE if len(columns) > 1 else _OF_ONE_VARIABLE
-    if baseline.evidence.margins.thresholds is None or baseline.evidence.margins.regressors_used()[1:].any():
+    if baseline.inputs.margins.thresholds is None or baseline.inputs.margins.regressors_used()[1:].any():
         kinds = kinds | {"mostly_zero"}  # Under a threshold zeros do no harm, unless terms move them.
     for caution in baseline.cautions:
         if caution.kind in kinds and caution.concerns(names):
@@ -52,7 +52,7 @@ def repeat_warnings(baseline: Baseline, columns: list[int]) -> None:
 def warn_of_ranks(baseline: Baseline, columns: list[int], survival: float) -> None:
     """For a prediction that asks for values as rare as `survival`."""
     short = [
-        baseline.evidence.variables[column]
+        baseline.inputs.variables[column]
         for column in columns
         if (margin := baseline.fitted[column].margin).law == "rank"
         and survival * (margin.observed.sum() + 1) < 1

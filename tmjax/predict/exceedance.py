@@ -86,7 +86,7 @@ def _is_empty(levels: Any) -> bool:
 
 def _read_levels(levels: Any, what: str, baseline: Baseline) -> dict[int, float]:
     if not isinstance(levels, Mapping | pd.Series) or not len(levels):
-        example = {baseline.evidence.variables[0]: 10}
+        example = {baseline.inputs.variables[0]: 10}
         raise InputError(f"{what} must give a level by variable, such as {example}, not {levels!r}.")
     for name, value in levels.items():
         if isinstance(value, bool) or not isinstance(value, Real) or np.isnan(float(value)):
@@ -107,7 +107,7 @@ def _log_frechet(
 
 
 def _warn_of_range(levels: list[tuple[int, float]], baseline: Baseline) -> None:
-    names, thresholds = baseline.evidence.variables, baseline.evidence.margins.thresholds
+    names, thresholds = baseline.inputs.variables, baseline.inputs.margins.thresholds
     z = [(column, float(baseline.fitted[column].to_frechet(value))) for column, value in levels]
     beyond = [column for column, value in z if value == np.inf]
     warn_of_ranks(baseline, beyond, 0)

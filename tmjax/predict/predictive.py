@@ -42,7 +42,7 @@ def draw_maxima(forest: Forest, baseline: Baseline, size: int, seed: int) -> pd.
     z = _one_draw_each(trees[rows], generator)
     for group, members in pd.Series(groups).groupby(groups).indices.items():
         z[members] = _in_own_units(z[members], margins[group])
-    table = pd.DataFrame(z, columns=baseline.evidence.variables)
+    table = pd.DataFrame(z, columns=baseline.inputs.variables)
     table.attrs = baseline.attrs
     return table
 

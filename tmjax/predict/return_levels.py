@@ -75,7 +75,7 @@ def return_level_table(
     if simulations is not None:
         whole_number(simulations, flag("simulations"), least=256)
     if callable(function):
-        names = baseline.evidence.variables if columns is None else np.atleast_1d(columns).tolist()
+        names = baseline.inputs.variables if columns is None else np.atleast_1d(columns).tolist()
         if not (used := list(dict.fromkeys(baseline.column(name) for name in names))):
             raise InputError(
                 "columns= is empty. Name the variables that the function reads, or leave it out."
@@ -179,7 +179,7 @@ def _simulated(
 ) -> _Estimate:
     trees, weights, margins = joint_draws(forest, baseline, used, draws, seed)
     scenarios = Scenarios(trees, size, survival.min(), seed)
-    names, mass = [baseline.evidence.variables[i] for i in used], scenarios.weights.ravel() / REPLICATES
+    names, mass = [baseline.inputs.variables[i] for i in used], scenarios.weights.ravel() / REPLICATES
     curves, by_draw, noise = [], [], []
     for number, laws in enumerate(margins):
         points = scenarios.values(trees[number], laws).reshape(len(used), -1)
@@ -236,7 +236,7 @@ def _apply(function: Callable[[pd.DataFrame], Any], table: pd.DataFrame) -> np.n
 
 
 def _warn_of_thresholds(baseline: Baseline, used: list[int], survival: Levels) -> None:
-    thresholds = baseline.evidence.margins.thresholds
+    thresholds = baseline.inputs.margins.thresholds
     if thresholds is None or len(used) == 1:
         return
     if survival.max() > (reached := -np.expm1(-1 / thresholds[used].max())):
@@ -244,4 +244,4 @@ def _warn_of_thresholds(baseline: Baseline, used: list[int], survival: Levels) -
             "A censored fit learns dependence only beyond the thresholds, so do not trust the levels at "
             f"periods under {1 / reached:.0f}. Choose longer {flag('periods')}."
         )
-        warn(Caution("below_threshold", text, [baseline.evidence.variables[column] for column in used]))
+        warn(Caution("below_threshold", text, [baseline.inputs.variables[column] for column in used]))

@@ -6,8 +6,9 @@ from typing import Any
 from rich.console import Console
 
 from tmjax.base.wording import counted, probability_text
+from tmjax.mcmc.output.diagnostics import AT_ONE, STUCK, gap_limit
 from tmjax.posterior.annotated import MAJORITY
-from tmjax.posterior.diagnostics import AT_ONE, RARELY_VISITED, STUCK, gap_limit
+from tmjax.posterior.within_tree import RARELY_VISITED
 from tmjax.report.console import new_table, print_warning, say, text
 from tmjax.report.preparation import print_preparation, set_aside_lines
 from tmjax.report.terminal_tree import beyond_the_consensus, is_nested, print_consensus, tree_legend

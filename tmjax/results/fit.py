@@ -15,15 +15,15 @@ import pandas as pd
 from tmjax.cautions import Caution
 from tmjax.data.record import Record
 from tmjax.margins.margins import Margins
+from tmjax.mcmc.output.diagnostics import Diagnostics, diagnose
+from tmjax.mcmc.output.draws import Ranking, Sample
 from tmjax.model.deep.written import Branch
 from tmjax.model.trees import Forest, nest
 from tmjax.posterior import tables
 from tmjax.posterior.adequacy import Adequacy, judge_adequacy
 from tmjax.posterior.clade_tables import clade_table, pair_table
 from tmjax.posterior.consensus import named_shape
-from tmjax.posterior.diagnostics import Diagnostics, diagnose
-from tmjax.posterior.draws import Ranking, Sample
-from tmjax.posterior.evidence import Evidence
+from tmjax.posterior.inputs import Inputs
 from tmjax.posterior.margin_error import AlphaShifts, alpha_shifts, under_uncertain_margins
 from tmjax.posterior.weakening import Weakening, judge_weakening
 from tmjax.predict import predictive
@@ -84,13 +84,11 @@ class Fit(Result):
 
     def _alpha_shifts(self) -> AlphaShifts:
         if self._known_shifts is None:
-            self._known_shifts = alpha_shifts(self.sample.forest.ravel(), self.evidence)
+            self._known_shifts = alpha_shifts(self.sample.forest.ravel(), self.inputs)
         return self._known_shifts
 
     def _baseline(self, date: Any, covariates: Any, margin_uncertainty: bool) -> Baseline:
-        return Baseline(
-            self.evidence, self.cautions, self._alpha_shifts, date, covariates, margin_uncertainty
-        )
+        return Baseline(self.inputs, self.cautions, self._alpha_shifts, date, covariates, margin_uncertainty)
 
     def _shifted(self, margin_uncertainty: bool | None) -> Forest | None:
         """The draws with the margins' uncertainty in their α's, if that is wanted and there is any."""
@@ -130,19 +128,24 @@ class Fit(Result):
         return diagnose(self.sample, self.variables)
 
     @property
-    def evidence(self) -> Evidence:
+    def inputs(self) -> Inputs:
         """The record, margins and settings together. Its `dataset` is what the sampler's likelihood saw."""
-        return Evidence(record=self.record, margins=self.margins, settings=self.settings)
+        return Inputs(record=self.record, margins=self.margins, settings=self.settings)
+
+    @property
+    def evidence(self) -> Inputs:
+        """Another name for `inputs`. It is not the marginal likelihood."""
+        return self.inputs
 
     @cached_property
     def adequacy(self) -> Adequacy:
         """Do the trees fit? Its `pairs` has each pair's extremal coefficient in the data and in the model."""
-        return judge_adequacy(self.sample, self.evidence, self.converged)
+        return judge_adequacy(self.sample, self.inputs, self.converged)
 
     @cached_property
     def weakening(self) -> Weakening:
         """Does dependence fall as the level rises? Its `pairs` has each pair's χ at two levels."""
-        return judge_weakening(self.sample.forest.ravel(), self.evidence)
+        return judge_weakening(self.sample.forest.ravel(), self.inputs)
 
     @property
     def cautions(self) -> list[Caution]:

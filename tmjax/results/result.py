@@ -11,13 +11,13 @@ from jaxtyping import Float
 from tmjax.cautions import Caution, plain_cautions
 from tmjax.data.record import Record
 from tmjax.margins.margins import Margins
+from tmjax.mcmc.output.diagnostics import Diagnostics
 from tmjax.model.deep.newick import to_newick
 from tmjax.model.deep.tree import Tree
 from tmjax.model.deep.written import Branch
 from tmjax.model.depths import Depth
 from tmjax.posterior.annotated import RIVAL, consensus_of
 from tmjax.posterior.consensus import consensus_tree
-from tmjax.posterior.diagnostics import Diagnostics
 from tmjax.posterior.tables import describe
 from tmjax.results import notebook
 from tmjax.results.sampling_cautions import sampling_cautions

@@ -5,8 +5,8 @@ from typing import Any
 
 from tmjax.base.wording import flag
 from tmjax.cautions import Caution
+from tmjax.mcmc.output.diagnostics import Diagnostics
 from tmjax.mcmc.presets import SAMPLERS
-from tmjax.posterior.diagnostics import Diagnostics
 
 
 def sampling_cautions(

@@ -18,11 +18,10 @@ from tmjax.data.record import Record
 from tmjax.errors import InputError
 from tmjax.margins.margins import Margins
 from tmjax.margins.storage import with_tuples
-from tmjax.mcmc.run.chunk import Draws
+from tmjax.mcmc.output.draws import Draws, Sample
 from tmjax.mcmc.state import State
 from tmjax.model.deep.tree import Tree
-from tmjax.posterior.draws import Sample
-from tmjax.posterior.evidence import Evidence
+from tmjax.posterior.inputs import Inputs
 from tmjax.posterior.margin_error import AlphaShifts
 from tmjax.posterior.pointwise import pointwise_log_likelihood, without_ties
 from tmjax.results.migration import from_format_1
@@ -83,7 +82,7 @@ def fit_to_datatree(fit: SavedFit) -> xr.DataTree:
 
 def _pointwise_to_dataset(fit: SavedFit) -> xr.Dataset:
     """For `arviz.loo`. It is never read back, since it follows from the rest."""
-    dataset = Evidence(fit.record, fit.margins, fit.settings).dataset
+    dataset = Inputs(fit.record, fit.margins, fit.settings).dataset
     scored = pointwise_log_likelihood(fit.sample, dataset, _SCORED_DRAWS)
     values = without_ties(np.round(scored.values / _SCORE_STEP) * _SCORE_STEP)
     coordinates = {"chain": scored.chains, "draw": scored.draws, "block": scored.rows}

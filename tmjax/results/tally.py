@@ -8,13 +8,13 @@ import pandas as pd
 
 from tmjax.data.record import Record
 from tmjax.margins.margins import Margins
+from tmjax.mcmc.output.counts import Counts
+from tmjax.mcmc.output.diagnostics import Diagnostics, parameter_names
 from tmjax.model.deep.written import Branch
 from tmjax.model.trees import nest
 from tmjax.posterior import tables
 from tmjax.posterior.clade_tables import check_least, clade_rows, pair_rows
 from tmjax.posterior.consensus import named_shape
-from tmjax.posterior.counts import Counts
-from tmjax.posterior.diagnostics import Diagnostics, parameter_names
 from tmjax.results.result import Result
 
 _OF_DIAGNOSTICS = (

@@ -10,6 +10,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from tmjax.mcmc.output.collect import KeepDraws
+from tmjax.mcmc.output.draws import Sample
 from tmjax.mcmc.run.batches import batches
 from tmjax.mcmc.run.devices import Placement, on_cpu
 from tmjax.mcmc.run.plan import Plan
@@ -18,8 +20,6 @@ from tmjax.model.likelihood import log_likelihood
 from tmjax.model.likelihood.observations import Dataset
 from tmjax.model.partitions import labels_from_clusters
 from tmjax.model.priors import Prior
-from tmjax.posterior.collect import KeepDraws
-from tmjax.posterior.draws import Sample
 
 LIKELIHOOD_TOLERANCE = 1e-9
 # A right sampler is this many standard errors off on some tree about once in 10,000 checks.

@@ -1,14 +1,15 @@
 """The compiled unit of work: some iterations of one chain."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Float, Int
+from jaxtyping import Int
 
 from tmjax.mcmc.kernel import Kernel
 from tmjax.mcmc.move import run_move
+from tmjax.mcmc.output.draws import Draws
 from tmjax.mcmc.randomness import Seed, as_key
 from tmjax.mcmc.state import Chain, Info
 from tmjax.mcmc.target import Target, move_context
@@ -18,13 +19,6 @@ from tmjax.model.native import as_native_function, self_contained
 
 # The most draws in a chunk. How many are made is data, so a shorter chunk compiles nothing.
 CAPACITY = 500
-
-
-class Draws(NamedTuple):
-    """Canonical states with their log-likelihoods. Every array has the same leading axes."""
-
-    states: Any
-    log_likelihood: Float[Array, "*chains draws"]
 
 
 class Chunk(NamedTuple):

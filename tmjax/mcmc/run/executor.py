@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Int, UInt32
 
-from tmjax.mcmc.run.chunk import Draws
+from tmjax.mcmc.output.draws import Draws
 from tmjax.mcmc.run.hosts import Hosts
 from tmjax.mcmc.state import Chain, Info
 

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from tmjax.mcmc.run.chunk import Draws
+from tmjax.mcmc.output.draws import Draws
 from tmjax.mcmc.run.runner import Ensemble
 from tmjax.mcmc.state import Chain
 from tmjax.model.clades import clade_visits

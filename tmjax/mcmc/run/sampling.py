@@ -11,15 +11,15 @@ from jaxtyping import Int
 from tmjax.base.validation import whole_number
 from tmjax.base.wording import flag
 from tmjax.mcmc.kernel import Kernel
+from tmjax.mcmc.output.draws import Draws
+from tmjax.mcmc.output.superchains import superchain_count
 from tmjax.mcmc.run import ladder
-from tmjax.mcmc.run.chunk import Draws
 from tmjax.mcmc.run.devices import place
 from tmjax.mcmc.run.effort import serial_microseconds
 from tmjax.mcmc.run.executor import Executor
 from tmjax.mcmc.run.plan import Plan
 from tmjax.mcmc.run.runner import Ensemble, Progress
 from tmjax.mcmc.run.shards import Shards
-from tmjax.mcmc.run.superchains import superchain_count
 from tmjax.mcmc.run.threads import Threads
 from tmjax.mcmc.run.warm_up import WarmUp
 from tmjax.mcmc.samplers import auto_kernel, deep_kernel, paper_kernel

@@ -8,12 +8,12 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from tmjax.mcmc.kernel import Kernel
+from tmjax.mcmc.output.superchains import start_of_each, superchain_count
 from tmjax.mcmc.run import ladder
 from tmjax.mcmc.run.executor import Executor
 from tmjax.mcmc.run.plan import Plan
 from tmjax.mcmc.run.runner import Ensemble, Progress, stream
 from tmjax.mcmc.run.starts import start_states, start_trees
-from tmjax.mcmc.run.superchains import start_of_each, superchain_count
 from tmjax.mcmc.target import Target
 from tmjax.model.deep.tree import Tree
 

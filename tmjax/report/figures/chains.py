@@ -9,8 +9,8 @@ from numpyro.diagnostics import autocorrelation
 from tmjax.base.validation import whole_number
 from tmjax.base.wording import flag
 from tmjax.errors import InputError
-from tmjax.posterior.diagnostics import limits, pair_quantity, tree_parameters, within_tree_r_hat
-from tmjax.posterior.short_chains import are_short
+from tmjax.mcmc.output.diagnostics import limits, pair_quantity
+from tmjax.posterior.within_tree import tree_parameters, within_tree_r_hat
 from tmjax.report.depth import nests
 from tmjax.report.figures import canvas
 from tmjax.report.figures.canvas import GREY, INK, SMALL, WIDTH, AxesOrFigure, Rank, SeveralAxes
@@ -152,7 +152,7 @@ def autocorrelations(fit: Fit, ax: AxesOrFigure = None, *, rank: Rank = "auto", 
             f"No chain has {_FEWEST_VISITS} draws{_where(rank)}. Run longer, or use all draws with rank=None."
         )
     # Of many short chains, the longest stay alone would leave nearly all the others out.
-    usual = max(int(np.median(visits.sum(1))), _FEWEST_VISITS) if are_short(fit.sample) else longest
+    usual = max(int(np.median(visits.sum(1))), _FEWEST_VISITS) if fit.sample.short else longest
     lags = min(lags, usual // 2)
     curves: list[tuple[str, np.ndarray | str]] = []
     for name, chains in series:
@@ -204,7 +204,7 @@ def gelman_rubin(fit: Fit, ax: AxesOrFigure = None, *, rank: Rank = "auto") -> A
             curves.append((name, values if np.isfinite(values[-1]) else found[-1][1]))
     ax = _curves(ax, curves, ends * fit.settings["thin"])
     ax.axhline(1, color=GREY, lw=0.6, zorder=0)
-    allowed = limits(fit.sample.chains, are_short(fit.sample))
+    allowed = limits(fit.sample.chains, fit.sample.short)
     ax.axhline(allowed.r_hat, color=INK, lw=0.7, ls=":", zorder=0)
     # The first few values can be huge, and would flatten all the others.
     late = np.concatenate([[1.0], *(x[len(x) // 8 :] for _, x in curves if not isinstance(x, str))])

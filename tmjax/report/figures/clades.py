@@ -9,8 +9,7 @@ from matplotlib.axes import Axes
 from tmjax.base.validation import whole_number
 from tmjax.base.wording import flag
 from tmjax.errors import InputError
-from tmjax.posterior.diagnostics import limits
-from tmjax.posterior.short_chains import are_short
+from tmjax.mcmc.output.diagnostics import limits
 from tmjax.report.figures import canvas
 from tmjax.report.figures.canvas import GREY, INK, PALE, SMALL, AxesOrFigure
 from tmjax.report.figures.heat_map import BLUES
@@ -38,7 +37,7 @@ def clade_agreement(fit: Fit, ax: AxesOrFigure = None) -> Axes:
     if not len(pooled):
         raise InputError(f"No clade has a probability of {_LEAST} or more, so there is none to compare.")
     ax = canvas.one_axes(ax, 6.2, 3.9)
-    half = limits(sample.chains, are_short(sample)).gap / 2
+    half = limits(sample.chains, sample.short).gap / 2
     label = f"gap allowed ({2 * half:.2f})"
     ax.fill_between([0, 1], [-half, 1 - half], [half, 1 + half], color=PALE, lw=0, label=label, zorder=0)
     chain_of_visit = sample.clades.tree // sample.draws

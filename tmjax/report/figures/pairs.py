@@ -6,7 +6,7 @@ from jaxtyping import Float
 from matplotlib.axes import Axes
 
 from tmjax.estimate.pairwise import pairwise_logistic
-from tmjax.posterior.diagnostics import tree_parameters
+from tmjax.posterior.within_tree import tree_parameters
 from tmjax.report.depth import nests
 from tmjax.report.figures import canvas
 from tmjax.report.figures.canvas import (
@@ -46,7 +46,7 @@ def bivariate_fits(fit: Fit, ax: AxesOrFigure = None, *, rank: Rank = "auto") ->
 
 
 def fit_pairs(fit: Fit) -> pd.DataFrame:
-    data = fit.evidence.dataset
+    data = fit.inputs.dataset
     return pairwise_logistic(
         fit.margins.z, times=data.times, thresholds=data.thresholds, block_size=data.block_size
     )

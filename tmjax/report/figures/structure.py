@@ -12,9 +12,10 @@ from scipy.spatial.distance import squareform
 
 from tmjax.base.validation import whole_number
 from tmjax.base.wording import probability_text
+from tmjax.mcmc.output.diagnostics import SETTLED
 from tmjax.model.trees import Node, nest
 from tmjax.posterior.annotated import consensus_of
-from tmjax.posterior.diagnostics import RARELY_VISITED, SETTLED
+from tmjax.posterior.within_tree import RARELY_VISITED
 from tmjax.report.depth import nests
 from tmjax.report.figures import canvas
 from tmjax.report.figures.canvas import GREY, INK, SMALL, TEXT, VERMILION, AxesOrFigure

@@ -50,7 +50,7 @@ def chi(fit: Fit, ax: SeveralAxes = None, *, pairs: Sequence[tuple[str, str]] | 
     axes = canvas.several_axes(
         ax, len(wanted), columns, max(1.65 * columns + 0.4, 3.2), 1.8 + 0.4 * (len(wanted) <= columns)
     )
-    values, short = comparable_values(fit.evidence), canvas.labels(fit.variables, 11 if columns > 1 else 20)
+    values, short = comparable_values(fit.inputs), canvas.labels(fit.variables, 11 if columns > 1 else 20)
     forest = fit.sample.forest.ravel()
     forest = forest[np.linspace(0, len(forest) - 1, _SAMPLES).astype(int)]
     for number, (one, row) in enumerate(zip(axes, map(known.__getitem__, wanted), strict=True)):

@@ -6,25 +6,21 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
-from numpyro.diagnostics import effective_sample_size, gelman_rubin, split_gelman_rubin
+from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 from scipy.special import ndtri
 
 from tmjax.base.wording import listing
-from tmjax.mcmc.run.superchains import MANY_CHAINS
-from tmjax.model.trees import Forest, Node, nest
-from tmjax.posterior.draws import Sample
-from tmjax.posterior.short_chains import MAX_NESTED_R_HAT, are_short, nested_r_hat, unsettled
+from tmjax.mcmc.output.draws import Sample
+from tmjax.mcmc.output.superchains import MAX_NESTED_R_HAT, nested_r_hat, unsettled
+from tmjax.model.trees import Forest
 
 MAX_GAP, MAX_R_HAT, MIN_ESS = 0.1, 1.05, 100
-_FEWEST_DRAWS = 10
+FEWEST_DRAWS = 10
 _PAIRS = 20
 # A quantity that is this often at one value has no spread to judge mixing by.
 SETTLED = 0.99
-# With fewer draws in a tree, none need fall outside a 95% interval.
-FEWEST_VISITS = 40
 # The notes in a table that other code tells apart.
-AT_ONE, STUCK, RARELY_VISITED = "at 1", "stuck", "too few draws in this tree for an interval"
+AT_ONE, STUCK = "at 1", "stuck"
 
 
 def gap_limit(chains: int) -> float:
@@ -47,7 +43,7 @@ def limits(chains: int, short: bool) -> Limits:
     """Chains must each be precise, unless they are judged as many `short` ones.
 
     The wider limits are met once a chain is worth about ten independent draws, and the usual ones at about a
-    hundred. What the wider ones let through is left to `short_chains.py`.
+    hundred. What the wider ones let through is left to `superchains.py`.
     """
     return Limits(gap=0.9, r_hat=1.1) if short else Limits(gap=gap_limit(chains), r_hat=MAX_R_HAT)
 
@@ -84,7 +80,7 @@ class Diagnostics:
 
 
 def diagnose(sample: Sample, names: Sequence[str]) -> Diagnostics:
-    rows, short = {}, are_short(sample)
+    rows, short = {}, sample.short
     signs: dict[str, str] = {}  # the first quantity that shows each
     for name, values, parameter in _quantities(sample, names):
         rows[name] = _mixing(values, parameter, sample.superchains)
@@ -101,7 +97,7 @@ def judge(
     table = pd.DataFrame(list(rows.values()), pd.Index(rows, name="quantity"), Mixing._fields)
     table = table.astype(dict.fromkeys(["r_hat", "nested_r_hat", "ess"], "Float64"))
     allowed, problems = limits(chains, short), []
-    if draws < _FEWEST_DRAWS or draws * chains < MIN_ESS:
+    if draws < FEWEST_DRAWS or draws * chains < MIN_ESS:
         problems.append(f"there are too few draws to tell ({draws} a chain)")
     if gap > allowed.gap:
         event = "of a clade or a cluster" if any_depth else "that a pair shares a cluster"
@@ -176,7 +172,7 @@ def _mixing(values: np.ndarray, parameter: bool, superchains: int) -> Mixing:
     mean, usual = float(values.mean()), np.median(values)
     if np.mean(values == usual) >= SETTLED and (usual == 1 or not parameter):
         return Mixing(mean, note=AT_ONE if parameter else "settled")
-    if values.shape[1] < _FEWEST_DRAWS:
+    if values.shape[1] < FEWEST_DRAWS:
         return Mixing(mean, note="too few draws")
     with np.errstate(divide="ignore", invalid="ignore"):
         r_hat, ess = float(split_gelman_rubin(values)), float(effective_sample_size(values))
@@ -185,43 +181,3 @@ def _mixing(values: np.ndarray, parameter: bool, superchains: int) -> Mixing:
     nested = nested_r_hat(values.mean(1), values.var(1, ddof=1), superchains) if superchains else None
     # The estimate can be negative or huge when successive draws alternate.
     return Mixing(mean, r_hat, nested, float(ess if 0 < ess < values.size else values.size))
-
-
-class NodeDraws(NamedTuple):
-    """The α of one node of a tree, in each chain's draws of that tree."""
-
-    node: Node
-    chains: list[Float[np.ndarray, " visits"]]
-
-    @property
-    def cluster(self) -> list[int]:
-        """The columns that name the node; none for the root."""
-        return self.node.members if self.node.depth else []
-
-
-def tree_parameters(sample: Sample, rank: int) -> list[NodeDraws]:
-    """For the root of the tree of this rank, counted from 0, and then for each node below it."""
-    visits, forest = sample.draws_in_tree(rank), sample.forest.ravel()
-    chain_starts = np.searchsorted(visits, np.arange(1, sample.chains) * sample.draws)
-    return [
-        NodeDraws(node, np.split(forest.node_alpha(node)[visits], chain_starts))
-        for node in nest(sample.trees.levels[rank]).inner_nodes()
-    ]
-
-
-def within_tree_r_hat(chains: Sequence[Float[np.ndarray, " visits"]]) -> tuple[float | None, str]:
-    """The paper's Gelman–Rubin statistic of the sub-chains in one tree, cut to the shortest."""
-    visiting = [chain for chain in chains if len(chain) >= _FEWEST_DRAWS]
-    if sum(map(len, chains)) < FEWEST_VISITS:
-        return None, RARELY_VISITED
-    if np.mean(np.concatenate(chains) == 1) >= SETTLED:
-        return None, AT_ONE
-    if len(visiting) < 2:
-        return None, "fewer than two chains stay in this tree"
-    # Among very many chains the shortest stay is only a few draws, so there the shorter half is left out.
-    lengths = sorted(map(len, visiting))
-    length = lengths[len(lengths) // 2 if len(lengths) >= MANY_CHAINS else 0]
-    values = np.array([chain[:length] for chain in visiting if len(chain) >= length])
-    if not np.ptp(values, axis=1).any():
-        return (None, AT_ONE) if (values == 1).all() else (np.inf, STUCK)
-    return float(gelman_rubin(values)), ""

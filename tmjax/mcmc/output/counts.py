@@ -5,15 +5,10 @@ from collections import Counter
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Integer
+from jaxtyping import Bool, Float, Integer
 
-from tmjax.mcmc.run.chunk import Draws
-from tmjax.mcmc.run.superchains import mean_by_start, superchain_count
-from tmjax.model.deep.tree import Tree
-from tmjax.model.partitions import count_distinct, together
-from tmjax.posterior.clade_counts import CladeCounts
-from tmjax.posterior.collect import wanted_error
-from tmjax.posterior.diagnostics import (
+from tmjax.mcmc.output.collect import wanted_error
+from tmjax.mcmc.output.diagnostics import (
     AT_ONE,
     SETTLED,
     Diagnostics,
@@ -22,11 +17,55 @@ from tmjax.posterior.diagnostics import (
     pair_quantity,
     parameter_names,
 )
-from tmjax.posterior.draws import sampled_partitions
-from tmjax.posterior.short_chains import nested_r_hat
+from tmjax.mcmc.output.draws import Draws, sampled_partitions
+from tmjax.mcmc.output.superchains import mean_by_start, nested_r_hat, superchain_count
+from tmjax.model.clades import clade_visits, pair_moments
+from tmjax.model.deep.tree import Tree
+from tmjax.model.partitions import count_distinct, together
+from tmjax.model.trees import Forest
 
 MOST_LISTED = 200_000
 _PAIRS, _LEAST_VARIANCE = 20, 1e-6
+# Beyond this many counts, of a clade in a chain, the rarest half of the clades is forgotten.
+_MOST_COUNTS = 2_000_000
+_FEWEST_CLADES = 4000
+
+
+class CladeCounts:
+    """A forgotten clade starts again from 0, so the counts of very rare ones are lower bounds.
+
+    Attributes:
+        members: of each clade, most frequent first.
+        visits: by chain, the draws that have it.
+        alpha_sum: of its α over all of those.
+        pair_sums: by chain, the sum and the sum of squares of each pair's α.
+    """
+
+    def __init__(self, chains: int, size: int) -> None:
+        self.members: Bool[np.ndarray, "clades D"] = np.zeros((0, size), bool)
+        self.visits: Float[np.ndarray, "chains clades"] = np.zeros((chains, 0))
+        self.alpha_sum: Float[np.ndarray, " clades"] = np.zeros(0)
+        self.pair_sums: Any = 0
+
+    def add(self, forest: Forest) -> None:
+        """Count a chunk of trees, by chain and draw."""
+        chains, draws = forest.root_alpha.shape
+        forest, chain = forest.ravel(), np.repeat(np.arange(chains), draws)
+        new = clade_visits(forest)
+        self.pair_sums += np.stack([pair_moments(forest, new, chain, power) for power in (1, 2)])
+
+        members = np.concatenate([self.members, new.members])
+        packed = np.packbits(members, axis=1)
+        _, first, clade = np.unique(packed.view(f"V{packed.shape[1]}")[:, 0], True, True)
+        old, added = np.split(clade, [len(self.members)])
+        visits = np.zeros((chains, len(first)))
+        visits[:, old] = self.visits
+        visits[:, added] += new.sums(chain)
+        alpha_sum = np.bincount(clade, np.append(self.alpha_sum, new.sums(0 * chain, new.alpha(forest))))
+
+        most = max(_FEWEST_CLADES, _MOST_COUNTS // chains)
+        kept = np.argsort(-visits.sum(0), kind="stable")[: most // 2 if len(first) > most else None]
+        self.members, self.visits, self.alpha_sum = members[first][kept], visits[:, kept], alpha_sum[kept]
 
 
 class Counts:

@@ -5,11 +5,9 @@ import math
 import jax
 import numpy as np
 
-from tmjax.mcmc.run.chunk import Draws
-from tmjax.mcmc.run.superchains import superchain_count
-from tmjax.posterior.diagnostics import diagnose, limits
-from tmjax.posterior.draws import Sample
-from tmjax.posterior.short_chains import are_short
+from tmjax.mcmc.output.diagnostics import diagnose, limits
+from tmjax.mcmc.output.draws import Draws, Sample
+from tmjax.mcmc.output.superchains import superchain_count
 
 
 def wanted_error(spent: float, superchains: int) -> float:
@@ -39,7 +37,7 @@ class KeepDraws:
         sample = self.sample()
         of_shapes = sample.clade_error if sample.any_depth else sample.partitions.error
         error = max(sample.coclustering_error.max(), of_shapes.max(initial=0))
-        allowed = limits(sample.chains, are_short(sample))
+        allowed = limits(sample.chains, sample.short)
         if error > wanted_error(spent, sample.superchains) or sample.gap > allowed.gap:
             return False
         return diagnose(sample, list(map(str, range(sample.size)))).converged

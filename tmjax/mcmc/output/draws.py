@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 from jaxtyping import Float, Int, Integer, Real
 
-from tmjax.mcmc.run.chunk import Draws
-from tmjax.mcmc.run.superchains import start_of_each
+from tmjax.mcmc.output.superchains import LONG_CHAIN, start_of_each
 from tmjax.mcmc.state import State
 from tmjax.model.clades import CladeVisits, clade_visits, pair_moments
 from tmjax.model.deep.tree import Tree
@@ -18,6 +18,13 @@ from tmjax.model.trees import Forest
 _BATCHES = 20
 # Of a table of chains by clades.
 _MOST_CELLS = 20_000_000
+
+
+class Draws(NamedTuple):
+    """Canonical states with their log-likelihoods. Every array has the same leading axes."""
+
+    states: Any
+    log_likelihood: Float[Array, "*chains draws"]
 
 
 def sampled_partitions(states: Any, forest: Forest) -> Integer[np.ndarray, "chains draws D"]:
@@ -85,6 +92,11 @@ class Sample:
     def any_depth(self) -> bool:
         """Whether the sampler's states were trees of any depth."""
         return isinstance(self.states, Tree)
+
+    @property
+    def short(self) -> bool:
+        """Whether the chains are judged together, as many short ones."""
+        return self.superchains > 0 and self.draws < LONG_CHAIN
 
     @property
     def tree(self) -> Integer[np.ndarray, "chains draws D"]:

@@ -1,17 +1,21 @@
-"""Diagnostics for many short chains, which differ by chance too much for the usual ones.
+"""Many chains start in groups, which the nested R-hat of Margossian et al. (2024) calls superchains.
 
-The nested R-hat sees whether chains remember their starts. It misses chains that are trapped by their own
-luck, and a drift that all of them share, since either gives every superchain the same average. Both show
-when the first third of each chain is compared with its last.
+The chains of a superchain share their first state and nothing else. Short chains differ by chance, but
+averages over superchains hardly do, unless the chains still remember where they began.
+
+The nested R-hat misses chains that are trapped by their own luck, and a drift that all of them share, since
+either gives every superchain the same average. Both show when the first third of each chain is compared with
+its last.
 """
 
 import numpy as np
-from jaxtyping import Float, Shaped
+from jaxtyping import Float, Int, Shaped
 from scipy.special import stdtrit
 
-from tmjax.mcmc.run.superchains import mean_by_start, start_of_each
-from tmjax.posterior.draws import Sample
-
+MANY_CHAINS = 64
+# Larger groups tell memory from chance sooner. But there must be enough starts to find the modes, and to
+# estimate the Monte Carlo error between them.
+_USUAL_SIZE, _FEWEST_SUPERCHAINS = 16, 16
 MAX_NESTED_R_HAT = 1.01
 # From this length on, a chain in a superchain is held to the same limits as any other.
 LONG_CHAIN = 10_000
@@ -22,9 +26,23 @@ _FALSE_ALARM = 1e-5
 _MOST_LASTING = 0.01
 
 
-def are_short(sample: Sample) -> bool:
-    """Whether the chains are judged as many short ones."""
-    return sample.superchains > 0 and sample.draws < LONG_CHAIN
+def superchain_count(chains: int) -> int:
+    """How many superchains a run of so many chains has; 0 if every chain has a start of its own."""
+    return max(chains // _USUAL_SIZE, _FEWEST_SUPERCHAINS) if chains >= MANY_CHAINS else 0
+
+
+def start_of_each(chains: int, superchains: int) -> Int[np.ndarray, " chains"]:
+    """The number of each chain's start. Neighbours share one, in groups as equal as can be."""
+    return np.arange(chains) * (superchains or chains) // chains
+
+
+def mean_by_start(
+    values: Float[np.ndarray, "chains ..."], superchains: int
+) -> Float[np.ndarray, "starts ..."]:
+    """The average of `values` over the chains that share a start."""
+    start = start_of_each(len(values), superchains)
+    first_chains, sizes = np.unique(start, return_index=True, return_counts=True)[1:]
+    return (np.add.reduceat(values, first_chains).T / sizes).T
 
 
 def nested_r_hat(

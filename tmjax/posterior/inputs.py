@@ -8,7 +8,7 @@ from tmjax.margins.margins import Margins
 from tmjax.model.likelihood.observations import Dataset
 
 
-class Evidence(NamedTuple):
+class Inputs(NamedTuple):
     """One site's data, its fitted margins, and the settings of the fit."""
 
     record: Record
