@@ -28,11 +28,8 @@ from scripts import gpu_programs
 from scripts.real_data import LEEDS, REAL, ranked_maxima, real_file
 from scripts.yardsticks import gpu_cost
 from tmjax.base.cache import use_compilation_cache
-from tmjax.mcmc import Kernel, auto_kernel, make_target, paper_kernel
-from tmjax.mcmc.output.collect import KeepDraws
+from tmjax.mcmc import Kernel, auto_kernel, make_target, paper_kernel, sample
 from tmjax.mcmc.output.draws import Sample
-from tmjax.mcmc.run.plan import Plan
-from tmjax.mcmc.run.sampling import sample
 from tmjax.model.simulate import nested_logistic
 
 DESIGNS = {15: ((4, 6, 5), (0.3, 0.5, 0.7)), 30: ((5,) * 6, (0.3, 0.4, 0.5, 0.6, 0.7, 0.7))}
@@ -40,12 +37,11 @@ DESIGNS = {15: ((4, 6, 5), (0.3, 0.5, 0.7)), 30: ((5,) * 6, (0.3, 0.4, 0.5, 0.6,
 
 def timed_run(kernel: Kernel, z: np.ndarray, **options: Any) -> tuple[Sample, float]:
     """The draws, and the CPU seconds of scouting, warm-up and sampling, without compilation."""
-    targets, collector = [make_target(z, incremental=True, dtype=np.float64)], KeepDraws()
-    plan = Plan(**options)
-    sample(kernel, targets, dataclasses.replace(plan, rungs=1, warmup=0, draws=1), [KeepDraws()])
+    target = make_target(z, incremental=True, dtype=np.float64)
+    sample(kernel, target, **options | {"rungs": 1, "warmup": 0, "draws": 1}, warn=False)
     began = time.process_time()
-    sample(kernel, targets, plan, [collector])
-    return collector.sample(), time.process_time() - began
+    run = sample(kernel, target, **options, warn=False)
+    return run.sample, time.process_time() - began
 
 
 def uncertain_pairs(draws: Sample) -> np.ndarray:

@@ -14,14 +14,11 @@ import tmjax
 from scripts.real_data import ranked_maxima
 from scripts.scoring import in_turns, ratio, verdict
 from scripts.yardsticks.compiled import deep_sampler
-from tmjax.mcmc import Kernel, deep_kernel, make_target
+from tmjax.mcmc import Kernel, deep_kernel, make_target, sample
+from tmjax.mcmc.iteration import weigh_proposal
 from tmjax.mcmc.move import Move, run_move
-from tmjax.mcmc.run.plan import Plan
-from tmjax.mcmc.run.sampling import executor_for
-from tmjax.mcmc.run.warm_up import WarmUp
 from tmjax.mcmc.state import Chain
 from tmjax.mcmc.target import Target, move_context
-from tmjax.mcmc.turn import weigh_proposal
 from tmjax.model.deep.prior import draw_trees
 
 # By D: the real data, and its number of rows.
@@ -42,23 +39,21 @@ def deep_speed(size: int) -> None:
     """Both sides are charged for the tries that they decline, and credited only with the others."""
     name, z = maxima(size)
     kernel, target = deep_kernel(size), make_target(z, depth="any", incremental=True)
-    executor = executor_for(kernel, [target], engine="serial")
 
-    def warmed_up(iterations: int) -> Any:
-        plan = Plan(chains=1, warmup=iterations, rungs=1, chunk_size=500)
-        return WarmUp(kernel, [target], plan, [0], None, None, executor).run()[0]
+    def continued(iterations: int, **options: Any) -> Any:
+        return sample(kernel, target, draws=iterations, chunk_size=500, warn=False, **options)
 
     began = time.perf_counter()
-    warmed_up(1)
+    continued(1, chains=1, warmup=0, rungs=1)
     compile_seconds = time.perf_counter() - began
-    chains = warmed_up(300)
-    chain = chains.chains[0][0]
+    warm = continued(1, chains=1, warmup=300, rungs=1).state
+    chain = jax.tree.map(lambda values: values[0], warm.chains)
     yardstick = deep_sampler(z, np.exp(target.log_pairwise), np.asarray(target.prior.log_shape), chain.state)
     np.testing.assert_allclose(yardstick(0), chain.log_likelihood[0], rtol=1e-9)
 
     iterations = 40_000 // size**2 + 10
     evaluations = round(iterations * evaluations_in_an_iteration(kernel, target, chain))
-    ours, theirs = in_turns(lambda: chains.run("", np.array([iterations])), lambda: yardstick(evaluations))
+    ours, theirs = in_turns(lambda: continued(iterations, state=warm), lambda: yardstick(evaluations))
     each, share = np.median([ours, theirs], axis=1)[:, 0] * 1e6 / evaluations, ratio(ours, theirs)
     print(f"D={size}, N={len(z)}, {name}")
     print(f"  a proposal with its likelihood: {each[0]:.0f} µs, and {each[1]:.0f} µs in C++")

@@ -13,8 +13,8 @@ from jax.sharding import Mesh
 import tmjax
 from scripts.yardsticks.gpu_cost import Program, a100, compile_for_a100
 from tmjax.mcmc import Kernel
-from tmjax.mcmc.run.shards import Batch, run_sharded
-from tmjax.mcmc.target import Target, target_of
+from tmjax.mcmc.run.shards import Members, run_sharded
+from tmjax.mcmc.target import Target, space_of, target_of
 from tmjax.model.depths import Depth
 from tmjax.model.likelihood import observe
 from tmjax.model.likelihood.engines import GeneralEngine
@@ -52,7 +52,7 @@ class Workload(NamedTuple):
 
     def target(self) -> Target:
         dtype = jax.numpy.result_type(float).type
-        return target_of(self.dataset(), tmjax.Prior(), depth=self.depth, incremental=False, dtype=dtype)
+        return target_of(self.dataset(), tmjax.Prior(), space_of(self.depth), incremental=False, dtype=dtype)
 
     def tree(self) -> Any:
         if self.depth == 2:
@@ -109,6 +109,6 @@ def chunk(kernel: Kernel, work: Workload, *, one_dataset: bool = False) -> Progr
     """What the study runs: a loop of iterations that records the draws. A plain fit has `one_dataset`."""
     target = work.target()
     targets = work._replace(chains=1 if one_dataset else work.chains).replicated(target)
-    batch = Batch(np.int32(0), np.zeros(2, np.uint32), work.chain(kernel, target))  # type: ignore[arg-type]
+    batch = Members(np.int32(0), np.zeros(2, np.uint32), work.chain(kernel, target))  # type: ignore[arg-type]
     program = partial(run_sharded, Mesh(np.array([a100()]), ("chains",)))
     return compile_for_a100(program, kernel, targets, np.int32(1), np.int32(1), work.replicated(batch))

@@ -23,9 +23,9 @@ from scripts import gpu_programs
 from scripts.yardsticks import gpu_cost
 from scripts.yardsticks.gpu_cost import Program
 from tmjax.mcmc import paper_kernel
+from tmjax.mcmc.datasets import make_targets
 from tmjax.mcmc.output.draws import Draws, Sample
 from tmjax.mcmc.presets import PAPER, PAPER_DRAWS
-from tmjax.mcmc.run.batches import batches
 from tmjax.mcmc.run.plan import Plan
 from tmjax.model.priors import Prior
 
@@ -55,7 +55,7 @@ def pilot(cell: design.Cell) -> Pilot:
     most = np.quantile(clusters, 1 - 1 / REPLICATES, method="higher")
     datasets = design.datasets(cell, range(PILOT_REPLICATES), PILOT.seed)
     began = time.process_time()
-    batches(datasets, Prior(), "float64", engine="batched")
+    make_targets(datasets, Prior(), incremental=False)
     layout = (time.process_time() - began) / PILOT_REPLICATES
     return Pilot(int(most), REPLICATES * float(np.median(seconds)), REPLICATES * layout)
 

@@ -6,9 +6,8 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from tmjax.mcmc.output.collect import KeepDraws
-from tmjax.mcmc.run.plan import Plan
-from tmjax.mcmc.run.sampling import sample
+from tmjax.mcmc import sample
+from tmjax.mcmc.run.executor import stack
 from tmjax.model.simulate import nested_logistic
 
 ROOT = Path(__file__).parents[1]
@@ -51,10 +50,15 @@ def simulate(seed, rows, labels, alpha0, alpha):
         )
 
 
-def run(kernel, target, labels=None, devices=None, **plan):
-    collector = KeepDraws()
-    (outcome,) = sample(kernel, [target], Plan(**plan), [collector], fixed=labels, devices=devices)
-    return collector.sample(), outcome
+def run(kernel, target, labels=None, **options):
+    """The draws as trees, and the whole run."""
+    outcome = sample(kernel, target, start=labels, warn=False, **options)
+    return outcome.sample, outcome
+
+
+def first_states(target, rungs, seed=0):
+    random = np.random.default_rng(seed)
+    return stack([target.space.run_start(random, target, dispersed=True, given=None) for _ in range(rungs)])
 
 
 def total_variation(ranking, exact):

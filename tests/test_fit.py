@@ -11,7 +11,7 @@ import pytest
 
 import tmjax
 from tests.support import reference, simulate
-from tmjax.mcmc.run.batches import float32_holds
+from tmjax.mcmc.datasets import float32_holds
 from tmjax.model.likelihood.observations import Dataset
 
 NAMES = list("abcde")

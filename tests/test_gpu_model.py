@@ -14,8 +14,8 @@ from scripts import gpu_programs
 from scripts.gpu_programs import MOST_SPILLED, TURNS, Workload
 from scripts.yardsticks import gpu_cost
 from tmjax.mcmc import auto_kernel, paper_kernel
-from tmjax.mcmc.run.effort import lockstep_microseconds
 from tmjax.mcmc.run.shards import bytes_per_chain
+from tmjax.mcmc.target import space_of
 from tmjax.model.likelihood import observe
 from tmjax.model.likelihood.batched import platforms
 
@@ -46,7 +46,7 @@ def assert_no_atomic_adds(program):
 
 def assert_foreseen(cost, turns, work):
     """The formula by which a fit chooses its device."""
-    foreseen = lockstep_microseconds(turns, work.chains, work.rows, work.size, work.depth != 2)
+    foreseen = space_of(work.depth).effort.lockstep_microseconds(turns, work.chains, work.rows, work.size)
     assert 0.5 < foreseen / cost.microseconds < 2
 
 

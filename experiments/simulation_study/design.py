@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Int
 
-from tmjax.mcmc.randomness import as_key
+from tmjax.mcmc.helpers import as_key
 from tmjax.mcmc.run.runner import stream
 from tmjax.model import simulate
 from tmjax.model.likelihood.observations import Dataset
@@ -51,11 +51,11 @@ class Cell(NamedTuple):
 
     @property
     def cost(self) -> float:
-        """Of an iteration, relative to other cells."""
+        """The cost of an iteration, relative to other cells."""
         return (60 + self.blocks) * (self.variables + 2) * (1 if self.likelihood == "full" else 1.8)
 
     def number(self, replicate: int) -> int:
-        """Names a replicate's random streams. Both likelihoods see the same data."""
+        """Number a replicate's random streams. Both likelihoods see the same data."""
         return zlib.crc32(self._replace(likelihood="").name.encode()) << 32 | replicate
 
 
@@ -66,7 +66,7 @@ def grid(
     blocks: Sequence[int],
     likelihoods: Sequence[str] | None,
 ) -> list[Cell]:
-    """Unless asked for by name, Stephenson–Tawn is left out at D = 4, as in the paper."""
+    """List the cells. Unless asked for by name, Stephenson–Tawn is left out at D = 4, as in the paper."""
     cells = itertools.starmap(
         Cell, itertools.product(generators, variables, alpha0, blocks, likelihoods or LIKELIHOODS)
     )
@@ -79,7 +79,7 @@ def grid(
 
 @partial(jax.jit, static_argnums=0)
 def simulate_pieces(generator: simulate.Generator, seeds: Array, *tree: Array) -> tuple[Array, Array]:
-    """`PIECE` maxima with their times, for each seed."""
+    """Simulate `PIECE` maxima with their times, for each seed."""
     return jax.vmap(lambda seed: simulate.block_maxima(as_key(seed), generator, PIECE, BLOCK_SIZE, *tree))(
         seeds
     )

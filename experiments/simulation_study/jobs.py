@@ -14,7 +14,7 @@ from tmjax.mcmc.run.choice import Load, choose_placement
 from tmjax.mcmc.run.devices import on_cpu, place
 from tmjax.mcmc.run.ladder import MAX_RUNGS
 from tmjax.mcmc.run.plan import Plan
-from tmjax.mcmc.run.shards import chains_that_fit
+from tmjax.mcmc.run.shards import chains_that_fit, equal_batch_size
 from tmjax.mcmc.target import target_of
 from tmjax.model.likelihood.observations import Dataset
 from tmjax.model.priors import Prior
@@ -33,7 +33,7 @@ class Job(NamedTuple):
 
 
 def shares(cells: Sequence[Cell], replicates: int, host: int, hosts: int) -> dict[Cell, list[int]]:
-    """One stretch of equal cost from all cells laid end to end, so that a GPU gets whole cells if it can."""
+    """Lay all cells end to end and give each host a stretch of equal cost, so that most cells stay whole."""
     costs = np.repeat([round(10 * cell.cost) for cell in cells], replicates)
     owners = ((2 * np.cumsum(costs) - costs) * hosts // (2 * costs.sum())).reshape(len(cells), replicates)
     return {cell: np.flatnonzero(row == host).tolist() for cell, row in zip(cells, owners, strict=True)}
@@ -42,19 +42,17 @@ def shares(cells: Sequence[Cell], replicates: int, host: int, hosts: int) -> dic
 def make_jobs(
     share: dict[Cell, list[int]], done: Callable[[Cell], Collection[int]], size: Callable[[Cell], int]
 ) -> list[Job]:
-    """A batch of every cell before a second of any, so that a partial run covers the whole grid."""
+    """List a batch of every cell before a second of any, so that a partial run covers the whole grid."""
     by_cell = []
     for cell, replicates in share.items():
         if left := sorted(set(replicates) - set(done(cell))):
-            # Equal batches, since in lockstep each size compiles anew.
-            batches = -(-len(left) // size(cell))
-            length = -(-len(left) // batches)
+            length = equal_batch_size(len(left), size(cell))
             by_cell.append([Job(cell, left[start : start + length]) for start in range(0, len(left), length)])
     return [job for turn in itertools.zip_longest(*by_cell) for job in turn if job]
 
 
 def with_engine(plan: Plan, cell: Cell, replicates: int) -> Plan:
-    """Chosen for all of the cell's replicates, so that it does not depend on how they are shared out."""
+    """Choose the engine for all of a cell's replicates, so that it does not depend on how they are shared."""
     work = [Load(replicates, cell.blocks, cell.variables)]
     return dataclasses.replace(
         plan, engine=choose_placement(plan, work, devices=jax.local_devices()).placement.engine
@@ -62,7 +60,7 @@ def with_engine(plan: Plan, cell: Cell, replicates: int) -> Plan:
 
 
 def default_batch(cell: Cell, plan: Plan, tasks: int = 1) -> int:
-    """On an accelerator, as many replicates as fit there, and whose draws fit the host that `tasks` share."""
+    """Count the replicates that fit an accelerator, and whose draws fit the host that `tasks` share."""
     devices = place(plan.engine, jax.local_devices()).devices
     if on_cpu(devices):
         return CPU_BATCH
@@ -70,7 +68,7 @@ def default_batch(cell: Cell, plan: Plan, tasks: int = 1) -> int:
     example = target_of(placeholder, Prior(), incremental=False, dtype=np.dtype(plan.precision).type)
     rungs = (plan.rungs or MAX_RUNGS // 4) if plan.preset.tempering else 1
     on_devices = len(devices) * chains_that_fit(devices, example, rungs)
-    draw_bytes = (cell.variables + 2) * 9
+    draw_bytes = example.space.effort.kept_bytes(cell.variables)
     # A quarter of the free memory, since the draws are copied once when they are joined.
     on_host = available_bytes() // (4 * tasks) // (draw_bytes * (plan.fixed_draws or plan.max_draws or 1))
     return max(1, min(on_devices, on_host) // plan.chains)

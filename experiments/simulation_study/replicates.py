@@ -1,5 +1,6 @@
 """Sample a batch of replicates, and reduce each to one row of results."""
 
+import dataclasses
 import time
 from collections.abc import Iterator, Sequence
 
@@ -8,29 +9,27 @@ import numpy as np
 import pandas as pd
 
 from experiments.simulation_study.design import Cell, datasets
-from tmjax.mcmc.output.collect import KeepDraws
+from tmjax.mcmc.datasets import sample_datasets
 from tmjax.mcmc.output.draws import Sample
-from tmjax.mcmc.run.batches import batches
 from tmjax.mcmc.run.devices import place
 from tmjax.mcmc.run.plan import Plan
-from tmjax.mcmc.run.sampling import kernel_for, sample
-from tmjax.model.priors import Prior
 
 
 def sample_batch(cell: Cell, replicates: Sequence[int], plan: Plan) -> Iterator[tuple[int, Sample, int]]:
-    """Each replicate's number, its draws, and how many of its proposals were invalid."""
-    engine, devices = place(plan.engine, jax.local_devices())
-    kernel = kernel_for(plan, cell.variables, engine)
-    for targets in batches(datasets(cell, replicates, plan.seed), Prior(), plan.precision, devices, engine):
-        chosen = [replicates[position] for position in targets]
-        collectors = [KeepDraws() for _ in chosen]
-        numbers = [cell.number(replicate) for replicate in chosen]
-        outcomes = sample(kernel, list(targets.values()), plan, collectors, numbers=numbers, devices=devices)
-        if any(outcome.stopped == "interrupted" for outcome in outcomes):
-            raise KeyboardInterrupt
-        for replicate, outcome in zip(chosen, outcomes, strict=True):
-            # Each replicate's draws are let go once the caller has used them.
-            yield replicate, collectors.pop(0).sample(), int(outcome.totals.invalid.sum())
+    """Yield each replicate's number, its draws, and how many of its proposals were invalid."""
+    runs = sample_datasets(
+        datasets(cell, replicates, plan.seed),
+        dataclasses.replace(plan, engine=place(plan.engine, jax.local_devices()).engine),
+        summarised=False,
+        devices=jax.local_devices(),
+        streams=[cell.number(replicate) for replicate in replicates],
+    )
+    if any(run.stopped == "interrupted" for run in runs):
+        raise KeyboardInterrupt
+    for replicate in replicates:
+        # Each replicate's draws are let go once the caller has used them.
+        run = runs.pop(0)
+        yield replicate, run.sample, sum(move["invalid"] for move in run.moves)
 
 
 def run_batch(cell: Cell, replicates: Sequence[int], plan: Plan) -> pd.DataFrame:
@@ -46,7 +45,7 @@ def run_batch(cell: Cell, replicates: Sequence[int], plan: Plan) -> pd.DataFrame
 
 
 def score(draws: Sample, truth: np.ndarray) -> dict[str, object]:
-    """The most visited partition and tree, each true cluster's probability, and the averaged α's."""
+    """Record the most visited partition and tree, each true cluster's probability, and the averaged α's."""
     row: dict[str, object] = {"gap": draws.gap}
     estimates = {"alpha0": draws.alpha0}
     for kind, ranking in (("partition", draws.partitions), ("tree", draws.trees)):
@@ -67,5 +66,5 @@ def score(draws: Sample, truth: np.ndarray) -> dict[str, object]:
 
 
 def describe(labels: np.ndarray) -> str:
-    """Clusters of variables counted from 1, as "1 2|3|4"."""
+    """Write the clusters, with variables counted from 1, as "1 2|3|4"."""
     return "|".join(" ".join(str(i + 1) for i in np.flatnonzero(labels == k)) for k in np.unique(labels))

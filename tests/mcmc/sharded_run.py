@@ -14,14 +14,11 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 import tmjax
 from tests.support import reference
-from tmjax import pipeline
 from tmjax.cli import main
 from tmjax.commands import fit as fit_command
-from tmjax.mcmc import auto_kernel, deep_kernel, make_target, paper_kernel
+from tmjax.mcmc import auto_kernel, deep_kernel, make_target, paper_kernel, sample
 from tmjax.mcmc.output.collect import KeepDraws
 from tmjax.mcmc.run import hosts, shards
-from tmjax.mcmc.run.plan import Plan
-from tmjax.mcmc.run.sampling import sample
 
 Z = np.array(reference("exact_posterior")[1]["z"])
 
@@ -32,17 +29,17 @@ def draws(engine):
         make_target(np.roll(Z, shift, 1), incremental=engine == "serial", dtype=np.float64)
         for shift in range(3)
     ]
-    collectors = [KeepDraws() for _ in targets]
-    sample(paper_kernel(), targets, Plan("paper", chains=3, warmup=110, draws=60, engine=engine), collectors)
-    return np.stack([collector.sample().alpha for collector in collectors]).tolist()
+    options = {"sampler": "paper", "chains": 3, "warmup": 110, "engine": engine, "warn": False}
+    first = sample(paper_kernel(), targets, draws=25, **options)
+    second = sample(paper_kernel(), targets, draws=35, state=first.state, **options)
+    return np.concatenate([[run.sample.alpha for run in runs] for runs in (first, second)], axis=2).tolist()
 
 
 def deep_draws():
     """Three chains in lockstep, with scouts and a ladder."""
-    target, collector = make_target(Z[:, :4], depth="any", dtype=np.float64), KeepDraws()
-    plan = Plan(chains=3, warmup=40, draws=20, rungs=2, engine="batched")
-    sample(deep_kernel(4, lockstep=True), [target], plan, [collector])
-    return collector.sample().states.heights.tolist()
+    target = make_target(Z[:, :4], depth="any", dtype=np.float64)
+    options = {"chains": 3, "warmup": 40, "draws": 20, "rungs": 2, "engine": "batched", "warn": False}
+    return sample(deep_kernel(4, lockstep=True), target, **options).draws.states.heights.tolist()
 
 
 def likelihood_of_divided_rows():
@@ -113,7 +110,7 @@ def disagreements(second):
 
     # It has less memory, rounds its data differently, and alone finds that there are enough draws.
     hosts.available_bytes = lambda: 6_000_000 if second else 10**10
-    pipeline.KeepDraws.enough = lambda self, spent: bool(second)
+    KeepDraws.enough = lambda self, wanted_error: bool(second)
     fit = tmjax.fit(Z * (1 + 1e-9 * second), margins="frechet", rungs=1)
     found["capped"] = fit.run["stopped"], fit.run["draws"], fit.sample.log_likelihood.sum()
 
@@ -121,11 +118,11 @@ def disagreements(second):
         if second and phase == "sampling" and done and not sent:
             sent.append(os.kill(os.getpid(), signal.SIGINT))
 
-    collector, sent = KeepDraws(), []
-    plan = Plan("paper", chains=9, warmup=10, draws=10_000, chunk_size=20)
-    targets = [make_target(Z, incremental=True, dtype=np.float64)]
-    (outcome,) = sample(paper_kernel(), targets, plan, [collector], progress=interrupt)
-    return found | {"interrupted": (outcome.stopped, collector.draws)}
+    target, sent = make_target(Z, incremental=True, dtype=np.float64), []
+    options = {"sampler": "paper", "chains": 9, "warmup": 10, "draws": 10_000, "chunk_size": 20}
+    run = sample(paper_kernel(), target, **options, progress=interrupt)
+    assert (run.state.chains.iteration == 10 + run.length).all()
+    return found | {"interrupted": (run.stopped, run.length)}
 
 
 if __name__ == "__main__" and sys.argv[2:] in (["deep"], ["shard_map"]):

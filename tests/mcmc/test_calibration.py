@@ -10,10 +10,8 @@ from scipy import stats
 import tmjax
 from tests.support import run, simulate
 from tmjax.mcmc import auto_kernel, make_target
-from tmjax.mcmc.output.collect import KeepDraws
-from tmjax.mcmc.run.batches import batches
+from tmjax.mcmc.datasets import sample_datasets
 from tmjax.mcmc.run.plan import Plan
-from tmjax.mcmc.run.sampling import kernel_for, sample
 from tmjax.model.likelihood.observations import Dataset
 from tmjax.model.partitions import all_partitions
 
@@ -47,13 +45,10 @@ def calibration_p_value(count, size, rows, plan, prior=None):
         value = float(tmjax.log_likelihood(z, labels, values[-1], values[:-1]).sum())
         truths.append(statistics(labels, values[-1], values[labels], value))
         datasets.append(Dataset(z))
-    collectors, kernel = {}, kernel_for(plan, size, plan.engine)
-    for targets in batches(datasets, prior or tmjax.Prior(), "float64", engine=plan.engine):
-        collectors |= {position: KeepDraws() for position in targets}
-        sample(kernel, list(targets.values()), plan, [collectors[p] for p in targets], numbers=list(targets))
+    runs = sample_datasets(datasets, plan, prior)
     ranks = []
     for position, truth in enumerate(truths):
-        draws = collectors[position].sample()
+        draws = runs[position].sample
         drawn = statistics(draws.partition, draws.sampler_alpha0, draws.alpha, draws.log_likelihood)[0]
         tied = np.isclose(drawn, truth, rtol=1e-10, atol=0)
         ranks.append(((drawn < truth) & ~tied).sum(0) + random.integers(tied.sum(0) + 1))

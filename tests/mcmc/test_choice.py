@@ -14,6 +14,7 @@ from tmjax.commands.output import deliver
 from tmjax.mcmc.run import choice
 from tmjax.mcmc.run.choice import Load, choose_placement, loads_of
 from tmjax.mcmc.run.plan import Plan
+from tmjax.mcmc.target import space_of
 from tmjax.model.likelihood.observations import Dataset
 
 LARGE = [Load(1, 400, 15)]
@@ -57,7 +58,7 @@ def machine_with_a_gpu(monkeypatch):
     ],
 )
 def test_only_much_work_goes_to_the_gpu(plan, work, depth, engine):
-    placement, why = choose_placement(plan, work, depth=depth)
+    placement, why = choose_placement(plan, work, space_of(depth))
     assert (placement.engine, placement.devices[0].platform) == (
         engine,
         "cpu" if engine == "serial" else "gpu",

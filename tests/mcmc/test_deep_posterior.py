@@ -13,11 +13,9 @@ from scipy import stats
 import tmjax
 from tests.support import reference, run, z_score
 from tmjax import Prior, Tree
-from tmjax.mcmc import deep_kernel, make_target
-from tmjax.mcmc.output.collect import KeepDraws
-from tmjax.mcmc.run.batches import batches
+from tmjax.mcmc import DeepTrees, deep_kernel, make_target
+from tmjax.mcmc.datasets import sample_datasets
 from tmjax.mcmc.run.plan import Plan
-from tmjax.mcmc.run.sampling import kernel_for, sample
 from tmjax.model.deep.prior import draw_trees
 from tmjax.model.deep.tree import tree_of
 from tmjax.model.likelihood.engine import NoLikelihood
@@ -123,15 +121,10 @@ def calibration_p_value(count, plan, prior):
         return z, tmjax.log_likelihood(z, tree).sum()
 
     z, values = jax.jit(jax.vmap(simulate))(jax.random.split(jax.random.key(0), count), trees)
-    collectors, kernel = {}, kernel_for(plan, 6, plan.engine, depth="any")
-    for targets in batches(
-        list(map(Dataset, np.array(z))), prior, "float64", engine=plan.engine, depth="any"
-    ):
-        collectors |= {position: KeepDraws() for position in targets}
-        sample(kernel, list(targets.values()), plan, [collectors[p] for p in targets], numbers=list(targets))
+    runs = sample_datasets(list(map(Dataset, np.array(z))), plan, prior, DeepTrees())
     ranks = []
     for position, truth in enumerate(statistics(trees, values)):
-        draws = collectors[position].sample()
+        draws = runs[position].sample
         drawn = statistics(draws.states, draws.log_likelihood)[0]
         tied = np.isclose(drawn, truth, rtol=1e-10, atol=0)
         ranks.append(((drawn < truth) & ~tied).sum(0) + random.integers(tied.sum(0) + 1))

@@ -1,5 +1,6 @@
 """Shapes, tracing and reproducibility."""
 
+import inspect
 import re
 from types import SimpleNamespace
 
@@ -9,20 +10,28 @@ import numpy as np
 import pytest
 from jax.sharding import AbstractMesh, AxisType
 
-from tests.support import assert_matches, reference, run, simulate
+from tests.support import assert_matches, first_states, reference, run, simulate
 from tmjax import InputError, Move, Prior, Tree, log_likelihood
-from tmjax.mcmc import Kernel, Proposal, State, auto_kernel, make_target, moves, paper_kernel
-from tmjax.mcmc.adaptation import adapt
-from tmjax.mcmc.output.collect import KeepDraws
+from tmjax.mcmc import (
+    DeepTrees,
+    Kernel,
+    Partitions,
+    Proposal,
+    State,
+    auto_kernel,
+    make_target,
+    moves,
+    paper_kernel,
+    sample,
+)
+from tmjax.mcmc.iteration import adapt
 from tmjax.mcmc.output.draws import Draws
 from tmjax.mcmc.run import ladder
 from tmjax.mcmc.run.executor import stack
 from tmjax.mcmc.run.hosts import Hosts
 from tmjax.mcmc.run.plan import Plan
 from tmjax.mcmc.run.runner import Ensemble, stream
-from tmjax.mcmc.run.sampling import sample
-from tmjax.mcmc.run.shards import Batch, Shards, run_sharded
-from tmjax.mcmc.run.starts import start_states
+from tmjax.mcmc.run.shards import Members, Shards, run_sharded
 from tmjax.mcmc.run.threads import Threads
 from tmjax.mcmc.state import Info, Tuning
 
@@ -55,9 +64,9 @@ def test_draws_depend_on_the_seed_and_not_on_the_chunks(plan):
 
 def test_a_chain_does_not_depend_on_its_company_or_on_thinning():
     alone = run(paper_kernel(), target(), sampler="paper", chains=1, warmup=100, draws=20, thin=3)[0]
-    collectors, plan = [KeepDraws(), KeepDraws()], Plan("paper", 3, 100, 60)
-    sample(paper_kernel(), [target(Z[::-1] * 2), target()], plan, collectors, numbers=[5, 0])
-    np.testing.assert_array_equal(alone.alpha[0], collectors[1].sample().alpha[0, 2::3])
+    options = {"sampler": "paper", "chains": 3, "warmup": 100, "draws": 60, "warn": False}
+    runs = sample(paper_kernel(), [target(Z[::-1] * 2), target()], streams=[5, 0], **options)
+    np.testing.assert_array_equal(alone.alpha[0], runs[1].sample.alpha[0, 2::3])
 
 
 def test_recorded_likelihoods_are_those_of_the_draws():
@@ -107,7 +116,7 @@ def test_vmapped_chains_rungs_and_data_sets_match_those_run_in_turn(lockstep):
     data, found = [Z, simulate(1, len(Z), [0, 0, 0, 1, 1], 0.9, [0.3, 0.5])], []
     kernel, start = (
         auto_kernel(5, lockstep=lockstep),
-        start_states(stream(0), 2, 5, np.float64, most_clusters=5),
+        first_states(target(), 2),
     )
     chain = kernel.chain_from(start, np.array([1, 0.5]), 20, adapt_every=10)
     # In lockstep only the serial engine has a refreshing turn, so there both routes take the batched one.
@@ -184,10 +193,10 @@ def two_trees_with_the_same_clusters(mode):
 
 
 @pytest.mark.parametrize(
-    ("states", "scouting"),
-    [(two_partitions, ladder.SCOUTING), (two_trees_with_the_same_clusters, ladder.DEEP_SCOUTING)],
+    ("states", "space"),
+    [(two_partitions, Partitions()), (two_trees_with_the_same_clusters, DeepTrees())],
 )
-def test_scouts_heat_each_data_set_until_its_chains_agree(states, scouting):
+def test_scouts_heat_each_data_set_until_its_chains_agree(states, space):
     barriers = [1.0, 0.3, 0.0]
 
     def run_chunks(work):
@@ -197,40 +206,39 @@ def test_scouts_heat_each_data_set_until_its_chains_agree(states, scouting):
             for place, (dataset, chain) in enumerate(zip(work.datasets, work.chains, strict=True)):
                 mode = np.full(count, place) if chain.powers[0] > barriers[dataset] else np.arange(count)
                 results.append((Draws(states(mode % 2), np.zeros(count)), Info(0, 0, 0, 0)))
-            work.receive(count, *stack(results))
-        return work.chains
+            work.receive(count, *stack(results), work.chains.copy)
 
     executor = SimpleNamespace(run=run_chunks, width=1, hosts=Hosts(jax.devices()))
-    chain = auto_kernel(5).chain_from(start_states(stream(0), 1, 5, np.float64), np.ones(1), 0)
+    chain = auto_kernel(5).chain_from(first_states(target(), 1), np.ones(1), 0)
     scouts = Ensemble(executor, [[chain] * 2 for _ in barriers], [[stream(0)] * 2] * 3, chunk_size=100)
-    assert ladder.hottest_powers(scouts, scouting).tolist() == [1, 0.25, 2**-7]
+    assert ladder.hottest_powers(scouts, space).tolist() == [1, 0.25, 2**-7]
 
 
 def test_easy_data_gets_no_ladder():
     assert run(auto_kernel(5), target(), draws=1)[1].powers == [1]
 
 
-def test_ctrl_c_keeps_the_draws_so_far():
-    seen = []
+def test_a_kernel_keeps_its_moves_as_a_pytree():
+    kernel = auto_kernel(5).with_moves(Move(moves.swap, weight=0.3, step_size=0.2, name="mine"))
+    assert jax.tree.map(lambda leaf: leaf, kernel).moves == kernel.moves
+    assert kernel.moves[-1] == Move(moves.swap, weight=0.3, step_size=0.2, name="mine")
+    # These two share a compiled program, which must not hand the first one's weights to the second.
+    passed = jax.jit(lambda kernel: kernel)
+    for one in (auto_kernel(5), auto_kernel(8)):
+        assert passed(one).with_moves(moves.swap).moves == one.with_moves(moves.swap).moves
+    assert jax.jit(lambda kernel: kernel.moves[-1].weight)(auto_kernel(8)) == 4
 
-    def interrupt(phase, done, total):
-        seen.append(done * (phase == "sampling"))
-        if sum(seen) > 500:
-            raise KeyboardInterrupt
 
-    collector, plan = KeepDraws(), Plan("paper", warmup=100, draws=1000, chunk_size=50)
-    (outcome,) = sample(paper_kernel(), [target()], plan, [collector], progress=interrupt)
-    assert (outcome.stopped, collector.draws) == ("interrupted", 100)
-    assert_same(
-        collector.sample(), run(paper_kernel(), target(), sampler="paper", warmup=100, draws=200)[0], 100
-    )
+def test_the_papers_moves_need_only_exported_names():
+    imports = re.findall(r"^(?:from|import) (tmjax\S*)", inspect.getsource(moves.paper), re.MULTILINE)
+    assert imports == ["tmjax.mcmc"]
 
 
 def test_the_whole_chunk_lowers_for_cuda_without_host_callbacks():
     kernel, general = auto_kernel(5, lockstep=True), make_target(Z)
     start = State(np.zeros((3, 5), np.int32), np.full(3, 0.5), np.full((3, 5), 0.5))
     chains = stack([kernel.chain_from(start, np.array([1, 0.5, 0.2]), 10)] * 4)
-    batch = Batch(np.zeros(4, np.int32), np.zeros((4, 2), np.uint32), chains)
+    batch = Members(np.zeros(4, np.int32), np.zeros((4, 2), np.uint32), chains)
     leaves, structure = jax.tree.flatten((kernel, stack([general]), np.int32(1), np.int32(1), batch))
     mesh = AbstractMesh((2,), ("chains",), (AxisType.Auto,))
     chunk = jax.jit(lambda *leaves: jax.tree.leaves(run_sharded(mesh, *structure.unflatten(leaves))))

@@ -10,8 +10,8 @@ import pytest
 from tests.support import reference, run, total_variation, z_score
 from tmjax import Prior, log_likelihood
 from tmjax.mcmc import auto_kernel, make_target, paper_kernel
+from tmjax.mcmc.run.choice import kernel_for
 from tmjax.mcmc.run.plan import Plan
-from tmjax.mcmc.run.sampling import kernel_for
 from tmjax.model.partitions import all_partitions
 
 KERNELS = {"paper": paper_kernel(), "auto": auto_kernel(5), "lockstep": auto_kernel(5, lockstep=True)}

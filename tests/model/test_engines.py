@@ -8,7 +8,8 @@ import pytest
 
 import tmjax
 from tests.support import assert_matches, padded_case, reference, simulate
-from tmjax.mcmc.run.batches import batches
+from tmjax.mcmc.datasets import make_targets
+from tmjax.mcmc.run.batches import shortened
 from tmjax.mcmc.run.executor import stack
 from tmjax.mcmc.state import State
 from tmjax.mcmc.target import make_target
@@ -109,7 +110,9 @@ def test_each_largest_row_is_right_whichever_engine_takes_it(x64):
 def test_wholly_censored_rows_share_one_evaluation(x64, engine):
     z = simulate(0, ROWS, np.arange(SIZE) % 3, 0.8, [0.4, 0.6, 0.9])
     thresholds, tree = np.full(SIZE, 50.0), (np.arange(SIZE) % 3, 0.8, np.full(SIZE, 0.6))
-    target = batches([Dataset(z, None, thresholds)], tmjax.Prior(), "float64", engine=engine)[0][0]
+    (target,) = shortened(
+        make_targets([Dataset(z, None, thresholds)], tmjax.Prior(), incremental=engine == "serial")
+    )
     weight = target.engine.tiles.weight if engine == "serial" else target.engine.weight
     assert engine == "serial" or len(weight) < 1.15 * np.count_nonzero(weight)
     assert_matches(

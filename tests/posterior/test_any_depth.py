@@ -141,7 +141,7 @@ def test_the_stopping_rule_reads_any_state(collector, agree):
     share_flat = np.array([0.25, 0.25, 0.25, 0.25 if agree else 1])[:, None]
     states = DeepOrFlat(random.random((4, 500)) < share_flat, random.uniform(0.9, 1, (4, 500)))
     collected.add(Draws(states, random.normal(size=(4, 500))))
-    assert collected.enough(spent=0) == agree
+    assert collected.enough(wanted_error=0.003) == agree
 
 
 def test_a_tally_counts_deep_trees(fit):

@@ -8,16 +8,12 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from tmjax.comparison.leave_one_out import SCORED_DRAWS, mean_density
-from tmjax.mcmc.output.collect import KeepDraws
+from tmjax.mcmc.datasets import sample_datasets
 from tmjax.mcmc.output.diagnostics import diagnose
 from tmjax.mcmc.output.draws import Sample
-from tmjax.mcmc.run.batches import batches
-from tmjax.mcmc.run.budget import within_memory
-from tmjax.mcmc.run.choice import choose_placement, loads_of
-from tmjax.mcmc.run.hosts import Hosts
 from tmjax.mcmc.run.plan import Plan
 from tmjax.mcmc.run.runner import Progress
-from tmjax.mcmc.run.sampling import kernel_for, sample
+from tmjax.mcmc.target import space_of
 from tmjax.model.deep.tree import tree_of
 from tmjax.model.deep.tree_option import read_fixed_tree
 from tmjax.model.likelihood.observations import Dataset
@@ -71,29 +67,23 @@ def held_out(fit: Fit, folds: int, progress: Progress | None = None) -> HeldOut:
 def _refits(
     fit: Fit, datasets: Sequence[Dataset], numbers: Sequence[int], progress: Progress | None
 ) -> Iterator[tuple[int, Sample]]:
-    """With the fit's prior and sampler. Its own moves are not kept, but they do not change the posterior."""
+    """Refit with the fit's prior and sampler. A user's moves are not kept, but they change no posterior."""
     fields = [field.name for field in dataclasses.fields(Plan)]
     plan = Plan(**{name: fit.settings[name] for name in fields if name in fit.settings})
-    prior, fixed = Prior(**fit.settings["prior"]), _fixed_tree(fit)
-    placement = choose_placement(
-        plan, loads_of(datasets), depth=fit.depth, fixed_tree=fixed is not None
-    ).placement
-    plan = dataclasses.replace(plan, engine=placement.engine)
-    kernel = kernel_for(plan, len(fit.variables), placement.engine, fixed is not None, fit.depth)
-    for group in batches(datasets, prior, plan.precision, engine=plan.engine, depth=fit.depth):
-        affordable = within_memory(plan, [(group, kernel)], True, Hosts(placement.devices).available_bytes())
-        collectors, own = [KeepDraws() for _ in group], [numbers[position] for position in group]
-        outcomes = sample(
-            kernel, list(group.values()), affordable, collectors, numbers=own, fixed=fixed, progress=progress
-        )
-        # Ctrl-C keeps the draws so far, which must not pass for a refit.
-        if any(outcome.stopped == "interrupted" for outcome in outcomes):
-            raise KeyboardInterrupt
-        yield from zip(own, (collector.sample() for collector in collectors), strict=True)
+    prior, space = Prior(**fit.settings["prior"]), space_of(fit.depth)
+    runs = sample_datasets(
+        datasets, plan, prior, space, fixed_tree=_fixed_tree(fit), streams=numbers, progress=progress
+    )
+    # Ctrl-C keeps the draws so far, which must not pass for a refit.
+    if any(run.stopped == "interrupted" for run in runs):
+        raise KeyboardInterrupt
+    for number in numbers:
+        # Each refit's draws are let go once they are scored.
+        yield number, runs.pop(0).sample
 
 
 def _fixed_tree(fit: Fit) -> Any:
-    """What the chains start from, if the fit kept one shape. Every draw then has that shape."""
+    """Find what the chains start from, if the fit kept one shape. Every draw then has that shape."""
     if fit.settings["tree"] is None:
         return None
     shape = tree_of(fit.sample.forest[0, 0], fit.variables) if fit.depth != 2 else fit.settings["tree"]

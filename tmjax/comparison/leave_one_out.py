@@ -41,7 +41,7 @@ class LeaveOneOut(NamedTuple):
 
 
 def mean_density(log_densities: Float[np.ndarray, "*draws points"]) -> Float[np.ndarray, " points"]:
-    """The log of the mean over the draws."""
+    """Average the densities over the draws, from and to logarithms."""
     by_draw = log_densities.reshape(-1, log_densities.shape[-1])
     return logsumexp(by_draw, axis=0) - math.log(len(by_draw))
 

@@ -19,7 +19,7 @@ _ROUNDING = 1e-6
 
 
 def matched_fits(fits: Any) -> dict[str | None, dict[str, Fit]]:
-    """The fits by site and then by name. Without sites, the one site is None."""
+    """Arrange the fits by site and then by name. Without sites, the one site is None."""
     if not isinstance(fits, Mapping) or len({str(name) for name in fits}) < max(2, len(fits)):
         raise InputError("Give two fits or more, each with a name of its own: {'two': fit_a, 'any': fit_b}.")
     by_name = {str(name): _by_site(str(name), fit) for name, fit in fits.items()}
@@ -56,7 +56,7 @@ def _by_site(name: str, result: Any) -> dict[str | None, Fit]:
 
 
 def _difference(one: Fit, other: Fit) -> str | None:
-    """What differs, with the remedy. The order of the columns may."""
+    """Say how two fits' data differ, with the remedy. The order of their columns does not matter."""
     if one.settings["likelihood"] != other.settings["likelihood"]:
         return (
             f"their likelihoods differ: {one.settings['likelihood']} and {other.settings['likelihood']}. "
@@ -100,7 +100,7 @@ def _margins_difference(one: Fit, other: Fit) -> str | None:
 
 
 def _same_timing(one: Fit, other: Fit) -> bool:
-    """Whether the same maxima occurred together, in blocks of the same lengths, if the likelihood asks."""
+    """Check that the same maxima occurred together in blocks of the same lengths, if that matters."""
     mine, theirs = one.inputs.dataset, other.inputs.dataset
     if mine.times is None or theirs.times is None:
         return True
@@ -122,7 +122,7 @@ def _close(values: Any, others: Any, tolerance: float) -> bool:
 
 
 def _with_same(one: Fit, other: Fit, options: tuple[str, ...]) -> str:
-    """Names those of these options that the fits set differently."""
+    """Name the options among these that the fits set differently."""
     both = [name for name in options if name in one.settings and name in other.settings]
     differing = [
         f"{flag(name)} is {one.settings[name]!r} in one and {other.settings[name]!r} in the other"

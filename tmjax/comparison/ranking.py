@@ -65,7 +65,7 @@ def compare(
 
 
 def comparison_table(fits: Any, folds: int | None, progress: bool | None) -> pd.DataFrame:
-    """As `compare`, but nothing is warned of."""
+    """Rank the fits as `compare` does, but return the cautions and issue no warnings."""
     sites = matched_fits(fits)
     fewest = min(_points(next(iter(named.values()))) for named in sites.values())
     folds = None if folds is None else whole_number(folds, flag("folds"), 2, fewest)

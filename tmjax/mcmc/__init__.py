@@ -1,4 +1,4 @@
-"""The sampler: what is needed to write a move, or to run the kernel in a loop of one's own."""
+"""The sampler: what is needed to write a move, to run a kernel with `sample`, or to loop over its steps."""
 
 from typing import TYPE_CHECKING
 
@@ -6,28 +6,55 @@ from tmjax.base.lazy import lazy_attributes
 
 if TYPE_CHECKING:
     from tmjax.mcmc.deep.edits import gather, graft, pick_node, prune, with_alpha
+    from tmjax.mcmc.deep.space import DeepTrees
     from tmjax.mcmc.helpers import (
+        choose,
         cluster_sizes,
+        columns,
         free_label,
         log_subset_count,
         pick_cluster,
         pick_subset,
+        proper_subset,
         replace,
+        subset_of_size,
+        uniforms,
     )
-    from tmjax.mcmc.kernel import Kernel
+    from tmjax.mcmc.kernel import Kernel, auto_kernel, deep_kernel, paper_kernel
     from tmjax.mcmc.move import Move
-    from tmjax.mcmc.samplers import auto_kernel, deep_kernel, paper_kernel
-    from tmjax.mcmc.state import Context, Proposal, State
-    from tmjax.mcmc.target import make_target
+    from tmjax.mcmc.output.draws import Draws
+    from tmjax.mcmc.partitions import Partitions
+    from tmjax.mcmc.run.outcome import Run, Runs, RunState
+    from tmjax.mcmc.sampling import sample
+    from tmjax.mcmc.space import Assessment, Space
+    from tmjax.mcmc.state import Chain, Context, Info, Proposal, State
+    from tmjax.mcmc.target import Target, make_target
+    from tmjax.model.likelihood.engine import Cache, Engine, Evaluation
 
 __all__ = [
+    "Assessment",
+    "Cache",
+    "Chain",
     "Context",
+    "DeepTrees",
+    "Draws",
+    "Engine",
+    "Evaluation",
+    "Info",
     "Kernel",
     "Move",
+    "Partitions",
     "Proposal",
+    "Run",
+    "RunState",
+    "Runs",
+    "Space",
     "State",
+    "Target",
     "auto_kernel",
+    "choose",
     "cluster_sizes",
+    "columns",
     "deep_kernel",
     "free_label",
     "gather",
@@ -38,8 +65,12 @@ __all__ = [
     "pick_cluster",
     "pick_node",
     "pick_subset",
+    "proper_subset",
     "prune",
     "replace",
+    "sample",
+    "subset_of_size",
+    "uniforms",
     "with_alpha",
 ]
 
@@ -48,18 +79,28 @@ __getattr__, __dir__ = lazy_attributes(
     __name__,
     {
         "deep.edits": ["gather", "graft", "pick_node", "prune", "with_alpha"],
+        "deep.space": ["DeepTrees"],
         "helpers": [
+            "choose",
             "cluster_sizes",
+            "columns",
             "free_label",
             "log_subset_count",
             "pick_cluster",
             "pick_subset",
+            "proper_subset",
             "replace",
+            "subset_of_size",
+            "uniforms",
         ],
-        "kernel": ["Kernel"],
+        "kernel": ["Kernel", "auto_kernel", "deep_kernel", "paper_kernel"],
         "move": ["Move"],
-        "samplers": ["auto_kernel", "deep_kernel", "paper_kernel"],
-        "state": ["Context", "Proposal", "State"],
-        "target": ["make_target"],
+        "output.draws": ["Draws"],
+        "partitions": ["Partitions"],
+        "run.outcome": ["Run", "Runs", "RunState"],
+        "sampling": ["sample"],
+        "space": ["Assessment", "Space"],
+        "state": ["Chain", "Context", "Info", "Proposal", "State"],
+        "target": ["Cache", "Engine", "Evaluation", "Target", "make_target"],
     },
 )

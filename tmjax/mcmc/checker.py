@@ -14,14 +14,11 @@ import numpy as np
 from jax import Array
 
 from tmjax.base.validation import whole_number
-from tmjax.mcmc.checks.balance import ENOUGH_CHANGES, Tries
-from tmjax.mcmc.checks.deep import tree_imbalances
-from tmjax.mcmc.checks.partitions import PartitionDraws, partition_imbalances
+from tmjax.mcmc.balance import ENOUGH_CHANGES, Tries, imbalances
 from tmjax.mcmc.helpers import choose
-from tmjax.mcmc.move import Move, Propose, as_move, check_for_any_depth, run_move
-from tmjax.mcmc.target import Target, make_target, move_context
-from tmjax.mcmc.turn import weigh_proposal
-from tmjax.model.deep.prior import draw_trees
+from tmjax.mcmc.iteration import weigh_proposal
+from tmjax.mcmc.move import Move, Propose, as_move, run_move
+from tmjax.mcmc.target import Target, make_target, move_context, space_of
 from tmjax.model.depths import Depth, read_depth
 from tmjax.model.priors import Prior
 from tmjax.model.simulate import nested_logistic
@@ -105,8 +102,7 @@ def check_move(
         ...α0 drifts...
     """
     move, prior, depth = as_move(move), prior or Prior(), read_depth(depth)
-    if depth != 2:
-        check_for_any_depth(move)
+    space_of(depth).check_sampler(prior=prior, moves=[move])
     variables = whole_number(variables, "variables=", least=2, most=10)
     tries = whole_number(tries, "tries=")
     with jax.enable_x64(True):
@@ -121,23 +117,25 @@ def check_move(
         problems.append(
             f"{unsound.mean():.1%} of the proposals have a NaN parameter, or a NaN or +inf correction."
         )
-    if move.schedule == "each_cluster" and (made.before.labels != made.after.labels)[made.chance > 0].any():
+    if (
+        move.schedule == "each_cluster"
+        and (made.before.labels != made.after.labels)[made.acceptance > 0].any()
+    ):
         problems.append("A move scheduled for each cluster must not change the partition.")
-    problems += partition_imbalances(made) if depth == 2 else tree_imbalances(made)
+    problems += imbalances(made)
     differences = jax.tree.leaves(jax.tree.map(np.not_equal, made.before, made.after))
     changes = np.column_stack(differences).any(1)
-    if not problems and made.chance[changes].sum() < ENOUGH_CHANGES:
+    if not problems and made.acceptance[changes].sum() < ENOUGH_CHANGES:
         problems.append("The move almost never changes the state, so it could not be tested.")
-    return MoveCheck(move.name, tuple(problems), len(made.chance), float(np.mean(made.chance * changes)))
+    return MoveCheck(
+        move.name, tuple(problems), len(made.acceptance), float(np.mean(made.acceptance * changes))
+    )
 
 
 def _try_move(move: Move, prior: Prior, depth: Depth, size: int, batches: int, seed: int) -> Tries:
     data_key, move_key = jax.random.split(jax.random.key(seed))
     z = nested_logistic(data_key, 30, np.arange(size) % 3, np.float64(0.85), np.array([0.4, 0.7, 1]))
     target = make_target(z, prior=prior, depth=depth, likelihood=False)
-
-    def deep_draws(random: np.random.Generator, count: int) -> Any:
-        return draw_trees(random, count, size, prior.node_weight, prior.atom)
 
     def once(key: Array, drawn: Any, uniform: Array, target: Target) -> Tries:
         for_step_size, for_cluster, for_power = uniform
@@ -155,12 +153,12 @@ def _try_move(move: Move, prior: Prior, depth: Depth, size: int, batches: int, s
         return Tries(
             before=state,
             after=candidate.state,
-            chance=jnp.exp(jnp.minimum(candidate.log_ratio, 0)),
+            acceptance=jnp.exp(jnp.minimum(candidate.log_ratio, 0)),
             unsound=~candidate.sound,
             malformed=~candidate.sound & ~target.space.assess(shape_alone, target.prior).well_formed,
         )
 
-    draws = PartitionDraws(size, prior) if depth == 2 else deep_draws
+    draws = space_of(depth).prior_sampler(prior, size)
     batch, random, results = jax.jit(jax.vmap(once, (0, 0, 0, None))), np.random.default_rng(seed), []
     for key in jax.random.split(move_key, (batches, _BATCH)):
         results.append(batch(key, draws(random, _BATCH), random.random((_BATCH, 3)), target))

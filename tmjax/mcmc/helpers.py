@@ -1,18 +1,53 @@
 """The fiddly parts of writing a move. All have fixed shapes, and work under jit and vmap."""
 
 import math
+from types import SimpleNamespace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import ArrayLike, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import ArrayLike, Bool, Float, Int, PRNGKeyArray, UInt32
 
-from tmjax.mcmc.randomness import uniforms
 from tmjax.model.loops import get
+
+# A key as its two words of data, which loops and branches carry more cheaply than a typed key.
+Seed = UInt32[Array, "2"]
+
+
+def as_key(seed: Seed) -> PRNGKeyArray:
+    return jax.random.wrap_key_data(seed, impl="threefry2x32")
+
+
+def uniforms(key: PRNGKeyArray, dtype: Any, **shapes: tuple[int, ...]) -> SimpleNamespace:
+    """Draw all of a move's uniform numbers at once, which costs much less than splitting the key for each.
+
+    Args:
+        key: a JAX random key.
+        dtype: their precision, such as `state.alpha.dtype`.
+        shapes: a name and a shape for each, as in `uniforms(key, float, coin=(), order=(5,))`.
+
+    Returns:
+        Independent numbers on [0, 1), as attributes with those names.
+    """
+    numbers = jax.random.uniform(key, (sum(map(math.prod, shapes.values())),), dtype)
+    named, start = SimpleNamespace(), 0
+    for name, shape in shapes.items():
+        stop = start + math.prod(shape)
+        setattr(named, name, numbers[start:stop].reshape(shape))
+        start = stop
+    return named
 
 
 def columns(labels: Array) -> Int[Array, " D"]:
-    """0, 1, ..., D - 1."""
+    """Number the variables, which also numbers the labels that clusters can have.
+
+    Args:
+        labels: any vector with an entry for each variable.
+
+    Returns:
+        0, 1, ..., D - 1.
+    """
     return jnp.arange(labels.shape[0], dtype=jnp.int32)
 
 
@@ -104,14 +139,22 @@ def log_subset_count(size: Int[Array, ""], dtype: jnp.dtype | type = float) -> F
 
 
 def choose(uniform: Float[Array, ""], weights: Array) -> Int[Array, ""]:
-    """An index with probability proportional to its weight; 0 if all weights are 0."""
+    """Pick an index with probability proportional to its weight.
+
+    Args:
+        uniform: a random number on [0, 1).
+        weights: numbers from 0 up, or a mask.
+
+    Returns:
+        The index; 0 if all weights are 0.
+    """
     index, weights = columns(weights), weights.astype(uniform.dtype)
     before = jnp.where(index < index[:, None], weights, 0).sum(1)
     return jnp.where((weights > 0) & (before <= uniform * weights.sum()), index, 0).max()
 
 
 def choose_among_many(uniform: Float[Array, "2"], weights: Array) -> Int[Array, ""]:
-    """As `choose`, whose work grows as the square: first a group of indices, and then one of those."""
+    """Choose a group of indices and then one of those, since the work of `choose` grows as the square."""
     width = math.isqrt(len(weights) - 1) + 1
     groups = jnp.pad(weights.astype(uniform.dtype), (0, -len(weights) % width)).reshape(-1, width)
     group = choose(uniform[0], groups.sum(1))
@@ -119,7 +162,16 @@ def choose_among_many(uniform: Float[Array, "2"], weights: Array) -> Int[Array, 
 
 
 def subset_of_size(uniform: Float[Array, " D"], members: Bool[Array, " D"], size: Array) -> Bool[Array, " D"]:
-    """The `size` members with the lowest uniform numbers, as a mask."""
+    """Pick a given number of members, with every such subset equally likely.
+
+    Args:
+        uniform: a random number for each variable. The members with the lowest are picked.
+        members: a mask of the variables to pick from.
+        size: how many to pick.
+
+    Returns:
+        The subset, as a mask.
+    """
     index = columns(members)
     earlier = (uniform < uniform[:, None]) | ((uniform == uniform[:, None]) & (index < index[:, None]))
     return members & ((earlier & members).sum(1, dtype=jnp.int32) < size)
@@ -128,7 +180,16 @@ def subset_of_size(uniform: Float[Array, " D"], members: Bool[Array, " D"], size
 def proper_subset(
     for_order: Float[Array, " D"], for_size: Float[Array, ""], members: Bool[Array, " D"]
 ) -> Bool[Array, " D"]:
-    """Some but not all members, uniformly: a size by the number of subsets that have it, then that many."""
+    """Pick some but not all members as `pick_subset` does, from numbers that `uniforms` has drawn.
+
+    Args:
+        for_order: a random number for each variable.
+        for_size: one more, which picks a size in proportion to the number of subsets that have it.
+        members: a mask of the variables to pick from.
+
+    Returns:
+        The subset, as a mask.
+    """
     count = members.shape[0]
     ways = [[math.comb(n, r) / 2**n * (0 < r < n) for r in range(count)] for n in range(count + 1)]
     size = choose(for_size, jnp.asarray(ways, for_size.dtype)[members.sum()])

@@ -1,8 +1,10 @@
-"""The one kernel: any moves, any kind of state, with or without tempering, in fixed shapes.
+"""The kernel: a list of moves, with `init` to start a chain and `step` to advance it.
 
-To read it from the outside in: `iteration.py`, `sweep.py`, `turn.py`, and then `moves/`.
+`paper_kernel` lists the paper's moves, and `iteration.py` shows what a step does with them.
 """
 
+import copy
+import math
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -10,19 +12,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import Float, Int, PRNGKeyArray
 
 from tmjax.errors import InputError
-from tmjax.mcmc.iteration import iterate
+from tmjax.mcmc import moves as built_in
+from tmjax.mcmc.deep.space import DEEP_TREES
+from tmjax.mcmc.iteration import Schedule, iterate
 from tmjax.mcmc.move import SCHEDULES, Move, Propose, as_move
 from tmjax.mcmc.partitions import PARTITIONS
 from tmjax.mcmc.presets import PAPER
-from tmjax.mcmc.schedule import make_schedule
 from tmjax.mcmc.space import Space
 from tmjax.mcmc.state import Chain, Info, Tuning
 from tmjax.mcmc.target import Target
 from tmjax.model.likelihood.engine import Cache
 from tmjax.model.loops import varying
+
+_NUMBERS = "weight", "step_size", "max_step_size"
 
 
 @jax.tree_util.register_pytree_node_class
@@ -38,25 +43,40 @@ class Kernel:
         lockstep: give all chains the same moves in the same order, which suits `vmap`. Each move but those
             scheduled "once" then runs as often as its weight, rounded up. One for "each_cluster" is given a
             cluster at random.
-
-    Attributes:
-        moves: the moves in the order of their schedules, which is the order of the counts in `Info`.
     """
 
     def __init__(
         self, moves: Iterable[Move | Propose | tuple[Propose, float]], *, lockstep: bool = False
     ) -> None:
-        self.moves = tuple(sorted(map(as_move, moves), key=lambda move: SCHEDULES.index(move.schedule)))
-        if not self.moves:
+        ordered = sorted(map(as_move, moves), key=lambda move: SCHEDULES.index(move.schedule))
+        if not ordered:
             raise InputError("A kernel needs at least one move.")
-        self.schedule = make_schedule(self.moves, lockstep)
-        self.first_step_size = np.array([move.step_size for move in self.moves], np.float32)
-        self.max_step_size = np.array([move.max_step_size for move in self.moves], np.float32)
+        self.schedule = _make_schedule(ordered, lockstep)
+        # The moves' numbers are kept apart as data, so that a change of them compiles nothing.
+        self._numbers = np.array([[getattr(move, name) for name in _NUMBERS] for move in ordered], float)
+        self._bare_moves = tuple(
+            Move(propose, name=move.name, schedule=move.schedule)
+            for move, propose in zip(ordered, self.schedule.proposals, strict=True)
+        )
 
     @property
-    def step_limits(self) -> Float[np.ndarray, "moves 2"]:
+    def moves(self) -> tuple[Move, ...]:
+        """The moves in the order of their schedules, which is the order of the counts in `Info`."""
+        found = tuple(map(copy.copy, self._bare_moves))
+        for row, move in enumerate(found):
+            # Set directly, since under a JAX transformation the numbers are arrays that `Move` cannot check.
+            for column, name in enumerate(_NUMBERS):
+                number = self._numbers[..., row, column]
+                is_known = not isinstance(number, jax.core.Tracer) and number.ndim == 0
+                object.__setattr__(move, name, float(number) if is_known else number)
+            if isinstance(move.propose, _ByIdentity):
+                object.__setattr__(move, "propose", move.propose.propose)
+        return found
+
+    @property
+    def step_limits(self) -> Float[Array | np.ndarray, "moves 2"]:
         """The first and the largest step size of each of `moves`."""
-        return np.stack([self.first_step_size, self.max_step_size], axis=1)
+        return self._numbers[:, 1:].astype(np.float32)
 
     def with_moves(self, *moves: Move | Propose | tuple[Propose, float]) -> "Kernel":
         """Add moves.
@@ -124,9 +144,9 @@ class Kernel:
             The chain, in NumPy arrays if `powers` is one. Its first iteration evaluates it.
         """
         xp: Any = powers.__array_namespace__()
-        shape = len(powers), len(self.first_step_size), space.slots(replicas)
+        shape = len(powers), len(self._numbers), space.label_count(replicas)
         tuning = Tuning(
-            step_size=xp.broadcast_to(self.first_step_size[:, None], shape).astype(powers.dtype),
+            step_size=xp.broadcast_to(self.step_limits[:, :1], shape).astype(powers.dtype),
             tried=xp.zeros(shape, np.int32),
             accepted=xp.zeros(shape, np.int32),
         )
@@ -166,19 +186,70 @@ class Kernel:
         Returns:
             What `step` does, and the next cache.
         """
-        max_step_size = jnp.asarray(self.max_step_size, chain.powers.dtype)
-        return iterate(self.schedule, max_step_size, *varying((key, chain, target, cache)))
+        return iterate(self.schedule, *varying((key, chain, target, cache)))
 
-    def tree_flatten(self) -> tuple[tuple, None]:
-        """For JAX: the arrays of the kernel."""
-        return (self.schedule, self.first_step_size, self.max_step_size), None
+    def tree_flatten(self) -> tuple[tuple, tuple[Move, ...]]:
+        """Split the kernel into its arrays and the rest, for JAX."""
+        return (self.schedule, self._numbers), self._bare_moves
 
     @classmethod
-    def tree_unflatten(cls, static: None, children: Any) -> "Kernel":
-        """For JAX: the kernel with these arrays."""
+    def tree_unflatten(cls, bare_moves: tuple[Move, ...], arrays: Any) -> "Kernel":
+        """Put together what `tree_flatten` has split."""
         kernel = object.__new__(cls)
-        kernel.schedule, kernel.first_step_size, kernel.max_step_size = children
+        kernel._bare_moves, (kernel.schedule, kernel._numbers) = bare_moves, arrays
         return kernel
+
+
+def paper_kernel(*, fixed_tree: bool = False) -> Kernel:
+    """TM-MCMC: a step for α0 and for each α_k, then one split, merge or swap.
+
+    Args:
+        fixed_tree: leave out the moves that change the partition.
+
+    Returns:
+        The kernel, for any number of variables.
+    """
+    share = 0 if fixed_tree else 1 / 3
+    return Kernel(
+        [
+            Move(built_in.alpha0_step, schedule="once"),
+            Move(built_in.cluster_step, schedule="each_cluster"),
+            Move(built_in.split_merge, weight=2 * share),
+            Move(built_in.swap, weight=share),
+        ]
+    )
+
+
+def auto_kernel(variables: int, *, fixed_tree: bool = False, lockstep: bool = False) -> Kernel:
+    """The default moves, which the pairwise dependence guides.
+
+    Args:
+        variables: how many there are. An iteration has more tries at the tree for more of them.
+        fixed_tree: leave out the moves that change the partition.
+        lockstep: use the schedule that suits the batched engine, where every try costs a likelihood.
+
+    Returns:
+        The kernel.
+    """
+    return Kernel(
+        PARTITIONS.default_moves(variables, fixed_tree=fixed_tree, lockstep=lockstep), lockstep=lockstep
+    )
+
+
+def deep_kernel(variables: int, *, fixed_tree: bool = False, lockstep: bool = False) -> Kernel:
+    """The default moves for trees of any depth, which go with `make_target(z, depth="any")`.
+
+    Args:
+        variables: how many there are. An iteration has about three tries for each.
+        fixed_tree: leave out the moves that change the tree's shape.
+        lockstep: give all chains the same moves in the same order, which suits the batched engine.
+
+    Returns:
+        The kernel.
+    """
+    return Kernel(
+        DEEP_TREES.default_moves(variables, fixed_tree=fixed_tree, lockstep=lockstep), lockstep=lockstep
+    )
 
 
 # These two are jitted so that NumPy arrays become JAX's, and so that a loop in Python compiles only once.
@@ -194,3 +265,48 @@ def _evaluated(target: Target, start: Any) -> tuple[Any, Float[Array, ""]]:
 def _step(kernel: Kernel, key: PRNGKeyArray, chain: Chain, target: Target) -> tuple[Chain, Info]:
     chain, info, _ = kernel.step_with_cache(key, chain, target, target.engine.empty_cache(target.z.dtype))
     return chain, info
+
+
+def _make_schedule(moves: Sequence[Move], lockstep: bool) -> Schedule:
+    kinds = [move.schedule for move in moves]
+    weights = np.array([move.weight * (move.schedule == "random") for move in moves], np.float32)
+    return Schedule(
+        proposals=tuple(_hashable(move.propose) for move in moves),
+        once=kinds.count("once"),
+        each_cluster=kinds.count("each_cluster"),
+        weights=weights,
+        picks=np.int32(max(1, round(float(weights.sum()))) if weights.any() else 0),
+        turns=_fixed_turns(moves) if lockstep else None,
+        max_step_size=np.array([move.max_step_size for move in moves], np.float32),
+    )
+
+
+def _fixed_turns(moves: Sequence[Move]) -> Int[np.ndarray, " turns"]:
+    """List each move as often as its weight, rounded up, with its turns spread evenly over the iteration."""
+    repeats = [1 if move.schedule == "once" else math.ceil(move.weight) for move in moves]
+    times = [((turn + 0.5) / count, move) for move, count in enumerate(repeats) for turn in range(count)]
+    return np.array([move for _, move in sorted(times)], np.int32)
+
+
+class _ByIdentity:
+    """A wrapper that lets a callable that cannot be hashed be part of a compiled program's key."""
+
+    def __init__(self, propose: Propose) -> None:
+        self.propose, self.__name__ = propose, type(propose).__name__
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.propose(*arguments)
+
+    def __hash__(self) -> int:
+        return id(self.propose)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _ByIdentity) and other.propose is self.propose
+
+
+def _hashable(propose: Propose) -> Propose:
+    try:
+        hash(propose)
+    except TypeError:
+        return _ByIdentity(propose)
+    return propose

@@ -71,18 +71,10 @@ class Move:
 
 
 def as_move(move: Move | Propose | tuple[Propose, float]) -> Move:
-    """A `Move` from any of the ways to give one."""
+    """Make a `Move` from a function, or from a function and its weight."""
     if isinstance(move, Move):
         return move
     return Move(*move) if isinstance(move, tuple) else Move(move)
-
-
-def check_for_any_depth(move: Move) -> None:
-    if move.schedule == "each_cluster":
-        raise InputError(
-            f"Move {move.name} is scheduled for each cluster, which suits two levels only. For trees of any "
-            "depth, make it a random move that picks its own node."
-        )
 
 
 def run_move(propose: Propose, key: PRNGKeyArray, state: Any, context: Context) -> Proposal:

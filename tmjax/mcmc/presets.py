@@ -1,4 +1,4 @@
-"""All that tells the built-in samplers apart. Imports nothing heavy, since the command line reads it."""
+"""All that tells the built-in samplers apart. This imports nothing heavy, since the command line reads it."""
 
 from typing import NamedTuple
 
@@ -13,7 +13,7 @@ class Preset(NamedTuple):
         dispersed_starts: whether chains start from random partitions, or else from one cluster.
         tempering: whether scouts look for a ladder of powers.
         warmup: the default number of iterations to tune and discard.
-        tempered_warmup: the same with a ladder to tune, or with trees of any depth to anneal.
+        tempered_warmup: that number when there is a ladder to tune, or with trees of any depth to anneal.
         adapt_every: the iterations between two adaptations of the step sizes.
         draws: the default number of draws of a chain; None to run until converged.
     """

@@ -1,12 +1,25 @@
-"""All that the kernel knows about its states. A state may be any pytree of arrays of fixed shapes."""
+"""All that the sampler knows about its states. A state may be any pytree of arrays of fixed shapes."""
 
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, NamedTuple, final
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, PRNGKeyArray
+
+from tmjax.errors import InputError
+from tmjax.mcmc.effort import Effort
+from tmjax.mcmc.helpers import as_key
+from tmjax.mcmc.move import Move
+from tmjax.model.likelihood import Observations
+from tmjax.model.likelihood.engine import Engine
+from tmjax.model.priors import Prior
+
+# Every α starts below 1, so that no start is impossible under any likelihood.
+START_RANGE = 0.3, 0.95
 
 
 class Assessment(NamedTuple):
@@ -23,27 +36,93 @@ class Assessment(NamedTuple):
     well_formed: Bool[Array, ""]
 
 
-class Space(ABC):
-    """A kind of state, with its prior. It is part of a `Target`, so a subclass must be a pytree.
+class Scouting(NamedTuple):
+    """How a run looks for separate modes, which call for a tempering ladder.
 
-    A state has a fixed number of slots for clusters. A move scheduled for "each_cluster" runs for the
-    occupied ones, and has a step size for each. The defaults suit a state without clusters.
+    Attributes:
+        scouts: how many chains look.
+        annealing: their iterations with a flattened likelihood. If there are any, the warm-up anneals too.
+        stuck: scouts with this much `Space.disagreement` have not forgotten where they began.
     """
+
+    scouts: int = 12
+    annealing: int = 0
+    stuck: float = 0.85
+
+
+class Space(ABC):
+    """A kind of state, with its prior. A subclass needs only `start` and `assess`.
+
+    It is part of a `Target`, so it must be a pytree, as `jax.tree_util.register_dataclass` makes it. The
+    prior is stated in `assess` and nowhere else: to change a built-in prior, subclass `Partitions` or
+    `DeepTrees` and override that method alone.
+
+    A state has a fixed number of labels for clusters. A move scheduled for "each_cluster" runs for the
+    occupied labels, and has a step size for each. The defaults suit a state without clusters.
+
+    Attributes:
+        scouting: how `sample` looks for separate modes.
+        effort: the rough cost of an iteration and of a draw, from which `sample` sets its default cap.
+    """
+
+    scouting: ClassVar[Scouting] = Scouting()
+    effort: ClassVar[Effort] = Effort()
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if cls.log_prior is not Space.log_prior:
+            raise InputError(
+                f"{cls.__name__} overrides log_prior, but the kernel takes a proposal's prior from assess. "
+                "Override assess instead, and change the log_prior of its result."
+            )
 
     @abstractmethod
     def start(self, key: PRNGKeyArray, variables: int, dtype: Any) -> Any:
-        """Where a chain begins if it is given no start."""
+        """Choose where a chain begins if it is given no start.
+
+        Args:
+            key: a JAX random key.
+            variables: how many the data has.
+            dtype: the precision of the chain.
+
+        Returns:
+            A state within the prior's support.
+        """
 
     @abstractmethod
     def assess(self, state: Any, prior: Any) -> Assessment:
-        """The canonical form and the log prior of whatever a move returned. `prior` is the target's."""
+        """Put a state in canonical form, and compute its log prior.
 
+        Args:
+            state: whatever a move returned.
+            prior: the target's.
+
+        Returns:
+            The canonical state, its log prior, and whether it is a state at all.
+        """
+
+    @final
     def log_prior(self, state: Any, prior: Any) -> Float[Array, ""]:
-        """Of a state that is canonical already."""
+        """Read the log prior from `assess`. A subclass cannot override this, so the two always agree.
+
+        Args:
+            state, prior: as in `assess`.
+
+        Returns:
+            The log density, up to a constant.
+        """
         return self.assess(state, prior).log_prior
 
     def as_arrays(self, state: Any, dtype: Any) -> Any:
-        """A user's start, in the types that the chain keeps."""
+        """Convert a user's start to the types that a chain keeps.
+
+        Args:
+            state: with numbers or arrays as its leaves.
+            dtype: the precision of the chain.
+
+        Returns:
+            The state in JAX arrays.
+        """
 
         def as_array(value: Any) -> Array:
             value = jnp.asarray(value)
@@ -52,21 +131,160 @@ class Space(ABC):
         return jax.tree.map(as_array, state)
 
     def compact(self, state: Any) -> Any:
-        """The state as a draw, of which millions may be kept."""
+        """Convert a state to a draw, of which millions may be kept.
+
+        Args:
+            state: in canonical form.
+
+        Returns:
+            The same state, in types that take less memory.
+        """
         return state
 
-    def slots(self, states: Any) -> int:
-        """How many slots a state has. `states` may be stacked."""
+    def label_count(self, states: Any) -> int:
+        """Count the labels that a state has for clusters.
+
+        Args:
+            states: one, or several stacked.
+
+        Returns:
+            The number of labels, occupied or not.
+        """
         return 1
 
-    def occupied(self, state: Any) -> Bool[Array, " slots"]:
-        """The slots that hold a cluster."""
-        return jnp.ones(self.slots(state), bool)
+    def occupied(self, state: Any) -> Bool[Array, " labels"]:
+        """Find the labels that a cluster has.
 
-    def update_weights(self, state: Any) -> Float[Array, " slots"]:
-        """In lockstep, how often each slot is picked. No move that keeps the clusters may change this."""
+        Args:
+            state: in canonical form.
+
+        Returns:
+            A mask of the labels.
+        """
+        return jnp.ones(self.label_count(state), bool)
+
+    def update_weights(self, state: Any) -> Float[Array, " labels"]:
+        """Weigh the clusters, of which a sweep in lockstep picks one for a move scheduled for each.
+
+        Args:
+            state: in canonical form.
+
+        Returns:
+            A weight for each label. They must be equal in any two states with the `same_clusters`.
+        """
         return self.occupied(state).astype(float)
 
     def same_clusters(self, state: Any, other: Any) -> Bool[Array, ""]:
-        """Whether two canonical states differ in their parameters at most."""
-        return jnp.asarray(True)
+        """Check that a move scheduled for each cluster changed only parameters, as it must.
+
+        Args:
+            state, other: in canonical form.
+
+        Returns:
+            By default, whether the two have the same occupied labels and the same weights.
+        """
+        same_labels = self.occupied(state) == self.occupied(other)
+        return (same_labels & (self.update_weights(state) == self.update_weights(other))).all()
+
+    def run_start(self, random: np.random.Generator, target: Any, *, dispersed: bool, given: Any) -> Any:
+        """Choose where one of the chains of `sample` begins, on the host.
+
+        Args:
+            random: the chain's own generator.
+            target: the `Target` that the chain samples.
+            dispersed: whether the chains should begin far apart.
+            given: the `start` that `sample` was given, or None.
+
+        Returns:
+            A canonical state in NumPy arrays. By default it is `given`, or else one from `start`.
+        """
+        if given is None:
+            key = as_key(jnp.asarray(random.integers(2**32, size=2, dtype=np.uint32)))
+            given = self.start(key, target.z.shape[1], target.z.dtype)
+        return jax.device_get(self.assess(self.as_arrays(given, target.z.dtype), target.prior).state)
+
+    def disagreement(self, states: Any) -> float:
+        """Measure how far some chains are from agreeing, on the host.
+
+        Args:
+            states: their draws, by chain and draw.
+
+        Returns:
+            The largest difference between two chains in how often some event holds. By default the events
+            are that an entry of the state is above its median over all chains, and that it is below.
+        """
+        sides = [
+            np.sign(values - np.median(values, axis=(0, 1)))
+            for values in jax.tree.leaves(jax.tree.map(lambda leaf: np.asarray(leaf, float), states))
+        ]
+        return max(float(np.ptp((side == sign).mean(1), axis=0).max()) for side in sides for sign in (-1, 1))
+
+
+class TreeSpace(Space):
+    """A space of trees of dependence, with all that `fit` needs to know about their depth."""
+
+    @abstractmethod
+    def make_engine(self, rows: Observations, dtype: type, *, incremental: bool) -> Engine:
+        """Lay out the data for the likelihood of these trees.
+
+        Args:
+            rows: the data.
+            dtype, incremental: as in `make_target`.
+
+        Returns:
+            The fastest engine whose numbers stay within the range of `dtype`.
+        """
+
+    @abstractmethod
+    def has_fast_engine(self, rows: Observations, dtype: type, *, incremental: bool) -> bool:
+        """Check the data against the range of a precision.
+
+        Args:
+            rows, dtype, incremental: as in `make_engine`.
+
+        Returns:
+            Whether `make_engine` can do without a slower form of the likelihood.
+        """
+
+    @abstractmethod
+    def default_moves(self, variables: int, *, fixed_tree: bool, lockstep: bool) -> list[Move]:
+        """List the moves of the default sampler.
+
+        Args:
+            variables, fixed_tree, lockstep: as in `auto_kernel`.
+
+        Returns:
+            The moves, with their weights.
+        """
+
+    @abstractmethod
+    def prior_sampler(self, prior: Prior, variables: int) -> Callable[[np.random.Generator, int], Any]:
+        """Prepare exact draws from the built-in prior, as `check_move` needs them.
+
+        Args:
+            prior: its settings.
+            variables: how many there are.
+
+        Returns:
+            A function from a generator and a count to that many states, stacked.
+        """
+
+    @abstractmethod
+    def ignored_options(self, prior: Prior) -> dict[str, str]:
+        """Find the settings of a prior that are meant for trees of another depth.
+
+        Args:
+            prior: as the user gave it.
+
+        Returns:
+            For each such setting that is not at its default, the reason that it has no effect.
+        """
+
+    def check_sampler(self, *, prior: Prior, moves: Sequence[Move] = (), guided: bool = True) -> None:
+        """Raise an `InputError` for a sampler that cannot run on these trees.
+
+        Args:
+            prior: as the user gave it.
+            moves: the user's own.
+            guided: False for the paper's moves.
+        """

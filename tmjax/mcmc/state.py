@@ -117,7 +117,7 @@ class Chain(NamedTuple):
 
     @property
     def by_rung(self) -> Rung:
-        """All rungs, stacked."""
+        """The state, log-likelihood and tuning of all rungs, stacked."""
         return Rung(state=self.replicas, log_likelihood=self.log_likelihood, tuning=self.tuning)
 
     def with_rungs(self, rungs: Rung) -> "Chain":
@@ -139,7 +139,7 @@ class Info(NamedTuple):
         proposed: how often each move was tried.
         accepted: how often it was accepted.
         invalid: how often it gave a NaN ratio or a malformed state.
-        swap_rejection: the chance that each rung would refuse to swap with the next.
+        swap_rejection: the probability that each rung would reject a swap with the next.
     """
 
     proposed: Int[Array, " moves"]

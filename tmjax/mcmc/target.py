@@ -9,22 +9,21 @@ import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Float, Int, Real
 
-from tmjax.base.wording import flag
 from tmjax.cautions import Caution
 from tmjax.errors import InputError
 from tmjax.estimate.frechet_data import FrechetData
 from tmjax.mcmc.deep.space import DEEP_TREES, DeepTrees
 from tmjax.mcmc.partitions import PARTITIONS
-from tmjax.mcmc.space import Space
+from tmjax.mcmc.space import Space, TreeSpace
 from tmjax.mcmc.state import Context
 from tmjax.model.depths import Depth, read_depth
 from tmjax.model.likelihood import Observations, check_data, observe
-from tmjax.model.likelihood.deep.engines import BatchedDeepEngine, make_deep_engine
-from tmjax.model.likelihood.deep.rows import within_range
-from tmjax.model.likelihood.engine import Engine, NoLikelihood
-from tmjax.model.likelihood.engines import make_engine
+from tmjax.model.likelihood.engine import Cache, Engine, Evaluation, NoLikelihood
 from tmjax.model.likelihood.observations import Dataset
 from tmjax.model.priors import Prior, PriorTable
+
+# `tmjax.mcmc` offers the engine's classes from here, beside the target that holds one.
+__all__ = ["Cache", "Engine", "Evaluation", "Target", "make_target", "move_context", "space_of", "target_of"]
 
 
 class Target(NamedTuple):
@@ -54,7 +53,7 @@ class Target(NamedTuple):
 def move_context(
     target: Target, *, power: Float[Array, ""], step_size: Float[Array, ""], cluster: Int[Array, ""]
 ) -> Context:
-    """What a move may read in one of its turns."""
+    """Gather what a move may read in one of its turns."""
     return Context(
         z=target.z,
         log_pairwise=target.log_pairwise,
@@ -78,7 +77,7 @@ def make_target(
     incremental: bool = False,
     dtype: type | None = None,
 ) -> Target:
-    """Prepare one data set for `Kernel.init` and `Kernel.step`. Call it outside jit.
+    """Prepare one data set for `sample`, or for `Kernel.init` and `Kernel.step`. Call it outside jit.
 
     Args:
         z: maxima on the unit Fréchet scale, NaN where missing.
@@ -91,7 +90,7 @@ def make_target(
         incremental: use the serial engine, which reuses what a move leaves alone, if the data's range allows.
             This is several times faster for a chain at a time on a CPU. The default is the batched engine.
         dtype: by default, JAX's current default float type. A warning says when float32 is too narrow for
-            the fast engines of trees of any depth.
+            the fast engines.
 
     Returns:
         The target, a pytree of arrays.
@@ -100,53 +99,44 @@ def make_target(
     data = FrechetData.read(z, times, thresholds, block_size)
     if likelihood:
         data.warn_unless_frechet()
+    space = space_of(read_depth(depth))
     target = target_of(
-        data.dataset,
-        prior or Prior(),
-        depth=read_depth(depth),
-        likelihood=likelihood,
-        incremental=incremental,
-        dtype=dtype,
+        data.dataset, prior or Prior(), space, likelihood=likelihood, incremental=incremental, dtype=dtype
     )
-    if _slowed_by_float32(target, data.dataset):
+    is_fast = partial(space.has_fast_engine, observe(*data.dataset), incremental=incremental)  # type: ignore[arg-type]
+    if likelihood and not is_fast(dtype) and is_fast(np.float64):
         text = (
             "This data is too large or too extreme for the fast engines in float32. The likelihood will be "
-            "right, but many times slower. Call jax.config.update('jax_enable_x64', True) first, and make "
+            "right, but slower. Call jax.config.update('jax_enable_x64', True) first, and make "
             "the target in float64."
         )
         Caution("precision", text).warn(stacklevel=2)
     return target
 
 
-def _slowed_by_float32(target: Target, dataset: Dataset) -> bool:
-    """Whether a deep tree's polynomials are held as logarithms, where float64 would not need that."""
-    as_logs = isinstance(target.engine, BatchedDeepEngine) and not target.engine.as_numbers
-    return as_logs and bool(within_range(observe(*dataset), np.float64))  # type: ignore[arg-type]
+def space_of(depth: Depth) -> TreeSpace:
+    """Look up the space that answers the sampler's questions about trees of this depth."""
+    return PARTITIONS if depth == 2 else DEEP_TREES
 
 
 def target_of(
     dataset: Dataset,
     prior: Prior,
+    space: TreeSpace = PARTITIONS,
     *,
-    depth: Depth = 2,
     likelihood: bool = True,
     incremental: bool,
     dtype: type,
 ) -> Target:
-    """As `make_target`, for data whose margins have been checked or need no check."""
+    """Make a target as `make_target` does, for data whose margins have been checked or need no check."""
     dataset = dataset._replace(z=(values := np.asarray(dataset.z, float)))
     check_data(*dataset)
     if values.shape[1] < 2 or np.isnan(values).all():
         raise InputError("Dependence needs at least two variables and one observed value.")
-    if depth != 2 and prior.max_clusters is not None:
-        raise InputError(
-            f"{flag('max_clusters')} is for trees of two levels. With {flag('depth', 'any')}, ask for fewer "
-            f"nodes with a {flag('node_weight')} below 1."
-        )
+    space.check_sampler(prior=prior)
     rows = observe(*dataset)  # type: ignore[arg-type]
     log_pairwise, informative = _pairwise(rows, censored=dataset.thresholds is not None)
-    make, space = (make_engine, PARTITIONS) if depth == 2 else (make_deep_engine, DEEP_TREES)
-    engine = make(rows, dtype, incremental=incremental) if likelihood else NoLikelihood()
+    engine = space.make_engine(rows, dtype, incremental=incremental) if likelihood else NoLikelihood()
     # They stay on the host, in NumPy, until the runner has chosen their devices.
     as_floats: Any = partial(np.asarray, dtype=dtype)
     return Target(
@@ -160,7 +150,10 @@ def target_of(
 
 
 def _pairwise(rows: Observations, censored: bool) -> tuple[np.ndarray, float]:
-    """Moment estimates of each pair's α, from E|log Z₁ - log Z₂| = 2α log 2, or from joint exceedances."""
+    """Estimate each pair's log α by moments, and count the rows that inform a pair.
+
+    The estimate comes from E|log Z₁ - log Z₂| = 2α log 2, or for censored data from joint exceedances.
+    """
     log_z, present, active = (np.asarray(x, float) for x in (rows.log_z, rows.present, rows.active))
     if censored:
         exceedances = active @ present.T

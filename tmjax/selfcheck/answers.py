@@ -10,16 +10,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from tmjax.mcmc.output.collect import KeepDraws
+from tmjax.mcmc.datasets import sample_datasets
 from tmjax.mcmc.output.draws import Sample
-from tmjax.mcmc.run.batches import batches
 from tmjax.mcmc.run.devices import Placement, on_cpu
 from tmjax.mcmc.run.plan import Plan
-from tmjax.mcmc.run.sampling import kernel_for, sample
 from tmjax.model.likelihood import log_likelihood
 from tmjax.model.likelihood.observations import Dataset
 from tmjax.model.partitions import labels_from_clusters
-from tmjax.model.priors import Prior
 
 LIKELIHOOD_TOLERANCE = 1e-9
 # A right sampler is this many standard errors off on some tree about once in 10,000 checks.
@@ -37,14 +34,14 @@ def known() -> dict[str, Any]:
 
 
 def relative_error(found: np.ndarray, wanted: np.ndarray) -> float:
-    """The largest, against max(1, |wanted|). It is infinite if any is not a number."""
+    """Find the largest error, relative to max(1, |wanted|). It is infinite if any is not a number."""
     with np.errstate(invalid="ignore"):
         errors = np.where(found == wanted, 0, np.abs(found - wanted) / np.maximum(1, np.abs(wanted)))
     return float(np.nan_to_num(errors, nan=np.inf, posinf=np.inf).max())
 
 
 def check_likelihood(placement: Placement) -> Finding:
-    """Full, with missing values, censored and Stephenson–Tawn, on the first device."""
+    """Check each kind of likelihood on the first device, with missing values too."""
     cases = known()["likelihoods"]
     with jax.default_device(placement.devices[0]):
         error = max(
@@ -58,7 +55,7 @@ def check_likelihood(placement: Placement) -> Finding:
 
 
 def _evaluate(case: dict[str, Any]) -> np.ndarray:
-    """In one shape, so that each kind compiles once."""
+    """Evaluate a case. All are given one shape, so that each kind compiles once."""
     z = np.array(case["z"], float)
     rows = np.arange(_ROWS) % len(z)
     times = np.array(case["times"], float)[rows] if "times" in case else None
@@ -70,7 +67,7 @@ def _evaluate(case: dict[str, Any]) -> np.ndarray:
 
 
 def check_posterior(placement: Placement) -> Finding:
-    """Each tree's probability, with its standard error taken from the independent chains."""
+    """Check each tree's probability, with its standard error taken from the independent chains."""
     exact, draws = known()["posterior"]["trees"], _draws(placement, 1000)
     errors, allowed = [], []
     for key, probability in exact.items():
@@ -96,8 +93,5 @@ def check_repetition(placement: Placement) -> Finding:
 
 def _draws(placement: Placement, count: int) -> Sample:
     engine, devices = placement
-    z, collector = np.array(known()["posterior"]["z"]), KeepDraws()
     plan = Plan(chains=40 if on_cpu(devices) else 256, warmup=200, draws=count, rungs=1, engine=engine)
-    target = batches([Dataset(z)], Prior(), "float64", devices, engine)[0][0]
-    sample(kernel_for(plan, z.shape[1], engine), [target], plan, [collector], devices=devices)
-    return collector.sample()
+    return sample_datasets([Dataset(np.array(known()["posterior"]["z"]))], plan, devices=devices)[0].sample

@@ -18,7 +18,7 @@ _WORTHWHILE = 2
 
 
 class Speed:
-    """`measure` first, and then ask for the `verdict`."""
+    """A comparison of the engines' speeds. Call `measure` first, and then ask for the `verdict`."""
 
     def __init__(self) -> None:
         self.rate = 0.0

@@ -6,13 +6,14 @@ import jax
 import numpy as np
 from jaxtyping import Int
 
+from tmjax.mcmc.datasets import make_targets
 from tmjax.mcmc.run import ladder
-from tmjax.mcmc.run.batches import batches
+from tmjax.mcmc.run.batches import shortened
+from tmjax.mcmc.run.choice import kernel_for
 from tmjax.mcmc.run.devices import Placement
+from tmjax.mcmc.run.executor import stack
 from tmjax.mcmc.run.plan import Plan
-from tmjax.mcmc.run.runner import Ensemble, stream
-from tmjax.mcmc.run.sampling import executor_for, kernel_for
-from tmjax.mcmc.run.starts import start_states
+from tmjax.mcmc.run.runner import Ensemble, executor_for, stream
 from tmjax.model.likelihood import general, observe
 from tmjax.model.likelihood.observations import Dataset
 from tmjax.model.priors import Prior
@@ -34,11 +35,16 @@ class WarmChains:
         engine, devices = placement
         self.data, self.count, size = data, plan.chains, len(labels)
         kernel = kernel_for(plan, size, engine)
-        target = batches([data], Prior(), plan.precision, devices, engine)[0][0]
+        (target,) = shortened(
+            make_targets([data], Prior(), precision=plan.precision, incremental=engine == "serial")
+        )
         dtype = target.z.dtype.type
         capacity = ladder.MAX_RUNGS if plan.preset.tempering and target.engine.incremental else 1
         streams, power = [stream(0, chain) for chain in range(self.count)], np.ones(1, dtype)
-        starts = [start_states(source, 1, size, dtype, labels=labels) for source in streams]
+        random = np.random.default_rng(0)
+        starts = [
+            stack([target.space.run_start(random, target, dispersed=False, given=labels)]) for _ in streams
+        ]
         chains = [ladder.with_powers(kernel.chain_from(s, power, _WARMUP), power, capacity) for s in starts]
         executor = executor_for(kernel, [target], devices, engine)
         self.ensemble = Ensemble(executor, [chains], [streams], chunk_size=500)
@@ -46,18 +52,18 @@ class WarmChains:
         self.run(_WARMUP)
 
     def run(self, iterations: int) -> float:
-        """The seconds that every chain took to make so many draws and bring them to the host."""
+        """Time how long all chains take to make so many draws and bring them to the host."""
         began = time.perf_counter()
         self.ensemble.run("", np.array([iterations]), lambda dataset, draws: None)
         return time.perf_counter() - began
 
     def iterations_per_second(self, seconds: float = 2.0) -> float:
-        """Summed over the chains, from a run of about that length."""
+        """Measure the iterations of all chains together, in a run of about so many seconds."""
         iterations = int(np.clip(20 * seconds / self.run(20), 20, 100_000))
         return self.count * iterations / self.run(iterations)
 
     def likelihood_error(self) -> float:
-        """Of the log-likelihoods that chains hold, against the general recursion, on up to 16 of them."""
+        """Compare the log-likelihoods that up to 16 of the chains hold with the general recursion."""
         rows, chains = observe(*self.data), self.ensemble.chains[0][:: -(-self.count // 16)]  # type: ignore[arg-type]
         recursion = jax.jit(general.row_log_likelihood)
         wanted = [recursion(rows, *chain.state).sum() for chain in chains]

@@ -7,8 +7,7 @@ from jaxtyping import Float, Int, PRNGKeyArray
 from scipy.special import gammaln
 
 from tmjax.mcmc.deep.edits import gather, with_alpha
-from tmjax.mcmc.helpers import choose_among_many, subset_of_size
-from tmjax.mcmc.randomness import uniforms
+from tmjax.mcmc.helpers import choose_among_many, subset_of_size, uniforms
 from tmjax.mcmc.state import Context, Proposal
 from tmjax.model.deep.nodes import Nodes
 from tmjax.model.deep.tree import Tree
@@ -58,7 +57,7 @@ def add_or_remove_node(key: PRNGKeyArray, state: Tree, context: Context) -> Prop
 def _log_ways(
     nodes: Nodes, children: Int[Array, ""], gathered: Int[Array, ""], room: Float[Array, ""]
 ) -> Float[Array, ""]:
-    """Minus the log density of the choices in adding: how many children, which, and the new α."""
+    """Compute minus the log density of the choices in adding: how many children, which, and the new α."""
     log_factorial = jnp.asarray(gammaln(np.arange(nodes.variables + 1) + 1.0), room.dtype)
     first, second, third = (
         take(log_factorial, jnp.clip(n, 0, nodes.variables))

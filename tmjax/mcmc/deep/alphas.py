@@ -4,16 +4,15 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, PRNGKeyArray
 
-from tmjax.mcmc.deep.edits import gaps_under, with_alpha
-from tmjax.mcmc.helpers import choose_among_many
-from tmjax.mcmc.randomness import uniforms
+from tmjax.mcmc.deep.edits import heights_under, with_alpha
+from tmjax.mcmc.helpers import choose_among_many, uniforms
 from tmjax.mcmc.state import Context, Proposal
 from tmjax.model.deep.tree import Tree
 from tmjax.model.loops import take
 
 
 def _reach(context: Context, count: Array, uniform: Float[Array, ""]) -> Float[Array, ""]:
-    """Half a window's width in log α. The posterior narrows with the rows, and with a node's children."""
+    """Draw half a window's width in log α. It narrows as the posterior does, with rows and with children."""
     information = context.rows * context.power * count.astype(uniform.dtype)
     return context.step_size * (2 + 6 * uniform) / jnp.sqrt(information)
 
@@ -91,7 +90,7 @@ def subtree_step(key: PRNGKeyArray, state: Tree, context: Context) -> Proposal:
     log_factor = (2 * uniform.position - 1) * _reach(
         context, jnp.maximum(take(nodes.size, node) - 1, 1), uniform.reach
     )
-    heights = jnp.where(gaps_under(state, nodes, node), state.heights * jnp.exp(log_factor), state.heights)
+    heights = jnp.where(heights_under(state, nodes, node), state.heights * jnp.exp(log_factor), state.heights)
     top = take(nodes.alpha, node) * jnp.exp(log_factor)
     possible = take(nodes.inner, node) & (top < take(nodes.parent_alpha, node))
     log_jacobian = (nodes.under(node) & nodes.inner).sum() * log_factor

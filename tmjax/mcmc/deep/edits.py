@@ -38,14 +38,15 @@ def _places(tree: Tree) -> Int[Array, " D"]:
     return jnp.arange(tree.size, dtype=jnp.int32)
 
 
-def _unless(allowed: Bool[Array, ""], order: Int[Array, " D"], heights: Float[Array, " gaps"]) -> Tree:
+def _checked(allowed: Bool[Array, ""], order: Int[Array, " D"], heights: Float[Array, " heights"]) -> Tree:
+    """Make the tree. Unless it is `allowed`, give it heights of 0, which the prior rules out."""
     return Tree(order, jnp.where(allowed, heights, 0))
 
 
-def gaps_under(tree: Tree, nodes: Nodes, node: Int[Array, ""]) -> Bool[Array, " gaps"]:
-    """Which heights belong to a node or to those below it."""
-    start, gaps = take(nodes.start, node), _places(tree)[:-1]
-    return (gaps >= start) & (gaps < start + take(nodes.size, node) - 1)
+def heights_under(tree: Tree, nodes: Nodes, node: Int[Array, ""]) -> Bool[Array, " heights"]:
+    """Find the heights that belong to a node or to those below it."""
+    start, place = take(nodes.start, node), _places(tree)[:-1]
+    return (place >= start) & (place < start + take(nodes.size, node) - 1)
 
 
 def with_alpha(tree: Tree, node: ArrayLike, alpha: ArrayLike) -> Tree:
@@ -61,13 +62,13 @@ def with_alpha(tree: Tree, node: ArrayLike, alpha: ArrayLike) -> Tree:
     """
     nodes, row = tree.nodes(), jnp.asarray(node)
     new = jnp.asarray(alpha, tree.heights.dtype)
-    own = gaps_under(tree, nodes, row) & (tree.heights == take(nodes.alpha, row))
+    own = heights_under(tree, nodes, row) & (tree.heights == take(nodes.alpha, row))
     allowed = (
         take(nodes.inner, row)
         & (new > nodes.highest(nodes.children(row)))
         & (new <= take(nodes.parent_alpha, row))
     )
-    return _unless(allowed, tree.order, jnp.where(own, new, tree.heights))
+    return _checked(allowed, tree.order, jnp.where(own, new, tree.heights))
 
 
 def gather(tree: Tree, children: Bool[Array, " nodes"], alpha: ArrayLike) -> Tree:
@@ -101,11 +102,11 @@ def gather(tree: Tree, children: Bool[Array, " nodes"], alpha: ArrayLike) -> Tre
     siblings = nodes.children(parent)
     is_part = (children <= siblings).all() & (children.sum() >= 2) & (children.sum() < siblings.sum())
     allowed = is_part & (new > nodes.highest(children)) & (new < parent_alpha)
-    return _unless(allowed, take(tree.order, source), moved[1:])
+    return _checked(allowed, take(tree.order, source), moved[1:])
 
 
 def _heights_before(tree: Tree) -> Float[Array, " places"]:
-    """For each place in the order and one past its end."""
+    """Give the height before each place in the order, and before one place past its end."""
     return jnp.pad(tree.heights, 1, constant_values=_CUT)
 
 
@@ -143,10 +144,10 @@ def prune(tree: Tree, node: ArrayLike) -> Pruned:
     kept = tree.size - size
     source = jnp.where(places < start, places, jnp.where(places < kept, places + size, places - kept + start))
     before = _heights_before(tree)
-    # Of the two gaps beside the subtree, the lower is its parent's.
+    # Of the two heights beside the subtree, the lower is its parent's.
     closed = jnp.maximum(take(before, start), take(before, start + size))
     moved = jnp.where(places == kept, _CUT, jnp.where(places == start, closed, take(before, source)))
-    parts = _unless(take(nodes.below_root, row), take(tree.order, source), moved[1:])
+    parts = _checked(take(nodes.below_root, row), take(tree.order, source), moved[1:])
 
     rest = nodes_of(parts.order, parts.heights)
     is_left = rest.exists & (rest.start + rest.size <= kept)
@@ -186,4 +187,4 @@ def graft(pruned: Pruned, node: ArrayLike, alpha: ArrayLike) -> Tree:
     moved = jnp.where(places == end, new, take(_heights_before(parts), source))
     in_edge = (new >= take(nodes.alpha, row)) & (new <= take(nodes.parent_alpha, row))
     allowed = take(nodes.exists, row) & in_edge & (new > pruned.alpha) & (parts.heights.max() == _CUT)
-    return _unless(allowed, jnp.where(allowed, take(parts.order, source), parts.order), moved[1:])
+    return _checked(allowed, jnp.where(allowed, take(parts.order, source), parts.order), moved[1:])

@@ -10,9 +10,8 @@ from jax import Array
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from tmjax.mcmc.deep.edits import Pruned, graft, prune
-from tmjax.mcmc.helpers import choose_among_many, replace
+from tmjax.mcmc.helpers import choose_among_many, replace, uniforms
 from tmjax.mcmc.moves.guess import student_cdf
-from tmjax.mcmc.randomness import uniforms
 from tmjax.mcmc.state import Context, Proposal
 from tmjax.model.deep.nodes import Nodes, ancestors, spans, sum_above
 from tmjax.model.deep.tree import Tree
@@ -90,7 +89,7 @@ def regraft(key: PRNGKeyArray, state: Tree, context: Context) -> Proposal:
     new_edge, old_edge = (_Edge(*(take(values, row) for values in edges)) for row in (node, pruned.origin))
     alpha = jnp.where(into_edge, new_edge.draw(uniform.at_one, uniform.position), take(rest.alpha, node))
 
-    # With the screen, the chance of a step is the place's weight over the larger of the two sums, both ways.
+    # With the screen, both directions divide by the larger of the two sums of weights, which cancels.
     movable = nodes.below_root.sum()
     forth = take(weights, place) * jnp.where(into_edge, new_edge.density(alpha), 1) / movable
     back = take(weights, origin) * jnp.where(from_edge, old_edge.density(pruned.origin_alpha), 1)
@@ -101,7 +100,7 @@ def regraft(key: PRNGKeyArray, state: Tree, context: Context) -> Proposal:
 def _prior_masses(
     rest: Nodes, brought: Int[Array, ""], edges: _Edge, prior: PriorTable
 ) -> Float[Array, " places"]:
-    """In proportion, the prior of the trees with the subtree at each place. It brings so many inner nodes."""
+    """Weigh each place by the prior of the trees with the subtree there. It has `brought` inner nodes."""
     size, dtype = rest.variables, rest.alpha.dtype
     # The density is a product over the inner nodes, of the number in each one's subtree.
     below = jnp.where(ancestors(rest) & rest.inner[:, None], 1, 0).sum(0, dtype=jnp.int32)
@@ -123,9 +122,10 @@ def _prior_masses(
 def _misfits(
     pruned: Pruned, log_pairwise: Float[Array, "D D"]
 ) -> tuple[Float[Array, " places"], Float[Array, " nodes"]]:
-    """The squared error in the pairs' log α at each node and then in each edge; +inf where it cannot go.
+    """Compute the squared error in the pairs' log α, with the subtree at each node and then in each edge.
 
-    Also the log α that the pairs suggest between the subtree and each node.
+    It is +inf where the subtree cannot go. The second result is the log α that the pairs suggest between
+    the subtree and each node.
     """
     rest, members = pruned.nodes, pruned.members
     by_column = jnp.where(members, log_pairwise, 0).sum(1) / members.sum()
@@ -133,7 +133,7 @@ def _misfits(
     total, count = jnp.concatenate([by_column, inner_sums]), rest.size.astype(by_column.dtype)
 
     def error(log_alpha: Array, total: Array, count: Array) -> Array:
-        """But for a term that is the same for every place."""
+        """This leaves out a term that is the same for every place."""
         return log_alpha * (count * log_alpha - 2 * total)
 
     own = jnp.log(jnp.clip(rest.alpha, _LOWEST_GUESS, 1))

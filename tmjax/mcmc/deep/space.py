@@ -1,30 +1,46 @@
 """Trees of any depth as the sampler's states."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from operator import itemgetter
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
-from jaxtyping import Float, PRNGKeyArray
+import numpy as np
+from jaxtyping import PRNGKeyArray
 
+from tmjax.base.wording import flag
 from tmjax.errors import InputError
-from tmjax.mcmc.partitions import START_RANGE
-from tmjax.mcmc.space import Assessment, Space
+from tmjax.mcmc.deep.add_remove import add_or_remove_node
+from tmjax.mcmc.deep.alphas import node_step, root_jump, subtree_step
+from tmjax.mcmc.deep.regraft import regraft
+from tmjax.mcmc.effort import DeepEffort, Effort
+from tmjax.mcmc.move import Move
+from tmjax.mcmc.space import START_RANGE, Assessment, Scouting, TreeSpace
+from tmjax.model.clades import clade_visits
 from tmjax.model.deep.nodes import in_standard_order, inverse_order
-from tmjax.model.deep.prior import tree_log_prior
+from tmjax.model.deep.prior import draw_trees, tree_log_prior
 from tmjax.model.deep.tree import Tree
+from tmjax.model.likelihood import Observations
+from tmjax.model.likelihood.deep.engines import make_deep_engine
+from tmjax.model.likelihood.deep.rows import within_range
+from tmjax.model.likelihood.engine import Engine
 from tmjax.model.loops import take
-from tmjax.model.priors import PriorTable
+from tmjax.model.priors import Prior, PriorTable
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class DeepTrees(Space):
-    """The space of `Tree`. In canonical form each node's children are in the order of their first columns."""
+class DeepTrees(TreeSpace):
+    """The `Space` of `Tree`. In canonical form a node's children are in the order of their first columns."""
+
+    # A ladder hardly speeds up deep trees that are merely slow, so their scouts must be wholly apart.
+    scouting: ClassVar[Scouting] = Scouting(scouts=6, annealing=100, stuck=0.99)
+    effort: ClassVar[Effort] = DeepEffort()
 
     def start(self, key: PRNGKeyArray, variables: int, dtype: Any) -> Tree:
-        """The logistic model: one node."""
+        # A tree of one node is the logistic model.
         alpha = jax.random.uniform(key, (), dtype, *START_RANGE)
         return Tree(jnp.arange(variables, dtype=jnp.int32), jnp.full(variables - 1, alpha))
 
@@ -38,9 +54,6 @@ class DeepTrees(Space):
             well_formed=has_each_column.all() & ~jnp.isnan(heights).any(),
         )
 
-    def log_prior(self, state: Tree, prior: PriorTable) -> Float[Array, ""]:
-        return tree_log_prior(state.nodes(), prior.log_shape, prior.log_alpha)
-
     def as_arrays(self, state: Any, dtype: Any) -> Tree:
         if not isinstance(state, Tree):
             raise InputError("A chain over trees of any depth starts from a tmjax.Tree.")
@@ -48,6 +61,67 @@ class DeepTrees(Space):
 
     def compact(self, state: Tree) -> Tree:
         return Tree(state.order.astype(jnp.uint8), state.heights)
+
+    def run_start(self, random: np.random.Generator, target: Any, *, dispersed: bool, given: Any) -> Tree:
+        size = target.z.shape[1]
+        if given is None:
+            given = jax.tree.map(itemgetter(0), draw_trees(random, 1, size, node_weight=1, atom=0))
+        elif not (isinstance(given, Tree) and np.shape(given.order) == (size,)):
+            raise InputError(f"start= must be one tmjax.Tree of the {size} variables.")
+        # New α's in the same order keep the shape.
+        levels, rank = np.unique(given.heights, return_inverse=True)
+        places = (np.arange(len(levels)) + random.uniform(0.1, 0.9, len(levels))) / len(levels)
+        heights = np.interp(places, (0, 1), START_RANGE)[rank].astype(target.z.dtype)
+        return Tree(np.asarray(given.order, np.int32), heights)
+
+    def disagreement(self, states: Tree) -> float:
+        # The events are that a tree has a clade.
+        forest = states.forest()
+        chain_of_draw = np.indices(forest.root_alpha.shape)[0]
+        visits = clade_visits(forest.ravel()).sums(chain_of_draw.ravel())
+        return float(np.ptp(visits, axis=0).max(initial=0) / chain_of_draw.shape[1])
+
+    def make_engine(self, rows: Observations, dtype: type, *, incremental: bool) -> Engine:
+        return make_deep_engine(rows, dtype, incremental=incremental)
+
+    def has_fast_engine(self, rows: Observations, dtype: type, *, incremental: bool) -> bool:
+        return bool(within_range(rows, dtype))
+
+    def default_moves(self, variables: int, *, fixed_tree: bool, lockstep: bool) -> list[Move]:
+        tries = max(variables, 4)
+        shape_tries = 0 if fixed_tree else tries
+        return [
+            Move(root_jump, schedule="once"),
+            Move(node_step, 0.7 * tries, step_size=0.5, max_step_size=4),
+            Move(subtree_step, 0.1 * tries, step_size=0.5, max_step_size=4),
+            Move(add_or_remove_node, 0.4 * shape_tries),
+            Move(regraft, 1.8 * shape_tries),
+        ]
+
+    def prior_sampler(self, prior: Prior, variables: int) -> Callable[[np.random.Generator, int], Tree]:
+        return lambda random, count: draw_trees(random, count, variables, prior.node_weight, prior.atom)
+
+    def ignored_options(self, prior: Prior) -> dict[str, str]:
+        reason = f"trees of any depth have a prior of their own, with {flag('node_weight')}"
+        return {} if prior.concentration is None else {"concentration": reason}
+
+    def check_sampler(self, *, prior: Prior, moves: Sequence[Move] = (), guided: bool = True) -> None:
+        if not guided:
+            raise InputError(
+                f"The paper's sampler is for trees of two levels. Leave out {flag('sampler')} for deeper "
+                "ones."
+            )
+        for move in moves:
+            if move.schedule == "each_cluster":
+                raise InputError(
+                    f"Move {move.name} is scheduled for each cluster, which suits two levels only. For trees "
+                    "of any depth, make it a random move that picks its own node."
+                )
+        if prior.max_clusters is not None:
+            raise InputError(
+                f"{flag('max_clusters')} is for trees of two levels. With {flag('depth', 'any')}, ask for "
+                f"fewer nodes with a {flag('node_weight')} below 1."
+            )
 
 
 DEEP_TREES = DeepTrees()

@@ -1,11 +1,9 @@
-"""The built-in moves, a file each."""
+"""The built-in moves for trees of two levels: the paper's, and those that the default sampler adds."""
 
 from tmjax.mcmc.moves.guided_split_merge import guided_split_merge, unscreened_split_merge
-from tmjax.mcmc.moves.parameter import alpha0_step, cluster_step
+from tmjax.mcmc.moves.paper import alpha0_step, cluster_step, split_merge, swap
 from tmjax.mcmc.moves.reallocate import reallocate
 from tmjax.mcmc.moves.ridge import ridge_step
-from tmjax.mcmc.moves.split_merge import split_merge
-from tmjax.mcmc.moves.swap import swap
 
 __all__ = [
     "alpha0_step",

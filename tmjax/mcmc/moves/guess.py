@@ -11,22 +11,22 @@ from tmjax.model.priors import PriorTable
 
 
 def student_cdf(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """Of Student's t with 2 degrees of freedom: heavy tails, and only a square root to compute."""
+    """Evaluate the distribution function of Student's t₂, which has heavy tails and is cheap."""
     return 0.5 + 0.5 * x / jnp.sqrt(2 + x * x)
 
 
 def trust(uniform: Float[Array, ""], context: Context) -> Float[Array, ""]:
-    """Turns a fall in squared error into log odds. It varies down to none, as real data can mislead."""
+    """Draw the factor that turns a fall in squared error into log odds. It can be 0, as pairs can mislead."""
     return 0.5 * context.rows * context.power * jnp.maximum(uniform - 0.15, 0)
 
 
 def favour(log_odds: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """Like min(1, odds), but with a tail that forgives a wrong guess."""
+    """Turn log odds into a weight like min(1, odds), but with a heavy tail that forgives a wrong guess."""
     return 1 / (1 + jnp.where(log_odds < 0, log_odds * log_odds, 0))
 
 
 class Guess(NamedTuple):
-    """Student's t, cut at 0, with its mass above 1 put on 1. For a singleton it is the prior."""
+    """A law for an α_k: Student's t cut at 0, with its mass above 1 put on 1; for a singleton, the prior."""
 
     centre: Float[Array, "*clusters"]
     scale: Float[Array, "*clusters"]
@@ -48,14 +48,14 @@ class Guess(NamedTuple):
 
 
 def mean_over_pairs(pair_sum: Float[Array, "*clusters"], size: Int[Array, "*clusters"]) -> Array:
-    """`pair_sum` counts each pair twice."""
+    """Average over a cluster's pairs, each of which `pair_sum` counts twice."""
     return pair_sum / jnp.maximum(size * (size - 1), 1).astype(pair_sum.dtype)
 
 
 def guess(
     pair_sum: Float[Array, "*clusters"], size: Int[Array, "*clusters"], alpha0: Array, context: Context
 ) -> Guess:
-    """A law to propose each cluster's α_k from. `pair_sum` adds up `log_pairwise` within the cluster."""
+    """Make the law to propose each cluster's α_k from. `pair_sum` adds up `log_pairwise` within it."""
     centre = jnp.minimum(jnp.exp(mean_over_pairs(pair_sum, size)) / alpha0, 1)
     information = context.rows * context.power * jnp.maximum(size - 1, 1).astype(centre.dtype)
     # The floor allows for data that no tree fits exactly.

@@ -6,9 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
-from tmjax.mcmc.helpers import choose, columns, replace
+from tmjax.mcmc.helpers import choose, columns, replace, uniforms
 from tmjax.mcmc.moves.guess import favour, guess, mean_over_pairs, student_cdf, trust
-from tmjax.mcmc.randomness import uniforms
 from tmjax.mcmc.state import Context, Proposal, State
 from tmjax.model.loops import take
 
@@ -52,7 +51,7 @@ def unscreened_split_merge(key: PRNGKeyArray, state: State, context: Context) ->
 
 
 def _split_or_merge(key: PRNGKeyArray, state: State, context: Context, screened: bool) -> Proposal:
-    """The correction is worked out for the split, and that of the merge is its negative."""
+    """Propose either direction. The correction is worked out for the split, and negated for the merge."""
     labels, alpha0, alpha = state
     uniform = uniforms(
         key,
@@ -69,10 +68,10 @@ def _split_or_merge(key: PRNGKeyArray, state: State, context: Context, screened:
     splitting = labels[anchors.first] == labels[anchors.second]
     members = (labels == labels[anchors.first]) | (labels == labels[anchors.second])
 
-    # Divide the members between the anchors. A merge needs the chance of the division that it undoes.
-    chance = _chance_of_first_part(anchors, members, uniform.sharpness, context)
-    with_first = jnp.where(splitting, uniform.sides < chance, labels == labels[anchors.first])
-    log_division = jnp.log(jnp.where(members, jnp.where(with_first, chance, 1 - chance), 1)).sum()
+    # Divide the members between the anchors. A merge needs the probability of the reverse division.
+    probability = _probability_of_first_part(anchors, members, uniform.sharpness, context)
+    with_first = jnp.where(splitting, uniform.sides < probability, labels == labels[anchors.first])
+    log_division = jnp.log(jnp.where(members, jnp.where(with_first, probability, 1 - probability), 1)).sum()
 
     # Draw an α for each cluster that is new, and take the density of the old ones too.
     clusters = jnp.stack([members & with_first, members & ~with_first, members])
@@ -91,7 +90,7 @@ def _split_or_merge(key: PRNGKeyArray, state: State, context: Context, screened:
     log_odds_of_split = jnp.zeros_like(alpha0)
     if screened:
         log_odds_of_split = trust(uniform.trust, context) * _gain_of_splitting(pair_sums, sizes, alpha0)
-    # Passing this screen is part of proposing: so times the chance that the merge passes, over the split's.
+    # Passing this screen is part of proposing, so the correction has the ratio of the two ways' passing.
     log_split_correction += jnp.log(favour(-log_odds_of_split) / favour(log_odds_of_split))
     goes_on = uniform.screening < favour(jnp.where(splitting, log_odds_of_split, -log_odds_of_split))
 
@@ -105,14 +104,14 @@ def _split_or_merge(key: PRNGKeyArray, state: State, context: Context, screened:
 
 
 def _pick_anchors(for_first: Float[Array, ""], for_second: Float[Array, ""], context: Context) -> _Anchors:
-    """Any variable, and another that tends to depend on it. The choice ignores the state, so it cancels."""
+    """Pick any variable, and one that tends to depend on it. The choice ignores the state, so it cancels."""
     pairs = context.log_pairwise
     first = (for_first * len(pairs)).astype(jnp.int32)
     second = choose(for_second, jnp.where(columns(pairs) == first, 0, (0.1 - pairs[first]) ** 2))
     return _Anchors(first=first, second=second)
 
 
-def _chance_of_first_part(
+def _probability_of_first_part(
     anchors: _Anchors, members: Bool[Array, " D"], for_sharpness: Float[Array, ""], context: Context
 ) -> Float[Array, " D"]:
     """Sort the members by their nearer anchor, and favour the side that each depends on more."""
@@ -125,14 +124,17 @@ def _chance_of_first_part(
 
     # The sharpness varies from try to try, and no division is impossible, as the pairs can mislead.
     sharpness = 6 * for_sharpness * jnp.sqrt(context.rows * context.power)
-    chance = 0.002 + 0.996 * student_cdf(sharpness * (with_second_side - with_first_side))
-    return jnp.where(is_first, 1, jnp.where(is_second, 0, chance))
+    probability = 0.002 + 0.996 * student_cdf(sharpness * (with_second_side - with_first_side))
+    return jnp.where(is_first, 1, jnp.where(is_second, 0, probability))
 
 
 def _gain_of_splitting(
     pair_sums: Float[Array, "3"], sizes: Int[Array, "3"], alpha0: Float[Array, ""]
 ) -> Float[Array, ""]:
-    """The fall in the squared error of the pairs: those within the parts fit better, those between by α0."""
+    """Compute how much a split lowers the squared error of the pairwise estimates.
+
+    Pairs within a part are then fitted by that part's own mean, and pairs between the parts by α0.
+    """
     means = mean_over_pairs(pair_sums, sizes)
     sum_between = pair_sums[_WHOLE] - pair_sums[_FIRST_PART] - pair_sums[_SECOND_PART]
     between = sum_between / (2 * sizes[_FIRST_PART] * sizes[_SECOND_PART]).astype(means.dtype)

@@ -6,9 +6,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Int, PRNGKeyArray
 
-from tmjax.mcmc.helpers import choose, cluster_sizes, columns, replace
+from tmjax.mcmc.helpers import choose, cluster_sizes, columns, replace, uniforms
 from tmjax.mcmc.moves.guess import favour, guess, mean_over_pairs, trust
-from tmjax.mcmc.randomness import uniforms
 from tmjax.mcmc.state import Context, Proposal, State
 from tmjax.model.loops import get, loop, put, take
 
@@ -63,7 +62,7 @@ def reallocate(key: PRNGKeyArray, state: State, context: Context) -> Proposal:
         alpha=replace(replace(state.alpha, source, alphas[_SOURCE]), destination, alphas[_DESTINATION]),
     )
 
-    # The chance of picking the way back, over that of the way here.
+    # Divide the probability of picking the way back by that of the way here.
     growth_by_label = (every_label == destination).astype(jnp.int32) - (every_label == source)
     new_sums = sums + growth_by_label[:, None] * get(context.log_pairwise, variable)
     backward = _weights(proposed, sizes + growth_by_label, new_sums, confidence)
@@ -81,9 +80,10 @@ def _new_alphas(
     alpha0: Float[Array, ""],
     context: Context,
 ) -> tuple[Float[Array, "2"], Float[Array, ""]]:
-    """A cluster that stays a cluster keeps its α, scaled as its pairs change. Any other is drawn afresh.
+    """A cluster that stays a cluster keeps its α, scaled as its pairs change. Any other α is drawn afresh.
 
-    Also returns their part of the log correction: a Jacobian for the one kind, and densities for the other.
+    The second result is their part of the log correction: a Jacobian for the one kind, and densities for the
+    other.
     """
     stays = (before.size > 1) & (after.size > 1)
     change = mean_over_pairs(after.pair_sum, after.size) - mean_over_pairs(before.pair_sum, before.size)
@@ -100,14 +100,14 @@ def _new_alphas(
 
 
 def _sums_by_label(labels: Int[Array, " D"], values: Float[Array, "D D"]) -> Float[Array, "label D"]:
-    """For each cluster and variable, the sum of that variable's values with the cluster's members."""
+    """Sum each variable's values with the members of each cluster."""
 
     def add(variable: Array, sums: Array) -> Array:
         label = get(labels, variable)
         return put(sums, get(sums, label) + get(values, variable), label)
 
     def at_once() -> Array:
-        """D times the arithmetic, but one launch on a GPU in place of several for each variable."""
+        """This takes D times the arithmetic, but on a GPU one launch and not several for each variable."""
         return jnp.where((labels == columns(labels)[:, None])[..., None], values, 0).sum(1)
 
     return lax.platform_dependent(
@@ -118,14 +118,14 @@ def _sums_by_label(labels: Int[Array, " D"], values: Float[Array, "D D"]) -> Flo
 def _weights(
     state: State, sizes: Int[Array, " D"], sums: Float[Array, "label D"], confidence: Float[Array, ""]
 ) -> Float[Array, "label D"]:
-    """How much to favour sending each variable to each label. Its own label stands for going alone."""
+    """Weigh the sending of each variable to each label. Its own label stands for going alone."""
     labels, dtype = state.labels, sums.dtype
     every_label = every_variable = columns(labels)
     log_alpha0 = jnp.log(state.alpha0)
     log_alpha = jnp.log(state.alpha)
 
     def gain(mean: Array, log_alpha: Array) -> Array:
-        """The fall in squared error when a variable's pairs are predicted by α0·α_k and not by α0."""
+        """Compute the fall in squared error when a variable's pairs are predicted by α0·α_k and not by α0."""
         return log_alpha * (2 * (mean - log_alpha0) - log_alpha)
 
     # What each variable gains by the cluster that it is in.

@@ -3,9 +3,8 @@
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from tmjax.mcmc.helpers import cluster_sizes
-from tmjax.mcmc.moves.parameter import window_step
-from tmjax.mcmc.randomness import uniforms
+from tmjax.mcmc.helpers import cluster_sizes, uniforms
+from tmjax.mcmc.moves.paper import window_step
 from tmjax.mcmc.state import Context, Proposal, State
 
 

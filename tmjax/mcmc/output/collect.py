@@ -1,25 +1,16 @@
 """Keep a run's draws, and say when there are enough."""
 
-import math
-
 import jax
 import numpy as np
 
-from tmjax.mcmc.output.diagnostics import diagnose, limits
+from tmjax.errors import InputError
+from tmjax.mcmc.output.diagnostics import Diagnostics, diagnose, diagnose_entries, limits
 from tmjax.mcmc.output.draws import Draws, Sample
 from tmjax.mcmc.output.superchains import superchain_count
 
 
-def wanted_error(spent: float, superchains: int) -> float:
-    """The pooled Monte Carlo error to stop at: small while that is cheap, and more as the cap nears.
-
-    With superchains nothing is cheap, since one more draw a chain is hundreds in all.
-    """
-    return max(0.005 if superchains else 0.003, 0.03 * math.sqrt(spent))
-
-
 class KeepDraws:
-    """A collector that keeps every draw."""
+    """Collects every draw. `Counts` has the same `add`, `diagnose` and `enough`, and keeps none."""
 
     def __init__(self) -> None:
         self.draws = 0
@@ -29,15 +20,38 @@ class KeepDraws:
         self._chunks.append(draws)
         self.draws += draws.log_likelihood.shape[1]
 
-    def sample(self) -> Sample:
-        self._chunks = [jax.tree.map(lambda *chunks: np.concatenate(chunks, axis=1), *self._chunks)]
-        return Sample.of(self._chunks[0], superchain_count(len(self._chunks[0].log_likelihood)))
+    def joined(self) -> Draws:
+        if len(self._chunks) > 1:
+            self._chunks = [jax.tree.map(lambda *chunks: np.concatenate(chunks, axis=1), *self._chunks)]
+        return self._chunks[0]
 
-    def enough(self, spent: float) -> bool:
+    def sample(self) -> Sample:
+        if not self._are_trees:
+            raise InputError(
+                "These states are not trees, since they have no forest(). Read run.draws instead."
+            )
+        return Sample.of(self.joined(), self._superchains)
+
+    def diagnose(self) -> Diagnostics:
+        return (
+            diagnose(self.sample()) if self._are_trees else diagnose_entries(self.joined(), self._superchains)
+        )
+
+    def enough(self, wanted_error: float) -> bool:
+        """Check that the chains agree, and that no probability has more than the wanted Monte Carlo error."""
+        if not self._are_trees:
+            found = self.diagnose()
+            # A probability of ½ has the largest error for a given effective sample size.
+            return found.converged and not (0.5 / np.sqrt(found.table.ess) > wanted_error).any()
         sample = self.sample()
-        of_shapes = sample.clade_error if sample.any_depth else sample.partitions.error
-        error = max(sample.coclustering_error.max(), of_shapes.max(initial=0))
-        allowed = limits(sample.chains, sample.short)
-        if error > wanted_error(spent, sample.superchains) or sample.gap > allowed.gap:
+        if sample.largest_error > wanted_error or sample.gap > limits(sample.chains, sample.short).gap:
             return False
-        return diagnose(sample, list(map(str, range(sample.size)))).converged
+        return diagnose(sample).converged
+
+    @property
+    def _are_trees(self) -> bool:
+        return hasattr(self._chunks[0].states, "forest")
+
+    @property
+    def _superchains(self) -> int:
+        return superchain_count(len(self._chunks[0].log_likelihood))

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float, Integer
 
-from tmjax.mcmc.output.collect import wanted_error
 from tmjax.mcmc.output.diagnostics import (
     AT_ONE,
     SETTLED,
     Diagnostics,
     Mixing,
+    column_numbers,
     judge,
     pair_quantity,
     parameter_names,
@@ -69,7 +69,7 @@ class CladeCounts:
 
 
 class Counts:
-    """A collector. Beyond `most` distinct trees it forgets the rarest, so their counts are lower bounds.
+    """Collects counts. Beyond `most` distinct trees it forgets the rarest, so their counts are lower bounds.
 
     Attributes:
         visits: for "tree" and "partition", the draws of each shape, by the bytes of its levels.
@@ -125,8 +125,9 @@ class Counts:
     def superchains(self) -> int:
         return superchain_count(len(self.together))
 
-    def diagnose(self, names: list[str]) -> Diagnostics:
-        """`r_hat` is Gelman and Rubin's, of whole chains. `ess` is the least of three simple estimates."""
+    def diagnose(self, names: list[str] | None = None) -> Diagnostics:
+        """Judge the chains by Gelman and Rubin's `r_hat` of whole chains, and a simple estimate of `ess`."""
+        names = names or column_numbers(self.together.shape[1])
         mean, mean_square, at_one = np.moveaxis(self.moments / self.draws, 1, 0)
         within, between = np.maximum(mean_square - mean**2, 0).mean(0), mean.var(0, ddof=1)
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -153,12 +154,12 @@ class Counts:
         return nested_r_hat(mean, variance, self.superchains) if self.superchains else None
 
     def _probabilities(self) -> Float[np.ndarray, "chains events"]:
-        """Those on which the chains must agree."""
+        """Give each chain's estimates of the probabilities on which the chains must agree."""
         pairs = self.together.reshape(len(self.together), -1)
         return (np.hstack([pairs, self.clades.visits]) if self.any_depth else pairs) / self.draws
 
     def _pair_rows(self, names: list[str]) -> dict[str, Mixing]:
-        """The pairs whose α's differ most between the chains."""
+        """Make the rows of the pairs whose α's differ most between the chains."""
         first, second = np.triu_indices(len(names), 1)
         mean, mean_square = self.clades.pair_sums[..., first, second] / self.draws
         within, between = np.maximum(mean_square - mean**2, 0).mean(0), mean.var(0, ddof=1)
@@ -179,7 +180,7 @@ class Counts:
     def _effective_size(
         self, within: Float[np.ndarray, " P"], between: Float[np.ndarray, " P"]
     ) -> Float[np.ndarray, " P"]:
-        """The usual estimate needs the autocorrelations at all lags, and so the draws."""
+        """Take the least of three simple estimates, since the usual one needs the draws themselves."""
         chains = len(self.moments)
         total = chains * self.draws
         from_chain_means = chains * (1 + within / between)
@@ -188,8 +189,8 @@ class Counts:
         from_lag_one = total * one_less_rho / (2 - np.minimum(one_less_rho, 1))
         return np.fmin(np.minimum(from_chain_means, total), from_lag_one)
 
-    def enough(self, spent: float) -> bool:
+    def enough(self, wanted_error: float) -> bool:
+        """Check that the chains agree, and that no probability has more than the wanted Monte Carlo error."""
         by_start = mean_by_start(self._probabilities(), self.superchains)
         error = by_start.std(0, ddof=1).max() / np.sqrt(len(by_start))
-        names = list(map(str, range(self.together.shape[1])))
-        return error <= wanted_error(spent, self.superchains) and self.diagnose(names).converged
+        return error <= wanted_error and self.diagnose().converged

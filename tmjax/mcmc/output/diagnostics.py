@@ -4,13 +4,14 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
 from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 from scipy.special import ndtri
 
 from tmjax.base.wording import listing
-from tmjax.mcmc.output.draws import Sample
+from tmjax.mcmc.output.draws import Draws, Sample
 from tmjax.mcmc.output.superchains import MAX_NESTED_R_HAT, nested_r_hat, unsettled
 from tmjax.model.trees import Forest
 
@@ -79,15 +80,32 @@ class Diagnostics:
         return not self.problems
 
 
-def diagnose(sample: Sample, names: Sequence[str]) -> Diagnostics:
+def diagnose(sample: Sample, names: Sequence[str] | None = None) -> Diagnostics:
+    """Judge draws of trees. Without `names` the variables are numbered from 0."""
+    names = column_numbers(sample.size) if names is None else names
     rows, short = {}, sample.short
-    signs: dict[str, str] = {}  # the first quantity that shows each
+    signs: dict[str, str] = {}  # the first quantity that shows each sign of trouble
     for name, values, parameter in _quantities(sample, names):
         rows[name] = _mixing(values, parameter, sample.superchains)
         if short and not rows[name].note and (sign := unsettled(values)):
             signs.setdefault(sign, name)
     found = judge(rows, sample.gap, sample.chains, sample.draws, sample.any_depth, short=short)
     return replace(found, problems=(*found.problems, *(f"{sign} {name}" for sign, name in signs.items())))
+
+
+def diagnose_entries(draws: Draws, superchains: int) -> Diagnostics:
+    """Judge draws of states that are not trees, by each entry of each of their arrays."""
+    rows = {"log-likelihood": _mixing(np.asarray(draws.log_likelihood), False, superchains)}
+    for path, values in jax.tree.leaves_with_path(draws.states):
+        name = jax.tree_util.keystr(path, simple=True, separator=".") or "state"
+        for index in np.ndindex(values.shape[2:]):
+            rows[f"{name}{list(index) or ''}"] = _mixing(values[:, :, *index], False, superchains)
+    chains, length = draws.log_likelihood.shape
+    return judge(rows, 0.0, chains, length, any_depth=False)
+
+
+def column_numbers(size: int) -> list[str]:
+    return [f"variable {column}" for column in range(size)]
 
 
 def judge(
@@ -129,7 +147,7 @@ def pair_quantity(first: str, second: str) -> str:
 def parameter_series(
     forest: Forest, variables: Sequence[str], any_depth: bool = False
 ) -> Iterator[tuple[str, np.ndarray]]:
-    """The α of the root, and that of each variable's parent, which mean the same in every tree."""
+    """Name the α of the root, and that of each variable's parent, which mean the same in every tree."""
     series = [forest.root_alpha, *np.moveaxis(forest.parent_alpha, -1, 0)]
     return zip(parameter_names(variables, any_depth), series, strict=True)
 
@@ -150,7 +168,7 @@ def _quantities(sample: Sample, names: Sequence[str]) -> Iterator[tuple[str, np.
 
 
 def _clades_and_pairs(sample: Sample, names: Sequence[str]) -> Iterator[tuple[str, np.ndarray, bool]]:
-    """Of each kind, those with the largest Monte Carlo errors."""
+    """Yield the number of inner nodes, and the clades and pairs with the largest Monte Carlo errors."""
     visits, shape = sample.clades, sample.log_likelihood.shape
     draws = sample.log_likelihood.size
     yield "inner nodes", 1 + np.bincount(visits.tree, minlength=draws).reshape(shape), False

@@ -16,15 +16,20 @@ from tmjax.model.partitions import count_distinct, together
 from tmjax.model.trees import Forest
 
 _BATCHES = 20
-# Of a table of chains by clades.
+# The most cells in a table of chains by clades.
 _MOST_CELLS = 20_000_000
 
 
 class Draws(NamedTuple):
-    """Canonical states with their log-likelihoods. Every array has the same leading axes."""
+    """The draws of a run. Every array has the same leading axes, which are the chain and the draw.
+
+    Attributes:
+        states: in canonical form, such as a `State` or a `Tree` of arrays.
+        log_likelihood: of each state.
+    """
 
     states: Any
-    log_likelihood: Float[Array, "*chains draws"]
+    log_likelihood: Float[Array | np.ndarray, "*chains draws"]
 
 
 def sampled_partitions(states: Any, forest: Forest) -> Integer[np.ndarray, "chains draws D"]:
@@ -147,7 +152,7 @@ class Sample:
 
     @cached_property
     def _draws_by_tree(self) -> tuple[Int[np.ndarray, " all_draws"], Int[np.ndarray, " edges"]]:
-        """Sorted once, so that no tree has to search a million draws for its own."""
+        """The draws are sorted once, so that no tree has to search a million draws for its own."""
         rank = self.trees.rank.ravel()
         return np.argsort(rank, kind="stable"), np.concatenate([[0], np.bincount(rank).cumsum()])
 
@@ -177,7 +182,7 @@ class Sample:
         )
 
     def _mean_square(self, kind: Int[np.ndarray, " visits"], batch: Int[np.ndarray, " visits"]) -> np.ndarray:
-        """Over the batches, of each kind's share of the batch's draws."""
+        """Average over the batches the square of each kind's share of the batch's draws."""
         sizes = np.bincount(self.batch.ravel())
         cells, visits = np.unique(kind * len(sizes) + batch, return_counts=True)
         return np.bincount(cells // len(sizes), visits**2 / sizes[cells % len(sizes)]) / sizes.sum()
@@ -190,7 +195,7 @@ class Sample:
 
     @cached_property
     def _together(self) -> Int[np.ndarray, "chains parts D D"]:
-        """In how many draws each pair shares a cluster, in each part of a chain that is in one batch."""
+        """The number of draws in which each pair shares a cluster, for each part of a chain in one batch."""
         cuts = np.flatnonzero(np.diff(self.batch[0])) + 1
         return np.array([[together(part) for part in np.split(chain, cuts)] for chain in self.tree])
 
@@ -246,11 +251,17 @@ class Sample:
         """The Monte Carlo error of `pair_alpha`."""
         return self._error_of_pairs(self._pair_sums)
 
+    @property
+    def largest_error(self) -> float:
+        """The largest Monte Carlo error in the probability of a pair, and of a partition or else a clade."""
+        of_shapes = self.clade_error if self.any_depth else self.partitions.error
+        return float(max(self.coclustering_error.max(), of_shapes.max(initial=0)))
+
     @cached_property
     def gap(self) -> float:
-        """The largest difference between chains in a probability; between halves, of one chain.
+        """The largest difference between chains in a probability. A single chain's halves are compared.
 
-        That is any pair's of sharing a cluster, and for trees of any depth also any clade's.
+        The probabilities are those that a pair shares a cluster, and at any depth also those of the clades.
         """
         return (
             max(self._coclustering_gap(), self._clade_gap()) if self.any_depth else self._coclustering_gap()

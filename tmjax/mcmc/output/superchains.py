@@ -19,7 +19,7 @@ _USUAL_SIZE, _FEWEST_SUPERCHAINS = 16, 16
 MAX_NESTED_R_HAT = 1.01
 # From this length on, a chain in a superchain is held to the same limits as any other.
 LONG_CHAIN = 10_000
-# Of each comparison of thirds. A run makes some hundreds of them, and a false alarm only lengthens it.
+# The rate of false alarms in a comparison of thirds. A run makes hundreds, and an alarm only lengthens it.
 _FALSE_ALARM = 1e-5
 # The share of a quantity's variance that may be a lasting difference between chains. For a probability of ½
 # that is a standard deviation of 0.05, which is about what the usual limit on the gap allows.
@@ -27,19 +27,19 @@ _MOST_LASTING = 0.01
 
 
 def superchain_count(chains: int) -> int:
-    """How many superchains a run of so many chains has; 0 if every chain has a start of its own."""
+    """Count the superchains of a run of so many chains; 0 if every chain has a start of its own."""
     return max(chains // _USUAL_SIZE, _FEWEST_SUPERCHAINS) if chains >= MANY_CHAINS else 0
 
 
 def start_of_each(chains: int, superchains: int) -> Int[np.ndarray, " chains"]:
-    """The number of each chain's start. Neighbours share one, in groups as equal as can be."""
+    """Number each chain's start. Neighbours share one, in groups as equal as can be."""
     return np.arange(chains) * (superchains or chains) // chains
 
 
 def mean_by_start(
     values: Float[np.ndarray, "chains ..."], superchains: int
 ) -> Float[np.ndarray, "starts ..."]:
-    """The average of `values` over the chains that share a start."""
+    """Average `values` over the chains that share a start."""
     start = start_of_each(len(values), superchains)
     first_chains, sizes = np.unique(start, return_index=True, return_counts=True)[1:]
     return (np.add.reduceat(values, first_chains).T / sizes).T
@@ -48,7 +48,7 @@ def mean_by_start(
 def nested_r_hat(
     means: Float[np.ndarray, " chains"], variances: Float[np.ndarray, " chains"], superchains: int
 ) -> float:
-    """Of Margossian et al. (2024): the variance between superchains, against all the variance within them."""
+    """Compare the variance between superchains with all the variance within them (Margossian et al. 2024)."""
     start = start_of_each(len(means), superchains)
     centres, sizes = mean_by_start(means, superchains), np.bincount(start)
     between_chains = np.bincount(start, (means - centres[start]) ** 2) / (sizes - 1)
@@ -57,7 +57,7 @@ def nested_r_hat(
 
 
 def unsettled(values: Shaped[np.ndarray, "chains draws"]) -> str | None:
-    """What the first and last thirds of the chains show to be wrong, in words that a name completes."""
+    """Say what the chains' first and last thirds show to be wrong. A quantity's name completes the words."""
     chains, third = len(values), values.shape[1] // 3
     early, late = values[:, :third].mean(1), values[:, -third:].mean(1)
     by_chance = stdtrit(chains - 1, 1 - _FALSE_ALARM) / np.sqrt(chains)

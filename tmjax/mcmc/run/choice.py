@@ -1,4 +1,4 @@
-"""Choose between a GPU and its host's CPU by the size of the work.
+"""Choose between a GPU and its host's CPU by the size of the work, and the built-in kernel for that engine.
 
 A GPU takes as long for four chains as for hundreds, and longer to compile for. So it pays only for many.
 """
@@ -12,11 +12,12 @@ import numpy as np
 
 from tmjax.base.wording import counted, flag
 from tmjax.errors import InputError
+from tmjax.mcmc.kernel import Kernel, paper_kernel
+from tmjax.mcmc.partitions import PARTITIONS
 from tmjax.mcmc.run.devices import Placement, cores, describe_devices, on_cpu, place, span_hosts
-from tmjax.mcmc.run.effort import lockstep_microseconds, serial_microseconds
 from tmjax.mcmc.run.plan import Plan
-from tmjax.mcmc.run.sampling import draw_cap, first_check, kernel_for
-from tmjax.model.depths import Depth
+from tmjax.mcmc.run.stopping import draw_cap, first_check
+from tmjax.mcmc.space import TreeSpace
 from tmjax.model.likelihood.observations import Dataset
 
 _COMPILING_SECONDS = {"serial": 5, "batched": 30}
@@ -40,7 +41,7 @@ class Choice(NamedTuple):
 
 
 def loads_of(datasets: Sequence[Dataset]) -> list[Load]:
-    """One for each number of variables. Rows that are wholly missing or censored cost next to nothing."""
+    """Make a load for each number of variables. Wholly missing or censored rows cost next to nothing."""
     rows: dict[int, list[int]] = {}
     for z, _, thresholds, _ in datasets:
         active = z > (0 if thresholds is None else thresholds)
@@ -51,12 +52,12 @@ def loads_of(datasets: Sequence[Dataset]) -> list[Load]:
 def choose_placement(
     plan: Plan,
     work: Sequence[Load],
+    space: TreeSpace = PARTITIONS,
     *,
-    depth: Depth = 2,
     fixed_tree: bool = False,
     devices: Sequence[Any] | None = None,
 ) -> Choice:
-    """The plan's own engine, or else the one that is expected to finish sooner."""
+    """Choose the plan's own engine, or else the one that is expected to finish sooner."""
     devices = list(devices or jax.devices())
     first = place(plan.engine, devices)
     if on_cpu(devices):
@@ -71,7 +72,7 @@ def choose_placement(
         return _because(first, "since JAX_PLATFORMS hides the CPU")
 
     on_gpu, on_host = (
-        sum(expected_seconds(plan, load, option, depth, fixed_tree) for load in work)
+        sum(expected_seconds(plan, load, option, space, fixed_tree) for load in work)
         for option in (first, host)
     )
     chosen, other = (first, host) if on_gpu < on_host else (host, first)
@@ -84,23 +85,35 @@ def choose_placement(
     )
 
 
+def kernel_for(
+    plan: Plan, variables: int, engine: str, space: TreeSpace = PARTITIONS, *, fixed_tree: bool = False
+) -> Kernel:
+    """Make the plan's kernel. The paper's is TM-MCMC as published, and so the same on either engine."""
+    if not plan.preset.guided_moves:
+        return paper_kernel(fixed_tree=fixed_tree)
+    lockstep = engine == "batched"
+    return Kernel(space.default_moves(variables, fixed_tree=fixed_tree, lockstep=lockstep), lockstep=lockstep)
+
+
 def _because(placement: Placement, reason: str) -> Choice:
     where = f"the {placement.engine} engine on {describe_devices(placement.devices)}"
     return Choice(placement, f"Sampling with {where}, {reason}.")
 
 
-def expected_seconds(plan: Plan, load: Load, placement: Placement, depth: Depth, fixed_tree: bool) -> float:
-    """With compiling. Any accelerator is taken for an A100. A ladder counts only if it was asked for."""
-    any_depth, chains, rungs = depth != 2, plan.chains * load.datasets, plan.rungs or 1
-    schedule = kernel_for(plan, load.size, placement.engine, fixed_tree, depth).schedule
-    on_one_core = rungs * serial_microseconds(int(schedule.picks), load.rows, load.size, any_depth)
+def expected_seconds(
+    plan: Plan, load: Load, placement: Placement, space: TreeSpace, fixed_tree: bool
+) -> float:
+    """Estimate a run with its compiling. Any GPU counts as an A100, and a ladder only if asked for."""
+    effort, chains, rungs = space.effort, plan.chains * load.datasets, plan.rungs or 1
+    schedule = kernel_for(plan, load.size, placement.engine, space, fixed_tree=fixed_tree).schedule
+    on_one_core = rungs * effort.serial_microseconds(int(schedule.picks), load.rows, load.size)
     if placement.engine == "serial":
         iteration = math.ceil(chains / cores()) * on_one_core
     else:
         # Without a fixed schedule, all chains wait for the one with the most clusters.
         turns = 3 + load.size / 3 if schedule.turns is None else len(schedule.turns)
         on_each = math.ceil(chains / len(placement.devices)) * rungs
-        iteration = lockstep_microseconds(turns, on_each, load.rows, load.size, any_depth)
+        iteration = effort.lockstep_microseconds(turns, on_each, load.rows, load.size)
     draws = plan.fixed_draws or min(_USUAL_LENGTH * first_check(plan), draw_cap(plan, on_one_core))
-    iterations = plan.warmup_for(slow=any_depth or rungs > 1) + draws * plan.thin
+    iterations = plan.warmup_for(slow=space.scouting.annealing > 0 or rungs > 1) + draws * plan.thin
     return _COMPILING_SECONDS[placement.engine] + iterations * iteration / 1e6

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Int
 
+from tmjax.mcmc.helpers import Seed, as_key
 from tmjax.mcmc.kernel import Kernel
 from tmjax.mcmc.move import run_move
 from tmjax.mcmc.output.draws import Draws
-from tmjax.mcmc.randomness import Seed, as_key
 from tmjax.mcmc.state import Chain, Info
 from tmjax.mcmc.target import Target, move_context
 from tmjax.model.likelihood.engine import Cache
@@ -73,7 +73,7 @@ def _empty_chunk(kernel: Kernel, target: Target, chain: Chain) -> Chunk:
 
 
 def _moves_are_self_contained(kernel: Kernel, target: Target, chain: Chain) -> bool:
-    """Whether users' moves keep to the operations that one native function can hold, as ours do."""
+    """Check whether users' moves keep to the operations that one native function can hold, as ours do."""
     one = jnp.ones((), chain.powers.dtype)
     context = move_context(target, power=one, step_size=one, cluster=jnp.int32(0))
     key, trace = as_key(jnp.zeros(2, jnp.uint32)), jax.make_jaxpr(run_move, static_argnums=0)

@@ -25,7 +25,7 @@ def cores() -> int:
 
 
 def describe_devices(devices: Sequence[Any]) -> str:
-    """Such as "2 CPU cores" or "4 × NVIDIA A100"."""
+    """Name the devices for a message, as in "2 CPU cores" or "4 × NVIDIA A100"."""
     if on_cpu(devices):
         return f"{cores()} CPU core{'s' * (cores() > 1)}"
     kinds = Counter(device.device_kind for device in devices)
@@ -37,7 +37,7 @@ def span_hosts(devices: Sequence[Any]) -> bool:
 
 
 def place(engine: str | None, devices: Sequence[Any] | None = None) -> Placement:
-    """By default the engine that is made for the devices. The serial one always runs on the hosts' CPUs."""
+    """Settle the engine, by default the one made for the devices. The serial one runs on the hosts' CPUs."""
     devices = list(devices or jax.devices())
     engine = engine or ("serial" if on_cpu(devices) else "batched")
     if engine == "serial" and not on_cpu(devices):

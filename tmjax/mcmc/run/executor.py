@@ -19,7 +19,8 @@ class Work(NamedTuple):
     Attributes:
         lengths: the draws of each chunk. It is asked for the next only when that is about to begin.
         wants_draws: if not, none is copied to the host.
-        receive: called for each chunk with its length, its draws if wanted, and its totals, all by chain.
+        receive: called for each chunk with its length, its draws if wanted, its totals by chain, and a
+            function that fetches the chains as they were after it.
         finished: called with the number of draws just made, as often as suits a progress bar.
     """
 
@@ -29,7 +30,7 @@ class Work(NamedTuple):
     lengths: Iterator[int]
     thin: int
     wants_draws: bool
-    receive: Callable[[int, Draws | None, Info], None]
+    receive: Callable[[int, Draws | None, Info, Callable[[], list[Chain]]], None]
     finished: Callable[[int], None]
 
 
@@ -37,8 +38,8 @@ class Executor(Protocol):
     width: int  # how many chains run at once
     hosts: Hosts
 
-    def run(self, work: Work) -> list[Chain]:
-        """The chains after the last chunk, on the host."""
+    def run(self, work: Work) -> None:
+        """Run all the chunks, and hand each to `work.receive`."""
         ...
 
 
@@ -46,8 +47,13 @@ def stack(trees: Sequence[Any]) -> Any:
     return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
 
 
+def unstack(stacked: Any) -> list[Any]:
+    leaves, structure = jax.tree.flatten(stacked)
+    return [structure.unflatten(row) for row in zip(*leaves, strict=True)]
+
+
 def jitted(function: Callable[..., Any], options: dict[str, Any], static: int | None = None) -> Any:
-    """One `jax.jit` for each choice of compiler options, so that its programs are reused."""
+    """Keep one `jax.jit` for each choice of compiler options, so that its programs are reused."""
     return _jitted(function, frozenset(options.items()), static)
 
 

@@ -55,7 +55,7 @@ class Hosts:
         self.interrupted = False
 
     def gather(self, value: ArrayLike) -> Shaped[np.ndarray, "hosts ..."]:
-        """Every host's value. It travels as bytes, which no setting of JAX rounds."""
+        """Collect every host's value. It travels as bytes, which no setting of JAX rounds."""
         value = np.asarray(value)
         if not self.several:
             return value[None]
@@ -63,20 +63,34 @@ class Hosts:
         return gathered.view(value.dtype).reshape(-1, *value.shape)
 
     def leading(self, value: ArrayLike) -> np.ndarray:
-        """The first host's value."""
+        """Return the first host's value."""
         return self.gather(value)[0]
 
     def smallest(self, value: int) -> int:
         return int(self.gather(np.int64(value)).min())
 
-    def agree_on(self, description: str) -> bool:
-        return len(set(self.gather(np.int64(zlib.crc32(description.encode()))))) == 1
-
     def available_bytes(self) -> int:
-        """The memory that each may take. Those on one machine share what it has free."""
+        """Find the memory that each host may take. Those on one machine share what it has free."""
         machine = zlib.crc32(socket.gethostname().encode())
         sharing = int((self.gather(np.int64(machine)) == machine).sum())
         return self.smallest(available_bytes() // sharing)
+
+    def common(self, arrays: Any, settings: str) -> Any:
+        """Return the first host's arrays. Each host fits its own margins, and may round them differently."""
+        different = InputError(
+            "The hosts have different data or settings. Start every task with the same files and options."
+        )
+        description = settings + repr(jax.tree.map(np.shape, arrays))
+        if len(set(self.gather(np.int64(zlib.crc32(description.encode()))))) > 1:
+            raise different
+
+        def first_copy(values: np.ndarray) -> np.ndarray:
+            copies = self.gather(values)
+            if not np.allclose(copies[1:], copies[0], rtol=1e-3, equal_nan=True):
+                raise different
+            return copies[0]
+
+        return jax.tree.map(first_copy, arrays)
 
     @contextmanager
     def noting_interrupts(self) -> Iterator[None]:

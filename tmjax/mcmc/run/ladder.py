@@ -7,21 +7,18 @@ then moved to where swaps fail (`respaced`).
 
 import math
 from collections import defaultdict
-from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from tmjax.mcmc.output.draws import Draws
+from tmjax.mcmc.output.collect import KeepDraws
 from tmjax.mcmc.run.runner import Ensemble
+from tmjax.mcmc.space import Space
 from tmjax.mcmc.state import Chain
-from tmjax.model.clades import clade_visits
-from tmjax.model.deep.tree import Tree
-from tmjax.model.partitions import together
 
 MAX_RUNGS = 24
-# In iterations. The second look is longer, so that data that is merely slow does not pay for a ladder.
+# These count iterations. The second look is longer, so that data that is merely slow gets no ladder.
 _SETTLING, _FIRST_LOOK, _SECOND_LOOK, _HEATED_LOOK = 100, 100, 300, 200
 _HEATING = 0.5
 _HOTTEST = 2.0**-7
@@ -30,29 +27,10 @@ _WANTED_REJECTION = 0.5
 _ANNEALING = np.geomspace(0.05, 1, 11)[:-1]
 
 
-class Scouting(NamedTuple):
-    """How to look for modes.
-
-    Attributes:
-        scouts: how many chains.
-        annealing: their iterations of `anneal`, before they settle.
-        stuck_gap: scouts this far apart on some pair or clade have not forgotten where they began.
-    """
-
-    scouts: int
-    annealing: int
-    stuck_gap: float
-
-
-SCOUTING = Scouting(scouts=12, annealing=0, stuck_gap=0.85)
-# A ladder hardly speeds up deep trees that are merely slow, so their scouts must be wholly apart.
-DEEP_SCOUTING = Scouting(scouts=6, annealing=100, stuck_gap=0.99)
-
-
 def anneal(chains: Ensemble, phase: str, most: Int[np.ndarray, " datasets"]) -> Int[np.ndarray, " datasets"]:
     """Raise every rung from a twentieth of its power, so that a deep tree's clearest clades form first.
 
-    Returns the iterations spent.
+    The result is the number of iterations spent.
     """
     ladders = [row[0].powers for row in chains.chains]
     stage = most // len(_ANNEALING)
@@ -68,18 +46,20 @@ def anneal(chains: Ensemble, phase: str, most: Int[np.ndarray, " datasets"]) -> 
     return stage * len(_ANNEALING)
 
 
-def hottest_powers(scouts: Ensemble, scouting: Scouting = SCOUTING) -> Float[np.ndarray, " datasets"]:
+def hottest_powers(scouts: Ensemble, space: Space) -> Float[np.ndarray, " datasets"]:
     """Halve the likelihood's power until scouts from dispersed starts agree, or until it is 2⁻⁷.
 
     A result of 1 means that no ladder is needed.
     """
     powers = np.ones(len(scouts.chains))
-    anneal(scouts, "scouting", np.full(len(powers), scouting.annealing))
+    anneal(scouts, "scouting", np.full(len(powers), space.scouting.annealing))
     scouts.run("scouting", np.full(len(powers), _SETTLING))
-    stuck = _gaps(scouts, np.full(len(powers), _FIRST_LOOK)) > scouting.stuck_gap
+    stuck = _disagreement(scouts, space, np.full(len(powers), _FIRST_LOOK)) > space.scouting.stuck
     look = _SECOND_LOOK
     while stuck.any():
-        stuck = (_gaps(scouts, np.where(stuck, look, 0)) > scouting.stuck_gap) & (powers > _HOTTEST)
+        stuck = (_disagreement(scouts, space, np.where(stuck, look, 0)) > space.scouting.stuck) & (
+            powers > _HOTTEST
+        )
         powers[stuck] *= _HEATING
         for dataset in np.flatnonzero(stuck):
             heated = powers[dataset, None]
@@ -88,33 +68,20 @@ def hottest_powers(scouts: Ensemble, scouting: Scouting = SCOUTING) -> Float[np.
     return powers
 
 
-def _gaps(scouts: Ensemble, iterations: Int[np.ndarray, " datasets"]) -> Float[np.ndarray, " datasets"]:
-    """Run on, and give the largest difference between two scouts in how often a pair shares a cluster.
-
-    For trees of any depth it is in how often they have a clade.
-    """
-    counts: dict[int, dict[bytes, Any]] = defaultdict(dict)  # by data set and event, counts by scout
-
-    def count(dataset: int, draws: Draws) -> None:
-        forest, seen = draws.states.forest(), counts[dataset]
-        if isinstance(draws.states, Tree):
-            visits = clade_visits(forest.ravel())
-            by_clade = visits.sums(np.indices(forest.root_alpha.shape)[0].ravel()).T
-            events = dict(zip(map(bytes, visits.members), by_clade, strict=True))
-        else:
-            events = {b"pairs": np.stack([together(labels) for labels in forest.clusters])}
-        seen |= {event: seen.get(event, 0) + by_scout for event, by_scout in events.items()}
-
-    scouts.run("scouting", iterations, count)
-    gaps = np.zeros(len(iterations))
-    for dataset, seen in counts.items():
-        widest = max((np.ptp(by_scout, axis=0).max() for by_scout in seen.values()), default=0)
-        gaps[dataset] = widest / iterations[dataset]
-    return gaps
+def _disagreement(
+    scouts: Ensemble, space: Space, iterations: Int[np.ndarray, " datasets"]
+) -> Float[np.ndarray, " datasets"]:
+    """Run the scouts on, and measure how far apart each data set's are in those iterations."""
+    seen: dict[int, KeepDraws] = defaultdict(KeepDraws)
+    scouts.run("scouting", iterations, lambda dataset, draws: seen[dataset].add(draws))
+    found = np.zeros(len(iterations))
+    for dataset in list(seen):
+        found[dataset] = space.disagreement(seen.pop(dataset).joined().states)
+    return found
 
 
 def first_ladder(hottest: float, rungs: int | None = None) -> Float[np.ndarray, " rungs"]:
-    """Powers from 1 to `hottest`, in equal ratios."""
+    """Lay powers from 1 to `hottest`, in equal ratios."""
     halvings = -math.log2(hottest)
     return np.geomspace(1, hottest, rungs or min(1 + math.ceil(_RUNGS_PER_HALVING * halvings), MAX_RUNGS))
 

@@ -1,4 +1,4 @@
-"""How long to sample, and with what. Imports nothing heavy, since the command line reads it."""
+"""How long to sample, and with what. This imports nothing heavy, since the command line reads it."""
 
 from dataclasses import dataclass
 

@@ -1,7 +1,10 @@
 """Run many chains of many data sets in compiled chunks, from a Python loop."""
 
+import signal
+import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from operator import itemgetter
 from typing import Any
 
@@ -9,9 +12,14 @@ import jax
 import numpy as np
 from jaxtyping import Int
 
+from tmjax.mcmc.kernel import Kernel
 from tmjax.mcmc.run.chunk import CAPACITY, Draws
+from tmjax.mcmc.run.devices import place
 from tmjax.mcmc.run.executor import Executor, Work
+from tmjax.mcmc.run.shards import Shards
+from tmjax.mcmc.run.threads import Threads
 from tmjax.mcmc.state import Chain, Info
+from tmjax.mcmc.target import Target
 
 Sink = Callable[[int, Draws], None]
 # Called with a phase's name, the iterations just done, and all that the phase has to do.
@@ -19,12 +27,21 @@ Progress = Callable[[str, int, int], None]
 
 
 def stream(seed: int, *path: int) -> np.random.SeedSequence:
-    """Randomness that depends on the seed and a chain's place, and not on how chains are batched."""
+    """Make randomness that depends on the seed and a chain's place, and not on how chains are batched."""
     return np.random.SeedSequence(seed, spawn_key=path)
 
 
+def executor_for(
+    kernel: Kernel, targets: Sequence[Target], devices: Sequence[Any] | None = None, engine: str | None = None
+) -> Executor:
+    engine, devices = place(engine, devices)
+    if engine == "serial" and len(devices) == 1:
+        return Threads(kernel, targets, devices[0])
+    return Shards(kernel, targets, devices)
+
+
 class Ensemble:
-    """`chains[dataset][chain]`, with the totals of their `Info` since `reset_totals`."""
+    """A batch as `chains[dataset][chain]`, with the totals of their `Info` since `reset_totals`."""
 
     def __init__(
         self,
@@ -45,7 +62,10 @@ class Ensemble:
     def run(
         self, phase: str, draws: Int[np.ndarray, " datasets"], sink: Sink | None = None, thin: int = 1
     ) -> None:
-        """Make `draws` more draws in each chain of each data set. An interrupt loses the chunks under way."""
+        """Make `draws` more draws in each chain of each data set.
+
+        An interrupt loses the chunks under way, and leaves `chains` at the last draws that `sink` got.
+        """
         left, width = np.array(draws), self.seeds.shape[1]
         total = int(left.sum()) * width * thin
 
@@ -63,35 +83,42 @@ class Ensemble:
     def _advance(
         self, running: list[int], count: int, sink: Sink | None, thin: int, finished: Callable[[int], None]
     ) -> None:
-        """All chains of these data sets, by the same number of draws."""
+        """Advance all chains of these data sets by the same number of draws."""
         width, last_arrival = self.seeds.shape[1], time.perf_counter()
+        rows = {dataset: slice(row * width, (row + 1) * width) for row, dataset in enumerate(running)}
+        chains = [chain for dataset in running for chain in self.chains[dataset]]
+        # The chains stay on their devices until they are fetched.
+        fetch_latest: Callable[[], list[Chain]] = chains.copy
 
-        def receive(length: int, draws: Draws | None, totals: Info) -> None:
-            nonlocal last_arrival
+        def receive(length: int, draws: Draws | None, totals: Info, fetch: Callable[[], list[Chain]]) -> None:
+            nonlocal last_arrival, fetch_latest
             began, last_arrival = last_arrival, time.perf_counter()
-            self._set_pace(length * thin, len(running) * width, last_arrival - began)
-            sums = [values.reshape(len(running), width, -1).sum(1, dtype=float) for values in totals]
-            for place, dataset in enumerate(running):
-                if sink and draws:
-                    sink(dataset, jax.tree.map(itemgetter(slice(place * width, (place + 1) * width)), draws))
-                earlier: Any = self.totals[dataset] or [0] * len(sums)
-                self.totals[dataset] = Info(
-                    *(old + new[place] for old, new in zip(earlier, sums, strict=True))
-                )
+            self._set_pace(length * thin, len(chains), last_arrival - began)
+            with _interrupts_deferred():
+                fetch_latest = fetch
+                for dataset, its_rows in rows.items():
+                    if sink and draws:
+                        sink(dataset, jax.tree.map(itemgetter(its_rows), draws))
+                    sums = [values[its_rows].reshape(width, -1).sum(0, dtype=float) for values in totals]
+                    self.totals[dataset] = Info(*map(np.add, self.totals[dataset] or [0] * len(sums), sums))
 
         work = Work(
             datasets=np.repeat(running, width),
             seeds=self.seeds[running].reshape(-1, 2),
-            chains=[chain for dataset in running for chain in self.chains[dataset]],
+            chains=chains,
             lengths=self._lengths(count, thin),
             thin=thin,
             wants_draws=sink is not None,
             receive=receive,
             finished=finished,
         )
-        moved = self.executor.run(work)
-        for place, dataset in enumerate(running):
-            self.chains[dataset] = moved[place * width : (place + 1) * width]
+        try:
+            self.executor.run(work)
+        finally:
+            with _interrupts_deferred():
+                moved = fetch_latest()
+                for dataset, its_rows in rows.items():
+                    self.chains[dataset] = moved[its_rows]
 
     def _lengths(self, left: int, thin: int) -> Iterator[int]:
         while left:
@@ -102,7 +129,7 @@ class Ensemble:
             yield length
 
     def _set_pace(self, iterations: int, chains: int, seconds: float) -> None:
-        """Chunks long enough to hide their overhead, and short enough for the progress bar and Ctrl-C."""
+        """Make chunks long enough to hide their overhead, but short enough for progress bars and Ctrl-C."""
         if self.executor.hosts.several:
             self._pace = 256  # hosts must agree, and their clocks do not
             return
@@ -111,3 +138,20 @@ class Ensemble:
         self._pace = min(
             iterations * wanted_seconds / max(seconds, 1e-6), 8 * max(self._pace, iterations), 1e9
         )
+
+
+@contextmanager
+def _interrupts_deferred() -> Iterator[None]:
+    """Hold Ctrl-C back until the block ends, so that the draws and the chains never get out of step."""
+    handler = signal.getsignal(signal.SIGINT)
+    if not callable(handler) or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    held: list[tuple] = []
+    signal.signal(signal.SIGINT, lambda *arguments: held.append(arguments))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+    if held:
+        handler(*held[0])

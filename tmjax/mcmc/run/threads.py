@@ -19,13 +19,13 @@ from tmjax.model.native import cpu_options
 
 
 class Threads:
-    """JAX sees a CPU as one device, and releases the GIL while it runs."""
+    """Threads use all cores, since JAX sees a CPU as one device and releases the GIL while it runs."""
 
     def __init__(self, kernel: Kernel, targets: Sequence[Target], device: Any) -> None:
         self.kernel, self.targets = jax.device_put((kernel, list(targets)), device)
         self.width, self.hosts = cores(), Hosts([device])
 
-    def run(self, work: Work) -> list[Chain]:
+    def run(self, work: Work) -> None:
         x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
         program, chains = jitted(run_chunk, cpu_options()), list(work.chains)
 
@@ -42,14 +42,13 @@ class Threads:
         pool = ThreadPoolExecutor(self.width)
         try:
             for count in work.lengths:
-                made = []
-                for index, (chain, *results) in enumerate(
-                    pool.map(partial(advance, count), range(len(chains)))
-                ):
-                    chains[index] = chain
+                moved, made = [], []
+                for chain, *results in pool.map(partial(advance, count), range(len(chains))):
+                    moved.append(chain)
                     made.append(results)
                     work.finished(count)
-                work.receive(count, *stack(made))
+                chains = moved
+                draws, totals = stack(made)
+                work.receive(count, draws, totals, moved.copy)
         finally:
             pool.shutdown(cancel_futures=True)
-        return chains

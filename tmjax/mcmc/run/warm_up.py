@@ -10,12 +10,12 @@ from jaxtyping import Float, Int
 from tmjax.mcmc.kernel import Kernel
 from tmjax.mcmc.output.superchains import start_of_each, superchain_count
 from tmjax.mcmc.run import ladder
-from tmjax.mcmc.run.executor import Executor
+from tmjax.mcmc.run.executor import Executor, stack, unstack
+from tmjax.mcmc.run.outcome import RunState
 from tmjax.mcmc.run.plan import Plan
 from tmjax.mcmc.run.runner import Ensemble, Progress, stream
-from tmjax.mcmc.run.starts import start_states, start_trees
+from tmjax.mcmc.state import Chain
 from tmjax.mcmc.target import Target
-from tmjax.model.deep.tree import Tree
 
 # What a random stream is for.
 _SAMPLING, _SCOUTING = 0, 1
@@ -28,77 +28,95 @@ _Iterations = Int[np.ndarray, " datasets"]
 
 @dataclass(frozen=True)
 class WarmUp:
-    """For targets of one shape. The fields are as in `sampling.sample`."""
+    """The preparation of targets of one shape, whose runs are either all new or all under way."""
 
     kernel: Kernel
     targets: Sequence[Target]
+    states: Sequence[RunState]
     plan: Plan
-    numbers: Sequence[int]
-    fixed: Int[np.ndarray, " D"] | Tree | None
-    progress: Progress | None
     executor: Executor
+    progress: Progress | None = None
 
-    def run(self) -> tuple[Ensemble, _Iterations]:
-        """The chains, and the iterations that each data set's have made."""
-        plan, any_depth = self.plan, self.targets[0].any_depth
+    def run(self) -> Ensemble:
+        """Return chains whose next iterations are draws."""
+        if self.states[0].chains is not None:
+            return self._continued()
+        plan, anneals = self.plan, self.targets[0].space.scouting.annealing > 0
         hottest = self._hottest_powers()
         ladders = [ladder.first_ladder(power, plan.rungs if power < 1 else 1) for power in hottest]
         tempered = hottest < 1
-        warmups = np.array([plan.warmup_for(slow=any_depth or has_ladder) for has_ladder in tempered])
-        chains = self._ensemble(_SAMPLING, plan.chains, ladders, warmups)
+        left = np.array([plan.warmup_for(slow=anneals or has_ladder) for has_ladder in tempered])
+        chains = self._started(_SAMPLING, plan.chains, ladders, left)
 
-        left = warmups
-        if any_depth:
+        if anneals:
             left = left - ladder.anneal(chains, "warming up", left // 2)
         left = left - self._tune_ladders(chains, ladders, tempered * left)
         chains.run("warming up", left)
         chains.reset_totals()
-        return chains, warmups
+        return chains
+
+    def _continued(self) -> Ensemble:
+        """Take up the chains where they stopped, with as much room for rungs as these targets need."""
+        rows = [unstack(state.chains) for state in self.states]
+        ladders = [row[0].powers[: row[0].rungs] for row in rows]
+        capacity = self._capacity(ladders)
+        chains = [
+            [ladder.with_powers(chain, powers, capacity) for chain in row]
+            for row, powers in zip(rows, ladders, strict=True)
+        ]
+        return self._ensemble(chains, self._streams(_SAMPLING, self.plan.chains))
 
     def _hottest_powers(self) -> Float[np.ndarray, " datasets"]:
         plan, count = self.plan, len(self.targets)
         if not plan.preset.tempering or plan.rungs == 1:
             return np.ones(count)
         at_most = 0.5 if plan.rungs else 1.0
-        if self.fixed is not None or self.kernel.schedule.picks == 0:
-            return np.full(count, at_most)  # there are no modes to scout for
-        scouting = ladder.DEEP_SCOUTING if self.targets[0].any_depth else ladder.SCOUTING
-        scouts = self._ensemble(_SCOUTING, scouting.scouts, [np.ones(1)] * count, np.full(count, _FOR_EVER))
-        return np.minimum(ladder.hottest_powers(scouts, scouting), at_most)
+        if self.states[0].start is not None or self.kernel.schedule.picks == 0:
+            return np.full(count, at_most)  # scouts that begin with one shape cannot show separate modes
+        space = self.targets[0].space
+        untempered, endless = [np.ones(1)] * count, np.full(count, _FOR_EVER)
+        scouts = self._started(_SCOUTING, space.scouting.scouts, untempered, endless)
+        return np.minimum(ladder.hottest_powers(scouts, space), at_most)
 
     def _capacity(self, ladders: _Ladders) -> int:
-        """Rungs that run in turn cost nothing unused, so one program serves every ladder."""
+        """Rungs that run in turn cost nothing while unused, so there one program serves every ladder."""
         in_turn = self.plan.preset.tempering and self.targets[0].engine.incremental
         return ladder.MAX_RUNGS if in_turn else max(map(len, ladders))
 
-    def _start(self, target: Target, source: np.random.SeedSequence, rungs: int) -> Any:
-        size, dtype, fixed = target.z.shape[1], target.z.dtype.type, self.fixed
-        if target.any_depth:
-            return start_trees(source, rungs, size, dtype, shape=fixed)  # type: ignore[arg-type]
-        most = int(target.prior.max_clusters) if self.plan.preset.dispersed_starts else 1
-        return start_states(source, rungs, size, dtype, most_clusters=most, labels=fixed)  # type: ignore[arg-type]
-
-    def _ensemble(self, purpose: int, width: int, ladders: _Ladders, warmups: _Iterations) -> Ensemble:
-        dtype = self.targets[0].z.dtype.type
-        streams = [
-            [stream(self.plan.seed, number, purpose, c) for c in range(width)] for number in self.numbers
+    def _streams(self, purpose: int, width: int) -> list[list[np.random.SeedSequence]]:
+        return [
+            [stream(self.plan.seed, state.stream, purpose, chain) for chain in range(width)]
+            for state in self.states
         ]
-        chains, capacity = [], self._capacity(ladders)
-        start_of_chain = start_of_each(width, superchain_count(width))
-        first_chains = np.unique(start_of_chain, return_index=True)[1]
-        for target, row, powers, warmup in zip(self.targets, streams, ladders, warmups, strict=True):
-            # A superchain begins where its first chain would have begun alone.
-            starts = [self._start(target, row[chain], len(powers)) for chain in first_chains]
-            pace = int(warmup), self.plan.preset.adapt_every
-            made = [
-                self.kernel.chain_from(s, powers.astype(dtype), *pace, space=target.space) for s in starts
-            ]
-            made = [ladder.with_powers(chain, powers, capacity) for chain in made]
-            chains.append([made[start] for start in start_of_chain])
+
+    def _ensemble(self, chains: list[list[Chain]], streams: Any) -> Ensemble:
         return Ensemble(self.executor, chains, streams, self.progress, self.plan.chunk_size)
 
+    def _started(self, purpose: int, width: int, ladders: _Ladders, warmups: _Iterations) -> Ensemble:
+        """Make `width` new chains for each target."""
+        streams, chains, capacity = self._streams(purpose, width), [], self._capacity(ladders)
+        start_of_chain = start_of_each(width, superchain_count(width))
+        first_chains = np.unique(start_of_chain, return_index=True)[1]
+        for dataset, (sources, powers) in enumerate(zip(streams, ladders, strict=True)):
+            # A superchain begins where its first chain would have begun alone.
+            made = [self._chain(dataset, sources[chain], powers, warmups[dataset]) for chain in first_chains]
+            made = [ladder.with_powers(chain, powers, capacity) for chain in made]
+            chains.append([made[start] for start in start_of_chain])
+        return self._ensemble(chains, streams)
+
+    def _chain(self, dataset: int, source: np.random.SeedSequence, powers: np.ndarray, warmup: Any) -> Chain:
+        target, given, preset = self.targets[dataset], self.states[dataset].start, self.plan.preset
+        random = np.random.default_rng(source.spawn(1)[0])
+        starts = [
+            target.space.run_start(random, target, dispersed=preset.dispersed_starts, given=given)
+            for _ in powers
+        ]
+        return self.kernel.chain_from(
+            stack(starts), powers.astype(target.z.dtype), int(warmup), preset.adapt_every, space=target.space
+        )
+
     def _tune_ladders(self, chains: Ensemble, ladders: _Ladders, warmups: _Iterations) -> _Iterations:
-        """Respace the ladders three times in the first half of `warmups`. Returns the iterations spent."""
+        """Respace the ladders three times in the first half of `warmups`. Return the iterations spent."""
         done = np.zeros_like(warmups)
         for share, is_last in ((8, False), (8, False), (4, True)):
             stage = warmups // share
@@ -118,7 +136,7 @@ class WarmUp:
         return done
 
     def _respaced(self, powers: np.ndarray, rejection: np.ndarray) -> np.ndarray:
-        """The first host's ladder, since the others may round theirs differently."""
+        """Respace a ladder. All hosts take the first one's, since they may round theirs differently."""
         padded = np.zeros(ladder.MAX_RUNGS)
         powers = ladder.respaced(powers, rejection, self.plan.rungs)
         padded[: len(powers)] = powers

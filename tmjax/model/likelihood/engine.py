@@ -9,9 +9,15 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
+from tmjax.model.likelihood.execution import InTurn, SideBySide
+
 
 class Evaluation(NamedTuple):
-    """What an engine that reuses no work knows of a tree."""
+    """What an engine that reuses no work knows of a state.
+
+    Attributes:
+        log_likelihood: of all the data.
+    """
 
     log_likelihood: Float[Array, ""]
 
@@ -20,8 +26,8 @@ class Cache(NamedTuple):
     """What one evaluation hands to the next. The sampler reads only `evaluation.log_likelihood`.
 
     Attributes:
-        store: working memory. It is passed on whether the tree was accepted or not.
-        evaluation: what is known of one tree, with its `log_likelihood`. After a rejection the sampler puts
+        store: working memory. It is passed on whether the state was accepted or not.
+        evaluation: what is known of one state, with its `log_likelihood`. After a rejection the sampler puts
             the earlier one back.
     """
 
@@ -32,47 +38,86 @@ class Cache(NamedTuple):
 class Engine(ABC):
     """A data set, laid out for one way of computing its total log-likelihood.
 
-    An engine is a pytree of arrays, so engines of one kind and shape stack, and share a compiled program.
-    The tree that it evaluates is the sampler's state, which may be any pytree.
+    A subclass needs only `evaluate`. It must be a pytree of arrays, as `jax.tree_util.register_dataclass`
+    makes it, so that engines of one kind and shape stack and share a compiled program.
 
     Attributes:
         name: for reports.
         incremental: whether it reuses work through its cache, with loops as long as the tree needs. Chains
             and rungs then run in turn, and a sweep begins by bringing the cache up to date. Otherwise all
-            trees cost the same, and they run in lockstep under `vmap`.
+            states cost the same, and they run side by side under `vmap`.
         working_arrays: about how many arrays of the data's size an evaluation holds at once, unless
             `working_values` says otherwise.
     """
 
-    name: ClassVar[str]
+    name: ClassVar[str] = "custom"
     incremental: ClassVar[bool] = False
-    working_arrays: ClassVar[int]
-
-    def working_values(self, rows: int, variables: int) -> int:
-        """About how many numbers an evaluation holds at once, for data of this shape."""
-        return self.working_arrays * rows * variables
-
-    def empty_cache(self, dtype: Any) -> Cache:
-        """A cache that describes no tree."""
-        return Cache(store=None, evaluation=Evaluation(jnp.zeros((), dtype)))
+    working_arrays: ClassVar[int] = 10
 
     @abstractmethod
     def evaluate(self, cache: Cache, tree: Any, wanted: Bool[Array, ""]) -> Cache:
-        """The cache with the evaluation of `tree`, which may hold anything unless it is `wanted`."""
+        """Compute the log-likelihood of one state.
+
+        Args:
+            cache: from `empty_cache`, or from an earlier evaluation.
+            tree: the sampler's state, in canonical form.
+            wanted: if False the result is not read, the state may hold anything, and the work may be skipped.
+
+        Returns:
+            The cache with this state's evaluation: `cache._replace(evaluation=Evaluation(log_likelihood))`.
+        """
+
+    def empty_cache(self, dtype: Any) -> Cache:
+        """Make a cache that describes no state.
+
+        Args:
+            dtype: the precision of the chain.
+
+        Returns:
+            A cache with the shapes that `evaluate` returns.
+        """
+        return Cache(store=None, evaluation=Evaluation(jnp.zeros((), dtype)))
+
+    @property
+    def execution(self) -> InTurn | SideBySide:
+        """The forms of loops, branches and updates that are fast with this engine. The kernel uses them."""
+        return InTurn() if self.incremental else SideBySide()
+
+    def working_values(self, rows: int, variables: int) -> int:
+        """Estimate the memory of one evaluation, which decides how many chains a device runs at once.
+
+        Args:
+            rows, variables: the shape of the data.
+
+        Returns:
+            About how many numbers it holds at once.
+        """
+        return self.working_arrays * rows * variables
 
     def rows_needed(self) -> int:
-        """The fewest rows that `shortened` may be given. Runs on the host."""
+        """Count the rows that add to the likelihood, on the host.
+
+        Returns:
+            The fewest rows that `shortened` may be given.
+        """
         return 0
 
     def shortened(self, rows: int) -> Self:
-        """The same likelihood from the first `rows` alone, if this engine pays for rows that add nothing."""
+        """Drop the rows that add nothing, if this engine pays for them.
+
+        Args:
+            rows: how many to keep, at least `rows_needed()`.
+
+        Returns:
+            An engine with the same likelihood.
+        """
         return self
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class NoLikelihood(Engine):
-    """A constant, so that the sampler draws from the prior."""
+    """A constant likelihood, so that the sampler draws from the prior."""
 
     name: ClassVar[str] = "none"
     working_arrays: ClassVar[int] = 0

@@ -1,0 +1,118 @@
+"""From data sets to draws with a built-in sampler: place the work, make the targets, and call `sample`."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from tmjax.mcmc.kernel import Kernel
+from tmjax.mcmc.move import Move
+from tmjax.mcmc.partitions import PARTITIONS
+from tmjax.mcmc.run.budget import within_memory
+from tmjax.mcmc.run.choice import Choice, choose_placement, kernel_for, loads_of
+from tmjax.mcmc.run.hosts import Hosts
+from tmjax.mcmc.run.outcome import Runs
+from tmjax.mcmc.run.plan import Plan
+from tmjax.mcmc.run.runner import Progress
+from tmjax.mcmc.sampling import sample
+from tmjax.mcmc.space import TreeSpace
+from tmjax.mcmc.target import Target, target_of
+from tmjax.model.likelihood import observe
+from tmjax.model.likelihood.observations import Dataset
+from tmjax.model.priors import Prior
+
+# Rounding in a float32 log-likelihood grows with the values summed, and must stay well below 0.1.
+FLOAT32_MOST_VALUES = 20_000
+
+
+def sample_datasets(
+    datasets: Sequence[Dataset],
+    plan: Plan,
+    prior: Prior | None = None,
+    space: TreeSpace = PARTITIONS,
+    *,
+    moves: Sequence[Move] = (),
+    fixed_tree: Any = None,
+    keep_draws: bool = True,
+    summarised: bool = True,
+    devices: Sequence[Any] | None = None,
+    streams: Sequence[int] | None = None,
+    progress: Progress | None = None,
+    announce: Callable[[Choice], None] | None = None,
+) -> Runs:
+    """Sample every data set with the plan's sampler. The caller judges convergence, and warns.
+
+    Args:
+        datasets: on the unit Fréchet scale. They may differ in length and in their number of variables.
+        plan, prior, space: the sampler's options, the prior, and the depth of the trees.
+        moves: the user's own, which join the built-in ones.
+        fixed_tree: the labels or the `Tree` whose shape is kept.
+        keep_draws, devices, streams, progress: as in `sample`.
+        summarised: whether the caller will hold summaries of all the runs at once, which needs more memory.
+        announce: told where the chains will run, before they begin.
+    """
+    is_fixed = fixed_tree is not None
+    choice = choose_placement(plan, loads_of(datasets), space, fixed_tree=is_fixed, devices=devices)
+    if announce:
+        announce(choice)
+    engine, devices = choice.placement
+    targets = make_targets(datasets, prior or Prior(), space, plan.precision, incremental=engine == "serial")
+
+    @cache
+    def kernel_of_size(variables: int) -> Kernel:
+        return kernel_for(plan, variables, engine, space, fixed_tree=is_fixed).with_moves(*moves)
+
+    def kernel(target: Target) -> Kernel:
+        return kernel_of_size(target.z.shape[1])
+
+    if summarised:
+        jobs, available = [(kernel(target), target) for target in targets], Hosts(devices).available_bytes()
+        plan = within_memory(plan, jobs, available, keep_draws=keep_draws, summarised=True)
+    options = dataclasses.asdict(plan) | {"engine": engine}
+    del options["precision"]  # the targets have it
+    return sample(
+        kernel,
+        targets,
+        **options,
+        start=fixed_tree,
+        streams=streams,
+        keep_draws=keep_draws,
+        devices=devices,
+        progress=progress,
+        warn=False,
+    )
+
+
+def make_targets(
+    datasets: Sequence[Dataset],
+    prior: Prior,
+    space: TreeSpace = PARTITIONS,
+    precision: str = "float64",
+    *,
+    incremental: bool,
+) -> list[Target]:
+    """Make the targets. Shorter data sets get empty rows, so that all of one width share a program."""
+    lengths: dict[int, int] = {}
+    for z, *_ in datasets:
+        lengths[z.shape[1]] = max(lengths.get(z.shape[1], 0), len(z))
+    targets = []
+    for dataset in datasets:
+        z, times, thresholds, block_size = dataset
+        padding = (0, lengths[z.shape[1]] - len(z)), (0, 0)
+        padded = Dataset(
+            z=np.pad(z, padding, constant_values=np.nan),
+            times=None if times is None else np.pad(times, padding),
+            thresholds=thresholds,
+            block_size=None if block_size is None else np.pad(block_size, padding[0], constant_values=1),
+        )
+        dtype = np.float32 if precision == "float32" and float32_holds(dataset, space) else np.float64
+        targets.append(target_of(padded, prior, space, incremental=incremental, dtype=dtype))
+    return targets
+
+
+def float32_holds(dataset: Dataset, space: TreeSpace = PARTITIONS) -> bool:
+    """Check that float32 is precise enough for the data, and wide enough even for the serial engine."""
+    small = int(np.count_nonzero(~np.isnan(dataset.z))) <= FLOAT32_MOST_VALUES
+    return small and space.has_fast_engine(observe(*dataset), np.float32, incremental=True)  # type: ignore[arg-type]
