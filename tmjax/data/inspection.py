@@ -1,6 +1,5 @@
 """A record in plain values, for a look at what was understood before anything is fitted."""
 
-import json
 import math
 from typing import Any
 
@@ -36,7 +35,7 @@ def describe_record(record: Record) -> dict[str, Any]:
         "coordinates": record.coordinates,
         "positions": record.positions,
         "set_aside": record.set_aside,
-        "left_out": {} if record.left_out is None else json.loads(record.left_out.to_json(orient="index")),
+        "left_out": record.plain_left_out(),
         "notes": list(record.notes),
         "warnings": list(record.warnings),
         "cautions": plain_cautions(record.cautions),

@@ -1,5 +1,6 @@
 """One site's numbers, on their way from a file to the margins."""
 
+import json
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -67,6 +68,14 @@ class Record:
     def dated(self) -> bool:
         """Whether the rows have dates, and not only numbers."""
         return isinstance(self.values.index, pd.DatetimeIndex)
+
+    def plain_left_out(self) -> dict[str, dict[str, int]]:
+        """Give `left_out` in plain values, for JSON.
+
+        Returns:
+            The counts by variable and reason, or nothing if none were kept.
+        """
+        return {} if self.left_out is None else json.loads(self.left_out.to_json(orient="index"))
 
     def upward(self, table: pd.DataFrame | None = None) -> pd.DataFrame:
         """Negate the variables in `minima`, so that high is always extreme. Doing it again undoes it.

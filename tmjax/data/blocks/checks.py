@@ -1,5 +1,6 @@
 """Data that would mislead the model."""
 
+from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
@@ -7,11 +8,13 @@ import pandas as pd
 
 from tmjax.base.wording import flag, listing
 from tmjax.cautions import Caution
+from tmjax.data.options import DataOptions
+from tmjax.data.record import Record
 from tmjax.errors import InputError
 
 FEWEST_BLOCKS = 5
-FEW_BLOCKS = 20
-_TIE_CHANCE = 0.04  # As if there were only 25 equally likely values.
+_FEW_BLOCKS = 20
+_TIE_PROBABILITY = 0.04  # As if there were only 25 equally likely values.
 _ROWS_COMPARED = 2000
 
 
@@ -23,7 +26,7 @@ def check_positive(values: pd.DataFrame) -> None:
         )
 
 
-def unusable(values: pd.DataFrame, noun: str) -> dict[str, str]:
+def _unusable(values: pd.DataFrame, noun: str) -> dict[str, str]:
     """The variables that cannot be fitted, each with the reason."""
     reasons = {}
     for name, column in values.items():
@@ -62,7 +65,7 @@ def _look_alikes(values: pd.DataFrame) -> dict[tuple[str, str], str]:
             kinds[pair] = "a copy"
         elif levels >= FEWEST_BLOCKS and _on_a_line(x, y):
             kinds[pair] = "a rescaled copy"
-        elif levels >= 10 and len(x) >= FEW_BLOCKS and ((steps >= 0).all() or abs(ranks.iloc[i, j]) > 0.999):
+        elif levels >= 10 and len(x) >= _FEW_BLOCKS and ((steps >= 0).all() or abs(ranks.iloc[i, j]) > 0.999):
             kinds[pair] = "close"
     return kinds
 
@@ -87,12 +90,12 @@ def data_cautions(values: pd.DataFrame, raw: pd.DataFrame, series: bool) -> list
         for first, second in _look_alikes(values)
     ]
     counts = values.count()
-    if len(few := counts[counts < FEW_BLOCKS]):
+    if len(few := counts[counts < _FEW_BLOCKS]):
         found.append(
             Caution(
                 "few_blocks",
                 f"Few {noun}s: {listing(f'{name} {count}' for name, count in few.items())}. With under "
-                f"{FEW_BLOCKS}, the margins are uncertain and the trees lean on the prior. Use a longer "
+                f"{_FEW_BLOCKS}, the margins are uncertain and the trees lean on the prior. Use a longer "
                 "record or shorter blocks.",
                 few.index,
             )
@@ -146,10 +149,68 @@ def data_cautions(values: pd.DataFrame, raw: pd.DataFrame, series: bool) -> list
 def _tied(column: pd.Series) -> bool:
     """Whether two blocks drawn at random tie too often, or one value holds a fifth of them."""
     counts, total = column.value_counts().to_numpy(), column.count()
-    chance = (counts * (counts - 1)).sum() / (total * (total - 1))
-    return counts[0] >= 5 and (chance > _TIE_CHANCE or counts[0] >= 0.2 * total)
+    probability = (counts * (counts - 1)).sum() / (total * (total - 1))
+    return counts[0] >= 5 and (probability > _TIE_PROBABILITY or counts[0] >= 0.2 * total)
 
 
 def _ties(column: pd.Series) -> str:
     counts = column.value_counts()
     return f"{column.name} ({len(counts)} distinct values in {column.count()}, one {counts.iloc[0]} times)"
+
+
+def without_unusable(record: Record, raw: pd.DataFrame, options: DataOptions, noun: str) -> Record:
+    """Set aside what cannot be fitted; but a variable that was asked for by name is never dropped unasked."""
+    values = record.values
+    assert record.left_out is not None
+    thin = record.left_out.get("blocks below coverage", pd.Series(0, values.columns))
+    lower = f" Blocks with too few values were left out: lower {flag('coverage')} to keep them."
+    reasons = _unusable(record.upward(), noun) | dict.fromkeys(raw.columns[raw.count() == 0], "all missing")
+    if options.block is not None:
+        reasons = {name: _reworded_for_maxima(why, name, record, raw) for name, why in reasons.items()}
+    for_coverage = lower if any(thin[name] and "too few" in why for name, why in reasons.items()) else ""
+    if (blocks := int(values.notna().any(axis=1).sum())) < FEWEST_BLOCKS and raw.count().any():
+        raise InputError(
+            f"Too few {noun}s: {listing(raw.columns[raw.count() > 0])} cover {blocks}, and at least "
+            f"{FEWEST_BLOCKS} are needed. Use a longer record or a shorter {flag('block')}." + for_coverage
+        )
+    told = "; ".join(
+        f"{listing(name for name in reasons if reasons[name] == why)}: {why}"
+        for why in dict.fromkeys(reasons.values())
+    )
+    kept = [name for name in values if name not in reasons]
+    if len(kept) < 2:
+        raise InputError(
+            f"Dependence needs two variables, and {f'only {kept[0]} is' if kept else 'none is'} usable"
+            f"{f' ({told})' if told else ''}. Add or choose others with {flag('columns')}.{for_coverage}"
+        )
+    if reasons and options.columns and options.by is None:
+        raise InputError(
+            f"Some variables cannot be fitted ({told}). Take them out of {flag('columns')}.{for_coverage}"
+        )
+    never_measured = options.by is not None and set(reasons.values()) == {"all missing"}
+    remark = f"Set aside {told}.{for_coverage}"
+    if never_measured:
+        record = replace(record, notes=(*record.notes, remark))
+    elif reasons:
+        record = replace(record, cautions=(*record.cautions, Caution("set_aside", remark, reasons)))
+    return replace(
+        record,
+        values=values[kept],
+        series=None if record.series is None else record.series[kept],
+        times=None if record.times is None else record.times[:, values.columns.get_indexer(kept)],
+        repeated_maxima={name: n for name, n in record.repeated_maxima.items() if name in kept},
+        set_aside=reasons,
+    )
+
+
+def _reworded_for_maxima(reason: str, name: str, record: Record, raw: pd.DataFrame) -> str:
+    """What is true of a variable's maxima need not be true of its values."""
+    extremes = "minima" if name in record.minima else "maxima"
+    if reason == "constant" and raw[name].min() < raw[name].max():
+        return f"its {extremes} are all {record.values[name].max():g}, though its values vary"
+    if reason.startswith("never observed"):
+        return f"its {extremes} never share a block with another variable's"
+    kind, _, other = reason.partition(" of ")
+    if kind.endswith("copy") and name not in _unusable(raw[[other, name]], "row"):
+        return f"its {extremes} are {kind} of those of {other}"
+    return reason

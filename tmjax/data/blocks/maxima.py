@@ -9,6 +9,7 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from tmjax.base.wording import counted, flag, listing
+from tmjax.cautions import Caution
 from tmjax.data.blocks.short import among_the_largest, out_of_season
 from tmjax.data.formats.calendars import month_lengths
 from tmjax.data.options import MONTH_NAMES, DataOptions
@@ -17,6 +18,8 @@ from tmjax.errors import InputError
 DAY, MONTH = np.timedelta64(1, "D"), np.timedelta64(1, "M")
 # Up to this step a part of a record counts as observed. Beyond it, its maxima would be of another kind.
 _SLOWEST_SCHEDULE = np.timedelta64(3, "h")
+# Of openings that part the peaks equally well, the calendar's and the customary water years' come first.
+_OPENINGS = (1, 10, 11, 9, 7, 4, 8, 12, 2, 3, 5, 6)
 
 
 class Dating(NamedTuple):
@@ -25,10 +28,12 @@ class Dating(NamedTuple):
     Attributes:
         unit: "year" or "month" if they say no more than that.
         calendar: that of a climate model, whose months have other lengths.
+        yearly: whether each variable of the site has about one value a year, as `is_yearly` finds.
     """
 
     unit: str | None = None
     calendar: str | None = None
+    yearly: bool = False
 
 
 class Blocks(NamedTuple):
@@ -61,9 +66,9 @@ class Maxima(NamedTuple):
 
 def time_step(dates: pd.DatetimeIndex) -> np.timedelta64 | None:
     """The median gap between distinct dates."""
-    gaps = np.diff(dates.to_numpy())
-    gaps = np.sort(gaps[gaps > np.timedelta64(0, "s")])
-    return gaps[(len(gaps) - 1) // 2] if len(gaps) else None
+    steps = np.diff(dates.to_numpy())
+    steps = np.sort(steps[steps > np.timedelta64(0, "s")])
+    return steps[(len(steps) - 1) // 2] if len(steps) else None
 
 
 def spacing(dates: pd.DatetimeIndex) -> str | None:
@@ -78,6 +83,8 @@ def spacing(dates: pd.DatetimeIndex) -> str | None:
 
 def is_yearly(rows: pd.DataFrame) -> bool:
     """Whether each variable has about one value a year, though their dates may differ."""
+    if not isinstance(rows.index, pd.DatetimeIndex):
+        return False
     steps = (time_step(rows.index[column.notna()]) for _, column in rows.items() if column.count() > 1)
     first = next(steps, None)
     return all(step is not None and 300 <= step / DAY <= 430 for step in chain([first], steps))
@@ -89,7 +96,7 @@ def row_blocks(index: pd.Index, size: int) -> Blocks:
     return Blocks(starts, labels, np.full((len(starts), 1), float(size)))
 
 
-def first_month(months: Sequence[int]) -> int:
+def _first_month(months: Sequence[int]) -> int:
     """The month that begins a year, so that a season across New Year stays in one block."""
     openings = [month for month in months if (month - 2) % 12 + 1 not in months]
     return openings[0] if len(openings) == 1 else months[0] if len(months) == 12 else 1
@@ -97,7 +104,7 @@ def first_month(months: Sequence[int]) -> int:
 
 def calendar_blocks(rows: pd.DataFrame, dating: Dating, options: DataOptions) -> Blocks:
     dates, unit = rows.index, dating.unit
-    yearly = unit == "year" or spacing(dates) == "year" or is_yearly(rows)
+    yearly = dating.yearly or unit == "year" or spacing(dates) == "year"
     if options.block == "month" and yearly:
         raise InputError(
             f"The rows are dated by year, so they have no monthly maxima. Give {flag('block', 'year')}, "
@@ -108,7 +115,7 @@ def calendar_blocks(rows: pd.DataFrame, dating: Dating, options: DataOptions) ->
     if options.block == "year" and not yearly and dates.year.nunique() > 2 and set(months) - set(seen):
         months = seen
         notes.append(f"The data cover only {listing(MONTH_NAMES[m - 1].title() for m in seen)} of each year.")
-    length, opening = (12, first_month(months) - 1) if options.block == "year" else (1, 0)
+    length, opening = (12, _first_month(months) - 1) if options.block == "year" else (1, 0)
     if opening and min(months) <= opening:
         notes.append(f"Each year runs from {MONTH_NAMES[opening].title()}, and is dated by its start.")
     else:
@@ -200,3 +207,34 @@ def maxima_by_block(
         repeated,
         np.where(large, starts[:, None] + times, -1),
     )
+
+
+def peak_cautions(rows: pd.DataFrame, options: DataOptions) -> list[Caution]:
+    """About yearly peaks that the chosen blocks would merge, or would fail to pair."""
+    if options.block not in (None, "year"):
+        return []
+    months = [12 * dates.year + dates.month - 1 for dates in (rows.index[c.notna()] for _, c in rows.items())]
+
+    def merged(opening: int) -> int:
+        return sum(len(own) - len(np.unique((own - opening + 1) // 12)) for own in months)
+
+    best = min(_OPENINGS, key=merged)
+    season = flag("months", f"{best}-{(best - 2) % 12 + 1}")
+    if options.block is None:
+        if spacing(rows.index) == "year" or rows.notna().all(axis=None):
+            return []
+        text = (
+            "Each variable has about one value a year, on a date of its own. To pair them by year, give "
+            f"{flag('block', 'year')}{f' and {season}' * (best != 1)}."
+        )
+        if options.names_from:
+            raise InputError(text)
+        return [Caution("not_maxima", text)]
+    lost = merged(_first_month([int(month) for month in options.months or range(1, 13)]))
+    if lost <= merged(best):
+        return []
+    text = (
+        f"The rows look like yearly peaks, and {counted(lost, 'peak')} fell in a block with a larger one and "
+        f"were lost. For the years in which they were taken, give {season}."
+    )
+    return [Caution("merged_peaks", text)]

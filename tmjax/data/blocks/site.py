@@ -15,13 +15,12 @@ from tmjax.data.blocks.maxima import (
     calendar_blocks,
     is_yearly,
     maxima_by_block,
+    peak_cautions,
     row_blocks,
     spacing,
     time_step,
 )
-from tmjax.data.blocks.peaks import peak_cautions
 from tmjax.data.blocks.short import large_maxima_cautions, many_short_cautions
-from tmjax.data.blocks.usable import without_unusable
 from tmjax.data.options import DataOptions, period
 from tmjax.data.record import Record
 from tmjax.errors import InputError
@@ -37,12 +36,13 @@ def site_record(
     raw = chosen[variables]
     if frechet:
         checks.check_positive(raw)
+    dating = dating._replace(yearly=is_yearly(raw))
     record = Record(
         raw,
         chosen[list(options.covariates)] if options.covariates else None,
         minima=tuple(options.minima),
-        months=_months(raw, dating.unit),
-        cautions=() if series else tuple(peak_cautions(raw, options)),
+        months=_months(raw, dating),
+        cautions=tuple(peak_cautions(raw, options)) if dating.yearly and not series else (),
         left_out=pd.DataFrame(
             {_OUTSIDE: rows[variables].count() - raw.count(), "missing values": raw.isna().sum()}
         ),
@@ -53,7 +53,7 @@ def site_record(
             if options.block is None
             else _take_maxima(record, dating, options, frechet)
         )
-    record = without_unusable(record, raw, options, "row" if series else "block")
+    record = checks.without_unusable(record, raw, options, "row" if series else "block")
     if not series:  # In a series an empty row still marks the passing of time.
         record = _keep_rows(record, record.values.notna().any(axis=1).to_numpy())
     assert record.left_out is not None
@@ -81,13 +81,10 @@ def _within_dates(rows: pd.DataFrame, options: DataOptions) -> pd.DataFrame:
     return rows if keep.all() else rows[keep]
 
 
-def _months(rows: pd.DataFrame, unit: str | None) -> tuple[int, ...]:
+def _months(rows: pd.DataFrame, dating: Dating) -> tuple[int, ...]:
     """The date of a yearly value does not tell which months it is of."""
-    if (
-        not isinstance(rows.index, pd.DatetimeIndex)
-        or "year" in (unit, spacing(rows.index))
-        or is_yearly(rows)
-    ):
+    dated = isinstance(rows.index, pd.DatetimeIndex)
+    if not dated or dating.yearly or "year" in (dating.unit, spacing(rows.index)):
         return ()
     return tuple(sorted(set(rows.index.month[rows.notna().any(axis=1)].tolist())))
 

@@ -5,9 +5,10 @@ import unicodedata
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Int
 from pandas.api.types import is_float_dtype, is_integer_dtype
 
-MISSING = frozenset(
+_MISSING = frozenset(
     {"", "na", "n/a", "n.a.", "nan", "-nan", "<na>", "nat", "null", "none", "missing", "no data", "nodata"}
     | {"-", "--", "---", "–", "—", ".", "..", "?", "#n/a", "#na", "#nv", "\\n"}
 )
@@ -53,7 +54,7 @@ def bare(cell: object) -> str:
     if isinstance(cell, str) and cell.isascii() and cell.replace(".", "", 1).isdigit():
         return cell
     text = clean(cell).lower()
-    if text in MISSING:
+    if text in _MISSING:
         return ""
     text = unicodedata.normalize("NFKC", text) if re.search("[０-９]", text) else text
     text = FOOTNOTE_MARK.sub("", text)
@@ -82,3 +83,8 @@ def looks_numeric(cell: object) -> bool:
 
 def holds_numbers(column: pd.Series) -> bool:
     return is_float_dtype(column.dtype) or is_integer_dtype(column.dtype)
+
+
+def group_numbers(keys: pd.DataFrame) -> Int[np.ndarray, " rows"]:
+    """Equal for equal rows, and counted in the order in which they first occur."""
+    return keys.groupby(list(keys), observed=True, sort=False, dropna=False).ngroup().to_numpy()

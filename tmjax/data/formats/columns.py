@@ -58,12 +58,12 @@ def numeric_share(column: pd.Series, options: DataOptions) -> float:
     filled = column.dropna()
     # At random, since even steps could miss a value that comes in every sixth row.
     codes, cells = _distinct(filled.sample(2000, random_state=0) if len(filled) > 2000 else filled)
-    words = _missing_words(missing_codes(options, str(column.name)))
+    words = _missing_words(_missing_codes(options, str(column.name)))
     counts = np.bincount(codes, minlength=len(cells)) * [bare(cell) not in words for cell in cells]
     return float(counts @ [looks_numeric(cell) for cell in cells] / counts.sum()) if counts.sum() else 1.0
 
 
-def missing_codes(options: DataOptions, *names: str) -> list[str]:
+def _missing_codes(options: DataOptions, *names: str) -> list[str]:
     """The codes of the column with these names. One that is said to be real in it is none."""
     real = codes_of(options.not_missing, *names)
     general = [code for code in codes_of(options.missing, None) if code not in real]
@@ -117,7 +117,7 @@ def decimal_mark(frame: pd.DataFrame, options: DataOptions, semicolons: bool = F
 def read_numbers(column: pd.Series, options: DataOptions, mark: str, variable: str | None = None) -> Numbers:
     """`variable` is the name that the values will have, if it is not the column's."""
     names = str(column.name), variable or str(column.name)
-    codes = missing_codes(options, *names)
+    codes = _missing_codes(options, *names)
     if holds_numbers(column):
         values, limits, marked = column.to_numpy(dtype=np.float64, na_value=np.nan, copy=True), 0, 0
     else:

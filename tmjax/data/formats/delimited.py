@@ -11,13 +11,13 @@ from itertools import islice, takewhile
 import numpy as np
 import pandas as pd
 
-from tmjax.base.wording import flag, listing
+from tmjax.base.wording import counted, flag, listing, quoted
 from tmjax.cautions import Caution
 from tmjax.data.formats.binaries import BYTE_ORDER_MARKS, unmarked_utf16
-from tmjax.data.formats.cells import clean, looks_numeric
-from tmjax.data.formats.header import HEAD_ROWS, find_header
+from tmjax.data.formats.cells import clean, is_missing, looks_numeric
+from tmjax.data.formats.columns import numeric_share
+from tmjax.data.formats.header import HEAD_ROWS, find_header, is_word
 from tmjax.data.formats.layout import Sheet, header_names, name_columns, note_header, trim
-from tmjax.data.formats.ragged import EXTRA_CELLS, check_lengths, drop_closing_remarks
 from tmjax.data.formats.sources import Source
 from tmjax.data.options import DataOptions
 from tmjax.errors import InputError
@@ -26,6 +26,7 @@ _HEAD_CHARACTERS = 2**21
 _SEPARATORS = ("\t", ";", "|", ",")  # On a tie the comma loses, as it may be the decimal mark.
 _SPACES = " "
 _MOST_REMARK_CELLS = 30
+_EXTRA_CELLS = "Correct it: a cell that holds the separator, or a decimal comma, needs quotes."
 
 
 class _LongRowError(InputError):
@@ -45,8 +46,7 @@ def open_text(source: Source, encoding: str) -> io.TextIOWrapper:
     return io.TextIOWrapper(source.open(), encoding=encoding)  # type: ignore[type-var]
 
 
-def read_delimited(source: Source, options: DataOptions) -> Sheet:
-    encoding = find_encoding(source, options)
+def read_delimited(source: Source, encoding: str, options: DataOptions) -> Sheet:
     try:
         try:
             return _read(source, encoding, options)
@@ -105,14 +105,13 @@ def _read(source: Source, encoding: str, options: DataOptions) -> Sheet:
     width = max(expected, *map(len, body))
     texts = _text_columns(names or [f"V{k + 1}" for k in range(width)], body, separator, options)
     cells, lengths = _read_body(source, encoding, separator, starts[header.first], (expected, width), texts)
-    sheet = Sheet(
-        source.name, cells[(lengths > 1) | cells[0].notna()], "text file", semicolons=separator == ";"
-    )
+    sheet = source.sheet(cells[(lengths > 1) | cells[0].notna()], "text file")
+    sheet.semicolons = separator == ";"
     note_header(sheet, header, rows, [start + 1 for start in starts])
     name_columns(sheet, names)
     trim(sheet)
-    drop_closing_remarks(sheet, lengths, expected, options)
-    check_lengths(sheet, lengths, expected, named=sum(map(bool, names or ())) or expected)
+    _drop_closing_remarks(sheet, lengths, expected, options)
+    _check_lengths(sheet, lengths, expected, named=sum(map(bool, names or ())) or expected)
     return sheet
 
 
@@ -174,7 +173,7 @@ def _read_body(
     except _LongRowError as error:
         lengths = count_cells()
         if not width < lengths.max() <= width + _MOST_REMARK_CELLS:
-            raise InputError(f"{error} {EXTRA_CELLS}") from None
+            raise InputError(f"{error} {_EXTRA_CELLS}") from None
         cells = _parse(source, encoding, separator, skip, int(lengths.max()), texts)
     if len(lengths) != len(cells):
         raise InputError("Its rows cannot be told apart. Look for a quote that is never closed.")
@@ -219,3 +218,51 @@ def _parse(
             raise csv.Error(str(error).strip()) from None
     cells.index = pd.RangeIndex(skip + 1, skip + 1 + len(cells))
     return cells
+
+
+def _drop_closing_remarks(sheet: Sheet, lengths: pd.Series, expected: int, options: DataOptions) -> None:
+    """Words after the last column, such as 'Provisional'. After a column of text they may be a slip."""
+    extra = [name for name in sheet.cells if _position(name) > expected]
+    named = sheet.cells.columns.drop(extra)
+    if not extra or named.empty or numeric_share(sheet.cells[named[-1]], options) < 0.5:
+        return
+    long = sheet.cells.loc[lengths[sheet.cells.index] > expected, extra]
+    remarks = long.astype(object).stack().dropna().groupby(level=0).first()
+    if len(remarks) and all(is_word(clean(cell)) for cell in remarks.unique()):
+        sheet.cells = sheet.cells[named]
+        sheet.notes.append(
+            f"In {sheet.name}, a remark such as {quoted(remarks.iloc[0])} follows the last column in "
+            f"{counted(len(remarks), 'row')} ({listing(remarks.index, 3)}). Their values were used."
+        )
+
+
+def _position(name: str) -> int:
+    """Of a column that has no name of its own, from 1."""
+    found = re.fullmatch(r"(?:column |V)(\d+)", name)
+    return int(found[1]) if found else 0
+
+
+def _check_lengths(sheet: Sheet, lengths: pd.Series, expected: int, named: int) -> None:
+    """A row with too many or too few cells may have its values under the wrong names."""
+    lengths = lengths[sheet.cells.index]
+    for name in sheet.cells:
+        if _position(name) > expected:
+            column = sheet.cells[name].dropna()
+            if rows := [row for row, cell in column.head(1000).items() if not is_missing(cell)]:
+                if sheet.later_header:
+                    raise InputError(
+                        f"Row {sheet.later_header} begins another table, with other columns. Give each table "
+                        "in a file of its own."
+                    )
+                raise InputError(
+                    f"Row {rows[0]} has {lengths[rows[0]]} cells, not {expected}. {_EXTRA_CELLS}"
+                )
+    short = lengths.index[(lengths < named) & sheet.cells.notna().any(axis=1)]
+    if len(short):
+        sheet.cautions.append(
+            Caution(
+                "file_layout",
+                f"{sheet.name} has {counted(len(short), 'row')} with too few cells ({listing(short, 5)}). "
+                "The last columns were read as missing there; check that no cell is left out or cut short.",
+            )
+        )

@@ -8,7 +8,7 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 
-from tmjax.data.formats.cells import cell_text
+from tmjax.data.formats.cells import cell_text, group_numbers
 from tmjax.data.formats.columns import decimal_mark, is_code, listed_numbers, read_numbers
 from tmjax.data.formats.layout import Sheet
 from tmjax.data.formats.spelling import read_dates
@@ -133,8 +133,8 @@ def monitor_days(sheet: Sheet, options: DataOptions) -> pd.DataFrame:
         sites = text("site", site_label)
     else:
         parts = cells[[fields[field] for field in ("state", "county", "number")]]
-        groups = parts.groupby(list(parts), sort=False, dropna=False).ngroup()
-        distinct = parts[~groups.duplicated()]
+        groups = group_numbers(parts)
+        distinct = parts[~pd.Index(groups).duplicated()]
         padded = [_each(distinct.iloc[:, at], str) for at in range(3)]
         labels = [f"{s.zfill(2)}-{c.zfill(3)}-{n.zfill(4)}" for s, c, n in zip(*padded, strict=True)]
         sites = np.array(labels, dtype=object)[groups]

@@ -5,9 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from tmjax.data.formats.binaries import PARQUET
 from tmjax.data.formats.cells import clean
 from tmjax.data.formats.layout import UNNAMED, Sheet, name_columns
 from tmjax.data.formats.names import YEAR, called
+from tmjax.data.formats.sources import Source, check_size
 from tmjax.errors import InputError
 
 
@@ -25,10 +27,10 @@ def from_memory(data: Any) -> Sheet:
         return from_memory(data.to_pandas())
     if not isinstance(data, pd.DataFrame):
         data = _from_array(data)
-    return from_frame(data, "The table")
+    return _from_frame(data)
 
 
-def from_frame(data: pd.DataFrame, source_name: str) -> Sheet:
+def _from_frame(data: pd.DataFrame, source: Source | None = None) -> Sheet:
     """An index that says anything becomes columns."""
     header = [" ".join(map(str, name)) if isinstance(name, tuple) else clean(name) for name in data.columns]
     levels = {}
@@ -46,7 +48,7 @@ def from_frame(data: pd.DataFrame, source_name: str) -> Sheet:
             levels[label] = pd.Series(level)
     # Rows are counted from 0 here, as `iloc` counts them.
     cells = pd.concat([*levels.values(), data.reset_index(drop=True)], axis=1)
-    sheet = Sheet(source_name, cells)
+    sheet = Sheet("The table", cells) if source is None else source.sheet(cells, PARQUET)
     name_columns(sheet, [*levels, *header])
     return sheet
 
@@ -66,3 +68,31 @@ def _from_array(data: Any) -> pd.DataFrame:
             f"real numbers with a column for each variable, not this {type(data).__name__}{shape}."
         ) from None
     return pd.DataFrame(array, columns=[f"V{at + 1}" for at in range(array.shape[1])])
+
+
+def read_parquet(source: Source) -> Sheet:
+    try:
+        import pyarrow
+        import pyarrow.parquet
+    except ImportError:
+        raise InputError(
+            "It is a Parquet file, which needs pyarrow. Install the extra tmjax[parquet]: "
+            "pip install '.[parquet]' in tmjax's folder, or pip install pyarrow."
+        ) from None
+    with source.open_seekable() as stream:
+        try:
+            file = pyarrow.parquet.ParquetFile(stream)
+            about = file.metadata
+            stored = sum(about.row_group(group).total_byte_size for group in range(about.num_row_groups))
+            # Its encodings pack a run of one value into a few bytes, so the size is judged by the cells too.
+            check_size(max(stored, 8 * about.num_rows * about.num_columns), "Its table")
+            table = file.read()
+            nested = [field.name for field in table.schema if pyarrow.types.is_nested(field.type)]
+            frame = table.drop_columns(nested).to_pandas(strings_to_categorical=True, date_as_object=False)
+        except InputError:
+            raise
+        except (pyarrow.ArrowException, ValueError, KeyError, TypeError) as error:
+            raise InputError(f"The Parquet file is damaged ({error}). Download or save it again.") from None
+    sheet = _from_frame(frame, source)
+    sheet.set_aside = dict.fromkeys(nested, "lists or records")
+    return sheet

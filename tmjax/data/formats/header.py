@@ -49,7 +49,7 @@ def is_word(cell: str) -> bool:
     return not is_data(cell) and not is_missing(cell) and bool(cell.strip("-=_+|#* "))
 
 
-def is_comment(row: Row) -> bool:
+def _is_comment(row: Row) -> bool:
     return bool(row) and row[0].startswith("#") and not row[0][1:].isdigit()
 
 
@@ -61,7 +61,7 @@ class _Body:
     """What the rows of data are like, judged well below the top of the sheet."""
 
     def __init__(self, rows: Sequence[Row]) -> None:
-        lower = [row for row in rows if not is_comment(row) and any(map(is_data, row))] or rows
+        lower = [row for row in rows if not _is_comment(row) and any(map(is_data, row))] or rows
         lower = lower[len(lower) // 2 :][-100:]
         self.width = Counter(map(len, lower)).most_common(1)[0][0]
         self.rows = [row for row in lower if len(row) == self.width][-20:]
@@ -77,7 +77,7 @@ class _Body:
 
     def agrees(self, row: Row) -> bool:
         """Whether it is a row of data like the others."""
-        if is_comment(row) or not self.valued or 2 * len(row) <= len(self.used):
+        if _is_comment(row) or not self.valued or 2 * len(row) <= len(self.used):
             return False
         words, key = self.words(row), _cell(row, (self.dated or self.valued)[0])
         keyed = looks_like_date(key) if self.dated else key not in words
@@ -134,7 +134,7 @@ def find_header(rows: Sequence[Row], given: int | None = None) -> Header:
 
 def _start_of_data(rows: Sequence[Row], filled: list[int], body: _Body) -> int:
     run: list[int] = []
-    for at in (at for at in filled if not is_comment(rows[at])):
+    for at in (at for at in filled if not _is_comment(rows[at])):
         run = [*run, at] if body.agrees(rows[at]) else []
         if len(run) == _RUN:
             return run[0]
@@ -143,7 +143,7 @@ def _start_of_data(rows: Sequence[Row], filled: list[int], body: _Body) -> int:
 
 def _may_be_data(row: Row, body: _Body) -> bool:
     return (
-        not is_comment(row)
+        not _is_comment(row)
         and len(row) >= len(body.used)
         and 2 * len(body.words(row)) <= len(row)
         and any(map(is_data, row))

@@ -1,17 +1,24 @@
 """Opening a netCDF file, and applying what the CF conventions say of its numbers."""
 
+import math
 import warnings
-from typing import Any
+from collections.abc import Hashable
+from itertools import product
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from tmjax.base.wording import listing, require_known
 from tmjax.data.formats.binaries import NETCDF
-from tmjax.data.formats.dimensions import from_dataset
+from tmjax.data.formats.calendars import decode_times, ordinary_dates
+from tmjax.data.formats.cells import label_text
 from tmjax.data.formats.frames import from_memory
-from tmjax.data.formats.layout import Sheet
-from tmjax.data.formats.sources import NotDataError, Source
+from tmjax.data.formats.header import MAX_COLUMNS
+from tmjax.data.formats.layout import PLACES, Sheet, column_names
+from tmjax.data.formats.names import LATITUDE, LONGITUDE, QUANTITY, SITE, YEAR, called
+from tmjax.data.formats.sources import NotDataError, Source, check_size, require_some
 from tmjax.data.options import DataOptions
 from tmjax.errors import InputError
 
@@ -54,16 +61,16 @@ def read_xarray(data: xr.Dataset | xr.DataArray, options: DataOptions, source: S
     """Whether or not xarray has decoded it already."""
     if any(isinstance(index.dtype, pd.DatetimeTZDtype | pd.PeriodDtype) for index in data.indexes.values()):
         return _through_pandas(data)
-    sheet = Sheet("The data set", pd.DataFrame(), "data set", has_dimensions=True)
-    if source is not None:
-        sheet.name, sheet.folder, sheet.kind = source.name, source.folder, NETCDF
+    empty = pd.DataFrame()
+    sheet = Sheet("The data set", empty, "data set") if source is None else source.sheet(empty, NETCDF)
+    sheet.has_dimensions = True
     if isinstance(data, xr.DataArray):
         data = data.to_dataset(name="value" if data.name is None or data.name in data.coords else data.name)
     with warnings.catch_warnings():
         # These are of two fill values, or of dates that are kept as cftime's.
         warnings.simplefilter("ignore", xr.SerializationWarning)
         decoded = xr.decode_cf(data, decode_times=False, decode_timedelta=False)
-        from_dataset(decoded, options, sheet, _valid_values)
+        _from_dataset(decoded, options, sheet)
     return sheet
 
 
@@ -77,6 +84,172 @@ def _through_pandas(data: xr.Dataset | xr.DataArray) -> Sheet:
             "one variable over time and one more dimension."
         ) from None
     return from_memory(table)
+
+
+class _Column(NamedTuple):
+    """A variable at one index of each of its dimensions, other than those of time and of the sites."""
+
+    name: str
+    variable: Hashable
+    place: dict[Hashable, int]
+
+
+def _from_dataset(dataset: xr.Dataset, options: DataOptions, sheet: Sheet) -> None:
+    """Give an empty sheet a column for each variable and label; with `by`, the rows of each site in turn."""
+    if not dataset.data_vars:
+        raise InputError("It has no variables at its top level. Open its group with xarray, and pass that.")
+    time, row = _time_and_its_dimension(dataset, options)
+    dataset = _unragged(dataset, row)
+    sites = _site_dimension(dataset, row, options.by)
+    require_known(
+        [n for n in options.names_from if n not in PLACES],
+        [*map(str, {*dataset.dims, *dataset.variables})],
+        "names_from",
+        "dimension",
+    )
+    variables = _variables(dataset, time, row, options, sheet)
+    columns = _columns(dataset, variables, (row, sites), options, sheet)
+    shape = (1 if sites is None else dataset.sizes[sites], dataset.sizes[row])
+    check_size(8 * len(columns) * math.prod(shape), "Its table")
+    keys: dict[str, Any] = {}
+    if time is not None:
+        keys[str(time)] = np.tile(_row_dates(dataset, time, sheet), shape[0])
+    if sites is not None:
+        labels = _dimension_labels(dataset, sites, [str(options.by)])
+        keys[str(options.by)] = pd.Categorical(labels).repeat(shape[1])
+        places = [_position_at(dataset, {sites: at}) or (np.nan, np.nan) for at in range(shape[0])]
+        if not np.isnan(places).all():
+            keys["latitude"], keys["longitude"] = np.repeat(places, shape[1], axis=0).T
+    names = column_names([*keys, *(column.name for column in columns)], len(keys) + len(columns))
+    cells = dict(zip(names, keys.values(), strict=False))
+    named = dict(zip(names[len(keys) :], columns, strict=True))
+    for variable in variables:
+        own = {name: column for name, column in named.items() if column.variable == variable}
+        cells |= _load_columns(dataset[variable], own, (sites, row), shape)
+    sheet.cells = pd.DataFrame(cells, copy=False)
+    sheet.labelled = {name: str(column.variable) for name, column in named.items() if column.place}
+    for name, column in named.items():
+        if unit := dataset[column.variable].attrs.get("units"):
+            sheet.units[name] = str(unit)
+        if sites is None and (position := _position_at(dataset, column.place)):
+            sheet.positions[name] = position
+
+
+def _unragged(dataset: xr.Dataset, row: Hashable) -> xr.Dataset:
+    """Stations whose observations share one dimension get their names and positions on every row of it."""
+    for name, array in dataset.data_vars.items():
+        if array.attrs.get("sample_dimension") == row:
+            stations, owners = array.dims[0], np.repeat(np.arange(array.size), array.to_numpy().astype(int))
+        elif array.dims == (row,) and "instance_dimension" in array.attrs:
+            stations, owners = array.attrs["instance_dimension"], array.to_numpy().astype(int)
+        else:
+            continue
+        return dataset.drop_vars([name]).isel({stations: xr.Variable((row,), owners)})
+    return dataset
+
+
+def _variables(
+    dataset: xr.Dataset, time: Hashable | None, row: Hashable, options: DataOptions, sheet: Sheet
+) -> list[Hashable]:
+    """Those over time that are wanted. The others are set aside in `sheet`."""
+    over_time = [name for name in dataset.variables if row in dataset[name].dims and name not in (time, row)]
+    helpers = {
+        word
+        for array in dataset.variables.values()
+        for attribute in ("bounds", "climatology", "ancillary_variables")
+        for word in str((array.attrs | array.encoding).get(attribute, "")).split()
+    }
+    long = [name for name in options.names_from if name in over_time]
+    if options.values_from:
+        require_some(options.values_from, list(map(str, over_time)), "values_from", "variable")
+    asked = (*options.columns, *options.covariates, *options.values_from, *options.date_column, options.by)
+    for name in over_time:
+        array = dataset[name]
+        if name in asked:
+            continue
+        flags = {"flag_meanings", "flag_values", "flag_masks"} & array.attrs.keys()
+        if name in helpers or flags or str(name).endswith(("_bnds", "_bounds")):
+            sheet.set_aside[str(name)] = "describes another variable"
+        elif name in dataset.coords and not _may_place_rows(str(name), options):
+            sheet.set_aside[str(name)] = "a coordinate"
+        elif name in options.exclude or (options.values_from and not long):
+            sheet.set_aside[str(name)] = "not chosen"
+        elif array.ndim > 1 and array.dtype.kind not in "iuf":
+            sheet.set_aside[str(name)] = "not numbers"
+    return [name for name in over_time if str(name) not in sheet.set_aside]
+
+
+def _may_place_rows(name: str, options: DataOptions) -> bool:
+    """Whether a coordinate may say where a row is from, as in a long table."""
+    return name in options.names_from or called(name, f"{SITE}|{QUANTITY}|{LATITUDE}|{LONGITUDE}|name|id")
+
+
+def _columns(
+    dataset: xr.Dataset,
+    variables: list[Hashable],
+    along: tuple[Hashable, Hashable | None],
+    options: DataOptions,
+    sheet: Sheet,
+) -> list[_Column]:
+    """Named by their labels alone where that tells them apart, and else by the variable too."""
+    spread = {
+        variable: [
+            dim
+            for dim in dataset[variable].dims
+            # A file of one station is a wide table, unless its name is asked for.
+            if dim not in along
+            and (dataset.sizes[dim] > 1 or _label_source(dataset, dim, options.names_from))
+        ]
+        for variable in variables
+    }
+    several = sum(map(bool, spread.values())) > 1 or len(options.values_from) > 1
+    prefix = [sheet.place(name) for name in options.names_from if name in PLACES]
+    columns = []
+    for variable, dims in spread.items():
+        sizes = [dataset.sizes[dim] for dim in dims]
+        if math.prod(sizes) > MAX_COLUMNS:
+            raise InputError(
+                f"{variable} has {math.prod(sizes):,} series over {listing(dims)}, and the limit is "
+                f"{MAX_COLUMNS:,}. Select the places that you need, as with xarray's sel or cdo sellonlatbox."
+            )
+        labels = [_dimension_labels(dataset, dim, options.names_from) for dim in dims]
+        for place in product(*map(range, sizes)):
+            words = [*prefix, *(names[at] for names, at in zip(labels, place, strict=True))]
+            name = " ".join([*words, *[str(variable)] * several]) if dims else str(variable)
+            columns.append(_Column(name, variable, dict(zip(dims, place, strict=True))))
+    # Only what is asked for is loaded, so a few series of a large file can be fitted.
+    asked = {*options.columns, *options.covariates}
+    if options.columns and asked <= {column.name for column in columns}:
+        unwanted = [column for column in columns if column.place and column.name not in asked]
+        sheet.set_aside |= {column.name: "not chosen" for column in unwanted}
+        columns = [column for column in columns if not column.place or column.name in asked]
+    return columns
+
+
+def _load_columns(
+    array: xr.DataArray,
+    columns: dict[str, _Column],
+    along: tuple[Hashable | None, Hashable],
+    shape: tuple[int, int],
+) -> dict[str, np.ndarray]:
+    """One reading for all of a variable's columns, since files are compressed in blocks of time."""
+    if not columns:
+        return {}
+    spread = list(next(iter(columns.values())).place)
+    wanted = {dim: sorted({column.place[dim] for column in columns.values()}) for dim in spread}
+    single = {dim: 0 for dim in array.dims if dim not in (*spread, *along)}
+    array = array.isel({dim: at for dim, at in wanted.items() if len(at) < array.sizes[dim]} | single)
+    check_size(8 * array.size, str(array.name))
+    order = [array.dims.index(dim) for dim in (*spread, *along) if dim in array.dims]
+    values = _valid_values(array).transpose(order)
+    return {
+        name: _as_cells(
+            np.broadcast_to(
+                values[tuple(wanted[dim].index(column.place[dim]) for dim in spread)], shape
+            ).reshape(-1)
+        )
+        for name, column in columns.items()
+    }
 
 
 def _valid_values(array: xr.DataArray) -> Any:
@@ -105,3 +278,96 @@ def _valid_values(array: xr.DataArray) -> Any:
 
 def _pair(attribute: Any) -> list[Any] | None:
     return list(attribute) if np.shape(attribute) == (2,) else None
+
+
+def _is_time(array: xr.DataArray) -> bool:
+    of_cftime = array.dtype.kind == "O" and array.size and hasattr(array[0].item(), "calendar")
+    return array.dtype.kind == "M" or " since " in str(array.attrs.get("units")) or bool(of_cftime)
+
+
+def _time_and_its_dimension(dataset: xr.Dataset, options: DataOptions) -> tuple[Hashable | None, Hashable]:
+    """The variable that dates the rows, if any, and the dimension that they run along."""
+    lines = [name for name in dataset.variables if dataset[name].ndim == 1]
+    times = [name for name in lines if str(name) in options.date_column[:1]]
+    times = times or [name for name in lines if _is_time(dataset[name])]
+    times = times or [
+        name for name in lines if name in dataset.dims and called(str(name), f"{YEAR}|time|date")
+    ]
+    if times:
+        time = max(times, key=lambda name: (dataset[name].size, name in dataset.dims, name == "time"))
+        return time, dataset[time].dims[0]
+    largest = max(dataset.data_vars.values(), key=lambda array: array.size)
+    if not largest.ndim:
+        raise InputError("None of its variables runs over time. Check that it is the right file.")
+    row = next((dim for dim in largest.dims if called(str(dim), f"{YEAR}|time|date")), largest.dims[0])
+    return (row if row in dataset.variables else None), row
+
+
+def _site_dimension(dataset: xr.Dataset, row: Hashable, by: str | None) -> Hashable | None:
+    if by in dataset.variables and dataset[by].ndim == 1:
+        return None if dataset[by].dims[0] == row else dataset[by].dims[0]
+    return by if by in dataset.dims and by != row else None
+
+
+def _label_source(dataset: xr.Dataset, dim: Hashable, asked: Any) -> Hashable | None:
+    along = (name for name in (*dataset.variables, dim) if name == dim or dataset[name].dims == (dim,))
+    return next((name for name in along if name in asked), None)
+
+
+def _dimension_labels(dataset: xr.Dataset, dim: Hashable, asked: Any) -> list[str]:
+    """From the variable that was asked for; else the dimension's own, unless it merely counts."""
+    source = _label_source(dataset, dim, asked) or dim
+    values = dataset[source].to_numpy()
+    counts = values.dtype.kind in "iu" and values[0] <= 1 and (np.diff(values) == 1).all()
+    if source == dim and counts:
+        along = [dataset[name] for name in dataset.variables if dataset[name].dims == (dim,) and name != dim]
+        names = [a for a in along if "cf_role" in a.attrs or called(str(a.name), f"{SITE}|name|id")]
+        names = [array for array in names if len(np.unique(array)) == array.size]
+        values = min(names, key=lambda a: "cf_role" not in a.attrs).to_numpy() if names else values
+    for pattern, sides in ((LATITUDE, "NS"), (LONGITUDE, "EW")):
+        if values.dtype.kind in "iuf" and called(str(source), pattern):
+            return [f"{abs(degrees):g}{sides[int(degrees < 0)]}" for degrees in values]
+    return [label_text(value) for value in values]
+
+
+def _position_at(dataset: xr.Dataset, place: dict[Hashable, int]) -> tuple[float, float] | None:
+    found = []
+    for pattern in (LATITUDE, LONGITUDE):
+        for name, array in dataset.variables.items():
+            spread = {dim for dim, size in array.sizes.items() if size > 1}
+            is_it = called(str(name), pattern) or called(str(array.attrs.get("standard_name")), pattern)
+            if is_it and array.dtype.kind in "iuf" and spread <= place.keys():
+                found.append(float(array.isel({dim: place.get(dim, 0) for dim in array.dims})))
+                break
+    return (found[0], found[1]) if len(found) == 2 and abs(found[0]) <= 90 and abs(found[1]) <= 360 else None
+
+
+def _row_dates(dataset: xr.Dataset, time: Hashable, sheet: Sheet) -> np.ndarray:
+    """Plain numbers or text are left for the reader of tables to date."""
+    array = dataset[time]
+    if not _is_time(array) or not array.size:
+        return _as_cells(array.to_numpy())
+    times, units = array.to_numpy(), array.attrs.get("units")
+    # Some models stamp a day's or month's value with the instant after it.
+    bounds = dataset.get((array.attrs | array.encoding).get("bounds"))
+    if bounds is not None and bounds.shape == (array.size, 2) and (bounds.to_numpy()[:, 1] == times).all():
+        times = bounds.to_numpy()[:, 0]
+        sheet.notes.append(f"The times of {sheet.name} end their intervals, so each was dated by its start.")
+    if times.dtype.kind in "iuf":
+        times = decode_times(times, str(units), str(array.attrs.get("calendar", "standard")).lower())
+    dates, sheet.calendar = ordinary_dates(times)
+    if sheet.calendar:
+        shared = " The days that an ordinary February lacks are shown as its last."
+        sheet.notes.append(
+            f"Blocks follow the calendar {sheet.calendar}.{shared * (sheet.calendar != 'noleap')}"
+        )
+    return dates
+
+
+def _as_cells(values: np.ndarray) -> np.ndarray:
+    if values.dtype.kind == "S" or (
+        values.dtype.kind == "O" and values.size and isinstance(values[0], bytes)
+    ):
+        codes, distinct = pd.factorize(values.astype(object))
+        return np.array([*map(label_text, distinct), None], dtype=object)[codes]
+    return values

@@ -15,8 +15,11 @@ from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import IO, Any, NamedTuple
 
+import pandas as pd
+
 from tmjax.base.wording import require_known
 from tmjax.data.formats import binaries
+from tmjax.data.formats.layout import Sheet
 from tmjax.errors import InputError
 
 MAX_BYTES = 2 * 2**30
@@ -58,6 +61,10 @@ class Source:
 
     def open(self) -> IO[bytes]:
         return io.BufferedReader(_Bounded(self.opener(), self.name), 2**18)
+
+    def sheet(self, cells: pd.DataFrame, kind: str) -> Sheet:
+        """Make a sheet of these cells that carries the names of this file and its folder."""
+        return Sheet(self.name, cells, kind, self.folder)
 
 
 class NotDataError(InputError):

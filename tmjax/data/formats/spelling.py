@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Collection
 from datetime import date
 from typing import Any, NamedTuple
 
@@ -61,6 +62,11 @@ def month_number(word: str) -> int | None:
 def with_century(year: Any) -> Any:
     """The latest year that ends in these two digits and is not in the future."""
     return date.today().year - (date.today().year - year) % 100
+
+
+def century_note(column: object, years: Collection[float]) -> str:
+    """Tell the user which years the two-digit ones of a column were taken to be."""
+    return f"The two-digit years of {column} were read as {min(years):.0f} to {max(years):.0f}."
 
 
 def _with_colons(clock: re.Match[str]) -> str:
@@ -175,8 +181,7 @@ def read_dates(column: pd.Series, order: str | None) -> Dates:
     )
     seconds_of_day, notes = start_of_interval(np.array([*(part[1] for part in parts), np.nan]))
     if any(not re.search(r"\d{4}", day) for day in days):
-        span = f"{min(midnights.values()).item().year} to {max(midnights.values()).item().year}"
-        notes += (f"The two-digit years of {column.name} were read as {span}.",)
+        notes += (century_note(column.name, [by_order[chosen][0] for by_order in days.values()]),)
     zones, names = pd.factorize(np.array([*(part[2] for part in parts), parts[0][2]]))
     units = {unit for _, unit in readings.values()}
     local = (stamps + pd.to_timedelta(seconds_of_day, unit="s").to_numpy("timedelta64[us]"))[codes]

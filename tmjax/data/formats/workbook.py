@@ -50,7 +50,7 @@ def read_workbook(source: Source, options: DataOptions) -> Sheet:
     head = [[clean(cell) for cell in row] for row in rows[: HEAD_ROWS + (options.header_row or 0)]]
     header = find_header(head, None if options.header_row is None else options.header_row - 1)
     cells = pd.DataFrame(rows[header.first :], range(header.first + 1, len(rows) + 1), range(width))
-    sheet = Sheet(source.name, cells.dropna(how="all"), WORKBOOK)
+    sheet = source.sheet(cells.dropna(how="all"), WORKBOOK)
     if len(pages) > 1:
         sheet.notes.append(f"Read the sheet {page.title!r} of {source.name}.")
     note_header(sheet, header, head, range(1, len(head) + 2))

@@ -4,6 +4,7 @@ from itertools import takewhile
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 from pandas.api.types import is_datetime64_any_dtype
 
 from tmjax.base.wording import flag, quoted
@@ -11,6 +12,7 @@ from tmjax.data.formats.cells import clean, holds_numbers, is_missing, looks_num
 from tmjax.data.formats.names import CLOCK, YEAR, called
 from tmjax.data.formats.spelling import (
     Dates,
+    century_note,
     month_number,
     plain_clock,
     split_clock,
@@ -36,6 +38,11 @@ def some_cells(column: pd.Series) -> list[object]:
     return [cell for cell in filled.iloc[:: max(1, len(filled) // 30)] if not is_missing(cell)]
 
 
+def some_numbers(column: pd.Series) -> Float[np.ndarray, " some"]:
+    """Return `some_cells` as numbers, with infinity for any text."""
+    return part_numbers(pd.Series(some_cells(column), dtype=object))
+
+
 def _clock_text(cell: object, column: pd.Series) -> str:
     """Only its column's name tells that 10.03.12 is a time and not a date."""
     named = called(str(column.name), f"{CLOCK}|{PARTS['hour']}")
@@ -52,7 +59,7 @@ def is_clock(column: pd.Series) -> bool:
 
 def fits_part(column: pd.Series, part: str, share: float) -> bool:
     """Whether this share of its cells could be that part of a date."""
-    numbers = part_numbers(pd.Series(some_cells(column), dtype=object))
+    numbers = some_numbers(column)
     fits = (numbers >= 0) & (numbers <= _LARGEST[part]) & (numbers == np.round(numbers))
     if part == "hour":
         with np.errstate(invalid="ignore"):
@@ -73,7 +80,7 @@ def part_numbers(column: pd.Series) -> np.ndarray:
 def as_years(column: pd.Series, share: float = 1.0) -> bool:
     if is_datetime64_any_dtype(column.dtype):
         return False
-    years = part_numbers(pd.Series(some_cells(column), dtype=object))
+    years = some_numbers(column)
     return len(years) > 1 and np.mean((years >= 1000) & (years <= 3000) & (years == np.round(years))) >= share
 
 
@@ -122,8 +129,7 @@ def from_parts(cells: pd.DataFrame, parts: dict[str, str]) -> Dates:
     notes: tuple[str, ...] = ()
     if (part_numbers(column) < 100).any() and not as_years(column, share=0.5):
         years = with_century(_whole(column, 0, 99, "a year"))
-        span = f"{np.nanmin(years):.0f} to {np.nanmax(years):.0f}"
-        notes = (f"The two-digit years of {column.name} were read as {span}.",)
+        notes = (century_note(column.name, np.unique(years[~np.isnan(years)])),)
     else:
         years = _whole(column, 1000, 3000, "a year")
     months = 12 * (years - 1970)

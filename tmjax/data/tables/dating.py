@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import is_datetime64_any_dtype
 
-from tmjax.base.wording import flag, require_known
-from tmjax.data.formats.cells import holds_numbers
+from tmjax.base.wording import flag, listing, quoted, require_known
+from tmjax.data.formats.cells import cell_text, clean, group_numbers, holds_numbers, is_missing
 from tmjax.data.formats.columns import numeric_share
 from tmjax.data.formats.layout import UNNAMED
 from tmjax.data.formats.names import CLOCK, called
-from tmjax.data.formats.spelling import Dates, looks_like_date, read_dates
+from tmjax.data.formats.spelling import Dates, century_note, looks_like_date, read_dates, with_century
 from tmjax.data.options import DataOptions
 from tmjax.data.tables.date_parts import (
     PARTS,
@@ -25,10 +25,10 @@ from tmjax.data.tables.date_parts import (
     part_numbers,
     refuse,
     some_cells,
+    some_numbers,
     with_clock,
     with_hour,
 )
-from tmjax.data.tables.date_patterns import from_pattern
 from tmjax.errors import InputError
 
 _DATE = r"(.* )?(dates?|datum|fecha|datetime|timestamp|yyyymm(dd)?|year ?month)( .*)?"
@@ -50,7 +50,7 @@ def find_dates(cells: pd.DataFrame, options: DataOptions) -> tuple[Dates | None,
     )
     others = [name for name in cells if name not in spoken_for]
     if options.date_format:
-        dates, used = from_pattern(cells, options.date_format, named, others)
+        dates, used = _from_pattern(cells, options.date_format, named, others)
         if named:
             return (with_clock(dates, cells[named[-1]]) if used != named else dates), named
         return _with_time_of_day(dates, used, cells, others, options)
@@ -133,7 +133,7 @@ def _may_be_clock(column: pd.Series) -> bool:
 
 def _from_digits(column: pd.Series) -> Dates | None:
     """Numbers such as 20240131 are dates whatever their column is called."""
-    some = part_numbers(pd.Series(some_cells(column), dtype=object))
+    some = some_numbers(column)
     if len(set(some)) < 2 or not ((some > 16_000_000) & (some < 24e12)).all():
         return None
     with suppress(InputError):
@@ -161,7 +161,7 @@ def _from_column(column: pd.Series, options: DataOptions, insist: bool) -> Dates
     hinted = called(name, f"{_DATE}|time|day|month|period")
     if not (sure or hinted or name.startswith(UNNAMED)):
         return None
-    some = part_numbers(pd.Series(some_cells(column), dtype=object))
+    some = some_numbers(column)
     if len(some) and np.isfinite(some).mean() > 0.5:
         dates = _from_numbers(column, sure or called(name, _DATE)) if sure or hinted else None
         if dates is None and insist:
@@ -212,3 +212,63 @@ def _formatted(texts: pd.Series, pattern: str) -> np.ndarray:
         with suppress(ValueError):
             stamps[row] = datetime.strptime(texts.iloc[row], pattern)
     return stamps
+
+
+def _from_pattern(
+    cells: pd.DataFrame, pattern: str, named: list[str], others: list[str]
+) -> tuple[Dates, list[str]]:
+    """The dates and their columns: those `named`, or else the first of the `others` that the pattern fits.
+
+    Several columns are joined by spaces. Of those named, the last may be a time of day beyond the pattern.
+    """
+    pattern = clean(pattern)
+    lengths = range(1, pattern.count(" ") + 2)
+    runs = [others[at : at + length] for length in lengths for at in range(len(others) - length + 1)]
+    sample = cells.iloc[:: max(1, len(cells) // 30)]
+    for names in filter(None, [named, named[:-1]] if named else runs):
+        texts = _joined_texts(sample[names]).dropna()
+        if 2 * sum(_strptime(text, pattern) is not None for text in texts) > len(texts):
+            return _read_by_pattern(_joined_texts(cells[names]), pattern, " and ".join(names)), names
+    first = listing((quoted(clean(cell)) for cell in cells[named or others].iloc[0]), 5)
+    raise InputError(
+        f"No dates are written as {flag('date_format', pattern)} says: the first row has {first}. "
+        "Correct the pattern, or leave it out."
+    )
+
+
+def _joined_texts(columns: pd.DataFrame) -> pd.Series:
+    """Missing where the first column is."""
+    groups = group_numbers(columns)
+    distinct = columns[~pd.Index(groups).duplicated()].itertuples(index=False)
+    rows = [["" if is_missing(cell) else cell_text(cell) for cell in row] for row in distinct]
+    texts = np.array([" ".join(row) if row[0] else None for row in rows], dtype=object)
+    return pd.Series(texts[groups], columns.index, dtype=object)
+
+
+def _strptime(text: str, pattern: str) -> datetime | None:
+    try:
+        moment = datetime.strptime(text, pattern)
+        return moment.replace(year=with_century(moment.year % 100)) if "%y" in pattern else moment
+    except ValueError:
+        return None
+
+
+def _read_by_pattern(texts: pd.Series, pattern: str, source: str) -> Dates:
+    codes, distinct = pd.factorize(texts)
+    moments = []
+    for code, text in enumerate(distinct):
+        if (moment := _strptime(text, pattern)) is None:
+            raise InputError(
+                f"Column {source}: {quoted(text)} in row {texts.index[np.argmax(codes == code)]} is not a "
+                f"date as {flag('date_format', pattern)} writes it. Correct it."
+            )
+        moments.append(moment)
+    local = np.array([*(moment.replace(tzinfo=None) for moment in moments), None], dtype="datetime64[us]")
+    zones = pd.factorize(np.array([*(str(moment.utcoffset()) for moment in moments), ""]))[0]
+    has_day, has_month = (any(f"%{code}" in pattern for code in letters) for letters in ("dj", "mbB"))
+    return Dates(
+        local[codes],
+        zones[codes],
+        None if has_day else "month" if has_month else "year",
+        (century_note(source, [moment.year for moment in moments]),) if "%y" in pattern else (),
+    )

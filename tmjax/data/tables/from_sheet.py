@@ -13,7 +13,7 @@ from tmjax.data.formats.spelling import month_number, split_clock
 from tmjax.data.options import DataOptions
 from tmjax.data.tables.coordinates import site_coordinates
 from tmjax.data.tables.dating import find_dates
-from tmjax.data.tables.labels import row_labels, unused_labels
+from tmjax.data.tables.labels import names_series, row_labels, unused_labels
 from tmjax.data.tables.long import read_long
 from tmjax.data.tables.roles import DATE_PART
 from tmjax.data.tables.table import Table
@@ -22,7 +22,10 @@ from tmjax.errors import InputError
 
 
 def to_table(
-    sheet: Sheet, options: DataOptions, on_dates: Callable[[list[str]], None] = lambda columns: None
+    sheet: Sheet,
+    options: DataOptions,
+    on_dates: Callable[[list[str]], None] = lambda columns: None,
+    alone: bool = False,
 ) -> Table:
     """`on_dates` is told the columns that date the rows, before any of the values can be refused."""
     cells = sheet.cells
@@ -55,7 +58,9 @@ def to_table(
         table.coordinates = site_coordinates(cells, table.keys.get("site"))
     if labels is None:
         read_wide(sheet, table, options)
-        table.labels = unused_labels(cells, table)
+        # Unless dates repeat, here or across files, only labels named like a site or quantity matter.
+        may_repeat = not alone or table.keys.duplicated().any()
+        table.labels = unused_labels(cells if may_repeat else cells[list(filter(names_series, cells))], table)
     else:
         read_long(sheet, table, labels, options)
     _drop_unplaced(table)

@@ -1,18 +1,27 @@
 """Columns that say which series a row belongs to."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from itertools import combinations
 
 import numpy as np
 import pandas as pd
 
-from tmjax.base.wording import require_known
-from tmjax.data.formats.cells import label_text
+from tmjax.base.wording import flag, listing, require_known
+from tmjax.cautions import Caution
+from tmjax.data.formats.cells import group_numbers, label_text
 from tmjax.data.formats.layout import PLACES, Sheet
+from tmjax.data.formats.names import QUANTITY, SITE, UNIT, called
 from tmjax.data.formats.sources import require_some
+from tmjax.data.options import DataOptions
+from tmjax.data.tables.roles import value_column
 from tmjax.data.tables.table import Table
+from tmjax.errors import InputError
 
 # Why a column was set aside, if it may still name sites or parameters.
 _MAY_LABEL = ("text", "mostly text", "a label", "a code", "not chosen")
+Labels = Mapping[str, pd.Categorical]
+_ROWS_TRIED = 50_000
+_MOST_CANDIDATES = 12
 
 
 def row_labels(
@@ -48,3 +57,131 @@ def unused_labels(cells: pd.DataFrame, table: Table) -> dict[str, pd.Categorical
             merged, names = pd.factorize(np.array([*map(label_text, distinct), None], dtype=object))
             labels[name] = pd.Categorical.from_codes(merged[codes], pd.Index(names, dtype=object))
     return labels
+
+
+def check_series(
+    keys: pd.DataFrame, labels: Labels, measured: list[str], options: DataOptions
+) -> list[Caution]:
+    """Refuse rows that share a date and differ in a label, and warn of other series that are taken as one.
+
+    Args:
+        keys: what is known to tell the rows apart.
+        labels: the columns that may tell more.
+        measured: the columns that vary as measurements do.
+    """
+    if "date" in keys and (parting := _telling_apart(keys, labels)):
+        problem = f"Dates occur more than once, in rows that differ in {' and '.join(parting)}"
+        if options.duplicates is None:
+            advice = shape_advice(parting, measured, options)
+            raise InputError(
+                f"{problem}. {advice}{_advice_on_files(keys, labels) if parting == ['file'] else ''}"
+            )
+        mixed = [name for name in parting if names_series(name)]
+    else:
+        series = keys.filter(["site", "name"])
+        mixed = [name for name in labels if names_series(name) and _varies_within(series, labels[name])][:1]
+    if not mixed:
+        return []
+    values = listing(labels[mixed[0]].remove_unused_categories().categories, 3)
+    text = (
+        f"Rows that differ in {mixed[0]} ({values}) were taken as one series. "
+        f"{shape_advice(mixed, measured, options)}"
+    )
+    return [Caution("merged_sites", text)]
+
+
+def _advice_on_files(keys: pd.DataFrame, labels: Labels) -> str:
+    """What else files that share their dates may be."""
+    advice = (
+        f" If they are of one site, say which value counts: {flag('duplicates', 'first')}, last, max or mean."
+    )
+    if len(labels["file"].categories) > np.bincount(group_numbers(keys)).max():
+        advice += " If a site has several files, give each site a folder, and name the folders."
+    return advice
+
+
+def names_series(name: str) -> bool:
+    return called(name, f"{SITE}|{QUANTITY}")
+
+
+def _varies_within(series: pd.DataFrame, labels: pd.Categorical) -> bool:
+    if len(labels.categories) < 2:
+        return False
+    groups = group_numbers(series) if series.shape[1] else np.zeros(len(labels), dtype=int)
+    seen = labels.codes >= 0
+    return bool((pd.Series(labels.codes[seen]).groupby(groups[seen]).nunique() > 1).any())
+
+
+def _telling_apart(keys: pd.DataFrame, labels: Labels) -> list[str]:
+    """The fewest and best named labels that leave next to no key repeated; none if no such labels exist."""
+    varied = [name for name in labels if len(labels[name].categories) > 1]
+    if not varied:
+        return []
+    groups = group_numbers(keys)
+    sizes = np.bincount(groups)
+    shared = np.flatnonzero(sizes[groups] > 1)
+    if not len(shared):
+        return []
+    # A few repeats are a fault of the record, unless they are of two sites.
+    if len(shared) < 0.2 * len(groups):
+        varied = list(filter(names_series, varied))
+    tried = shared[np.argsort(groups[shared], kind="stable")[:_ROWS_TRIED]]
+    varied = [
+        name for name in varied if names_series(name) or len(labels[name].categories) <= 3 * sizes.max()
+    ]
+    varied = sorted(varied, key=lambda name: _preference(name, labels[name]))[:_MOST_CANDIDATES]
+
+    def repeats(names: tuple[str, ...]) -> int:
+        rows = pd.DataFrame(dict(enumerate([groups[tried], *(labels[name].codes[tried] for name in names)])))
+        return int(rows.duplicated().sum())
+
+    def by_chance(names: tuple[str, ...]) -> bool:
+        """Labels with far more values than a date has rows tell any rows apart."""
+        rows = pd.DataFrame({name: labels[name].codes[tried] for name in names})
+        return len(rows.drop_duplicates()) > 3 * int(sizes.max())
+
+    tolerated, well_named = 0.01 * repeats(()), list(filter(names_series, varied))
+    for candidates in (well_named, varied):
+        for names in (names for size in (1, 2, 3) for names in combinations(candidates, size)):
+            if repeats(names) <= tolerated and (candidates is well_named or not by_chance(names)):
+                return list(names)
+    return [name for name in well_named if repeats((name,)) < repeats(())][:1]
+
+
+def _preference(name: str, labels: pd.Categorical) -> tuple[bool, bool, bool, int, bool]:
+    """Words make better names than numbers, and a file's name serves when nothing in it does."""
+    numbers = all(str(label).replace(".", "").isdigit() for label in labels.categories[:20])
+    return not names_series(name), called(name, UNIT), name in PLACES, len(labels.categories), numbers
+
+
+def shape_advice(labels: list[str], measured: list[str], options: DataOptions) -> str:
+    """The flags that make a series of each value of these labels."""
+    labels = sorted(labels, key=lambda name: not called(name, SITE))
+    measured = [name for name in measured if name not in labels]
+    all_names = flag("names_from", ",".join([*options.names_from, *labels]))
+    each_apart = options.by is None and not called(labels[0], QUANTITY)
+    if options.names_from:
+        if each_apart and len(labels) == 1:
+            by = flag("by", labels[0])
+            return f"To fit each {labels[0]} apart, add {by}. Or, for one fit, give {all_names}."
+        return f"To make each a variable, give {all_names}."
+    if not measured:
+        return (
+            f"To make each a variable, give {all_names}, and their values' column in {flag('values_from')}."
+        )
+    value = value_column(measured)
+    values = flag("values_from", value or measured[0])
+    together = f"{all_names} and {values}"
+    together += "" if value else f", where the values may be any of {listing(measured)}"
+    if each_apart and len(labels) > 1:
+        names = flag("names_from", ",".join(labels[1:]))
+        return (
+            f"To fit each {labels[0]} apart, give {flag('by', labels[0])}, {names} and {values}. "
+            f"Or, for one fit, give {together}."
+        )
+    if each_apart and not value:
+        return (
+            f"To fit each {labels[0]} apart, give {flag('by', labels[0])}. "
+            f"Or, to fit one quantity at all of them, give {together}."
+        )
+    return f"To make a variable of each {' and '.join(labels)}, give {together}."

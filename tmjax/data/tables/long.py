@@ -5,18 +5,16 @@ import pandas as pd
 from jaxtyping import Int
 
 from tmjax.base.wording import counted, flag, listing
-from tmjax.data.formats.cells import is_missing, label_text
+from tmjax.data.formats.cells import group_numbers, is_missing, label_text
 from tmjax.data.formats.columns import decimal_mark, numeric_share
 from tmjax.data.formats.layout import Sheet
 from tmjax.data.formats.names import UNIT, called, same_unit
 from tmjax.data.formats.sources import NotDataError, require_some
 from tmjax.data.options import DataOptions
 from tmjax.data.tables.coordinates import site_coordinates
-from tmjax.data.tables.labels import unused_labels
-from tmjax.data.tables.numbers import read_variable
+from tmjax.data.tables.labels import check_series, unused_labels
 from tmjax.data.tables.roles import is_counter, reason_by_look, value_column
-from tmjax.data.tables.shapes import check_series, group_numbers
-from tmjax.data.tables.table import Table, check_width
+from tmjax.data.tables.table import Table, check_width, read_variable
 from tmjax.errors import InputError
 
 _Rows = Int[np.ndarray, " rows"]
@@ -142,11 +140,11 @@ def _wide_rows(
     """
     if not used.any():
         return np.zeros(len(keys), dtype=int), np.arange(1)
-    slots = pd.DataFrame({"key": group_numbers(keys[used]), "label": labels.codes[used]})
-    numbers = slots["key"].to_numpy()
-    if slots.duplicated().any():
-        repeat = slots.groupby(["key", "label"]).cumcount()
-        numbers = group_numbers(slots[["key"]].assign(repeat=repeat))
+    pairs = pd.DataFrame({"key": group_numbers(keys[used]), "label": labels.codes[used]})
+    numbers = pairs["key"].to_numpy()
+    if pairs.duplicated().any():
+        repeat = pairs.groupby(["key", "label"]).cumcount()
+        numbers = group_numbers(pairs[["key"]].assign(repeat=repeat))
     targets = np.zeros(len(keys), dtype=int)
     targets[used] = numbers
     return targets, np.flatnonzero(used)[np.unique(numbers, return_index=True)[1]]

@@ -10,9 +10,8 @@ from typing import Any
 from tmjax.base.wording import flag
 from tmjax.data.formats import binaries, epa
 from tmjax.data.formats.delimited import find_encoding, open_text, read_delimited
-from tmjax.data.formats.frames import from_memory
+from tmjax.data.formats.frames import from_memory, read_parquet
 from tmjax.data.formats.layout import Sheet
-from tmjax.data.formats.parquet import read_parquet
 from tmjax.data.formats.sources import Found, NotDataError, Source, find_sources, readable
 from tmjax.data.formats.workbook import read_workbook
 from tmjax.data.options import DataOptions
@@ -20,9 +19,13 @@ from tmjax.data.tables.coordinates import listed_coordinates
 from tmjax.data.tables.epa_rules import as_long_sheet, epa_table, options_by_site
 from tmjax.data.tables.from_sheet import to_table
 from tmjax.data.tables.joining import join
-from tmjax.data.tables.losses import gives_nothing, undated_side_files, unused_file_cautions
 from tmjax.data.tables.table import Table
-from tmjax.data.tables.unused import unused_option_cautions
+from tmjax.data.tables.unused import (
+    gives_nothing,
+    undated_side_files,
+    unused_file_cautions,
+    unused_option_cautions,
+)
 from tmjax.errors import InputError
 
 
@@ -69,7 +72,7 @@ def read_table(source: Any, options: DataOptions, files: list[FileFacts] | None 
     for item in found.sources:
         with _naming(item):
             try:
-                _read_one(item, options, reading)
+                _read_one(item, options, reading, alone=len(found.sources) == 1)
             except NotDataError as error:
                 if len(found.sources) == 1:
                     raise
@@ -99,9 +102,8 @@ def read_table(source: Any, options: DataOptions, files: list[FileFacts] | None 
     return table
 
 
-def _read_one(item: Any, options: DataOptions, reading: _Reading) -> None:
+def _read_one(item: Any, options: DataOptions, reading: _Reading, alone: bool) -> None:
     sheet = _read_sheet(item, options)
-    sheet.folder = item.folder if isinstance(item, Source) else ""
     facts = FileFacts(sheet.name, sheet.kind, sheet.header_row, len(sheet.cells), list(sheet.cells))
     reading.files.append(facts)
     reading.kinds.add(sheet.kind)
@@ -110,7 +112,7 @@ def _read_one(item: Any, options: DataOptions, reading: _Reading) -> None:
         reading.kinds.add(facts.kind)
         reading.monitor_days.append(epa.monitor_days(sheet, options_by_site(options)))
     else:
-        reading.tables.append(to_table(sheet, options, facts.note_dates))
+        reading.tables.append(to_table(sheet, options, facts.note_dates, alone))
 
 
 def _add_coordinates(table: Table, options: DataOptions, kinds: set[str]) -> None:
@@ -162,5 +164,5 @@ def _read_sheet(item: Any, options: DataOptions) -> Sheet:
         start = stream.read(200).decode(encoding, errors="ignore")
     if "".join(start.split()).startswith(('{"', "[{", "{}")):
         with open_text(item, encoding) as text:
-            return Sheet(item.name, epa.read_json(text), "JSON file")
-    return read_delimited(item, options)
+            return item.sheet(epa.read_json(text), "JSON file")
+    return read_delimited(item, encoding, options)

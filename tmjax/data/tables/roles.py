@@ -1,6 +1,8 @@
 """Telling measurements from the other columns of a table."""
 
 import re
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -14,29 +16,16 @@ from tmjax.data.options import DataOptions
 from tmjax.data.tables.date_parts import PARTS, fits_part, part_numbers
 
 DATE_PART, QUALITY_FLAG = "part of the date", "a quality flag"
-# Rain over a day or an hour is called so too, so these names count only if the values fit the part given.
-_FINER_PARTS = {
-    PARTS["day"]: "day",
-    f"day|{PARTS['day of year']}": "day of year",
-    "month|quarter|season|weekday|day of week": "month",
-    "week|minute": "second",
-    PARTS["hour"]: "hour",
-}
 _ROW_LABEL = r"id|.* id|index|idx|row ?(names?|number|no|num|id)?|record|block|event|unnamed \d+"
-_BY_NAME = {
-    f"{PARTS['year']}|(obs )?({CLOCK})|date|timestamp": DATE_PART,
-    f"{LATITUDE}|{LONGITUDE}|altitude|elevation|easting|northing": "a coordinate",
-    f"{SITE}|{_ROW_LABEL}": "a label",
-    r"(.* )?(flags?|qc|qa|status|quality code|attributes)|(.* )?qc .*|flag .*": QUALITY_FLAG,
-    r"(.* )?code": "a code",
-}
+_FLAG = r"(.* )?(flags?|qc|qa|status|quality code|attributes)|(.* )?qc .*|flag .*"
 _GRADE = r"(q|qn|qf|quality) .+|.+ (q|qn|qf|quality)|quality"
 _MOST_GRADES = 10
 _COUNT = re.compile(r"(?:n[ _.](.+)|(.+?)[ _.](?:hours|days|count|n|nobs|n_obs))", re.IGNORECASE)
+_INDEX = re.compile(r"(.+)[ _.]aqi", re.IGNORECASE)
 
 
 def reason_by_look(cells: pd.DataFrame, name: str, options: DataOptions) -> str | None:
-    """Why a column is not a variable, as far as its name and the kind of its cells tell."""
+    """Say why a column is not a variable, judging by its name and cells; None if it may be one."""
     column = cells[name]
     if is_datetime64_any_dtype(column.dtype):
         return "dates"
@@ -47,43 +36,72 @@ def reason_by_look(cells: pd.DataFrame, name: str, options: DataOptions) -> str 
         return QUALITY_FLAG
     if share < 0.5:
         return "text" if share == 0 else "mostly text"
-    for pattern, reason in _BY_NAME.items():
-        if called(name, pattern):
+    for reason, name_fits, values_fit in _rules(name, cells.columns):
+        if name_fits and (values_fit is None or values_fit(column)):
             return reason
-    if any(called(name, pattern) and fits_part(column, part, 1) for pattern, part in _FINER_PARTS.items()):
-        return DATE_PART
-    if name.endswith("_cd"):  # In lower case, since Cd is cadmium.
-        return "a code"
-    if (called(name, _GRADE) or _extends_sibling(cells, name, "Q")) and _is_grade(column):
-        return QUALITY_FLAG
-    if _extends_sibling(cells, name, "H") and _is_time_of_day(column):
-        return "the hour of another column's value"
-    if name.lower().endswith("id") and _is_identifier(column):
-        return "a label"
-    if name == f"{UNNAMED}1":
-        return "row names"
-    if (index := re.fullmatch(r"(.+)[ _.]aqi", name, re.IGNORECASE)) and _has_sibling(cells, name, index[1]):
-        return "an index computed from another column"
-    count = _COUNT.fullmatch(name)
-    if count and _has_sibling(cells, name, count[1] or count[2]):
-        whole = column.dropna() if holds_numbers(column) else filter(looks_numeric, column.dropna().unique())
-        if (pd.to_numeric(pd.Series(whole), errors="coerce").dropna() % 1 == 0).all():
-            return "a count of observations"
     return None
+
+
+def _rules(name: str, header: pd.Index) -> list[tuple[str, bool, Callable[[pd.Series], bool] | None]]:
+    """List the rules that set aside a column of numbers. The first that holds gives the reason.
+
+    A rule is a reason, whether the name suggests it, and a test that the values must pass too, if the name
+    leaves a doubt. The values alone never suffice: rain in whole millimetres looks just like a code.
+    """
+    return [
+        (DATE_PART, called(name, f"{PARTS['year']}|(obs )?({CLOCK})|date|timestamp"), None),
+        ("a coordinate", called(name, f"{LATITUDE}|{LONGITUDE}|altitude|elevation|easting|northing"), None),
+        ("a label", called(name, f"{SITE}|{_ROW_LABEL}"), None),
+        (QUALITY_FLAG, called(name, _FLAG), None),
+        ("a code", called(name, "(.* )?code"), None),
+        # A column called day or hour may also hold the rain over a day or an hour.
+        (DATE_PART, called(name, PARTS["day"]), _in_range_of("day")),
+        (DATE_PART, called(name, f"day|{PARTS['day of year']}"), _in_range_of("day of year")),
+        (DATE_PART, called(name, "month|quarter|season|weekday|day of week"), _in_range_of("month")),
+        (DATE_PART, called(name, "week|minute"), _in_range_of("second")),
+        (DATE_PART, called(name, PARTS["hour"]), _in_range_of("hour")),
+        # The USGS ends the names of its codes in _cd. The case matters, since Cd is cadmium.
+        ("a code", name.endswith("_cd"), None),
+        # Beside the rain RR, QRR grades its quality. Beside the highest temperature TX, TXH gives its hour.
+        (QUALITY_FLAG, called(name, _GRADE) or _adds_letter(name, "Q", header), _is_grade),
+        ("the hour of another column's value", _adds_letter(name, "H", header), _is_time_of_day),
+        # STAID identifies a station, but humid is a measurement.
+        ("a label", name.lower().endswith("id"), _is_identifier),
+        # R and pandas write their row names in a first column without a name.
+        ("row names", name == f"{UNNAMED}1", None),
+        # Beside a column CO, CO_aqi is its air quality index and n_CO counts its observations.
+        ("an index computed from another column", _refers_to_another(name, _INDEX, header), None),
+        ("a count of observations", _refers_to_another(name, _COUNT, header), _is_whole),
+    ]
+
+
+def _adds_letter(name: str, letter: str, header: pd.Index) -> bool:
+    """Whether the name is that of another column with this letter before or after it."""
+    stems = name.removeprefix(letter), name.removesuffix(letter)
+    return any(1 < len(stem) < len(name) and stem in header for stem in stems)
+
+
+def _refers_to_another(name: str, pattern: re.Pattern[str], header: pd.Index) -> bool:
+    """Whether the name matches the pattern, and the stem that it captures begins another column's name."""
+    if not (match := pattern.fullmatch(name)):
+        return False
+    stem = next(filter(None, match.groups()))
+    return any(other != name and other.startswith(stem) and not _COUNT.fullmatch(other) for other in header)
+
+
+def _in_range_of(part: str) -> Callable[[pd.Series], bool]:
+    return partial(fits_part, part=part, share=1)
+
+
+def _is_whole(column: pd.Series) -> bool:
+    numbers = column.dropna() if holds_numbers(column) else filter(looks_numeric, column.dropna().unique())
+    return bool((pd.to_numeric(pd.Series(numbers), errors="coerce").dropna() % 1 == 0).all())
 
 
 def _is_grade(column: pd.Series) -> bool:
     """Q may stand for quality or for a river's flow, which takes more than a few whole values."""
     levels = part_numbers(pd.Series(column.dropna().unique()))
     return len(levels) <= _MOST_GRADES and bool((levels == np.round(levels)).all())
-
-
-def _extends_sibling(cells: pd.DataFrame, name: str, letter: str) -> bool:
-    """As QRR does RR, or TXH does TX."""
-    return any(
-        1 < len(stem) < len(name) and stem in cells
-        for stem in (name.removeprefix(letter), name.removesuffix(letter))
-    )
 
 
 def _is_time_of_day(column: pd.Series) -> bool:
@@ -104,10 +122,6 @@ def value_column(names: list[str]) -> str | None:
     """Of a long table's columns of numbers, the only one, or the only one that is called a value."""
     chosen = names if len(names) == 1 else [name for name in names if called(name, VALUE)]
     return chosen[0] if len(chosen) == 1 else None
-
-
-def _has_sibling(cells: pd.DataFrame, name: str, stem: str) -> bool:
-    return any(other != name and other.startswith(stem) and not _COUNT.fullmatch(other) for other in cells)
 
 
 def is_counter(values: np.ndarray, orders: list[np.ndarray]) -> bool:

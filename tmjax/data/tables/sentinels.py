@@ -77,18 +77,20 @@ def _suspects(counts: pd.Series, heavy_tailed: bool) -> list[float]:
     spread, suspects = rest[-1] - rest[0], []
     for at in customary:
         level, repeated = levels[at], counts.iloc[at] >= 3
-        gap = max(rest[0] - level, level - rest[-1])
+        distance = max(rest[0] - level, level - rest[-1])
         if level < 0:
-            apart = gap > spread / 2 or (gap > 0 and rest[0] >= 0 and (repeated or level <= -99))
-            apart |= level <= -999 and gap > -level / 2
+            apart = distance > spread / 2 or (distance > 0 and rest[0] >= 0 and (repeated or level <= -99))
+            apart |= level <= -999 and distance > -level / 2
         elif level < 999:  # 99 and 99.9 are ordinary values of many variables.
-            apart = gap > spread and (repeated or gap > 3 * spread) and (repeated or not heavy_tailed)
+            apart = (
+                distance > spread and (repeated or distance > 3 * spread) and (repeated or not heavy_tailed)
+            )
         else:
-            apart = gap > (spread / 10 if repeated else spread / 2) and (repeated or not heavy_tailed)
+            apart = distance > (spread / 10 if repeated else spread / 2) and (repeated or not heavy_tailed)
         if apart:
             suspects.append(level)
     if len(rest) >= 10 and rest[0] < 0 and counts[rest[0]] >= 3:
-        gap = rest[1] - rest[0]
-        if gap > rest[-1] - rest[1] or (rest[1] >= 0 and rest[0] <= -100):
+        distance = rest[1] - rest[0]
+        if distance > rest[-1] - rest[1] or (rest[1] >= 0 and rest[0] <= -100):
             suspects.append(rest[0])
     return suspects

@@ -2,12 +2,22 @@
 
 from dataclasses import dataclass, field
 
+import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
-from tmjax.base.wording import flag
+from tmjax.base.wording import counted, flag
 from tmjax.cautions import Caution
+from tmjax.data.formats.columns import read_numbers
+from tmjax.data.options import DataOptions
 from tmjax.errors import InputError
 from tmjax.model.trees import MAX_VARIABLES
+
+_LIMIT_READINGS = {
+    "limit": "the limit",
+    "half": "half the limit (upper limits in full)",
+    "missing": "missing",
+}
 
 
 @dataclass(eq=False)
@@ -57,3 +67,21 @@ def check_width(variables: int) -> None:
             f"There are {variables:,} variables and the limit is {MAX_VARIABLES}. Choose some with "
             f"{flag('columns')}. If the variables are in rows, transpose the table."
         )
+
+
+def read_variable(
+    column: pd.Series, variable: str, table: Table, options: DataOptions, mark: str
+) -> Float[np.ndarray, " rows"]:
+    """Its numbers. What was done to get them is noted in `table`."""
+    numbers = read_numbers(column, options, mark, variable)
+    if numbers.limits:
+        how = _LIMIT_READINGS[str(options.detection_limit)]
+        table.notes.append(f"{variable}: {counted(numbers.limits, 'detection limit')} read as {how}.")
+    if numbers.marked:
+        table.notes.append(
+            f"{variable}: {counted(numbers.marked, 'value')} with a footnote's mark, such as *, used as "
+            "written."
+        )
+    if numbers.erased:
+        table.erased[variable] = numbers.erased
+    return numbers.values

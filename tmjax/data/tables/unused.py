@@ -1,10 +1,11 @@
 """Options that were given, but that this input has no use for."""
 
-from collections.abc import Collection
+from collections.abc import Sequence
 
-from tmjax.base.wording import flag
+from tmjax.base.wording import flag, listing
 from tmjax.cautions import Caution
 from tmjax.data.options import DataOptions
+from tmjax.data.tables.table import Table
 
 # What each option needs, as a message names it.
 _NEEDS = {
@@ -13,16 +14,50 @@ _NEEDS = {
     "text file or JSON file": ("encoding",),
     "EPA file": ("epa_monitors", "epa_duration", "epa_events", "epa_completeness"),
     "date column": ("date_order", "date_format", "duplicates"),
-    flag("block"): ("coverage", "short_blocks"),
 }
 
 
-def unused_option_cautions(options: DataOptions, found: Collection[str]) -> list[Caution]:
+def unused_option_cautions(options: DataOptions, found: set[str]) -> list[Caution]:
     """`found` holds the kinds of the input's files, and "date column" if it has one."""
-    found, usual = {*found, *[flag("block")] * (options.block is not None)}, DataOptions()
+    needs = _NEEDS | ({flag("block"): ("coverage", "short_blocks")} if options.block is None else {})
+    usual = DataOptions()
     return [
         Caution("unused_option", f"{flag(name)} has no effect, since there is no {need}. Leave it out.")
-        for need, names in _NEEDS.items()
+        for need, names in needs.items()
         for name in names
         if found.isdisjoint(need.split(" or ")) and getattr(options, name) != getattr(usual, name)
     ]
+
+
+def gives_nothing(table: Table) -> bool:
+    return not any(column.count() for _, column in table.values.items())
+
+
+def undated_side_files(tables: Sequence[Table]) -> list[Table]:
+    """Lists of stations and the like, which share no variable with the dated files."""
+    dated = {name for table in tables if "date" in table.keys for name in table.values}
+    return [
+        table for table in tables if dated and "date" not in table.keys and dated.isdisjoint(table.values)
+    ]
+
+
+def unused_file_cautions(
+    idle: Sequence[Table], refused: dict[str, str], passed_over: list[str]
+) -> list[Caution]:
+    """Of tables without a chosen value, of files that lack a column that was named, and of files not read."""
+    texts = []
+    if idle:
+        texts.append(
+            f"Nothing was used of {listing((table.name for table in idle), 6)}, with no value of the chosen "
+            f"variables. The columns of {idle[0].name} are: {listing(idle[0].header, 20)}. If those are not "
+            f"its names, give {flag('header_row')}; if it has other names for the variables, rename them."
+        )
+    if refused:
+        name, why = next(iter(refused.items()))
+        texts.append(f"Nothing was used of {listing(refused, 6)}. {name}: {why}")
+    if passed_over:
+        texts.append(
+            f"Not read, for want of a table's usual ending: {listing(passed_over, 6)}. If any is data, or a "
+            "folder of data, give its own path too."
+        )
+    return [Caution("unused_file", text) for text in texts]

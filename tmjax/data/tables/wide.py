@@ -14,9 +14,8 @@ from tmjax.data.formats.layout import PLACES, Sheet
 from tmjax.data.formats.names import called
 from tmjax.data.formats.spelling import looks_like_date
 from tmjax.data.options import DataOptions
-from tmjax.data.tables.numbers import read_variable
 from tmjax.data.tables.roles import DATE_PART, is_counter, reason_by_look
-from tmjax.data.tables.table import Table, check_width
+from tmjax.data.tables.table import Table, check_width, read_variable
 from tmjax.errors import InputError
 from tmjax.model.trees import MAX_VARIABLES
 
