@@ -1,4 +1,4 @@
-"""CSV files that a spreadsheet can open safely."""
+"""Writing CSV files that a spreadsheet can open safely."""
 
 import os
 

@@ -1,4 +1,4 @@
-"""A record in plain values, for a look at what was understood before anything is fitted."""
+"""Describing a record in plain values, to show what was understood before anything is fitted."""
 
 import math
 from typing import Any
@@ -10,7 +10,7 @@ _FIRST_BLOCKS = 5
 
 
 def describe_record(record: Record) -> dict[str, Any]:
-    """Under the keys of a fit's summary, where it has the same."""
+    """Summarise a record for `tmjax inspect`, with the keys of a fit's summary where the two overlap."""
     values = record.values
 
     def label(block: Any) -> str | int:

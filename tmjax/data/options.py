@@ -147,7 +147,7 @@ class DataOptions:
 
 
 def period(text: str) -> tuple[date, date]:
-    """The first day of a year, month or day written in ISO order, and the first day after it."""
+    """Return the first day of a period such as 2005, 2005-03 or 2005-03-15, and the first day after it."""
     year, month, day = [*map(int, re.split("[-/]", text)), None, None][:3]
     assert year is not None
     first = date(year, 1 if month is None else month, 1 if day is None else day)
@@ -156,17 +156,18 @@ def period(text: str) -> tuple[date, date]:
 
 
 def column_and_code(word: object) -> tuple[str | None, str]:
-    """The two parts of WDIR=999. The column is None for a code of all columns, such as 999 or <=LOD."""
+    """Split WDIR=999 into column and code. The column is None for a bare code, such as 999 or <=LOD."""
     column, _, code = (part.strip() for part in str(word).rpartition("="))
     return (column, code) if code and re.search(r"\w", column) else (None, str(word))
 
 
 def codes_of(words: Iterable[object], *columns: str | None) -> list[str]:
-    """The codes that were given for any of these columns, where None stands for all."""
+    """Return the codes given for any of these columns. None selects the codes that name no column."""
     return [code for column, code in map(column_and_code, words) if column in columns]
 
 
 def _words(value: object, name: str) -> tuple[str, ...]:
+    """Turn the value of an option that takes a list into a tuple of distinct words."""
     if value is None:
         return ()
     if isinstance(value, Mapping) and name in ("missing", "not_missing"):
@@ -247,6 +248,7 @@ def _block(value: Any) -> str | int | None:
 
 
 def _months(value: object) -> tuple[int, ...]:
+    """Turn words such as 6, Jul or Nov-Mar into the numbers of months, in the order given."""
     months: list[int] = []
     for word in _words(value, "months"):
         first, dash, last = word.partition("-")

@@ -28,13 +28,13 @@ def prepare(
     series: bool = False,
     files: list[FileFacts] | None = None,
 ) -> list[Record]:
-    """Read, select, take block maxima and check.
+    """Read the source, select its data, take block maxima and check them, for a record of each site.
 
     Args:
         source: a path, a list of paths, a DataFrame, an xarray object or a 2-D array.
         frechet: the values are said to be unit Fréchet already.
         series: keep the raw series, for a threshold analysis.
-        files: gets the facts of each file as it is read.
+        files: a list to which the facts of each file are added as it is read.
     """
     _check_request(options, frechet, series)
     table = read_table(source, options, files)
@@ -66,6 +66,7 @@ def prepare(
 
 
 def _check_request(options: DataOptions, frechet: bool, series: bool) -> None:
+    """Refuse options that contradict the kind of margins, before any file is read."""
     check_width(len(options.columns))
     if frechet and options.minima:
         raise InputError(
@@ -77,6 +78,7 @@ def _check_request(options: DataOptions, frechet: bool, series: bool) -> None:
 
 
 def _check_names(table: Table, options: DataOptions) -> None:
+    """Refuse options that name columns, or need dates, that the table does not have."""
     for option in ("columns", "exclude", "covariates", "minima", "values_from"):
         require_known(getattr(options, option), table.header, option)
     for option in ("missing", "not_missing"):
@@ -113,6 +115,8 @@ def _check_names(table: Table, options: DataOptions) -> None:
 
 
 def _sites(table: Table, options: DataOptions) -> Iterator[tuple[str | None, pd.DataFrame]]:
+    """Yield each chosen site with its rows. A table without sites yields all its rows under None."""
+
     def rows(at: Any) -> pd.DataFrame:
         values = table.values.iloc[at]
         if "date" not in table.keys:
@@ -132,6 +136,7 @@ def _sites(table: Table, options: DataOptions) -> Iterator[tuple[str | None, pd.
 
 
 def _with_origin(record: Record, table: Table, site: str | None, options: DataOptions) -> Record:
+    """Add what the table knows of the site: its name, position, units, notes and warnings."""
     unplaced = options.coordinates is not None and site is not None and site not in table.coordinates
     units = table.units.get(None, {}) | table.units.get(site, {})
     positions = {name: table.positions[name] for name in record.values if name in table.positions}

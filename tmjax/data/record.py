@@ -1,4 +1,4 @@
-"""One site's numbers, on their way from a file to the margins."""
+"""A `Record` holds one site's numbers on their way from a file to the margins."""
 
 import json
 from dataclasses import dataclass, field
@@ -17,15 +17,15 @@ class Record:
     Attributes:
         values: float64, a column a variable (names are `str`), NaN where missing. The index is a sorted,
             time-zone-naive `DatetimeIndex` if the rows are dated (a block has its first instant), else
-            row or block numbers. All are in the data's units, also those of `minima`.
+            row or block numbers. The values are in the data's units, even those of `minima`.
         covariates: the user's covariates of the margins, on the same index (block means for blocks).
         block: "month" or "year" if each row is the maximum of one, a number of rows, or None if unknown.
         times: for each maximum, an integer that is equal where maxima of one row occurred together;
             -1 where the value is missing. None unless the maxima were taken here.
         left_out: counts of what was not used, a row a variable and a column a reason.
         set_aside: the columns of the input that are not variables, each with the reason.
-        coordinates: latitude and longitude.
-        positions: those of each variable, if the variables are at different places.
+        coordinates: the latitude and longitude of the site.
+        positions: the latitude and longitude of each variable, if the variables are at different places.
         notes: what was done to the input, in sentences.
         cautions: what could mislead, each with its variables and a remedy.
         repeated_maxima: by variable, how many maxima were reached twice in a block (`times` has the first).
@@ -81,7 +81,7 @@ class Record:
         """Negate the variables in `minima`, so that high is always extreme. Doing it again undoes it.
 
         Args:
-            table: with the columns of `values`, which is the default.
+            table: a table with the columns of `values`; by default, `values` itself.
 
         Returns:
             A new table.

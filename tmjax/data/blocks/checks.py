@@ -1,4 +1,4 @@
-"""Data that would mislead the model."""
+"""Setting aside the variables that cannot be fitted, and warning of those that could mislead the model."""
 
 from dataclasses import replace
 from itertools import combinations
@@ -14,7 +14,7 @@ from tmjax.errors import InputError
 
 FEWEST_BLOCKS = 5
 _FEW_BLOCKS = 20
-_TIE_PROBABILITY = 0.04  # As if there were only 25 equally likely values.
+_TIE_PROBABILITY = 0.04  # Two blocks tie this often if there are only 25 equally likely values.
 _ROWS_COMPARED = 2000
 
 
@@ -27,7 +27,7 @@ def check_positive(values: pd.DataFrame) -> None:
 
 
 def _unusable(values: pd.DataFrame, noun: str) -> dict[str, str]:
-    """The variables that cannot be fitted, each with the reason."""
+    """Return the variables that cannot be fitted, each with the reason. `noun` is "row" or "block"."""
     reasons = {}
     for name, column in values.items():
         if column.count() < FEWEST_BLOCKS:
@@ -46,12 +46,16 @@ def _unusable(values: pd.DataFrame, noun: str) -> dict[str, str]:
 
 
 def _overlaps(values: pd.DataFrame) -> pd.DataFrame:
+    """Count, for each pair of variables, the rows in which both have a value."""
     present = values.notna().astype(np.float32)
     return present.T @ present
 
 
 def _look_alikes(values: pd.DataFrame) -> dict[tuple[str, str], str]:
-    """Pairs that are one measurement twice. The likelihood of a true copy grows without bound."""
+    """Find the pairs that may be one measurement twice: "a copy", "a rescaled copy" or merely "close".
+
+    A true copy cannot be fitted, since its likelihood grows without bound.
+    """
     if values.shape[1] < 2:
         return {}
     ranks = values.iloc[:: max(1, len(values) // _ROWS_COMPARED)].corr("spearman", min_periods=FEWEST_BLOCKS)
@@ -71,14 +75,16 @@ def _look_alikes(values: pd.DataFrame) -> dict[tuple[str, str], str]:
 
 
 def _on_a_line(x: np.ndarray, y: np.ndarray) -> bool:
+    """Whether y is a linear function of x, up to rounding."""
     x, y = ((v - np.median(v)) / np.ptp(v) for v in (x, y))
     slope = np.sign(x @ y)
-    # Judged against the typical value too, since one huge pair puts any heavy-tailed data near a line.
+    # The tolerance follows each value and the typical one, not the range, since one huge pair puts any
+    # heavy-tailed data near a line.
     return bool((np.abs(y - slope * x) <= 1e-5 * (np.abs(y) + np.median(np.abs(y)))).all())
 
 
 def data_cautions(values: pd.DataFrame, raw: pd.DataFrame, series: bool) -> list[Caution]:
-    """Warnings about variables that can be fitted, but perhaps should not be."""
+    """Warn of variables that can be fitted, but perhaps should not be."""
     noun = "row" if series else "block"
     found = [
         Caution(
@@ -159,7 +165,10 @@ def _ties(column: pd.Series) -> str:
 
 
 def without_unusable(record: Record, raw: pd.DataFrame, options: DataOptions, noun: str) -> Record:
-    """Set aside what cannot be fitted; but a variable that was asked for by name is never dropped unasked."""
+    """Set aside the variables that cannot be fitted.
+
+    In a single fit, a variable that the user chose by name is refused instead of being dropped.
+    """
     values = record.values
     assert record.left_out is not None
     thin = record.left_out.get("blocks below coverage", pd.Series(0, values.columns))
@@ -204,7 +213,7 @@ def without_unusable(record: Record, raw: pd.DataFrame, options: DataOptions, no
 
 
 def _reworded_for_maxima(reason: str, name: str, record: Record, raw: pd.DataFrame) -> str:
-    """What is true of a variable's maxima need not be true of its values."""
+    """Reword a reason that is true of a variable's maxima, but not of its raw values."""
     extremes = "minima" if name in record.minima else "maxima"
     if reason == "constant" and raw[name].min() < raw[name].max():
         return f"its {extremes} are all {record.values[name].max():g}, though its values vary"

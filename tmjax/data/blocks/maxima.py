@@ -1,4 +1,4 @@
-"""Block maxima, their coverage and the times at which they occurred."""
+"""Dividing rows into blocks, and finding each block's maximum, its coverage and when it occurred."""
 
 from collections.abc import Sequence
 from itertools import chain
@@ -16,9 +16,10 @@ from tmjax.data.options import MONTH_NAMES, DataOptions
 from tmjax.errors import InputError
 
 DAY, MONTH = np.timedelta64(1, "D"), np.timedelta64(1, "M")
-# Up to this step a part of a record counts as observed. Beyond it, its maxima would be of another kind.
+# A stretch of a record on a slower schedule counts as fully observed up to this time step. With longer steps
+# its maxima would not be comparable with the others.
 _SLOWEST_SCHEDULE = np.timedelta64(3, "h")
-# Of openings that part the peaks equally well, the calendar's and the customary water years' come first.
+# The months in which a year may begin, in order of preference: January, then those of customary water years.
 _OPENINGS = (1, 10, 11, 9, 7, 4, 8, 12, 2, 3, 5, 6)
 
 
@@ -26,8 +27,8 @@ class Dating(NamedTuple):
     """What the dates of the rows mean.
 
     Attributes:
-        unit: "year" or "month" if they say no more than that.
-        calendar: that of a climate model, whose months have other lengths.
+        unit: "year" or "month" if the dates say no more than that.
+        calendar: the calendar of a climate model, whose months have other lengths.
         yearly: whether each variable of the site has about one value a year, as `is_yearly` finds.
     """
 
@@ -37,22 +38,30 @@ class Dating(NamedTuple):
 
 
 class Blocks(NamedTuple):
-    """Consecutive rows in groups: where each begins, its label, and how many values a full one has."""
+    """A division of consecutive rows into blocks.
+
+    Attributes:
+        starts: the first row of each block.
+        labels: the date or number of each block.
+        full: how many values each block would have if none were missing, for all variables or for each.
+        notes: what was assumed about the schedule, in sentences for the user.
+        months: the calendar month of each block, if the blocks are months.
+    """
 
     starts: Int[np.ndarray, " N"]
     labels: pd.Index
     full: Float[np.ndarray, " N #D"]
     notes: tuple[str, ...] = ()
-    months: Int[np.ndarray, " N"] | None = None  # Of the year, if each block is one.
+    months: Int[np.ndarray, " N"] | None = None
 
 
 class Maxima(NamedTuple):
-    """Of each block and variable.
+    """The maximum of each block and variable, with what is known about it.
 
     Attributes:
-        values: NaN for a block that is left out.
+        values: the maxima; NaN for a block that is left out.
         times: the place of the maximum in its block; -1 for a block that is left out.
-        counts: of the values seen.
+        counts: how many values were observed.
         repeated: how many maxima were reached twice.
         large: the row of a maximum that is among the largest, in a block below the coverage; else -1.
     """
@@ -65,14 +74,14 @@ class Maxima(NamedTuple):
 
 
 def time_step(dates: pd.DatetimeIndex) -> np.timedelta64 | None:
-    """The median gap between distinct dates."""
+    """Return the median time between consecutive distinct dates, or None if there are fewer than two."""
     steps = np.diff(dates.to_numpy())
     steps = np.sort(steps[steps > np.timedelta64(0, "s")])
     return steps[(len(steps) - 1) // 2] if len(steps) else None
 
 
 def spacing(dates: pd.DatetimeIndex) -> str | None:
-    """The month or year, if the rows look like one value for each, on whatever day within it."""
+    """Return "month" or "year" if there seems to be one row for each, on whatever day; otherwise None."""
     step = time_step(dates)
     if step is None or dates.has_duplicates:
         return None
@@ -97,12 +106,13 @@ def row_blocks(index: pd.Index, size: int) -> Blocks:
 
 
 def _first_month(months: Sequence[int]) -> int:
-    """The month that begins a year, so that a season across New Year stays in one block."""
+    """Return the month that begins a yearly block, so that a season across New Year stays in one."""
     openings = [month for month in months if (month - 2) % 12 + 1 not in months]
     return openings[0] if len(openings) == 1 else months[0] if len(months) == 12 else 1
 
 
 def calendar_blocks(rows: pd.DataFrame, dating: Dating, options: DataOptions) -> Blocks:
+    """Divide dated rows into months or years, and work out how many values a full block would have."""
     dates, unit = rows.index, dating.unit
     yearly = dating.yearly or unit == "year" or spacing(dates) == "year"
     if options.block == "month" and yearly:
@@ -131,7 +141,7 @@ def calendar_blocks(rows: pd.DataFrame, dating: Dating, options: DataOptions) ->
     if yearly and not dates.has_duplicates:
         full = np.ones((len(starts), 1))
     elif step is None or yearly or (unit and dates.has_duplicates):
-        full = sizes[:, None]  # A list of events: no calendar says how many are due.
+        full = sizes[:, None]  # The rows are events, so no calendar says how many are due.
     elif spacing(dates) == "month":
         full = chosen.sum(axis=1, keepdims=True)
     else:
@@ -161,7 +171,10 @@ def _allow_for_slower_blocks(
     steps: np.ndarray,
     coverage: float,
 ) -> list[str]:
-    """Lower `full` where a block keeps to a slower schedule, as in the hourly years of a finer record."""
+    """Lower `full`, in place, for blocks on a slower schedule, and return a note if there are any.
+
+    An example is a record of ten-minute values whose early years are hourly.
+    """
     seen, ends, slower = (
         rows.notna().to_numpy(),
         np.append(starts[1:], len(rows)),
@@ -177,7 +190,7 @@ def _allow_for_slower_blocks(
 
 
 def _own_step(observed: pd.DatetimeIndex, step: np.timedelta64) -> np.timedelta64:
-    """A variable's time step, if it keeps to a slower schedule than the rows, such as one day in three."""
+    """Return a variable's own time step if it keeps a slower schedule, as one day in three; else `step`."""
     own = time_step(observed)
     if own is None or own <= step or len(observed) < 20:
         return step
@@ -187,7 +200,11 @@ def _own_step(observed: pd.DatetimeIndex, step: np.timedelta64) -> np.timedelta6
 def maxima_by_block(
     values: Float[np.ndarray, "rows D"], blocks: Blocks, coverage: float, keep_largest: bool = False
 ) -> Maxima:
-    """A maximum that is reached twice in a block is timed at its first occurrence."""
+    """Take the maximum of each block and variable, leaving out the blocks below the coverage.
+
+    With `keep_largest`, such a block is kept if its maximum is among the largest. A maximum that is reached
+    twice in a block is timed at its first occurrence.
+    """
     starts = blocks.starts
     sizes = np.diff(starts, append=len(values))
     position = np.arange(len(values)) - np.repeat(starts, sizes)
@@ -210,12 +227,17 @@ def maxima_by_block(
 
 
 def peak_cautions(rows: pd.DataFrame, options: DataOptions) -> list[Caution]:
-    """About yearly peaks that the chosen blocks would merge, or would fail to pair."""
+    """Warn of yearly peaks that the chosen blocks would merge, or would fail to pair.
+
+    Yearly maxima such as floods are often dated by the day on which each occurred. Their year may be a water
+    year, and the peaks of two gauges in one year fall on different days.
+    """
     if options.block not in (None, "year"):
         return []
     months = [12 * dates.year + dates.month - 1 for dates in (rows.index[c.notna()] for _, c in rows.items())]
 
     def merged(opening: int) -> int:
+        """Count the peaks that are lost by sharing a year with another, if years begin in this month."""
         return sum(len(own) - len(np.unique((own - opening + 1) // 12)) for own in months)
 
     best = min(_OPENINGS, key=merged)

@@ -1,4 +1,4 @@
-"""Blocks with too few values, whose maxima are large all the same.
+"""Deciding when to keep a short block, which has too few values, because its maximum is large.
 
 Instruments fail in the extremes, so leaving out every short block leaves out the worst storms. The maximum
 of a short block is a lower bound of the true one, and a high bound is rarely passed in the rest of the block.
@@ -12,9 +12,10 @@ from tmjax.base.wording import flag, listing
 from tmjax.cautions import Caution
 from tmjax.data.blocks.checks import FEWEST_BLOCKS
 
-# In scripts/short_block_bias.py, less biases return levels more, and more weakens dependence under a trend.
+# In scripts/short_block_bias.py, a smaller share biases the return levels more, and a larger share weakens
+# the dependence under a trend.
 TOP_SHARE = 0.25
-# A kept maximum is warned of if it is among so many of the largest, which steer the return levels.
+# A kept maximum causes a warning if its rank is at most this, since the largest few steer the return levels.
 _DECISIVE = 3
 _MANY_SHORT = 0.25
 
@@ -22,26 +23,30 @@ _MANY_SHORT = 0.25
 def among_the_largest(
     maxima: Float[np.ndarray, "N D"], covered: Bool[np.ndarray, "N D"], share: float = TOP_SHARE
 ) -> Bool[np.ndarray, "N D"]:
-    """The short blocks whose maximum would be in the top `share` of its variable's covered blocks."""
+    """Mark the short blocks whose maximum would be in the top `share` of the variable's covered blocks."""
     large = np.zeros_like(covered)
     for d in np.flatnonzero(covered.sum(axis=0) >= FEWEST_BLOCKS):
-        # Under Weibull's positions, a full block passes this level with just that chance.
+        # Under Weibull's positions, a full block passes this level with probability `share`.
         level = np.quantile(maxima[covered[:, d], d], 1 - share, method="weibull")
         large[:, d] = ~covered[:, d] & (maxima[:, d] > level)
     return large
 
 
 def out_of_season(months: Int[np.ndarray, " N"], covered: Bool[np.ndarray, "N D"]) -> Bool[np.ndarray, "N D"]:
-    """Monthly blocks of a month that is short every year. That is by design, and no instrument's failure.
+    """Mark the monthly blocks of any calendar month that is short every year.
 
-    If only its large maxima were kept, the month would pass for the most extreme of all.
+    Such a month is short by design, and not because an instrument failed. If only its large maxima were kept,
+    it would pass for the most extreme month of all.
     """
     by_month = pd.DataFrame(covered).groupby(months)
     return ((by_month.transform("sum") == 0) & (by_month.transform("count") >= 3)).to_numpy(bool)
 
 
 def large_maxima_cautions(events: pd.DataFrame, keep_largest: bool) -> tuple[list[str], list[Caution]]:
-    """Notes and warnings about `events`, with the columns variable, value, time, rank and kept."""
+    """Return notes and warnings about the large maxima of short blocks, whether kept or left out.
+
+    `events` has a row for each, with the columns variable, value, time, rank and kept.
+    """
     if events.empty:
         return [], []
     events = events.sort_values("rank", kind="stable")
@@ -74,7 +79,10 @@ def _listed(events: pd.DataFrame) -> str:
 
 
 def many_short_cautions(left_out: pd.Series, used: pd.Series) -> list[Caution]:
-    """From the numbers of blocks by variable. The two ends of a record are short as a rule."""
+    """Warn of variables that lost many blocks, given each one's counts of blocks left out and used.
+
+    Two lost blocks never cause a warning, since the first and last of a record are usually short.
+    """
     many = (left_out > 2) & (left_out > _MANY_SHORT * (left_out + used)) & (used >= FEWEST_BLOCKS)
     if not many.any():
         return []

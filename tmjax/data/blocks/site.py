@@ -1,4 +1,4 @@
-"""From one site's rows to its record."""
+"""Turning one site's rows into its record: choose the dates, take the maxima and check them."""
 
 from dataclasses import replace
 
@@ -31,6 +31,7 @@ _OUTSIDE = "values outside the chosen dates"
 def site_record(
     rows: pd.DataFrame, dating: Dating, options: DataOptions, frechet: bool, series: bool
 ) -> Record:
+    """Make a site's record. `frechet` and `series` mean what they do in `prepare`."""
     chosen = _within_dates(rows, options)
     variables = list(options.columns) or [name for name in rows if name not in options.covariates]
     raw = chosen[variables]
@@ -82,7 +83,7 @@ def _within_dates(rows: pd.DataFrame, options: DataOptions) -> pd.DataFrame:
 
 
 def _months(rows: pd.DataFrame, dating: Dating) -> tuple[int, ...]:
-    """The date of a yearly value does not tell which months it is of."""
+    """Return the calendar months that have data, or none if the dates do not tell, as for yearly values."""
     dated = isinstance(rows.index, pd.DatetimeIndex)
     if not dated or dating.yearly or "year" in (dating.unit, spacing(rows.index)):
         return ()
@@ -90,7 +91,7 @@ def _months(rows: pd.DataFrame, dating: Dating) -> tuple[int, ...]:
 
 
 def _as_maxima(record: Record, unit: str | None) -> Record:
-    """Rows that are said to be maxima already."""
+    """Take each row as a block maximum: infer the block from the dates, or warn if they look too dense."""
     if not record.dated:
         return record
     dates = record.values.index
@@ -116,6 +117,7 @@ def _as_maxima(record: Record, unit: str | None) -> Record:
 
 
 def _take_maxima(record: Record, dating: Dating, options: DataOptions, frechet: bool) -> Record:
+    """Replace the rows by their block maxima, and note which blocks were left out."""
     rows = record.upward()
     if isinstance(options.block, int):
         blocks, kind = row_blocks(rows.index, options.block), f"block of {counted(options.block, 'row')}"
@@ -123,7 +125,8 @@ def _take_maxima(record: Record, dating: Dating, options: DataOptions, frechet: 
         blocks, kind = calendar_blocks(rows, dating, options), str(options.block)
     keep_largest = options.short_blocks == "keep-largest"
     maxima = maxima_by_block(rows.to_numpy(), blocks, options.coverage, keep_largest)
-    # The maximum of n unit Fréchet values is n times one. A large one stands for a full block's.
+    # The maximum of n unit Fréchet values is distributed as n times one of them. A large maximum of a short
+    # block stands for that of a full block, so n is then the full size.
     sizes = np.where(maxima.large >= 0, blocks.full, np.maximum(maxima.counts, 1))
     values = maxima.values / sizes if frechet else maxima.values
     thin = np.isnan(values) & (maxima.counts > 0)
@@ -170,7 +173,7 @@ def _take_maxima(record: Record, dating: Dating, options: DataOptions, frechet: 
 
 
 def _large_maxima(record: Record, upward: pd.DataFrame, maxima: Maxima) -> pd.DataFrame:
-    """The large maxima of short blocks, each with its time and its rank among its variable's maxima."""
+    """List the large maxima of short blocks, each with its time and its rank among its variable's maxima."""
     events = []
     for block, d in np.argwhere(maxima.large >= 0):
         row = maxima.large[block, d]
@@ -190,7 +193,10 @@ def _large_maxima(record: Record, upward: pd.DataFrame, maxima: Maxima) -> pd.Da
 
 
 def _at_most_daily(rows: pd.DataFrame) -> pd.DataFrame:
-    """Hours would add little but size, and a daily cycle that variables share."""
+    """Reduce rows that are less than a day apart to daily maxima.
+
+    Finer rows would add little but size, and a daily cycle that the variables share.
+    """
     step = time_step(rows.index)
     return rows.groupby(rows.index.normalize()).max() if step is not None and step < DAY else rows
 

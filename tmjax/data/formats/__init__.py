@@ -1,1 +1,1 @@
-"""From bytes to a sheet of cells: archives, encodings, delimited text, workbooks and EPA's files."""
+"""From bytes to a sheet of cells: archives, delimited text, workbooks, netCDF, Parquet and EPA's files."""

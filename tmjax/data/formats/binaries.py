@@ -21,7 +21,7 @@ _CONTAINERS = {
 }
 _EXPORT = "Export its table as CSV."
 _UNPACK = "Unpack it, and give the folder."
-# The formats of science, which general libraries of signatures lack, each with its way out.
+# Formats that cannot be read, each with a remedy. General libraries of signatures lack the scientific ones.
 _FOREIGN = {
     rb"RD[XAB][23]\n": ("an R data file", 'In R, load() it and export the table: write.csv(x, "x.csv").'),
     rb"[XB]\n\0\0\0[\x02\x03]": ("an R data file", 'In R, export it: write.csv(readRDS(file), "x.csv").'),
@@ -46,7 +46,7 @@ _FOREIGN = {
     rb"\x28\xb5\x2f\xfd": ("compressed with Zstandard", "Unpack it with zstd -d."),
     rb"\x1f\x9d": ("compressed with Unix compress", "Unpack it with gzip -d."),
 }
-# Zip archives that are documents, by a member that each has.
+# Documents that are zip archives, keyed by a member that identifies each.
 _ZIPPED = {
     "xl/workbook.bin": ("a binary workbook (.xlsb)", "Save it as xlsx or CSV."),
     "content.xml": ("an OpenDocument file, such as .ods", "Save its table as xlsx or CSV."),
@@ -57,12 +57,12 @@ _ZIPPED = {
 
 
 def container(start: bytes) -> str | None:
-    """The kind of a binary file that can be read."""
+    """Return the kind of a binary file that tmjax can read, from its first bytes; None for any other."""
     return next((kind for pattern, kind in _CONTAINERS.items() if re.match(pattern, start)), None)
 
 
 def unmarked_utf16(start: bytes) -> str | None:
-    """In UTF-16, digits and Latin letters have a zero in every other byte."""
+    """Recognise UTF-16 without a byte order mark, by the zero in every other byte of digits and letters."""
     even, odd = start[::2].count(0), start[1::2].count(0)
     if 4 * max(even, odd) > len(start) and 10 * min(even, odd) < max(even, odd):
         return "utf-16-be" if even > odd else "utf-16-le"
@@ -70,7 +70,7 @@ def unmarked_utf16(start: bytes) -> str | None:
 
 
 def foreign(start: bytes, encoding_given: bool) -> str | None:
-    """What the file is and what to do, to follow its name; None if it may be text."""
+    """Say what an unreadable file is and what to do, in words to follow its name; None if it may be text."""
     for pattern, (kind, remedy) in _FOREIGN.items():
         if re.match(pattern, start, re.DOTALL) and (b"ustar" not in pattern or b"\0" in start[:257]):
             return f"is {kind}. {remedy}"
@@ -94,7 +94,7 @@ def _named_by_library(start: bytes) -> str | None:
 
 
 def zipped_document(members: Collection[str]) -> str | None:
-    """As `foreign`, for a zip archive with these members."""
+    """Say, as `foreign` does, what document a zip archive with these members is; None for a plain archive."""
     if members and all(name.endswith(".npy") for name in members):
         return "is a NumPy file. In Python, pass an array from numpy.load to tmjax.fit."
     return next((f"is {kind}. {remedy}" for name, (kind, remedy) in _ZIPPED.items() if name in members), None)

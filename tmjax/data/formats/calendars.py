@@ -1,4 +1,4 @@
-"""The times of the CF conventions, and climate models' calendars, as dates of the ordinary calendar."""
+"""Converting the times of the CF conventions, and of climate models' calendars, to ordinary dates."""
 
 import re
 from typing import Any
@@ -18,7 +18,7 @@ _DAY = 86_400_000_000  # Microseconds.
 
 
 def month_lengths(months: np.ndarray, calendar: str | None = None) -> Int[np.ndarray, "..."]:
-    """The days in each of these `datetime64[M]`, by a model's calendar or else the ordinary one."""
+    """Count the days in each of these `datetime64[M]`, by a model's calendar or else the ordinary one."""
     days = (
         (months + np.timedelta64(1, "M")).astype("datetime64[D]") - months.astype("datetime64[D]")
     ).astype(int)
@@ -28,7 +28,7 @@ def month_lengths(months: np.ndarray, calendar: str | None = None) -> Int[np.nda
 
 
 def decode_times(numbers: np.ndarray, units: str, calendar: str) -> np.ndarray:
-    """From units such as 'days since 1850-01-01' to `datetime64`, or to cftime's dates if need be."""
+    """Decode numbers in units such as 'days since 1850-01-01' to `datetime64`, or else to cftime's dates."""
     import xarray as xr
 
     if np.isnan(numbers).any():
@@ -49,7 +49,10 @@ def decode_times(numbers: np.ndarray, units: str, calendar: str) -> np.ndarray:
 
 
 def ordinary_dates(times: np.ndarray) -> tuple[np.ndarray, str | None]:
-    """Each time in its own year and month and in its order, and the model's calendar if they have one."""
+    """Convert times to `datetime64`, and return them with the name of their model calendar, if any.
+
+    Each time stays in its own year and month, and the times keep their order.
+    """
     if times.dtype.kind == "M":
         # Days in floating point are a few microseconds off the hour, or worse in single precision.
         return pd.DatetimeIndex(times.astype("datetime64[us]")).round("s").to_numpy("datetime64[us]"), None
@@ -72,6 +75,6 @@ def ordinary_dates(times: np.ndarray) -> tuple[np.ndarray, str | None]:
 
 
 def _parts(time: Any) -> tuple[int, int, int]:
-    """The year, the month, and the microseconds since the month began."""
+    """Return a time's year, its month, and the microseconds since the month began."""
     seconds = ((time.day - 1) * 24 + time.hour) * 3600 + 60 * time.minute + time.second
     return time.year, time.month, 10**6 * seconds

@@ -1,4 +1,4 @@
-"""What one cell says: a number, a missing value or a label."""
+"""Reading what a cell holds: a number, a missing value or a label."""
 
 import re
 import unicodedata
@@ -27,7 +27,7 @@ _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff\x1a\0"))
 
 
 def clean(cell: object) -> str:
-    """A cell's text, without the spaces and invisible marks that nobody meant."""
+    """Return a cell's text without stray spaces and invisible marks."""
     text = "" if cell is None else str(cell)
     if not (text.isascii() and text.isprintable()):
         text = unicodedata.normalize("NFC", text.translate(_INVISIBLE))
@@ -36,21 +36,21 @@ def clean(cell: object) -> str:
 
 
 def cell_text(cell: object) -> str:
-    """As `clean`, but a code that was read as 901.0 is 901 again."""
+    """Clean a cell, and write a whole number without decimals, so that a code read as 901.0 is 901."""
     if isinstance(cell, float | np.floating) and float(cell).is_integer():
         cell = int(cell)
     return clean(cell)
 
 
 def label_text(cell: object) -> str:
-    """A cell as the name of a variable: without commas, which separate the names in a flag."""
+    """Turn a cell into a variable's name, which has no commas because they separate the names in a flag."""
     if isinstance(cell, bytes):
         cell = cell.decode(errors="replace")
     return clean(re.sub(", ?", " ", cell_text(cell)))
 
 
 def bare(cell: object) -> str:
-    """The text of what may be a number, without a spreadsheet's decoration."""
+    """Strip a possible number of decoration such as % or a footnote's mark. A missing value gives ""."""
     if isinstance(cell, str) and cell.isascii() and cell.replace(".", "", 1).isdigit():
         return cell
     text = clean(cell).lower()
@@ -62,12 +62,14 @@ def bare(cell: object) -> str:
 
 
 def to_number(text: str, mark: str = ".") -> float | None:
+    """Read text as a number with this decimal mark, or return None if it is not one."""
     if not NUMBER[mark].fullmatch(text):
         return None
     return float(re.sub("[ '’,]" if mark == "." else "[ '’.]", "", text).replace(",", "."))
 
 
 def without_limit(text: str) -> tuple[str, str]:
+    """Split a detection limit such as <0.5 into its sign and its number. Other text has the sign ""."""
     limit = _LIMIT.fullmatch(text)
     return (limit[1], limit[2]) if limit else ("", text)
 
@@ -86,5 +88,5 @@ def holds_numbers(column: pd.Series) -> bool:
 
 
 def group_numbers(keys: pd.DataFrame) -> Int[np.ndarray, " rows"]:
-    """Equal for equal rows, and counted in the order in which they first occur."""
+    """Number the distinct rows from 0 in the order of their first occurrence, and give each row's number."""
     return keys.groupby(list(keys), observed=True, sort=False, dropna=False).ngroup().to_numpy()

@@ -1,4 +1,4 @@
-"""From a column of cells to numbers: codes for missing values, decimal marks and detection limits."""
+"""Reading a column of cells as numbers: codes for missing values, decimal marks and detection limits."""
 
 from collections.abc import Iterable
 from decimal import Decimal
@@ -33,7 +33,7 @@ class Numbers(NamedTuple):
     Attributes:
         limits: how many cells were detection limits.
         marked: how many had a footnote's mark, as in 12.3*.
-        erased: how many were read as missing for each number that was given as a code of all columns.
+        erased: for each number that was given as a code for all columns, how many cells it made missing.
     """
 
     values: Float[np.ndarray, " rows"]
@@ -43,7 +43,7 @@ class Numbers(NamedTuple):
 
 
 def _distinct(column: pd.Series) -> tuple[np.ndarray, list[object]]:
-    """Each distinct cell is parsed once. Code -1 is an empty cell."""
+    """Return each row's index among the distinct cells (-1 if empty), and those cells, to parse each once."""
     try:
         codes, cells = pd.factorize(column)
     except TypeError:
@@ -52,11 +52,11 @@ def _distinct(column: pd.Series) -> tuple[np.ndarray, list[object]]:
 
 
 def numeric_share(column: pd.Series, options: DataOptions) -> float:
-    """The share of the filled cells that are numbers; 1 if none is filled."""
+    """Return the share of the filled cells that are numbers, or 1 if none is filled."""
     if holds_numbers(column):
         return 1.0
     filled = column.dropna()
-    # At random, since even steps could miss a value that comes in every sixth row.
+    # The sample is random, since even steps could miss a value that comes in every sixth row.
     codes, cells = _distinct(filled.sample(2000, random_state=0) if len(filled) > 2000 else filled)
     words = _missing_words(_missing_codes(options, str(column.name)))
     counts = np.bincount(codes, minlength=len(cells)) * [bare(cell) not in words for cell in cells]
@@ -64,7 +64,10 @@ def numeric_share(column: pd.Series, options: DataOptions) -> float:
 
 
 def _missing_codes(options: DataOptions, *names: str) -> list[str]:
-    """The codes of the column with these names. One that is said to be real in it is none."""
+    """Return the codes for a missing value in a column that goes by these names.
+
+    A code given for all columns does not apply where `not_missing` says that it is real.
+    """
     real = codes_of(options.not_missing, *names)
     general = [code for code in codes_of(options.missing, None) if code not in real]
     return [*general, *codes_of(options.missing, *names)]
@@ -85,7 +88,7 @@ def listed_numbers(words: Iterable[object]) -> list[float]:
 
 
 def decimal_mark(frame: pd.DataFrame, options: DataOptions, semicolons: bool = False) -> str:
-    """The one decimal mark under which the table's numbers can be read."""
+    """Find the decimal mark of the table's numbers, and refuse a table in which it is ambiguous."""
     if options.decimal:
         return options.decimal
     votes = {".": 0, ",": 0}
@@ -115,7 +118,7 @@ def decimal_mark(frame: pd.DataFrame, options: DataOptions, semicolons: bool = F
 
 
 def read_numbers(column: pd.Series, options: DataOptions, mark: str, variable: str | None = None) -> Numbers:
-    """`variable` is the name that the values will have, if it is not the column's."""
+    """Read a column as numbers. `variable` is the name that they will have, if it is not the column's."""
     names = str(column.name), variable or str(column.name)
     codes = _missing_codes(options, *names)
     if holds_numbers(column):
@@ -140,7 +143,7 @@ def read_numbers(column: pd.Series, options: DataOptions, mark: str, variable: s
 def _read_cells(
     column: pd.Series, missing: set[str], mark: str, rule: str | None
 ) -> tuple[Float[np.ndarray, " rows"], int, int]:
-    """The values, and how many cells were detection limits and how many had a footnote's mark."""
+    """Return the values of a column of text, and its counts of detection limits and of footnote marks."""
     codes, cells = _distinct(column)
     parsed, bounded = np.full(len(cells) + 1, np.nan), np.zeros(len(cells) + 1, dtype=bool)
     for code, cell in enumerate(cells):
@@ -156,6 +159,7 @@ def _read_cells(
 
 
 def _read_cell(cell: object, missing: set[str], mark: str, rule: str | None) -> tuple[float, bool] | None:
+    """Return a cell's value and whether it is a detection limit, or None if it cannot be read."""
     if isinstance(cell, Real | Decimal) and not isinstance(cell, bool):
         return float(cell), False
     text = bare(cell)
@@ -172,7 +176,7 @@ def _read_cell(cell: object, missing: set[str], mark: str, rule: str | None) -> 
 
 
 def _refusal(cell: object, column: str, mark: str, words: list[str]) -> str:
-    """`words` are all that the column has, so that one remedy serves for them all."""
+    """Say why a cell cannot be read. `words` are all the column's words, so that one remedy covers them."""
     shown, leave_out = clean(cell)[:40], f"leave the column out with {flag('exclude', column)}"
     if to_number(without_limit(bare(cell))[1], mark) is not None:
         return (

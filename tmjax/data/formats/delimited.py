@@ -34,6 +34,7 @@ class _LongRowError(InputError):
 
 
 def find_encoding(source: Source, options: DataOptions) -> str:
+    """Return the encoding that a byte order mark states, or else the user's, or else UTF-16 or UTF-8."""
     with source.open() as stream:
         start = stream.read(400)
     for mark, encoding in BYTE_ORDER_MARKS.items():
@@ -47,6 +48,7 @@ def open_text(source: Source, encoding: str) -> io.TextIOWrapper:
 
 
 def read_delimited(source: Source, encoding: str, options: DataOptions) -> Sheet:
+    """Read a text table. If it was assumed to be UTF-8 and is not, read it as Windows-1252."""
     try:
         try:
             return _read(source, encoding, options)
@@ -80,6 +82,7 @@ def _rows(lines: Iterable[str], separator: str) -> Iterator[list[str]]:
 
 
 def _separator(lines: list[str]) -> str:
+    """Find the separator that splits most of the later lines, falling back on spaces."""
     body = [line for line in lines if line.strip() and not line.startswith("#")]
     body = body[len(body) // 2 :][-100:]
     for separator in _SEPARATORS:
@@ -116,7 +119,7 @@ def _read(source: Source, encoding: str, options: DataOptions) -> Sheet:
 
 
 def _head(source: Source, encoding: str, header_row: int | None) -> tuple[list[list[str]], list[int], str]:
-    """The first rows, the number of lines before each, and the separator."""
+    """Return the first rows, the number of lines before each, and the separator."""
     with open_text(source, encoding) as text:
         head = text.read(_HEAD_CHARACTERS)
     if re.search("[\x01-\x08].*[\x01-\x08]|^\0", head[:4096]):
@@ -141,7 +144,7 @@ def _head(source: Source, encoding: str, header_row: int | None) -> tuple[list[l
 
 
 def _text_columns(names: list[str], body: list[list[str]], separator: str, options: DataOptions) -> list[int]:
-    """Those whose cells must be kept as they were written."""
+    """Return the positions of the columns that pandas must keep as text, and not parse as numbers."""
     # Where a comma may be the decimal mark, 1.234 is not yet a number.
     commas = any("," in cell and looks_numeric(cell) for row in body for cell in row)
     if (
@@ -159,7 +162,10 @@ def _text_columns(names: list[str], body: list[list[str]], separator: str, optio
 def _read_body(
     source: Source, encoding: str, separator: str, skip: int, widths: tuple[int, int], texts: list[int]
 ) -> tuple[pd.DataFrame, pd.Series]:
-    """The cells, and how many each row has. `widths` are the expected number, and the most seen so far."""
+    """Return the cells of the data, and how many cells each row has.
+
+    `widths` holds the expected number of cells in a row, and the most seen so far.
+    """
 
     def count_cells() -> np.ndarray:
         with open_text(source, encoding) as text:
@@ -221,7 +227,10 @@ def _parse(
 
 
 def _drop_closing_remarks(sheet: Sheet, lengths: pd.Series, expected: int, options: DataOptions) -> None:
-    """Words after the last column, such as 'Provisional'. After a column of text they may be a slip."""
+    """Drop words that follow the last column in some rows, such as "Provisional".
+
+    They are kept if the last column is text, since they may then be part of a cell that lacks its quotes.
+    """
     extra = [name for name in sheet.cells if _position(name) > expected]
     named = sheet.cells.columns.drop(extra)
     if not extra or named.empty or numeric_share(sheet.cells[named[-1]], options) < 0.5:
@@ -237,13 +246,13 @@ def _drop_closing_remarks(sheet: Sheet, lengths: pd.Series, expected: int, optio
 
 
 def _position(name: str) -> int:
-    """Of a column that has no name of its own, from 1."""
+    """Return the position, from 1, of a column with a made-up name such as V3; 0 for any other."""
     found = re.fullmatch(r"(?:column |V)(\d+)", name)
     return int(found[1]) if found else 0
 
 
 def _check_lengths(sheet: Sheet, lengths: pd.Series, expected: int, named: int) -> None:
-    """A row with too many or too few cells may have its values under the wrong names."""
+    """Refuse rows with too many cells and warn of rows with too few, whose values may be misplaced."""
     lengths = lengths[sheet.cells.index]
     for name in sheet.cells:
         if _position(name) > expected:

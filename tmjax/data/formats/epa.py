@@ -55,6 +55,7 @@ _FIELDS = {
 
 
 def read_json(text: IO[str]) -> pd.DataFrame:
+    """Read the rows of a list of JSON records, or of a reply from EPA's API."""
     try:
         reply = json.load(text)
     except (ValueError, RecursionError) as error:
@@ -68,6 +69,7 @@ def read_json(text: IO[str]) -> pd.DataFrame:
 
 
 def _fields(sheet: Sheet) -> dict[str, str]:
+    """Return the sheet's column for each field of `_FIELDS` that it has."""
     plain = {re.sub(r"[ .]", "_", name.lower()).removeprefix("x"): name for name in sheet.cells}
     return {
         field: name
@@ -78,7 +80,10 @@ def _fields(sheet: Sheet) -> dict[str, str]:
 
 
 def recognises(sheet: Sheet, options: DataOptions) -> bool:
-    """A user who names the file's own columns as a long table's wants it read as one."""
+    """Whether the sheet is to be read by EPA's rules.
+
+    It is not if the user names its own columns in `names_from`, and so wants it read as a plain long table.
+    """
     if options.names_from not in ((), ("site",)):
         return False
     found = _fields(sheet).keys()
@@ -98,23 +103,24 @@ def _each(column: pd.Series, convert: Callable[[str], Any]) -> np.ndarray:
 
 
 def site_label(text: str) -> str:
-    """A site as state-county-site, whether or not its dashes and leading zeros have survived."""
+    """Write a site's code as state-county-site, whether or not its dashes and leading zeros have survived."""
     digits = text.replace("-", "").zfill(9)
     return f"{digits[:-7]}-{digits[-7:-4]}-{digits[-4:]}"
 
 
 def _hours(duration: str) -> float:
-    """The averaging time in '8-HR RUN AVG' or 'Daily Max 1-hour NO2'; a daily mean has 24."""
+    """Return the hours of averaging in text such as '8-HR RUN AVG'. Without any, it is a daily mean: 24."""
     found = re.search(r"(\d+)[ ._-]*(h|min)", duration.lower())
     return int(found[1]) / (60 if found[2] == "min" else 1) if found else 24.0
 
 
 def _year(standard: str) -> int:
+    """Return the latest year in the name of a pollutant standard, or 0 if there is none."""
     return max(map(int, re.findall(r"\b\d{4}\b", standard)), default=0)
 
 
 def monitor_days(sheet: Sheet, options: DataOptions) -> pd.DataFrame:
-    """One layout for the three formats: a row for each monitor, day, standard and treatment of events."""
+    """Bring any of the three formats to one layout, with a row per monitor, day, standard and event type."""
     fields = _fields(sheet)
     cells = sheet.cells[list(fields.values())].dropna(how="all")
     if cells.empty:
@@ -167,7 +173,8 @@ def monitor_days(sheet: Sheet, options: DataOptions) -> pd.DataFrame:
         for code in listed_numbers(codes_of(options.missing, variable)):
             days.loc[(days["variable"] == variable) & is_code(days["value"], code), "value"] = np.nan
     days = days.astype(dict.fromkeys(["site", "variable", "units"], "category"))
-    # A folder of national files is large, so what cannot be wanted goes at once. The categories recall it.
+    # A folder of national files is large, so unwanted rows are dropped at once. The categories still list
+    # every site and variable, for messages.
     if options.sites:
         days = days[days["site"].isin([site_label(site) for site in options.sites])]
     if options.columns or (known != "").any():

@@ -1,4 +1,4 @@
-"""A DataFrame, an array or the like as a sheet."""
+"""Making a sheet of a table whose columns have types already: a DataFrame, an array or a Parquet file."""
 
 from typing import Any
 
@@ -31,7 +31,10 @@ def from_memory(data: Any) -> Sheet:
 
 
 def _from_frame(data: pd.DataFrame, source: Source | None = None) -> Sheet:
-    """An index that says anything becomes columns."""
+    """Make a sheet of a DataFrame, which comes from the Parquet file `source` if that is given.
+
+    The index becomes columns, unless it merely numbers the rows.
+    """
     header = [" ".join(map(str, name)) if isinstance(name, tuple) else clean(name) for name in data.columns]
     levels = {}
     for at, name in enumerate(data.index.names):
@@ -71,6 +74,7 @@ def _from_array(data: Any) -> pd.DataFrame:
 
 
 def read_parquet(source: Source) -> Sheet:
+    """Read a Parquet file with pyarrow, which is an optional dependency."""
     try:
         import pyarrow
         import pyarrow.parquet

@@ -1,4 +1,4 @@
-"""Which row names the columns. It is chosen by how well it agrees with the rows below it."""
+"""Finding the row that names the columns, by how well it agrees with the rows below it."""
 
 import re
 from collections import Counter
@@ -19,20 +19,20 @@ _UNIT = re.compile(
     r"|(kg|m|w|[µμum]g)\d? [a-z]+-\d.*|met(er|re)s|sec|utc|units?|y+-m+-d+|\d+[sdn]",
     re.IGNORECASE,
 )
-_NAME_WITH_UNIT = re.compile(r"\w[\s_]*[(\[]|\w[\s_]\S*[/%°]")  # As in 'CO (mg/m3)'.
+_NAME_WITH_UNIT = re.compile(r"\w[\s_]*[(\[]|\w[\s_]\S*[/%°]")  # This matches 'CO (mg/m3)'.
 _DATE_WORD = re.compile(r"dat(e|um)|year|time|month|^\W*(yy|yr)", re.IGNORECASE)
-# So many rows in a row that agree with the rest begin the data. Fewer may be a line of metadata.
+# The data begin with this many consecutive rows that agree with the rest. Fewer may be metadata.
 _RUN = 3
 
 
 class Header(NamedTuple):
-    """Positions among the rows of a sheet.
+    """Where a sheet's header and data are, as positions among its rows.
 
     Attributes:
-        at: of the header, if there is one.
-        first: of the first row that is read as data.
+        at: the position of the header, if there is one.
+        first: the position of the first row that is read as data.
         names: the header's cells, with the labels of another row where that tells repeated ones apart.
-        doubt: of a row above that could be the header, or a row of data, just as well.
+        doubt: the position of a row above that could just as well be the header, or a row of data.
     """
 
     at: int | None
@@ -46,6 +46,7 @@ def is_data(cell: object) -> bool:
 
 
 def is_word(cell: str) -> bool:
+    """Whether the cell is text, and not data, a missing value or part of a ruled line."""
     return not is_data(cell) and not is_missing(cell) and bool(cell.strip("-=_+|#* "))
 
 
@@ -72,11 +73,11 @@ class _Body:
         self.known = {cell for k in self.valued for cell in columns[k] if is_word(cell)}
 
     def words(self, row: Row) -> list[str]:
-        """Those that stand where the data have numbers or dates."""
+        """Return the row's unfamiliar words in the columns where the data have numbers or dates."""
         return [cell for k in self.valued if is_word(cell := _cell(row, k)) and cell not in self.known]
 
     def agrees(self, row: Row) -> bool:
-        """Whether it is a row of data like the others."""
+        """Whether the row is a row of data like the others."""
         if _is_comment(row) or not self.valued or 2 * len(row) <= len(self.used):
             return False
         words, key = self.words(row), _cell(row, (self.dated or self.valued)[0])
@@ -84,7 +85,7 @@ class _Body:
         return keyed and sum(is_data(_cell(row, k)) for k in self.valued) > len(words)
 
     def fit(self, row: Row) -> int:
-        """How many columns the row would name, less its cells that have no column; 0 if it names none."""
+        """Score the row as a header: the columns that it names, less its cells that have no column."""
         words, numbers = self.words(row), [cell for cell in row if is_data(cell)]
         # Columns may be named by numbers, such as the codes or depths of gauges, beside a 'date' or 'year'.
         if not words or any(looks_like_date(cell) and split_clock(cell)[0] for cell in numbers):
@@ -105,7 +106,7 @@ class _Body:
 
 
 def find_header(rows: Sequence[Row], given: int | None = None) -> Header:
-    """`given` is the header's position if the user has stated it, or -1 for none."""
+    """Find the header and the first row of data. `given` is the user's position for it, or -1 for none."""
     filled = [at for at, row in enumerate(rows) if any(row)]
     if not filled:
         raise InputError("There is no table in it. Check that it is the right file.")
@@ -133,6 +134,7 @@ def find_header(rows: Sequence[Row], given: int | None = None) -> Header:
 
 
 def _start_of_data(rows: Sequence[Row], filled: list[int], body: _Body) -> int:
+    """Return the position at which the first run of rows that agree with the data begins."""
     run: list[int] = []
     for at in (at for at in filled if not _is_comment(rows[at])):
         run = [*run, at] if body.agrees(rows[at]) else []
@@ -151,7 +153,10 @@ def _may_be_data(row: Row, body: _Body) -> bool:
 
 
 def _choose(rows: Sequence[Row], above: list[int], body: _Body) -> tuple[int | None, int | None]:
-    """Of the rows that fit the columns, the nearest to the data that is not a second line of a header."""
+    """Choose the header among the rows `above` the data, and return it with the position of any rival.
+
+    Of the rows that fit the columns, it is the nearest to the data that is not a header's second line.
+    """
     fits = {at: 0 if body.agrees(rows[at]) else body.fit(rows[at]) for at in above}
     # One name may be lacking, as that of the dates or of R's row names often is.
     finalists = [at for at in above if fits[at] >= max(max(fits.values()) - 1, 1)]
@@ -180,7 +185,7 @@ def _has_date_word(words: Row) -> bool:
 
 
 def _is_second_line(words: list[str], above: list[str]) -> bool:
-    """Whether these are units or the like, under the names `above`."""
+    """Whether `words` are a header's second line, such as units, under the names `above`."""
     units = sum(map(_is_unit, words))
     if _has_date_word(above) and not _has_date_word(words) and (units or len(words) < len(above)):
         return True
@@ -190,7 +195,7 @@ def _is_second_line(words: list[str], above: list[str]) -> bool:
 
 
 def _told_apart(header: Row, others: Sequence[Row], body: _Body) -> list[str]:
-    """Where names repeat, put before them the labels of another row, each of which may span some columns."""
+    """Tell repeated names apart by putting another row's labels before them. A label may span columns."""
     measured = [k for k in body.valued if k not in body.dated and _cell(header, k)]
     counts = Counter(header[k] for k in measured)
     repeated = [k for k in measured if counts[header[k]] > 1]
@@ -200,7 +205,7 @@ def _told_apart(header: Row, others: Sequence[Row], body: _Body) -> list[str]:
         labels, label = [], ""
         for k in range(len(header)):
             label = _cell(row, k) or label
-            # A label over the dates, such as 'Site name', is that of the row itself.
+            # A label over the dates, such as 'Site name', describes the row itself, and no column.
             label = "" if k < repeated[0] and (k == 0 or k in body.dated) else label
             labels.append(label)
         if all(labels[k] for k in repeated) and len({(labels[k], header[k]) for k in repeated}) == len(
@@ -223,5 +228,5 @@ def _numbers_columns(row: Row, body: Sequence[Row]) -> bool:
     if codes == list(range(codes[0], codes[0] + len(codes))) and (codes[0] <= 1 or len(codes) >= 5):
         return True
     below = [line[k] for line in body for k in names if k < len(line) and looks_numeric(line[k])]
-    # Were it data, a row with no fraction at all would be a one in a thousand chance.
+    # The row holds names if a row of data would have only whole numbers with a probability below 0.001.
     return bool(below) and (sum(map(str.isdigit, below)) / len(below)) ** len(codes) < 1e-3

@@ -1,4 +1,4 @@
-"""A sheet of cells under their names, without the rows around them that are not data."""
+"""A `Sheet` holds cells under their column names, without the rows around them that are not data."""
 
 import re
 from collections import Counter
@@ -16,7 +16,7 @@ from tmjax.data.formats.spelling import looks_like_date
 from tmjax.data.options import DataOptions
 
 UNNAMED = "column "
-# These may stand for a column that names a site or a variable.
+# In `by` and `names_from`, these words may stand in for a column, to name a series by its file or folder.
 PLACES = ("file", "folder")
 _SUMMARY = re.compile(
     r"(grand )?(totals?|sum|summe|mean|average|avg|median|max(imum)?|min(imum)?|count|std|sd)\b.{0,20}",
@@ -29,14 +29,14 @@ class Sheet:
     """Cells under their column names, indexed by the row numbers that messages quote.
 
     Attributes:
-        kind: of the input, as messages name it.
-        header_row: counted from 1, if the names come from a row.
+        kind: the kind of the input, as messages name it.
+        header_row: the row that names the columns, counted from 1, if there is one.
         later_header: the row of another header further down, which has other names.
-        has_dimensions: whether it comes from netCDF or xarray.
-        labelled: the columns that a dimension's labels have made, each with the variable that it is of.
+        has_dimensions: whether the sheet comes from netCDF or xarray.
+        labelled: the columns that a dimension's labels have made, each with its netCDF variable.
         positions: the latitude and longitude of those columns.
-        units: by column, where the container states them.
-        calendar: that of a climate model, by its name in the CF conventions.
+        units: the unit of each column, where the file states it.
+        calendar: the calendar of a climate model, by its name in the CF conventions.
     """
 
     name: str
@@ -56,14 +56,18 @@ class Sheet:
     cautions: list[Caution] = field(default_factory=list)
 
     def place(self, which: str) -> str:
-        """The name of its "folder", or of its "file" without the endings."""
+        """Return the name of the sheet's "folder", or that of its "file" without the endings."""
         return (
             self.folder if which == "folder" else re.sub(r"\.(gz|bz2|xz)$", "", self.name).rsplit(".", 1)[0]
         )
 
 
 def header_names(header: Header, rows: Sequence[Row], options: DataOptions) -> list[str] | None:
-    """With the labels of another row, unless the user knows the columns by the header's own names."""
+    """Return the names of the columns, or None if there is no header.
+
+    They include the labels that `find_header` took from another row, unless the user's options name the
+    columns as the header row alone does.
+    """
     if header.at is None or header.names is None:
         return None
     own = column_names(rows[header.at], len(header.names))
@@ -72,7 +76,7 @@ def header_names(header: Header, rows: Sequence[Row], options: DataOptions) -> l
 
 
 def note_header(sheet: Sheet, header: Header, rows: Sequence[Row], numbers: Sequence[int]) -> None:
-    """Say which rows were passed over. `numbers` are those of `rows` in the file."""
+    """Note in the sheet which rows were skipped. `numbers` gives the number in the file of each of `rows`."""
     skipped = [at for at in range(header.first) if any(rows[at]) and at != header.at]
     if header.at is None:
         if skipped:
@@ -97,7 +101,7 @@ def note_header(sheet: Sheet, header: Header, rows: Sequence[Row], numbers: Sequ
 
 
 def column_names(header: Sequence[object], width: int) -> list[str]:
-    """Distinct names: an empty one becomes 'column 3', a repeated one 'CO (2)'."""
+    """Make the names distinct: an empty one becomes 'column 3', and a repeated one 'CO (2)'."""
     names: dict[str, None] = {}
     for at in range(width):
         name = stem = (clean(header[at]) if at < len(header) else "") or f"{UNNAMED}{at + 1}"
@@ -127,7 +131,7 @@ def name_columns(sheet: Sheet, header: Sequence[object] | None) -> None:
 
 
 def trim(sheet: Sheet) -> None:
-    """Remove what is no observation: units, comments, repeated headers, footnotes and closing totals."""
+    """Remove the rows that are not observations: units, comments, repeated headers, footnotes and totals."""
     cells = sheet.cells
     spare = [
         name for name in cells if name.startswith(UNNAMED) and all(map(is_missing, cells[name].unique()))
@@ -152,7 +156,7 @@ def trim(sheet: Sheet) -> None:
             if not _SUMMARY.fullmatch(clean(rows[row][0])) or any(map(looks_like_date, rows[row])):
                 break
             totals.append(row)
-    if len(totals) > 10:  # So many are labels, not totals.
+    if len(totals) > 10:  # So many such rows are labelled data, not totals.
         totals = []
     cells = cells.drop(index=remarks + totals)
     while len(cells) and all(map(is_missing, cells.iloc[-1])):
@@ -168,7 +172,7 @@ def trim(sheet: Sheet) -> None:
 
 
 def _check_later_headers(sheet: Sheet, names: pd.Index, remarks: dict[int, list[object]]) -> None:
-    """Tables that follow one another in a file are read as one, which is wrong if their columns differ."""
+    """Warn of a later header with other names, since the rows below it are read under the first header."""
     for row, filled in remarks.items():
         later = [clean(cell) for cell in filled]
         changed = [(old, new) for old, new in zip(names, later, strict=False) if old != new]
@@ -184,7 +188,7 @@ def _check_later_headers(sheet: Sheet, names: pd.Index, remarks: dict[int, list[
 
 
 def _check_commented_data(sheet: Sheet, remarks: dict[int, list[object]]) -> None:
-    """Some publishers mark provisional rows as others mark a comment."""
+    """Warn of skipped comments that look like data, since some publishers mark provisional rows with #."""
     rows = [row for row, filled in remarks.items() if len(filled) > 1 and _is_commented_data(filled)]
     if rows:
         text = (
@@ -201,10 +205,12 @@ def _is_commented_data(filled: list[object]) -> bool:
 
 
 def _interrupts(cell: object, name: str) -> bool:
+    """Whether a cell among the data begins a comment or repeats its column's name."""
     return isinstance(cell, str) and (cell.startswith("#") or cell.strip("\ufeff ") == name)
 
 
 def _is_remark(filled: list[object], names: pd.Index) -> bool:
+    """Whether a row with these filled cells is a comment, a repeated header or other text, and not data."""
     first = clean(filled[0])
     comment = first.startswith("#") and (len(filled) == 1 or not first[1:].isdigit())
     if comment or [clean(cell) for cell in filled] == list(names):

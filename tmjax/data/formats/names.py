@@ -1,4 +1,4 @@
-"""What the names of columns customarily mean. Each pattern is for `called`."""
+"""Patterns for the customary names of columns, to be matched with `called`."""
 
 import re
 import unicodedata
@@ -16,12 +16,15 @@ UNIT = r"units?( (of measure(ment)?|name))?"
 
 @lru_cache(maxsize=4096)
 def called(name: str, pattern: str) -> bool:
-    """Whether the name matches, in lower case and with spaces between its words however they were joined."""
+    """Whether a name matches a pattern, once it is in lower case with spaces between its words.
+
+    So "StationID", "station_id" and "Station ID" all match "station id".
+    """
     spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", name)
     return bool(re.fullmatch(pattern, re.sub(r"[\W_]+", " ", spaced.lower()).strip()))
 
 
 def same_unit(first: str, second: str) -> bool:
-    """Whether they differ only as µg/m³ and ug/m3 do."""
+    """Whether two units differ at most in their spelling, as µg/m³ and ug/m3 do."""
     plain = (unicodedata.normalize("NFKC", unit).casefold().replace("μ", "u") for unit in (first, second))
     return len({re.sub(r"[\s.^*]", "", unit) for unit in plain}) == 1

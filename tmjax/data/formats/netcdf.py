@@ -1,4 +1,7 @@
-"""Opening a netCDF file, and applying what the CF conventions say of its numbers."""
+"""Reading a netCDF file or an xarray object as a sheet, by the CF conventions.
+
+The dimension of time gives the rows. A variable gives a column for each label of its other dimensions.
+"""
 
 import math
 import warnings
@@ -58,7 +61,7 @@ def read_netcdf(source: Source, options: DataOptions) -> Sheet:
 
 
 def read_xarray(data: xr.Dataset | xr.DataArray, options: DataOptions, source: Source | None = None) -> Sheet:
-    """Whether or not xarray has decoded it already."""
+    """Make a sheet of an xarray object, whether or not xarray has decoded it already."""
     if any(isinstance(index.dtype, pd.DatetimeTZDtype | pd.PeriodDtype) for index in data.indexes.values()):
         return _through_pandas(data)
     empty = pd.DataFrame()
@@ -67,7 +70,7 @@ def read_xarray(data: xr.Dataset | xr.DataArray, options: DataOptions, source: S
     if isinstance(data, xr.DataArray):
         data = data.to_dataset(name="value" if data.name is None or data.name in data.coords else data.name)
     with warnings.catch_warnings():
-        # These are of two fill values, or of dates that are kept as cftime's.
+        # xarray warns of variables with two fill values, and of dates that it keeps as cftime objects.
         warnings.simplefilter("ignore", xr.SerializationWarning)
         decoded = xr.decode_cf(data, decode_times=False, decode_timedelta=False)
         _from_dataset(decoded, options, sheet)
@@ -75,7 +78,7 @@ def read_xarray(data: xr.Dataset | xr.DataArray, options: DataOptions, source: S
 
 
 def _through_pandas(data: xr.Dataset | xr.DataArray) -> Sheet:
-    """For time zones and periods, which are pandas's own and have no form in netCDF."""
+    """Read an object that is indexed by time zones or periods, which pandas has and netCDF lacks."""
     try:
         table = data.to_pandas()
     except ValueError:
@@ -87,7 +90,7 @@ def _through_pandas(data: xr.Dataset | xr.DataArray) -> Sheet:
 
 
 class _Column(NamedTuple):
-    """A variable at one index of each of its dimensions, other than those of time and of the sites."""
+    """A column of the sheet: one variable, at one index of each dimension other than time and the sites."""
 
     name: str
     variable: Hashable
@@ -95,7 +98,7 @@ class _Column(NamedTuple):
 
 
 def _from_dataset(dataset: xr.Dataset, options: DataOptions, sheet: Sheet) -> None:
-    """Give an empty sheet a column for each variable and label; with `by`, the rows of each site in turn."""
+    """Fill an empty sheet with a column for each variable and label. With `by`, the sites are stacked."""
     if not dataset.data_vars:
         raise InputError("It has no variables at its top level. Open its group with xarray, and pass that.")
     time, row = _time_and_its_dimension(dataset, options)
@@ -136,7 +139,7 @@ def _from_dataset(dataset: xr.Dataset, options: DataOptions, sheet: Sheet) -> No
 
 
 def _unragged(dataset: xr.Dataset, row: Hashable) -> xr.Dataset:
-    """Stations whose observations share one dimension get their names and positions on every row of it."""
+    """Expand a ragged array of the CF conventions, so that each row has its station's name and position."""
     for name, array in dataset.data_vars.items():
         if array.attrs.get("sample_dimension") == row:
             stations, owners = array.dims[0], np.repeat(np.arange(array.size), array.to_numpy().astype(int))
@@ -151,7 +154,7 @@ def _unragged(dataset: xr.Dataset, row: Hashable) -> xr.Dataset:
 def _variables(
     dataset: xr.Dataset, time: Hashable | None, row: Hashable, options: DataOptions, sheet: Sheet
 ) -> list[Hashable]:
-    """Those over time that are wanted. The others are set aside in `sheet`."""
+    """Return the wanted variables that run over time, and set the others aside in `sheet`."""
     over_time = [name for name in dataset.variables if row in dataset[name].dims and name not in (time, row)]
     helpers = {
         word
@@ -191,7 +194,7 @@ def _columns(
     options: DataOptions,
     sheet: Sheet,
 ) -> list[_Column]:
-    """Named by their labels alone where that tells them apart, and else by the variable too."""
+    """List the sheet's columns, named by their labels, and by their variable too if several have labels."""
     spread = {
         variable: [
             dim
@@ -232,7 +235,7 @@ def _load_columns(
     along: tuple[Hashable | None, Hashable],
     shape: tuple[int, int],
 ) -> dict[str, np.ndarray]:
-    """One reading for all of a variable's columns, since files are compressed in blocks of time."""
+    """Load all of a variable's columns in one pass, since files are compressed in blocks of time."""
     if not columns:
         return {}
     spread = list(next(iter(columns.values())).place)
@@ -253,7 +256,7 @@ def _load_columns(
 
 
 def _valid_values(array: xr.DataArray) -> Any:
-    """Its values, without those that xarray leaves in: default fills, and any outside the valid range."""
+    """Load a variable, with NaN for what xarray leaves in: default fills and values out of range."""
     values, attributes, stored = array.to_numpy(), array.attrs, array.encoding
     if values.dtype.kind not in "iuf":
         return values
@@ -286,7 +289,7 @@ def _is_time(array: xr.DataArray) -> bool:
 
 
 def _time_and_its_dimension(dataset: xr.Dataset, options: DataOptions) -> tuple[Hashable | None, Hashable]:
-    """The variable that dates the rows, if any, and the dimension that they run along."""
+    """Return the variable that dates the rows, if there is one, and the dimension that the rows run along."""
     lines = [name for name in dataset.variables if dataset[name].ndim == 1]
     times = [name for name in lines if str(name) in options.date_column[:1]]
     times = times or [name for name in lines if _is_time(dataset[name])]
@@ -304,18 +307,24 @@ def _time_and_its_dimension(dataset: xr.Dataset, options: DataOptions) -> tuple[
 
 
 def _site_dimension(dataset: xr.Dataset, row: Hashable, by: str | None) -> Hashable | None:
+    """Return the dimension that `by` names or runs along, unless it is that of the rows."""
     if by in dataset.variables and dataset[by].ndim == 1:
         return None if dataset[by].dims[0] == row else dataset[by].dims[0]
     return by if by in dataset.dims and by != row else None
 
 
 def _label_source(dataset: xr.Dataset, dim: Hashable, asked: Any) -> Hashable | None:
+    """Return the name in `asked` that is this dimension or a variable along it, if there is one."""
     along = (name for name in (*dataset.variables, dim) if name == dim or dataset[name].dims == (dim,))
     return next((name for name in along if name in asked), None)
 
 
 def _dimension_labels(dataset: xr.Dataset, dim: Hashable, asked: Any) -> list[str]:
-    """From the variable that was asked for; else the dimension's own, unless it merely counts."""
+    """Return a label for each index of a dimension.
+
+    The labels come from the variable that was asked for, or else from the dimension's own coordinate. If that
+    merely counts, a variable of stations' names or codes is preferred.
+    """
     source = _label_source(dataset, dim, asked) or dim
     values = dataset[source].to_numpy()
     counts = values.dtype.kind in "iu" and values[0] <= 1 and (np.diff(values) == 1).all()
@@ -331,6 +340,7 @@ def _dimension_labels(dataset: xr.Dataset, dim: Hashable, asked: Any) -> list[st
 
 
 def _position_at(dataset: xr.Dataset, place: dict[Hashable, int]) -> tuple[float, float] | None:
+    """Return the latitude and longitude at these indices, if the data set has them."""
     found = []
     for pattern in (LATITUDE, LONGITUDE):
         for name, array in dataset.variables.items():
@@ -343,7 +353,7 @@ def _position_at(dataset: xr.Dataset, place: dict[Hashable, int]) -> tuple[float
 
 
 def _row_dates(dataset: xr.Dataset, time: Hashable, sheet: Sheet) -> np.ndarray:
-    """Plain numbers or text are left for the reader of tables to date."""
+    """Return the dates of the rows. Plain numbers or text are returned as they are, for `find_dates`."""
     array = dataset[time]
     if not _is_time(array) or not array.size:
         return _as_cells(array.to_numpy())
@@ -365,6 +375,7 @@ def _row_dates(dataset: xr.Dataset, time: Hashable, sheet: Sheet) -> np.ndarray:
 
 
 def _as_cells(values: np.ndarray) -> np.ndarray:
+    """Decode an array of bytes as text, and return any other array unchanged."""
     if values.dtype.kind == "S" or (
         values.dtype.kind == "O" and values.size and isinstance(values[0], bytes)
     ):

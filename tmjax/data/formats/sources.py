@@ -53,7 +53,10 @@ class Source:
     folder: str = ""
 
     def open_seekable(self) -> IO[bytes]:
-        """For a reader that jumps about, which would unpack the file anew for each jump back."""
+        """Open the bytes for a reader that seeks.
+
+        A packed file is unpacked into memory, since each seek backwards would otherwise unpack it anew.
+        """
         if not self.packed:
             return self.opener()
         with self.open() as stream:
@@ -72,7 +75,7 @@ class NotDataError(InputError):
 
 
 def require_some(wanted: Sequence[str], known: Sequence[str], option: str, noun: str = "column") -> None:
-    """Refuse a file that has none of the names. Each name may be in a file of its own."""
+    """Refuse a file that has none of the wanted names. Some are enough, as other files may have the rest."""
     if not set(wanted) & set(known):
         try:
             require_known(wanted, known, option, noun)
@@ -81,7 +84,7 @@ def require_some(wanted: Sequence[str], known: Sequence[str], option: str, noun:
 
 
 class _Bounded(io.RawIOBase):
-    """Stops a compressed file that unpacks to more than it declares."""
+    """A stream that stops at the size limit, in case a compressed file unpacks to more than it declares."""
 
     def __init__(self, stream: IO[bytes], name: str) -> None:
         self._stream, self._name, self._seen = stream, name, 0
@@ -115,14 +118,14 @@ def readable(name: str) -> Iterator[None]:
 
 
 class Found(NamedTuple):
-    """The tables, and the names of the other things in the folders and archives, which may be data too."""
+    """The tables that were found, and the names of the other entries of their folders and archives."""
 
     sources: list[Source]
     passed_over: list[str]
 
 
 def find_sources(paths: Sequence[str | os.PathLike[str]], encoding_given: bool = False) -> Found:
-    """Every table in the given files, folders and zip archives, each once."""
+    """Find every table in the given files, folders and zip archives, each once."""
     files: dict[Path, Path] = {}
     others: list[Path] = []
     for given in paths:
@@ -147,6 +150,7 @@ def find_sources(paths: Sequence[str | os.PathLike[str]], encoding_given: bool =
 
 
 def _may_be_data(name: str) -> bool:
+    """Whether a name is not that of a hidden file, a document or the like, which are skipped in silence."""
     lower = PurePosixPath(name).name.lower()
     aside = (".", "~$", "__", "readme", "license", "licence", "thumbs.db", "desktop.ini")
     return not lower.startswith(aside) and not lower.endswith(_DOCUMENT_SUFFIXES) and not name.endswith("/")
@@ -166,7 +170,7 @@ def _opened(path: Path) -> Source:
 
 
 def _identify(source: Source, found: Found, encoding_given: bool, layers: int = 0) -> None:
-    """Add the tables of this source to `found`. It lies within so many `layers` of packing."""
+    """Add the tables of a source to `found`. `layers` counts the archives and compressions around it."""
     with source.opener() as stream:
         start = stream.read(binaries.SNIFFED_BYTES)
         if start.startswith(b"\x1f\x8b") and not layers:
@@ -189,6 +193,7 @@ def _identify(source: Source, found: Found, encoding_given: bool, layers: int = 
 
 
 def _identify_members(source: Source, found: Found, encoding_given: bool, layers: int) -> None:
+    """Add a zip archive to `found`: as a workbook if it is one, and otherwise member by member."""
     with source.open_seekable() as stream, zipfile.ZipFile(stream) as archive:
         members = archive.infolist()
     size, names = sum(member.file_size for member in members), [member.filename for member in members]
@@ -215,7 +220,7 @@ def _member(stream: IO[bytes], name: str) -> IO[bytes]:
 
 
 def _within(opener: Callable[[], IO[bytes]], unpacker: Callable[..., Any]) -> IO[bytes]:
-    """An unpacked stream that closes the file beneath it."""
+    """Open an unpacked stream that, when closed, also closes the file beneath it."""
     outer = opener()
     try:
         inner = unpacker(outer)

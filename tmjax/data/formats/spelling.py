@@ -1,4 +1,4 @@
-"""The many spellings of a date, read without guessing the order of day and month."""
+"""Reading the many spellings of a date, without guessing the order of day and month."""
 
 import re
 import unicodedata
@@ -55,12 +55,13 @@ class Dates(NamedTuple):
 
 
 def month_number(word: str) -> int | None:
+    """Return the number of a month from its name or abbreviation, in any of five languages; else None."""
     plain = unicodedata.normalize("NFKD", word.lower()).encode("ascii", "ignore").decode()
     return _MONTHS.get(plain.rstrip("."))
 
 
 def with_century(year: Any) -> Any:
-    """The latest year that ends in these two digits and is not in the future."""
+    """Return the latest year that ends in these two digits and is not in the future."""
     return date.today().year - (date.today().year - year) % 100
 
 
@@ -74,12 +75,12 @@ def _with_colons(clock: re.Match[str]) -> str:
 
 
 def plain_clock(text: str) -> str:
-    """What is known to be a time of day, as 18.00.00, 18h00 or the span 18:00 - 19:00, with colons alone."""
+    """Rewrite a time of day such as 18.00.00 or 18h00 with colons. Of 18:00 - 19:00, keep the start."""
     return re.sub(f"^{_DOTTED_CLOCK}", _with_colons, re.sub(r" [-–] \d\d?[:.h]\d\d\S*$", "", text))
 
 
 def split_clock(text: str) -> tuple[str, float, str]:
-    """The day's text, the seconds since midnight (NaN if the time is impossible) and the time zone."""
+    """Split text into its day, the seconds since midnight (NaN if impossible) and the time zone."""
     text = re.sub(r"^(\d{8})t(\d\d)(\d\d)(\d\d)?", r"\1t\2:\3", text.lower().removeprefix("'"))
     text = re.sub(rf"(?<=\d[ t]){_DOTTED_CLOCK}", _with_colons, text)
     clock = _CLOCK.search(text)
@@ -95,7 +96,7 @@ def split_clock(text: str) -> tuple[str, float, str]:
 
 
 def _readings(text: str) -> tuple[dict[str, Day], str | None]:
-    """What a day's text means under each order in which it is a date, and its unit."""
+    """Return the day that a text means under each order in which it is a date, and its `Dates.unit`."""
     if compact := re.fullmatch(r"(\d{4})(\d\d)(\d\d)?", text):
         text = "-".join(filter(None, compact.groups()))
     words = [
@@ -141,6 +142,7 @@ def looks_like_date(cell: object) -> bool:
 
 
 def read_dates(column: pd.Series, order: str | None) -> Dates:
+    """Read a column of text as dates, in the given order of day, month and year or the one that fits."""
     codes, cells = pd.factorize(column)
     texts = pd.Series(np.asarray(cells, dtype=object)).astype(str)
     if (vague := texts.str.fullmatch(_UNKNOWN_DAY)).any():
@@ -191,7 +193,10 @@ def read_dates(column: pd.Series, order: str | None) -> Dates:
 
 
 def start_of_interval(seconds: np.ndarray) -> tuple[np.ndarray, tuple[str, ...]]:
-    """Times that run to 24:00 mark the end of each interval, which belongs to the day that is written."""
+    """Move times that run to 24:00 back by one interval, and return them with a note that says so.
+
+    Such times mark the end of each interval, which belongs to the day that is written.
+    """
     if not (seconds == 86400).any():
         return seconds, ()
     first = np.nanmin(seconds)
@@ -200,7 +205,11 @@ def start_of_interval(seconds: np.ndarray) -> tuple[np.ndarray, tuple[str, ...]]
 
 
 def _choose_order(days: dict[str, dict[str, Day]], given: str | None) -> tuple[str | None, str | None]:
-    """The order, and a day that it cannot read; or None, and a day that shows the ambiguity."""
+    """Choose the order of day, month and year in which to read all the days.
+
+    Return the order, with a day that it cannot read if there is one. If several orders fit and disagree,
+    return None and a day on which they do.
+    """
     misfits = {order: [day for day, by_order in days.items() if order not in by_order] for order in _ORDERS}
     best = given or min(misfits, key=lambda order: len(misfits[order]))
     if given or misfits[best]:
@@ -214,7 +223,8 @@ def _choose_order(days: dict[str, dict[str, Day]], given: str | None) -> tuple[s
     unclear = next((day for day, read in days.items() if len({read[order] for order in possible}) > 1), None)
     if unclear is None:
         return possible[0], None
-    # A wrong order can put at most 11 steps in 12 on consecutive days, or a month's worth in all.
+    # A long run of consecutive days settles the order. Under a wrong order at most 11 steps in 12 are of one
+    # day, unless there is only about a month of them.
     for order in possible:
         steps = np.diff(sorted(date(*read[order]).toordinal() for read in days.values()))
         if len(steps) > 40 and np.mean(steps <= 1) > 0.97:

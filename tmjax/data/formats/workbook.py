@@ -22,7 +22,7 @@ _MAX_CELLS = 50_000_000
 
 
 class _Page(NamedTuple):
-    """`rows` gives the cells of so many rows, or with None of all."""
+    """One sheet of a workbook. `rows(n)` gives the cells of its first n rows, and `rows(None)` of all."""
 
     title: str
     visible: bool
@@ -83,7 +83,7 @@ def _xls_pages(content: bytes) -> list[_Page]:
         ) from None
 
     def value(cell: Any) -> object:
-        """As openpyxl would give it."""
+        """Convert a cell of xlrd to the value that openpyxl would give."""
         if cell.ctype == xlrd.XL_CELL_DATE:
             moment = xlrd.xldate_as_datetime(cell.value, book.datemode)
             return moment.time() if cell.value < 1 else moment
@@ -100,6 +100,7 @@ def _xls_pages(content: bytes) -> list[_Page]:
 
 
 def _values(page: _Page, most: int | None = None) -> list[list[object]]:
+    """Return a page's rows, or only the first `most`, without the empty cells at their ends."""
     rows = []
     for cells in page.rows(most):
         row = list(cells)
@@ -110,6 +111,7 @@ def _values(page: _Page, most: int | None = None) -> list[list[object]]:
 
 
 def _choose(pages: list[_Page], wanted: str | None) -> _Page:
+    """Return the page that the user asked for, or else the only visible one that holds a table."""
     titles = [page.title for page in pages]
     if wanted is not None:
         if wanted not in titles and wanted.isdecimal() and 1 <= int(wanted) <= len(pages):

@@ -1,4 +1,4 @@
-"""Where the sites are."""
+"""Reading the latitudes and longitudes of sites."""
 
 import re
 
@@ -13,7 +13,7 @@ SiteCoordinates = dict[str | None, tuple[float, float]]
 
 
 def _degrees(cell: object) -> float | None:
-    """From decimal degrees, or from a spelling such as -48:11:00 or 48°11'S."""
+    """Read decimal degrees, or a spelling such as -48:11:00 or 48°11'S; None if the cell is neither."""
     text = clean(cell).replace(",", ".").replace("−", "-")
     spelled = re.fullmatch(r"([-+]?)([\d.]+)(?:[:°] ?([\d.]+)(?:[:'′] ?([\d.]+))?)?[°'′\"″ ]*([NSEW]?)", text)
     parts = [to_number(part or "0") for part in spelled.groups()[1:4]] if spelled else [None]
@@ -24,7 +24,7 @@ def _degrees(cell: object) -> float | None:
 
 
 def site_coordinates(cells: pd.DataFrame, sites: pd.Series | None) -> SiteCoordinates:
-    """The last valid latitude and longitude of each site, if the table has such columns."""
+    """Return the last valid latitude and longitude of each site, if the table has such columns."""
     names = [next((name for name in cells if called(name, kind)), None) for kind in (LATITUDE, LONGITUDE)]
     if None in names:
         return {}
@@ -38,7 +38,7 @@ def site_coordinates(cells: pd.DataFrame, sites: pd.Series | None) -> SiteCoordi
 
 
 def listed_coordinates(cells: pd.DataFrame, sites: list[str]) -> SiteCoordinates:
-    """Coordinates from a table of sites or variables, matched through the column that names most of them."""
+    """Read coordinates from a list of sites or variables, matched by the column that names most of them."""
 
     def plain(label: object) -> str:  # A spreadsheet drops the leading zeros of a code.
         return label_text(label).lstrip("0")

@@ -1,4 +1,4 @@
-"""Dates and times that are split over several columns."""
+"""Reading dates and times that are split over several columns."""
 
 from itertools import takewhile
 
@@ -34,6 +34,7 @@ _LARGEST = dict(zip(PARTS, (3000, 12, 31, 2400, 59, 60, 366), strict=True))
 
 
 def some_cells(column: pd.Series) -> list[object]:
+    """Return a few dozen filled cells, spread evenly over the column, by which to judge it."""
     filled = column.dropna()
     return [cell for cell in filled.iloc[:: max(1, len(filled) // 30)] if not is_missing(cell)]
 
@@ -44,12 +45,16 @@ def some_numbers(column: pd.Series) -> Float[np.ndarray, " some"]:
 
 
 def _clock_text(cell: object, column: pd.Series) -> str:
-    """Only its column's name tells that 10.03.12 is a time and not a date."""
+    """Return a cell's text, with colons for its dots if the column is named like a time of day.
+
+    Only the column's name can tell that 10.03.12 is a time and not a date.
+    """
     named = called(str(column.name), f"{CLOCK}|{PARTS['hour']}")
     return plain_clock(clean(cell)) if named and not looks_numeric(cell) else clean(cell)
 
 
 def is_clock(column: pd.Series) -> bool:
+    """Whether the column holds times of day as text, without dates."""
     cells = [] if holds_numbers(column) else some_cells(column)
     clocks = [split_clock(_clock_text(cell, column)) for cell in cells]
     # Dates such as 25.01.98 in a column called time are impossible as times of day.
@@ -58,7 +63,7 @@ def is_clock(column: pd.Series) -> bool:
 
 
 def fits_part(column: pd.Series, part: str, share: float) -> bool:
-    """Whether this share of its cells could be that part of a date."""
+    """Whether at least this share of the column's cells could be the given part of a date."""
     numbers = some_numbers(column)
     fits = (numbers >= 0) & (numbers <= _LARGEST[part]) & (numbers == np.round(numbers))
     if part == "hour":
@@ -68,7 +73,10 @@ def fits_part(column: pd.Series, part: str, share: float) -> bool:
 
 
 def part_numbers(column: pd.Series) -> np.ndarray:
-    """The numbers of a column of date parts: NaN for an empty cell, infinity for any other text."""
+    """Read a column of date parts as numbers, with NaN for an empty cell and infinity for other text.
+
+    The name of a month is read as its number.
+    """
     if holds_numbers(column):
         return column.to_numpy(dtype=float, na_value=np.nan)
     codes, cells = pd.factorize(column.astype(str))
@@ -78,6 +86,7 @@ def part_numbers(column: pd.Series) -> np.ndarray:
 
 
 def as_years(column: pd.Series, share: float = 1.0) -> bool:
+    """Whether at least this share of the column's cells are four-digit years."""
     if is_datetime64_any_dtype(column.dtype):
         return False
     years = some_numbers(column)
@@ -85,14 +94,17 @@ def as_years(column: pd.Series, share: float = 1.0) -> bool:
 
 
 def find_parts(cells: pd.DataFrame, names: list[str]) -> dict[str, str]:
-    """The values must fit the name, for 'mm' may be rain and 'HR' humidity."""
+    """Find which of these columns holds each part of a date.
+
+    The values must fit as well as the name, since "mm" may be rain and "HR" humidity.
+    """
     parts = {}
     for part, pattern in PARTS.items():
         for name in (name for name in names if called(name, pattern) and part not in parts):
             if fits_part(cells[name], part, share=0.76):
                 parts[part] = name
     if "hour" in parts and "minute" not in parts and parts.get("month") == "MM" and "mm" in names:
-        parts["minute"] = "mm"  # As in the pattern YYYY MM DD hh mm.
+        parts["minute"] = "mm"  # The header is YYYY MM DD hh mm.
     if "year" in parts and not as_years(years := cells[parts["year"]], share=0.5):
         two_digits = "month" in parts and np.nanmax(part_numbers(years)) < 100
         return parts if two_digits else {part: name for part, name in parts.items() if part != "year"}
@@ -100,6 +112,7 @@ def find_parts(cells: pd.DataFrame, names: list[str]) -> dict[str, str]:
 
 
 def from_found_parts(cells: pd.DataFrame, parts: dict[str, str]) -> tuple[Dates, list[str]]:
+    """Build dates from the year and the finer parts that follow it unbroken, and name the columns used."""
     if "day of year" in parts and not {"month", "day"} <= parts.keys():
         wanted = ["year", "day of year", "hour", "minute"]
     else:
@@ -109,6 +122,7 @@ def from_found_parts(cells: pd.DataFrame, parts: dict[str, str]) -> tuple[Dates,
 
 
 def refuse(column: pd.Series, bad: np.ndarray, what: str) -> None:
+    """Raise an error about the first cell marked `bad`, if there is one, saying that it is not `what`."""
     if bad.any():
         at = int(np.argmax(bad))
         raise InputError(
@@ -119,12 +133,14 @@ def refuse(column: pd.Series, bad: np.ndarray, what: str) -> None:
 
 
 def _whole(column: pd.Series, low: int, high: int | np.ndarray, what: str) -> np.ndarray:
+    """Read a column as whole numbers from `low` to `high`, and refuse any other cell."""
     numbers = part_numbers(column)
     refuse(column, (numbers < low) | (numbers > high) | (numbers > np.floor(numbers)), what)
     return numbers
 
 
 def from_parts(cells: pd.DataFrame, parts: dict[str, str]) -> Dates:
+    """Build dates from the columns that `parts` names for the year, the month and so on."""
     column = cells[parts["year"]]
     notes: tuple[str, ...] = ()
     if (part_numbers(column) < 100).any() and not as_years(column, share=0.5):
@@ -148,7 +164,7 @@ def from_parts(cells: pd.DataFrame, parts: dict[str, str]) -> Dates:
 
 
 def with_hour(dates: Dates, cells: pd.DataFrame, parts: dict[str, str]) -> Dates:
-    """With the minute and second too, if `parts` has them."""
+    """Add the hour to the dates, and the minute and second too if `parts` names their columns."""
     finer = [
         size * _whole(cells[parts[part]], 0, 59, f"a {part}")
         for part, size in (("minute", 60), ("second", 1))
@@ -158,6 +174,7 @@ def with_hour(dates: Dates, cells: pd.DataFrame, parts: dict[str, str]) -> Dates
 
 
 def with_clock(dates: Dates, column: pd.Series, extra: np.ndarray | int = 0) -> Dates:
+    """Add the times of day in `column` to the dates, and `extra` seconds more."""
     zones = dates.zones
     if is_clock(column):
         codes, cells = pd.factorize(column)
@@ -176,7 +193,10 @@ def with_clock(dates: Dates, column: pd.Series, extra: np.ndarray | int = 0) -> 
 
 
 def _numeric_clock(column: pd.Series) -> np.ndarray:
-    """Seconds since midnight, from numbers such as 13, 1330, 133000, 13.30, 13.5 or, of a day, 0.5625."""
+    """Read numbers as seconds since midnight.
+
+    Half past one may be written 1330, 133000, 13.30, 13.5 or, as a fraction of the day, 0.5625.
+    """
     numbers = part_numbers(column)
     refuse(column, np.isinf(numbers), "a time of day")
     if np.nanmedian(numbers) >= 10_000:

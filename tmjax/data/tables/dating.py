@@ -1,4 +1,4 @@
-"""Which columns date the rows, and the dates that they give."""
+"""Finding the columns that date the rows, and reading their dates."""
 
 from contextlib import suppress
 from datetime import datetime
@@ -36,7 +36,7 @@ _EXCEL_EPOCH = np.datetime64("1899-12-30", "us")
 
 
 def find_dates(cells: pd.DataFrame, options: DataOptions) -> tuple[Dates | None, list[str]]:
-    """The date of each row, if the rows have any, and the columns that say so."""
+    """Return the dates of the rows, or None if they have none, and the columns that give them."""
     named = list(options.date_column)
     if [name.lower() for name in named] == ["none"] and named[0] not in cells:
         return None, []
@@ -64,6 +64,7 @@ def find_dates(cells: pd.DataFrame, options: DataOptions) -> tuple[Dates | None,
 
 
 def _discover(cells: pd.DataFrame, others: list[str], options: DataOptions) -> tuple[Dates | None, list[str]]:
+    """Look for the dates among the columns `others`, when the user has named no date column."""
     parts = find_parts(cells, others)
     dated = [name for name in others if _is_dated(cells[name])]
     # A column of distinct years dates yearly maxima better than the day on which one of them occurred.
@@ -108,7 +109,10 @@ def _repeat(when: pd.Series, cells: pd.DataFrame, options: DataOptions) -> bool:
 def _with_time_of_day(
     dates: Dates, used: list[str], cells: pd.DataFrame, others: list[str], options: DataOptions
 ) -> tuple[Dates, list[str]]:
-    """It is added only where days repeat. In daily data it is the time of a reading, or of the peak."""
+    """Add a time of day from another column, but only if days repeat.
+
+    In daily data such a column gives the time of a reading or of the peak, and is no part of the date.
+    """
     others = [name for name in others if name not in used]
     parts = find_parts(cells, others)
     clocks = [name for name in others if is_clock(cells[name])]
@@ -132,7 +136,7 @@ def _may_be_clock(column: pd.Series) -> bool:
 
 
 def _from_digits(column: pd.Series) -> Dates | None:
-    """Numbers such as 20240131 are dates whatever their column is called."""
+    """Read numbers such as 20240131 as dates, whatever their column is called; None for other numbers."""
     some = some_numbers(column)
     if len(set(some)) < 2 or not ((some > 16_000_000) & (some < 24e12)).all():
         return None
@@ -143,6 +147,7 @@ def _from_digits(column: pd.Series) -> Dates | None:
 
 
 def _is_dated(column: pd.Series) -> bool:
+    """Whether most of the column's cells are dates, not counting plain numbers and bare times of day."""
     if is_datetime64_any_dtype(column.dtype):
         return True
     cells = [] if holds_numbers(column) else some_cells(column)
@@ -150,6 +155,7 @@ def _is_dated(column: pd.Series) -> bool:
 
 
 def _from_column(column: pd.Series, options: DataOptions, insist: bool) -> Dates | None:
+    """Read one column as dates. If it holds none, return None, or with `insist` raise an error."""
     if is_datetime64_any_dtype(column.dtype):
         local = column.dt.tz_localize(None)
         zones = None if column.dt.tz is None else pd.factorize(local - column.dt.tz_convert(None))[0]
@@ -178,6 +184,10 @@ def _from_column(column: pd.Series, options: DataOptions, insist: bool) -> Dates
 
 
 def _from_numbers(column: pd.Series, sure: bool) -> Dates | None:
+    """Read numbers as dates: digits such as 20240131, a spreadsheet's day numbers, or Unix time.
+
+    Day numbers look like measurements, so they are accepted only if the column is `sure` to hold dates.
+    """
     numbers = part_numbers(column)
     filled = ~np.isnan(numbers)
     typical = np.median(numbers[filled])
@@ -205,7 +215,7 @@ def _from_numbers(column: pd.Series, sure: bool) -> Dates | None:
 
 
 def _formatted(texts: pd.Series, pattern: str) -> np.ndarray:
-    """The dates, with NaT for any text that is none."""
+    """Parse the texts by a pattern of `strptime`, with NaT for any that does not fit."""
     stamps = pd.to_datetime(texts, format=pattern, errors="coerce").to_numpy("datetime64[us]", copy=True)
     # pandas 2 reads only the years from 1678 to 2261, and climate records go beyond both.
     for row in np.flatnonzero(np.isnat(stamps) & texts.notna().to_numpy()):
@@ -217,9 +227,10 @@ def _formatted(texts: pd.Series, pattern: str) -> np.ndarray:
 def _from_pattern(
     cells: pd.DataFrame, pattern: str, named: list[str], others: list[str]
 ) -> tuple[Dates, list[str]]:
-    """The dates and their columns: those `named`, or else the first of the `others` that the pattern fits.
+    """Read dates by the user's pattern of `strptime`, and return them with their columns.
 
-    Several columns are joined by spaces. Of those named, the last may be a time of day beyond the pattern.
+    The columns are those `named`, or else the first run of the `others` that the pattern fits. Several are
+    joined by spaces. The last of those named may be a time of day that the pattern does not cover.
     """
     pattern = clean(pattern)
     lengths = range(1, pattern.count(" ") + 2)
@@ -237,7 +248,7 @@ def _from_pattern(
 
 
 def _joined_texts(columns: pd.DataFrame) -> pd.Series:
-    """Missing where the first column is."""
+    """Join each row's cells by spaces. The result is missing where the first cell is."""
     groups = group_numbers(columns)
     distinct = columns[~pd.Index(groups).duplicated()].itertuples(index=False)
     rows = [["" if is_missing(cell) else cell_text(cell) for cell in row] for row in distinct]

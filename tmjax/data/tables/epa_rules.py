@@ -1,4 +1,4 @@
-"""From EPA's rows to one value for each site, day and variable."""
+"""Reducing EPA's rows, of several monitors and standards, to one value for each site, day and variable."""
 
 from collections import defaultdict
 from dataclasses import replace
@@ -31,6 +31,7 @@ _FACTORS = {("ppm", "ppb"): 1e3, ("ppb", "ppm"): 1e-3, ("ppmC", "ppbC"): 1e3}
 
 
 def epa_table(files: list[pd.DataFrame], options: DataOptions) -> Table:
+    """Combine the results of `monitor_days` into a table, noting how many rows each rule leaves out."""
     rows = pd.concat([file.drop(columns=[*_SERIES, "units"]) for file in files], ignore_index=True)
     for name in (*_SERIES, "units"):
         rows[name] = union_categoricals([file[name] for file in files], sort_categories=True)
@@ -66,7 +67,7 @@ def epa_table(files: list[pd.DataFrame], options: DataOptions) -> Table:
             f"and {flag('epa_duration')}."
         )
     rows = _in_one_unit(rows)
-    # Last by value, so that a day with all events excluded comes before one with only some excluded.
+    # The value breaks ties, so that a row with all events excluded comes before one with only some excluded.
     preference = ["provisional", "code", "poc", "standard", "value"]
     rows = rows.sort_values(preference, ascending=[name != "standard" for name in preference])
     rows = drop(rows, rows.duplicated(_MONITOR_DAY), "as repeats under another standard or source")
@@ -97,7 +98,10 @@ def epa_table(files: list[pd.DataFrame], options: DataOptions) -> Table:
 
 
 def options_by_site(options: DataOptions) -> DataOptions:
-    """To make the sites the variables, EPA's rules are first applied to each as usual."""
+    """Return the options under which to apply EPA's rules.
+
+    If the sites are to become the variables, the rules are first applied to each site, as with `by`.
+    """
     if not options.names_from:
         return options
     if options.by:
@@ -108,7 +112,7 @@ def options_by_site(options: DataOptions) -> DataOptions:
 
 
 def as_long_sheet(table: Table) -> Sheet:
-    """From a table by site, with its sites' positions."""
+    """Turn a table by site into a long sheet, with columns for the site and its position."""
     sites = table.keys["site"].astype(str)
     places = pd.DataFrame(table.coordinates, index=["latitude", "longitude"]).T
     cells = pd.concat(
@@ -119,6 +123,7 @@ def as_long_sheet(table: Table) -> Sheet:
 
 
 def _unwanted(header: list[str], options: DataOptions) -> dict[str, str]:
+    """Return the EPA parameters that are set aside, each with the reason."""
     usual = [name for name in header if name in NAMES.values()] or header
     wanted = {*(options.columns or usual), *options.covariates} - {*options.exclude}
     unusual = "not chosen" if options.columns else "an EPA parameter that is used only if named"
@@ -138,7 +143,10 @@ def _check_sites(rows: pd.DataFrame, options: DataOptions) -> None:
 
 
 def _other_events(rows: pd.DataFrame, rule: str) -> pd.Series:
-    """On an event day EPA gives a row with the flagged hours and, if any others remain, one without."""
+    """Mark the rows that treat exceptional events otherwise than `rule` asks.
+
+    On an event day EPA gives a row with the flagged hours and, if any others remain, one without them.
+    """
     if rule == "exclude":
         return rows["events_in"]
     if not rows["events_out"].any():
@@ -147,7 +155,10 @@ def _other_events(rows: pd.DataFrame, rule: str) -> pd.Series:
 
 
 def _other_durations(rows: pd.DataFrame, rule: str) -> pd.Series:
-    """A series keeps one averaging time throughout, or its level would jump."""
+    """Mark the rows whose averaging time is not the one chosen for their series.
+
+    A series keeps one averaging time throughout, or its level would jump.
+    """
     days = rows.groupby([*_SERIES, "hours"], observed=True)["date"].transform("nunique")
     by_series = [rows[name] for name in _SERIES]
     eligible = days >= 0.9 * days.groupby(by_series, observed=True).transform("max")
@@ -158,6 +169,7 @@ def _other_durations(rows: pd.DataFrame, rule: str) -> pd.Series:
 
 
 def _in_one_unit(rows: pd.DataFrame) -> pd.DataFrame:
+    """Convert each variable to its customary unit, and refuse a series whose units still differ."""
     values, units = rows["value"].to_numpy(copy=True), np.empty(len(rows), dtype=object)
     for (variable, spelled), at in rows.groupby(["variable", "units"], observed=True).indices.items():
         unit = _SPELLINGS.get(spelled.lower(), spelled)

@@ -1,4 +1,4 @@
-"""From a sheet of cells to dated numbers."""
+"""Turning a sheet of cells into a table of dated numbers."""
 
 from collections.abc import Callable
 
@@ -27,7 +27,11 @@ def to_table(
     on_dates: Callable[[list[str]], None] = lambda columns: None,
     alone: bool = False,
 ) -> Table:
-    """`on_dates` is told the columns that date the rows, before any of the values can be refused."""
+    """Find the dates, sites and variables of a sheet.
+
+    `on_dates` is called with the columns that date the rows, before any value can be refused. `alone` says
+    that the table will not be joined with others.
+    """
     cells = sheet.cells
     if cells.empty:
         raise InputError("There are no rows of data. Check that it is the right table.")
@@ -68,7 +72,10 @@ def to_table(
 
 
 def _is_long(sheet: Sheet, options: DataOptions) -> bool:
-    """The dimensions of a netCDF file have been made into columns already."""
+    """Whether the sheet is to be read as a long table, with the variables' names in a column.
+
+    A netCDF dimension in `names_from` does not make it one, since its labels are columns already.
+    """
     if sheet.has_dimensions and not set(options.names_from) & set(sheet.cells):
         return bool(set(options.names_from) & set(PLACES)) and not sheet.labelled
     if options.values_from and not options.names_from:
@@ -80,7 +87,7 @@ def _is_long(sheet: Sheet, options: DataOptions) -> bool:
 
 
 def _grid_cautions(sheet: Sheet) -> list[Caution]:
-    """Of a table with a row for each year and a column for each month, or for each day and hour."""
+    """Warn if the columns are the months of a year or the hours of a day, and so probably one series."""
     months = [name for name in sheet.cells if month_number(name)]
     hours = [name for name in sheet.cells if ":" in name and not split_clock(name)[0]]
     if len(months) < 12 and len(hours) < 24:
@@ -94,7 +101,7 @@ def _grid_cautions(sheet: Sheet) -> list[Caution]:
 
 
 def _drop_unplaced(table: Table) -> None:
-    """Rows without a date or site may go only if they hold no value."""
+    """Drop the rows that have no date or no site, but refuse them if they hold a value."""
     for key in table.keys.columns.intersection(["date", "site"]):
         unplaced = table.keys[key].isna().to_numpy()
         if not unplaced.any():

@@ -1,4 +1,4 @@
-"""Several tables as one, with each date once."""
+"""Joining the tables of several files into one, in which each site has each date once."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -47,11 +47,11 @@ def join(tables: list[Table], options: DataOptions) -> Table:
 def _check_shape(
     tables: list[Table], keys: pd.DataFrame, labels: Labels, options: DataOptions
 ) -> list[Caution]:
-    """Look for series that lie one below another, in one file or in a file each."""
+    """Look for series that lie one below another, in one file or in a file each, and refuse or warn."""
     variables = list(dict.fromkeys(name for table in tables for name in table.values))
     varying = [name for name in variables if name not in options.covariates]
     if len(tables) > 1 and variables:
-        # Files of different variables share their dates, and rightly so. So one variable's rows are judged.
+        # Files of different variables rightly share their dates, so only one variable's rows are judged.
         filled = [name for table in tables for name, column in table.values.items() if column.count()]
         common = max(variables, key=Counter(filled).__getitem__)
         rows = np.concatenate([_has_value(table, common) for table in tables])
@@ -79,7 +79,10 @@ def _has_value(table: Table, name: str) -> Bool[np.ndarray, " rows"]:
 
 
 def _measured(names: list[str], tables: list[Table]) -> list[str]:
-    """Those that vary as measurements do, the finest first. A station's height does not."""
+    """Return the columns that vary as measurements do, those with the most distinct values first.
+
+    A column such as a station's height has too few values to count.
+    """
     if sources := [source for table in tables for source in table.sources.values()]:
         return list(dict.fromkeys(sources))
     levels = dict.fromkeys(names, 0)
@@ -92,7 +95,7 @@ def _measured(names: list[str], tables: list[Table]) -> list[str]:
 
 
 def _numbered_labels(values: pd.DataFrame) -> dict[str, pd.Categorical]:
-    """Columns of whole numbers that each hold for many rows, as the numbers of stations do under any name."""
+    """Find columns of whole numbers that each hold for many rows, which may number stations."""
     labels = {}
     for name, column in values.items():
         if (column.iloc[:3000] % 1 == 0).all():
@@ -103,7 +106,7 @@ def _numbered_labels(values: pd.DataFrame) -> dict[str, pd.Categorical]:
 
 
 def _check_pairing(table: Table) -> None:
-    """Without dates, only their order says which values of a long table belong together."""
+    """Warn that an undated long table is paired by row order, or refuse it if its series differ in length."""
     ends = table.values.notna().mul(table.keys["place"] + 1, axis=0)
     ends = ends.groupby(
         table.keys["site"] if "site" in table.keys else np.zeros(len(ends)), observed=True
@@ -127,6 +130,7 @@ def _sorted_by_site(keys: pd.DataFrame) -> bool:
 
 
 def _merge_repeats(table: Table, options: DataOptions, several_files: bool) -> None:
+    """Settle the rows that share a site and date, as the option `duplicates` says."""
     groups = pd.Series(group_numbers(table.keys), table.keys.index)
     clashing = groups.duplicated()
     if several_files:  # Files that give different variables for one date do not clash.
@@ -165,6 +169,7 @@ def _repeat_message(table: Table, clashing: pd.Series, dates: int) -> str:
 
 
 def _stacked_keys(tables: list[Table]) -> pd.DataFrame:
+    """Stack the keys of the tables, and refuse tables that cannot be joined for lack of dates."""
     dated = {"date" in table.keys for table in tables}
     unlike = len({frozenset(table.values) for table in tables}) > 1
     if len(dated) > 1 or (dated == {False} and unlike and not tables[0].keys.shape[1]):
@@ -178,7 +183,7 @@ def _stacked_keys(tables: list[Table]) -> pd.DataFrame:
 
 
 def _stacked_labels(tables: list[Table]) -> dict[str, pd.Categorical]:
-    """Those that all tables have, and each row's file and folder."""
+    """Stack the labels that all the tables have, and add each row's file and folder as labels."""
     shared = [name for name in tables[0].labels if all(name in table.labels for table in tables)]
     labels = {name: union_categoricals([table.labels[name] for table in tables]) for name in shared}
     sizes = [len(table.keys) for table in tables]
@@ -189,7 +194,7 @@ def _stacked_labels(tables: list[Table]) -> dict[str, pd.Categorical]:
 
 
 def _check_sources(tables: list[Table]) -> None:
-    """One name must not stand for the rain of one file and the wind of another."""
+    """Refuse a variable whose values come from different columns, as rain in one file and wind in another."""
     sources: dict[str, str] = {}
     for table in tables:
         for name, source in table.sources.items():
@@ -202,10 +207,11 @@ def _check_sources(tables: list[Table]) -> None:
 
 
 def _stack_tables(tables: list[Table], keys: pd.DataFrame, options: DataOptions) -> Table:
-    """Files that give different variables for a site and date share its row. Any other repeat keeps its own.
+    """Stack the rows of the tables into one table.
 
-    The rows are found before the table is made, since a file for each of D stations would else fill D times
-    the memory.
+    Files that give different variables for a site and date share one row. Any other repeat keeps a row of its
+    own. The rows are found before the table is made, since a file for each of D stations would otherwise take
+    D times the memory.
     """
     variables = pd.Index(dict.fromkeys(name for table in tables for name in table.values), dtype=object)
     if len(variables) > 2 * MAX_VARIABLES + len(options.covariates):
@@ -240,6 +246,7 @@ def _stack_tables(tables: list[Table], keys: pd.DataFrame, options: DataOptions)
 
 
 def _merge_descriptions(joined: Table, tables: list[Table]) -> None:
+    """Give the joined table everything but the tables' numbers: calendar, header, notes, units and so on."""
     units, calendars = {table.unit for table in tables}, {table.calendar for table in tables}
     if len(calendars) > 1:
         named = {table.calendar or "the ordinary one": table.name for table in tables}
@@ -264,7 +271,7 @@ def _merge_descriptions(joined: Table, tables: list[Table]) -> None:
 
 
 def _merged_notes(tables: list[Table]) -> list[str]:
-    """One note for all the files of which it says the same."""
+    """Merge notes that differ only in the name of their file into one note that lists the files."""
     files: dict[tuple[str, ...], list[str]] = {}
     for table in tables:
         for note in table.notes:
@@ -273,6 +280,7 @@ def _merged_notes(tables: list[Table]) -> list[str]:
 
 
 def _merge_units(joined: Table, table: Table) -> None:
+    """Add a table's units to the joined table, and warn if a variable had another unit before."""
     sites = list(table.keys["site"].unique()) if "site" in table.keys else [None]
     for stated_for, units in table.units.items():
         for site in sites if stated_for is None else [stated_for]:
@@ -310,7 +318,10 @@ def _undated_cautions(tables: Sequence[Table], options: DataOptions) -> list[Cau
 
 
 def _renamed_cautions(tables: Sequence[Table]) -> list[Caution]:
-    """Files that continue one another, where one lacks a variable and has a column that the others lack."""
+    """Warn of a column that seems to change its name between files that continue one another.
+
+    The sign is that one file lacks a variable, and has a column that the others lack.
+    """
     layouts = {(frozenset(table.values), frozenset(table.header)): table for table in tables}.values()
     found: dict[str, str] = {}
     for table in layouts:

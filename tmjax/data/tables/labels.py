@@ -1,4 +1,8 @@
-"""Columns that say which series a row belongs to."""
+"""Labels, which are the columns that say which series a row belongs to.
+
+The user names some, with `by` or `names_from`. Any other may reveal that a table holds several series one
+below another, and the user is then told which options would separate them.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from itertools import combinations
@@ -17,7 +21,7 @@ from tmjax.data.tables.roles import value_column
 from tmjax.data.tables.table import Table
 from tmjax.errors import InputError
 
-# Why a column was set aside, if it may still name sites or parameters.
+# A column that was set aside for one of these reasons may still name sites or parameters.
 _MAY_LABEL = ("text", "mostly text", "a label", "a code", "not chosen")
 Labels = Mapping[str, pd.Categorical]
 _ROWS_TRIED = 50_000
@@ -27,7 +31,10 @@ _MOST_CANDIDATES = 12
 def row_labels(
     sheet: Sheet, columns: Sequence[str], option: str, spell: Callable[[object], str] = label_text
 ) -> pd.Categorical:
-    """Each row's cells in these columns, joined by spaces. 'file' and 'folder' count as columns."""
+    """Label each row with its cells in these columns, joined by spaces.
+
+    "file" and "folder" count as columns. `option` is the option that named the columns, for messages.
+    """
     own = [name for name in columns if name not in PLACES or name in sheet.cells]
     if own and option == "names_from":
         require_some(own, list(sheet.cells), option)
@@ -43,7 +50,7 @@ def row_labels(
 
 
 def unused_labels(cells: pd.DataFrame, table: Table) -> dict[str, pd.Categorical]:
-    """The columns that were set aside, and whose values each hold for several rows."""
+    """Return the set-aside columns that could be labels, because their values hold for several rows."""
     labels = {}
     for name in (name for name in cells if table.set_aside.get(name) in _MAY_LABEL):
         some = cells[name].iloc[:3000]
@@ -51,7 +58,7 @@ def unused_labels(cells: pd.DataFrame, table: Table) -> dict[str, pd.Categorical
             continue
         try:
             codes, distinct = pd.factorize(cells[name])
-        except TypeError:  # Lists or records.
+        except TypeError:  # The cells are lists or records.
             continue
         if len(distinct) <= max(len(cells) // 3, 1):
             merged, names = pd.factorize(np.array([*map(label_text, distinct), None], dtype=object))
@@ -65,8 +72,8 @@ def check_series(
     """Refuse rows that share a date and differ in a label, and warn of other series that are taken as one.
 
     Args:
-        keys: what is known to tell the rows apart.
-        labels: the columns that may tell more.
+        keys: the columns that are known to tell the rows apart, such as the site and the date.
+        labels: the columns that may tell them apart further.
         measured: the columns that vary as measurements do.
     """
     if "date" in keys and (parting := _telling_apart(keys, labels)):
@@ -91,7 +98,7 @@ def check_series(
 
 
 def _advice_on_files(keys: pd.DataFrame, labels: Labels) -> str:
-    """What else files that share their dates may be."""
+    """Advise on files that share their dates, in case they are not one site each."""
     advice = (
         f" If they are of one site, say which value counts: {flag('duplicates', 'first')}, last, max or mean."
     )
@@ -101,10 +108,12 @@ def _advice_on_files(keys: pd.DataFrame, labels: Labels) -> str:
 
 
 def names_series(name: str) -> bool:
+    """Whether a column of this name customarily names a site or a measured quantity."""
     return called(name, f"{SITE}|{QUANTITY}")
 
 
 def _varies_within(series: pd.DataFrame, labels: pd.Categorical) -> bool:
+    """Whether the label takes more than one value within any one series."""
     if len(labels.categories) < 2:
         return False
     groups = group_numbers(series) if series.shape[1] else np.zeros(len(labels), dtype=int)
@@ -113,7 +122,7 @@ def _varies_within(series: pd.DataFrame, labels: pd.Categorical) -> bool:
 
 
 def _telling_apart(keys: pd.DataFrame, labels: Labels) -> list[str]:
-    """The fewest and best named labels that leave next to no key repeated; none if no such labels exist."""
+    """Find the fewest and best named labels that tell apart nearly all rows with equal keys, if any do."""
     varied = [name for name in labels if len(labels[name].categories) > 1]
     if not varied:
         return []
@@ -122,7 +131,7 @@ def _telling_apart(keys: pd.DataFrame, labels: Labels) -> list[str]:
     shared = np.flatnonzero(sizes[groups] > 1)
     if not len(shared):
         return []
-    # A few repeats are a fault of the record, unless they are of two sites.
+    # A few repeats are a fault of the record, unless a label named like a site or quantity explains them.
     if len(shared) < 0.2 * len(groups):
         varied = list(filter(names_series, varied))
     tried = shared[np.argsort(groups[shared], kind="stable")[:_ROWS_TRIED]]
@@ -136,7 +145,7 @@ def _telling_apart(keys: pd.DataFrame, labels: Labels) -> list[str]:
         return int(rows.duplicated().sum())
 
     def by_chance(names: tuple[str, ...]) -> bool:
-        """Labels with far more values than a date has rows tell any rows apart."""
+        """Whether the labels have so many values that they would tell any rows apart."""
         rows = pd.DataFrame({name: labels[name].codes[tried] for name in names})
         return len(rows.drop_duplicates()) > 3 * int(sizes.max())
 
@@ -149,13 +158,16 @@ def _telling_apart(keys: pd.DataFrame, labels: Labels) -> list[str]:
 
 
 def _preference(name: str, labels: pd.Categorical) -> tuple[bool, bool, bool, int, bool]:
-    """Words make better names than numbers, and a file's name serves when nothing in it does."""
+    """Give a sort key that puts first the labels that would name the series best.
+
+    Words make better names than numbers, and a file's name serves only when none of its columns does.
+    """
     numbers = all(str(label).replace(".", "").isdigit() for label in labels.categories[:20])
     return not names_series(name), called(name, UNIT), name in PLACES, len(labels.categories), numbers
 
 
 def shape_advice(labels: list[str], measured: list[str], options: DataOptions) -> str:
-    """The flags that make a series of each value of these labels."""
+    """Tell the user which options make a separate series of each value of these labels."""
     labels = sorted(labels, key=lambda name: not called(name, SITE))
     measured = [name for name in measured if name not in labels]
     all_names = flag("names_from", ",".join([*options.names_from, *labels]))

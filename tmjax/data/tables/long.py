@@ -1,4 +1,4 @@
-"""The variables of a long table, which has a column of their names and a column of their values."""
+"""Reading the variables of a long table, which has a column of their names and one of their values."""
 
 import numpy as np
 import pandas as pd
@@ -63,13 +63,14 @@ def read_long(sheet: Sheet, table: Table, labels: pd.Categorical, options: DataO
         table.positions |= {name: places[label] for name, label in label_of.items() if label in places}
     table.values, table.keys = pd.DataFrame(values, cells.index[firsts], copy=False), table.keys.iloc[firsts]
     table.sources = {name: source for name, (source, _) in series.items()}
-    # What holds for a whole file may yet tell it from the others.
+    # A label that is constant in this file may still tell it from other files.
     table.labels = {name: found[firsts] for name, found in others.items() if len(found.categories) == 1}
 
 
 def _value_columns(
     cells: pd.DataFrame, table: Table, labels: pd.Categorical, options: DataOptions
 ) -> list[str]:
+    """Return the columns that hold the values: those that the user named, or else the only likely one."""
     if options.values_from:
         require_some(options.values_from, list(cells), "values_from")
         sources = [name for name in options.values_from if name in cells]
@@ -93,7 +94,7 @@ def _value_columns(
 
 
 def _varies(column: pd.Series, labels: pd.Categorical) -> bool:
-    """Within a series, and otherwise than a row number does."""
+    """Whether the column varies within some series, and is not just a row number."""
     if column.dtype.kind == "i" and is_counter(column.to_numpy(float), [np.arange(len(column))]):
         return False
     return bool((column.groupby(labels.codes).nunique() > 1).any())
@@ -112,7 +113,7 @@ def _check_labelled(values: pd.DataFrame, labels: pd.Categorical) -> None:
 def _chosen_series(
     cells: pd.DataFrame, table: Table, sources: list[str], labels: pd.Categorical, options: DataOptions
 ) -> dict[str, tuple[str, _Rows]]:
-    """Each variable's column and rows. The others are set aside in `table`."""
+    """Return the column and the rows of each chosen variable, and set the others aside in `table`."""
     order = np.argsort(labels.codes, kind="stable")
     ends = np.searchsorted(labels.codes[order], np.arange(len(labels.categories) + 1))
     asked, series = {*options.columns, *options.covariates}, {}
@@ -134,7 +135,7 @@ def _chosen_series(
 def _wide_rows(
     keys: pd.DataFrame, labels: pd.Categorical, used: np.ndarray
 ) -> tuple[_Rows, Int[np.ndarray, " wide"]]:
-    """The row of the wide table that each long one goes to, and the first long row of each wide one.
+    """Return the row of the wide table that each long row goes to, and the first long row of each.
 
     A date that a series has twice gets two rows, so that it is settled as any other repeated date is.
     """
@@ -153,7 +154,7 @@ def _wide_rows(
 def _note_units(
     sheet: Sheet, table: Table, series: dict[str, tuple[str, _Rows]], options: DataOptions
 ) -> None:
-    """A series that changes its unit would jump."""
+    """Record each variable's unit, and refuse one whose unit changes, since its values would jump."""
     table.units = {None: {name: sheet.units[at] for name, (at, _) in series.items() if at in sheet.units}}
     column = next((name for name in sheet.cells if called(name, UNIT)), None)
     if column is None or len(options.values_from) > 1:

@@ -1,4 +1,4 @@
-"""From whatever the user gave to one table."""
+"""Reading whatever the user gave, whether files or objects in memory, into one table."""
 
 import os
 import sys
@@ -34,7 +34,7 @@ class FileFacts:
     """How one file was understood.
 
     Attributes:
-        header_row: counted from 1; None if no row names the columns.
+        header_row: the row that names the columns, counted from 1; None if there is none.
         dated_by: the columns that date the rows; None until that is known.
     """
 
@@ -61,7 +61,11 @@ class _Reading:
 
 
 def read_table(source: Any, options: DataOptions, files: list[FileFacts] | None = None) -> Table:
-    """The facts of each file are added to `files` as they become known, so that they outlive an error."""
+    """Read every file of the source, and join them into one table.
+
+    The facts of each file are added to `files` as they become known, so the caller has them even after an
+    error.
+    """
     if isinstance(source, str | os.PathLike):
         source = [source]
     paths = (
@@ -103,6 +107,7 @@ def read_table(source: Any, options: DataOptions, files: list[FileFacts] | None 
 
 
 def _read_one(item: Any, options: DataOptions, reading: _Reading, alone: bool) -> None:
+    """Read one file or object, and add what it gives to `reading`."""
     sheet = _read_sheet(item, options)
     facts = FileFacts(sheet.name, sheet.kind, sheet.header_row, len(sheet.cells), list(sheet.cells))
     reading.files.append(facts)
@@ -116,7 +121,7 @@ def _read_one(item: Any, options: DataOptions, reading: _Reading, alone: bool) -
 
 
 def _add_coordinates(table: Table, options: DataOptions, kinds: set[str]) -> None:
-    """Of the sites; or, in one fit, of the variables."""
+    """Read the user's file of coordinates. They are those of the sites, or else those of the variables."""
     names = list(table.keys["site"].unique() if "site" in table.keys else table.values)
     for item in find_sources([str(options.coordinates)], options.encoding is not None).sources:
         with _naming(item):
@@ -144,7 +149,7 @@ def _naming(item: object) -> Iterator[None]:
 
 def _read_sheet(item: Any, options: DataOptions) -> Sheet:
     if not isinstance(item, Source):
-        # xarray is slow to import, and nothing can be one of its objects until it is.
+        # xarray is slow to import, and the item cannot be one of its objects unless it is imported already.
         xarray = sys.modules.get("xarray")
         if xarray is None or not isinstance(item, xarray.Dataset | xarray.DataArray):
             return from_memory(item)

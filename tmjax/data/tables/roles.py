@@ -99,18 +99,22 @@ def _is_whole(column: pd.Series) -> bool:
 
 
 def _is_grade(column: pd.Series) -> bool:
-    """Q may stand for quality or for a river's flow, which takes more than a few whole values."""
+    """Whether the column has only a few whole values, as a grade of quality does.
+
+    A name with Q may also stand for a river's flow, which takes many values.
+    """
     levels = part_numbers(pd.Series(column.dropna().unique()))
     return len(levels) <= _MOST_GRADES and bool((levels == np.round(levels)).all())
 
 
 def _is_time_of_day(column: pd.Series) -> bool:
+    """Whether every value is a time written as 1330 is."""
     levels = part_numbers(pd.Series(column.dropna().unique()))
     return bool(np.isin(levels, [100 * hour + minute for hour in range(25) for minute in range(60)]).all())
 
 
 def _is_identifier(column: pd.Series) -> bool:
-    """Whole numbers that hold for long runs of rows, or that come round in turn."""
+    """Whether the values are whole numbers that hold for long runs of rows, or that repeat in a cycle."""
     numbers = part_numbers(column.dropna())
     steady = any(
         np.mean(numbers[lag:] == numbers[:-lag]) > 0.9 for lag in range(1, min(len(numbers) // 3, 30))
@@ -119,7 +123,7 @@ def _is_identifier(column: pd.Series) -> bool:
 
 
 def value_column(names: list[str]) -> str | None:
-    """Of a long table's columns of numbers, the only one, or the only one that is called a value."""
+    """Pick the column that holds a long table's values: the only one, or the only one named like a value."""
     chosen = names if len(names) == 1 else [name for name in names if called(name, VALUE)]
     return chosen[0] if len(chosen) == 1 else None
 

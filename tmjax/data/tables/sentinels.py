@@ -1,4 +1,4 @@
-"""Numbers such as -999 that probably stand for a missing value."""
+"""Finding numbers such as -999 that probably stand for a missing value."""
 
 import numpy as np
 import pandas as pd
@@ -37,7 +37,7 @@ def check_sentinels(table: Table, options: DataOptions, heavy_tailed: bool) -> N
 
 
 def _safe_words(code: float, names: list[str], table: Table) -> list[str]:
-    """The code for all columns, unless it is an ordinary value of another."""
+    """Spell a code for the option `missing`: bare, or as NAME=code if another column has it as a value."""
     others = (column.to_numpy() for name, column in table.values.items() if name not in names)
     if any(is_code(values, code).any() for values in others):
         return [f"{name}={code:.9g}" for name in names]
@@ -45,7 +45,7 @@ def _safe_words(code: float, names: list[str], table: Table) -> list[str]:
 
 
 def doubtful_code_cautions(table: Table) -> list[Caution]:
-    """Where a code of all columns has erased numbers that lie among their column's values."""
+    """Warn where a code given for all columns has erased numbers that lie among a column's real values."""
     doubtful: dict[float, list[str]] = {}
     for name in filter(table.erased.__contains__, table.values):
         low, high = table.values[name].min(), table.values[name].max()
@@ -68,6 +68,7 @@ def doubtful_code_cautions(table: Table) -> list[Caution]:
 
 
 def _suspects(counts: pd.Series, heavy_tailed: bool) -> list[float]:
+    """Return the values that look like codes, given how often each value of a column occurs, in order."""
     levels = counts.index.to_numpy()
     ends = np.unique(np.r_[: min(3, len(levels)), max(len(levels) - 3, 0) : len(levels)]).astype(int)
     customary = [at for at in ends if np.isclose(levels[at], _CODES, rtol=1e-7, atol=0).any()]

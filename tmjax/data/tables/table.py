@@ -1,4 +1,4 @@
-"""The numbers of a file or of several, with their dates and sites."""
+"""A `Table` holds the numbers of one file or of several, with their dates and sites."""
 
 from dataclasses import dataclass, field
 
@@ -29,16 +29,16 @@ class Table:
         keys: for each row of `values`, its "site", "date" and time "zone", as far as the input has them. The
             rows of an undated long table have their "place" in their series.
         header: every column of the input, and every variable that was made of labels.
-        name: of the file.
-        folder: the name of the one that holds the file.
+        name: the name of the file.
+        folder: the name of the folder that holds the file.
         unit: "year" or "month" if the dates say no more than that.
-        calendar: that of a climate model, if the dates are in one.
-        labels: categories, for each row, of the unused columns that could tell one series from another.
+        calendar: the calendar of a climate model, if the dates are in one.
+        labels: the unused columns that could tell one series from another, as categories.
         sources: for each variable of a long table, the column that its values come from.
-        erased: by column, how many values each code of all columns has turned into missing ones.
+        erased: by column, how many values were read as missing for each code that was given for all columns.
         coordinates: the latitude and longitude of each site.
-        positions: those of each variable.
-        units: by site and variable; under None, those of all sites.
+        positions: the latitude and longitude of each variable.
+        units: the units by site and variable. Those under the site None hold for all sites.
         site_notes: notes that concern one site only.
     """
 
@@ -72,7 +72,7 @@ def check_width(variables: int) -> None:
 def read_variable(
     column: pd.Series, variable: str, table: Table, options: DataOptions, mark: str
 ) -> Float[np.ndarray, " rows"]:
-    """Its numbers. What was done to get them is noted in `table`."""
+    """Read a column of cells as the numbers of a variable, and note in `table` what that took."""
     numbers = read_numbers(column, options, mark, variable)
     if numbers.limits:
         how = _LIMIT_READINGS[str(options.detection_limit)]

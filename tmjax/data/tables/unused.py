@@ -1,4 +1,4 @@
-"""Options that were given, but that this input has no use for."""
+"""Warnings about files and options that the user gave, but that were not used."""
 
 from collections.abc import Sequence
 
@@ -7,7 +7,7 @@ from tmjax.cautions import Caution
 from tmjax.data.options import DataOptions
 from tmjax.data.tables.table import Table
 
-# What each option needs, as a message names it.
+# Each kind of input, as a message names it, with the options that have no effect without it.
 _NEEDS = {
     "workbook": ("sheet",),
     "text file or workbook": ("header_row",),
@@ -18,7 +18,10 @@ _NEEDS = {
 
 
 def unused_option_cautions(options: DataOptions, found: set[str]) -> list[Caution]:
-    """`found` holds the kinds of the input's files, and "date column" if it has one."""
+    """Warn of options that have no effect on this input.
+
+    `found` holds the kinds of the input's files, and "date column" if it has one.
+    """
     needs = _NEEDS | ({flag("block"): ("coverage", "short_blocks")} if options.block is None else {})
     usual = DataOptions()
     return [
@@ -34,7 +37,7 @@ def gives_nothing(table: Table) -> bool:
 
 
 def undated_side_files(tables: Sequence[Table]) -> list[Table]:
-    """Lists of stations and the like, which share no variable with the dated files."""
+    """Return the undated tables that share no variable with the dated ones, such as lists of stations."""
     dated = {name for table in tables if "date" in table.keys for name in table.values}
     return [
         table for table in tables if dated and "date" not in table.keys and dated.isdisjoint(table.values)
@@ -44,7 +47,11 @@ def undated_side_files(tables: Sequence[Table]) -> list[Table]:
 def unused_file_cautions(
     idle: Sequence[Table], refused: dict[str, str], passed_over: list[str]
 ) -> list[Caution]:
-    """Of tables without a chosen value, of files that lack a column that was named, and of files not read."""
+    """Warn of files of which nothing was used.
+
+    `idle` are the tables without a chosen value, `refused` gives the reason for each file that was skipped,
+    and `passed_over` names the files that were never opened.
+    """
     texts = []
     if idle:
         texts.append(

@@ -1,4 +1,4 @@
-"""The variables of a table that has a column for each."""
+"""Reading the variables of a wide table, which has a column for each."""
 
 import re
 
@@ -47,6 +47,7 @@ def read_wide(sheet: Sheet, table: Table, options: DataOptions) -> None:
 
 
 def _check_orientation(names: list[str]) -> None:
+    """Refuse a table whose columns are named like dates, since its variables are probably in rows."""
     when = [name for name in names if re.fullmatch(r"X?(18|19|20)\d\d", name) or looks_like_date(name)]
     if len(when) >= 5 and 2 * len(when) > len(names):
         raise InputError(
@@ -56,6 +57,7 @@ def _check_orientation(names: list[str]) -> None:
 
 
 def _choose_columns(sheet: Sheet, table: Table, options: DataOptions) -> list[str]:
+    """Return the columns to read as numbers, and set the others aside in `table`, each with its reason."""
     cells, names = sheet.cells, []
     for name in cells:
         if name in (*options.columns, *options.covariates):
@@ -71,20 +73,20 @@ def _choose_columns(sheet: Sheet, table: Table, options: DataOptions) -> list[st
         elif options.columns or name in options.exclude:
             table.set_aside[name] = "not chosen"
         elif name in sheet.labelled and not cells[name].count():
-            table.set_aside[name] = "all missing"  # Such as the sea in a grid of land.
+            table.set_aside[name] = "all missing"  # An example is a sea cell in a grid of land values.
         elif name not in sheet.labelled and (reason := reason_by_look(cells, name, options)):
             table.set_aside[name] = reason
             table.cautions += _doubts(cells[name], reason, table)
         else:
             names.append(name)
-        # Some may yet prove empty, but not half.
+        # Refuse a far too wide table early. Some columns may yet prove empty, but hardly half of them.
         if len(names) > 2 * MAX_VARIABLES + len(options.covariates):
             check_width(len(cells.columns.difference([*table.set_aside, *options.covariates])))
     return names
 
 
 def _doubts(column: pd.Series, reason: str, table: Table) -> list[Caution]:
-    """About a column that was set aside, but may be a variable."""
+    """Warn of a column that was set aside for this reason, if it may be a variable after all."""
     name = str(column.name)
     if reason == "mostly text":
         common = column.astype(str).value_counts().index[:20]
