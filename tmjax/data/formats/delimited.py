@@ -11,13 +11,13 @@ from itertools import islice, takewhile
 import numpy as np
 import pandas as pd
 
-from tmjax.base.wording import flag, listing
+from tmjax.base.wording import counted, flag, listing, quoted
 from tmjax.cautions import Caution
 from tmjax.data.formats.binaries import BYTE_ORDER_MARKS, unmarked_utf16
-from tmjax.data.formats.cells import clean, looks_numeric
-from tmjax.data.formats.header import HEAD_ROWS, find_header
+from tmjax.data.formats.cells import clean, is_missing, looks_numeric
+from tmjax.data.formats.columns import numeric_share
+from tmjax.data.formats.header import HEAD_ROWS, find_header, is_word
 from tmjax.data.formats.layout import Sheet, header_names, name_columns, note_header, trim
-from tmjax.data.formats.ragged import EXTRA_CELLS, check_lengths, drop_closing_remarks
 from tmjax.data.formats.sources import Source
 from tmjax.data.options import DataOptions
 from tmjax.errors import InputError
@@ -26,6 +26,7 @@ _HEAD_CHARACTERS = 2**21
 _SEPARATORS = ("\t", ";", "|", ",")  # On a tie the comma loses, as it may be the decimal mark.
 _SPACES = " "
 _MOST_REMARK_CELLS = 30
+_EXTRA_CELLS = "Correct it: a cell that holds the separator, or a decimal comma, needs quotes."
 
 
 class _LongRowError(InputError):
@@ -33,6 +34,7 @@ class _LongRowError(InputError):
 
 
 def find_encoding(source: Source, options: DataOptions) -> str:
+    """Return the encoding that a byte order mark states, or else the user's, or else UTF-16 or UTF-8."""
     with source.open() as stream:
         start = stream.read(400)
     for mark, encoding in BYTE_ORDER_MARKS.items():
@@ -45,8 +47,8 @@ def open_text(source: Source, encoding: str) -> io.TextIOWrapper:
     return io.TextIOWrapper(source.open(), encoding=encoding)  # type: ignore[type-var]
 
 
-def read_delimited(source: Source, options: DataOptions) -> Sheet:
-    encoding = find_encoding(source, options)
+def read_delimited(source: Source, encoding: str, options: DataOptions) -> Sheet:
+    """Read a text table. If it was assumed to be UTF-8 and is not, read it as Windows-1252."""
     try:
         try:
             return _read(source, encoding, options)
@@ -80,6 +82,7 @@ def _rows(lines: Iterable[str], separator: str) -> Iterator[list[str]]:
 
 
 def _separator(lines: list[str]) -> str:
+    """Find the separator that splits most of the later lines, falling back on spaces."""
     body = [line for line in lines if line.strip() and not line.startswith("#")]
     body = body[len(body) // 2 :][-100:]
     for separator in _SEPARATORS:
@@ -105,19 +108,18 @@ def _read(source: Source, encoding: str, options: DataOptions) -> Sheet:
     width = max(expected, *map(len, body))
     texts = _text_columns(names or [f"V{k + 1}" for k in range(width)], body, separator, options)
     cells, lengths = _read_body(source, encoding, separator, starts[header.first], (expected, width), texts)
-    sheet = Sheet(
-        source.name, cells[(lengths > 1) | cells[0].notna()], "text file", semicolons=separator == ";"
-    )
+    sheet = source.sheet(cells[(lengths > 1) | cells[0].notna()], "text file")
+    sheet.semicolons = separator == ";"
     note_header(sheet, header, rows, [start + 1 for start in starts])
     name_columns(sheet, names)
     trim(sheet)
-    drop_closing_remarks(sheet, lengths, expected, options)
-    check_lengths(sheet, lengths, expected, named=sum(map(bool, names or ())) or expected)
+    _drop_closing_remarks(sheet, lengths, expected, options)
+    _check_lengths(sheet, lengths, expected, named=sum(map(bool, names or ())) or expected)
     return sheet
 
 
 def _head(source: Source, encoding: str, header_row: int | None) -> tuple[list[list[str]], list[int], str]:
-    """The first rows, the number of lines before each, and the separator."""
+    """Return the first rows, the number of lines before each, and the separator."""
     with open_text(source, encoding) as text:
         head = text.read(_HEAD_CHARACTERS)
     if re.search("[\x01-\x08].*[\x01-\x08]|^\0", head[:4096]):
@@ -142,7 +144,7 @@ def _head(source: Source, encoding: str, header_row: int | None) -> tuple[list[l
 
 
 def _text_columns(names: list[str], body: list[list[str]], separator: str, options: DataOptions) -> list[int]:
-    """Those whose cells must be kept as they were written."""
+    """Return the positions of the columns that pandas must keep as text, and not parse as numbers."""
     # Where a comma may be the decimal mark, 1.234 is not yet a number.
     commas = any("," in cell and looks_numeric(cell) for row in body for cell in row)
     if (
@@ -160,7 +162,10 @@ def _text_columns(names: list[str], body: list[list[str]], separator: str, optio
 def _read_body(
     source: Source, encoding: str, separator: str, skip: int, widths: tuple[int, int], texts: list[int]
 ) -> tuple[pd.DataFrame, pd.Series]:
-    """The cells, and how many each row has. `widths` are the expected number, and the most seen so far."""
+    """Return the cells of the data, and how many cells each row has.
+
+    `widths` holds the expected number of cells in a row, and the most seen so far.
+    """
 
     def count_cells() -> np.ndarray:
         with open_text(source, encoding) as text:
@@ -174,7 +179,7 @@ def _read_body(
     except _LongRowError as error:
         lengths = count_cells()
         if not width < lengths.max() <= width + _MOST_REMARK_CELLS:
-            raise InputError(f"{error} {EXTRA_CELLS}") from None
+            raise InputError(f"{error} {_EXTRA_CELLS}") from None
         cells = _parse(source, encoding, separator, skip, int(lengths.max()), texts)
     if len(lengths) != len(cells):
         raise InputError("Its rows cannot be told apart. Look for a quote that is never closed.")
@@ -219,3 +224,54 @@ def _parse(
             raise csv.Error(str(error).strip()) from None
     cells.index = pd.RangeIndex(skip + 1, skip + 1 + len(cells))
     return cells
+
+
+def _drop_closing_remarks(sheet: Sheet, lengths: pd.Series, expected: int, options: DataOptions) -> None:
+    """Drop words that follow the last column in some rows, such as "Provisional".
+
+    They are kept if the last column is text, since they may then be part of a cell that lacks its quotes.
+    """
+    extra = [name for name in sheet.cells if _position(name) > expected]
+    named = sheet.cells.columns.drop(extra)
+    if not extra or named.empty or numeric_share(sheet.cells[named[-1]], options) < 0.5:
+        return
+    long = sheet.cells.loc[lengths[sheet.cells.index] > expected, extra]
+    remarks = long.astype(object).stack().dropna().groupby(level=0).first()
+    if len(remarks) and all(is_word(clean(cell)) for cell in remarks.unique()):
+        sheet.cells = sheet.cells[named]
+        sheet.notes.append(
+            f"In {sheet.name}, a remark such as {quoted(remarks.iloc[0])} follows the last column in "
+            f"{counted(len(remarks), 'row')} ({listing(remarks.index, 3)}). Their values were used."
+        )
+
+
+def _position(name: str) -> int:
+    """Return the position, from 1, of a column with a made-up name such as V3; 0 for any other."""
+    found = re.fullmatch(r"(?:column |V)(\d+)", name)
+    return int(found[1]) if found else 0
+
+
+def _check_lengths(sheet: Sheet, lengths: pd.Series, expected: int, named: int) -> None:
+    """Refuse rows with too many cells and warn of rows with too few, whose values may be misplaced."""
+    lengths = lengths[sheet.cells.index]
+    for name in sheet.cells:
+        if _position(name) > expected:
+            column = sheet.cells[name].dropna()
+            if rows := [row for row, cell in column.head(1000).items() if not is_missing(cell)]:
+                if sheet.later_header:
+                    raise InputError(
+                        f"Row {sheet.later_header} begins another table, with other columns. Give each table "
+                        "in a file of its own."
+                    )
+                raise InputError(
+                    f"Row {rows[0]} has {lengths[rows[0]]} cells, not {expected}. {_EXTRA_CELLS}"
+                )
+    short = lengths.index[(lengths < named) & sheet.cells.notna().any(axis=1)]
+    if len(short):
+        sheet.cautions.append(
+            Caution(
+                "file_layout",
+                f"{sheet.name} has {counted(len(short), 'row')} with too few cells ({listing(short, 5)}). "
+                "The last columns were read as missing there; check that no cell is left out or cut short.",
+            )
+        )

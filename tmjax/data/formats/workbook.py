@@ -22,7 +22,7 @@ _MAX_CELLS = 50_000_000
 
 
 class _Page(NamedTuple):
-    """`rows` gives the cells of so many rows, or with None of all."""
+    """One sheet of a workbook. `rows(n)` gives the cells of its first n rows, and `rows(None)` of all."""
 
     title: str
     visible: bool
@@ -50,7 +50,7 @@ def read_workbook(source: Source, options: DataOptions) -> Sheet:
     head = [[clean(cell) for cell in row] for row in rows[: HEAD_ROWS + (options.header_row or 0)]]
     header = find_header(head, None if options.header_row is None else options.header_row - 1)
     cells = pd.DataFrame(rows[header.first :], range(header.first + 1, len(rows) + 1), range(width))
-    sheet = Sheet(source.name, cells.dropna(how="all"), WORKBOOK)
+    sheet = source.sheet(cells.dropna(how="all"), WORKBOOK)
     if len(pages) > 1:
         sheet.notes.append(f"Read the sheet {page.title!r} of {source.name}.")
     note_header(sheet, header, head, range(1, len(head) + 2))
@@ -83,7 +83,7 @@ def _xls_pages(content: bytes) -> list[_Page]:
         ) from None
 
     def value(cell: Any) -> object:
-        """As openpyxl would give it."""
+        """Convert a cell of xlrd to the value that openpyxl would give."""
         if cell.ctype == xlrd.XL_CELL_DATE:
             moment = xlrd.xldate_as_datetime(cell.value, book.datemode)
             return moment.time() if cell.value < 1 else moment
@@ -100,6 +100,7 @@ def _xls_pages(content: bytes) -> list[_Page]:
 
 
 def _values(page: _Page, most: int | None = None) -> list[list[object]]:
+    """Return a page's rows, or only the first `most`, without the empty cells at their ends."""
     rows = []
     for cells in page.rows(most):
         row = list(cells)
@@ -110,6 +111,7 @@ def _values(page: _Page, most: int | None = None) -> list[list[object]]:
 
 
 def _choose(pages: list[_Page], wanted: str | None) -> _Page:
+    """Return the page that the user asked for, or else the only visible one that holds a table."""
     titles = [page.title for page in pages]
     if wanted is not None:
         if wanted not in titles and wanted.isdecimal() and 1 <= int(wanted) <= len(pages):

@@ -1,4 +1,4 @@
-"""From a sheet of cells to dated numbers."""
+"""Turning a sheet of cells into a table of dated numbers."""
 
 from collections.abc import Callable
 
@@ -13,7 +13,7 @@ from tmjax.data.formats.spelling import month_number, split_clock
 from tmjax.data.options import DataOptions
 from tmjax.data.tables.coordinates import site_coordinates
 from tmjax.data.tables.dating import find_dates
-from tmjax.data.tables.labels import row_labels, unused_labels
+from tmjax.data.tables.labels import names_series, row_labels, unused_labels
 from tmjax.data.tables.long import read_long
 from tmjax.data.tables.roles import DATE_PART
 from tmjax.data.tables.table import Table
@@ -22,9 +22,16 @@ from tmjax.errors import InputError
 
 
 def to_table(
-    sheet: Sheet, options: DataOptions, on_dates: Callable[[list[str]], None] = lambda columns: None
+    sheet: Sheet,
+    options: DataOptions,
+    on_dates: Callable[[list[str]], None] = lambda columns: None,
+    alone: bool = False,
 ) -> Table:
-    """`on_dates` is told the columns that date the rows, before any of the values can be refused."""
+    """Find the dates, sites and variables of a sheet.
+
+    `on_dates` is called with the columns that date the rows, before any value can be refused. `alone` says
+    that the table will not be joined with others.
+    """
     cells = sheet.cells
     if cells.empty:
         raise InputError("There are no rows of data. Check that it is the right table.")
@@ -55,7 +62,9 @@ def to_table(
         table.coordinates = site_coordinates(cells, table.keys.get("site"))
     if labels is None:
         read_wide(sheet, table, options)
-        table.labels = unused_labels(cells, table)
+        # Unless dates repeat, here or across files, only labels named like a site or quantity matter.
+        may_repeat = not alone or table.keys.duplicated().any()
+        table.labels = unused_labels(cells if may_repeat else cells[list(filter(names_series, cells))], table)
     else:
         read_long(sheet, table, labels, options)
     _drop_unplaced(table)
@@ -63,7 +72,10 @@ def to_table(
 
 
 def _is_long(sheet: Sheet, options: DataOptions) -> bool:
-    """The dimensions of a netCDF file have been made into columns already."""
+    """Whether the sheet is to be read as a long table, with the variables' names in a column.
+
+    A netCDF dimension in `names_from` does not make it one, since its labels are columns already.
+    """
     if sheet.has_dimensions and not set(options.names_from) & set(sheet.cells):
         return bool(set(options.names_from) & set(PLACES)) and not sheet.labelled
     if options.values_from and not options.names_from:
@@ -75,7 +87,7 @@ def _is_long(sheet: Sheet, options: DataOptions) -> bool:
 
 
 def _grid_cautions(sheet: Sheet) -> list[Caution]:
-    """Of a table with a row for each year and a column for each month, or for each day and hour."""
+    """Warn if the columns are the months of a year or the hours of a day, and so probably one series."""
     months = [name for name in sheet.cells if month_number(name)]
     hours = [name for name in sheet.cells if ":" in name and not split_clock(name)[0]]
     if len(months) < 12 and len(hours) < 24:
@@ -89,7 +101,7 @@ def _grid_cautions(sheet: Sheet) -> list[Caution]:
 
 
 def _drop_unplaced(table: Table) -> None:
-    """Rows without a date or site may go only if they hold no value."""
+    """Drop the rows that have no date or no site, but refuse them if they hold a value."""
     for key in table.keys.columns.intersection(["date", "site"]):
         unplaced = table.keys[key].isna().to_numpy()
         if not unplaced.any():
