@@ -1,6 +1,5 @@
 """What every result has, whether it keeps its draws or only tallies them."""
 
-import json
 from abc import ABC, abstractmethod
 from typing import Any
 
@@ -160,7 +159,7 @@ class Result(ABC):
             What the command prints as JSON: the top 100 trees, the clades, the consensus, the pairs, the
             α's, the diagnostics, the warnings and the settings.
         """
-        record, left_out = self.record, self.record.left_out
+        record = self.record
         trees = plain_rows(self.trees(TOP_TREES).drop(columns="tree"))
         column = {name: place for place, name in enumerate(self.variables)}
         for row, tree in zip(trees, self._top_trees(TOP_TREES), strict=True):
@@ -185,7 +184,7 @@ class Result(ABC):
             "site": record.site,
             "block": record.block,
             "set_aside": dict(record.set_aside),
-            "left_out": {} if left_out is None else json.loads(left_out.to_json(orient="index")),
+            "left_out": record.plain_left_out(),
             "run": self.run,
             "settings": self.settings,
         }
