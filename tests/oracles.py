@@ -1,10 +1,13 @@
-"""Slow, plain ways to the same numbers, in 50-digit arithmetic."""
+"""Slow, plain ways to the same numbers, most of them in 30 or 50 digits."""
 
-from collections import defaultdict
-from functools import cache
+from functools import cache, partial
 from itertools import product
 
+import jax
 import mpmath as mp
+import numpy as np
+
+from tmjax.model.likelihood import reference
 
 
 def set_partitions(items):
@@ -35,7 +38,7 @@ def exponent(z, labels, alpha0, alpha):
 
 @mp.workdps(50)
 def log_density_by_partitions(z, labels, alpha0, alpha):
-    """exp(-V) Σ_partitions Π_parts -∂V, with numerical derivatives."""
+    """Return the log of the paper's (4), exp(-V) Σ_partitions Π_parts -∂V, with numerical derivatives."""
 
     @cache
     def slope(part):
@@ -49,36 +52,35 @@ def log_density_by_partitions(z, labels, alpha0, alpha):
     return float(mp.log(total) - exponent(z, labels, alpha0, alpha))
 
 
-@mp.workdps(50)
-def log_density_by_beta(z, labels, alpha0, alpha):
-    """The recursion of the paper's appendix. β is keyed by (i_1, ..., i_κ) and j."""
-    alpha0, clusters = mp.mpf(alpha0), sorted(set(labels))
-    beta = {((), 0): mp.mpf(1)}
-    for k in clusters:
-        for d in range(labels.count(k)):
-            following = defaultdict(mp.mpf)
-            for (i, j), value in beta.items():
-                raised = (*i[:-1], i[-1] + 1) if d else (*i, 1)
-                following[raised, j + 1] += value
-                following[raised, j] -= (j - sum(i) / alpha0) * value
-                if d:
-                    following[i, j] -= (i[-1] - d / mp.mpf(alpha[k])) / alpha0 * value
-            beta = following
-    parts, v = _cluster_exponents(z, labels, alpha0, alpha), exponent(z, labels, alpha0, alpha)
-    total = sum(
-        value
-        * mp.fprod(
-            parts[k] ** (i_k - labels.count(k) / mp.mpf(alpha[k])) for k, i_k in zip(clusters, i, strict=True)
-        )
-        * v ** (j - sum(i) / alpha0)
-        for (i, j), value in beta.items()
-    )
-    lead = sum((-1 / (alpha0 * alpha[k]) - 1) * mp.log(x) for x, k in zip(z, labels, strict=True))
-    return float(mp.log(total) + lead - v)
+@partial(jax.jit, static_argnames="clusters")
+def _reference_rows(z, times, clusters, alpha0, alpha):
+    tree = {"clusters": clusters, "alpha0": alpha0, "alpha": alpha}
+    if times is None:
+        return jax.vmap(partial(reference.full_log_likelihood, **tree))(z)
+    return jax.vmap(partial(reference.stephenson_tawn_log_likelihood, **tree))(z, times)
+
+
+def by_reference(z, labels, alpha0, alpha, times=None):
+    """Return each row's log-likelihood by the paper's recursion, from the arguments of `log_likelihood`.
+
+    The columns are sorted by cluster, so that all trees with the same cluster sizes share a compilation.
+    """
+    used = sorted(set(labels), key=list(labels).count)
+    members = [np.flatnonzero(np.equal(labels, k)) for k in used]
+    order = np.concatenate(members)
+    clusters = tuple(tuple(np.flatnonzero(np.isin(order, columns)).tolist()) for columns in members)
+    z, alpha = np.array(z, float)[:, order], np.array(alpha, float)[used]
+    times = None if times is None else np.array(times, float)[:, order]
+    with jax.enable_x64(True):
+        return np.asarray(_reference_rows(z, times, clusters, np.float64(alpha0), alpha))
+
+
+def stored_case_by_reference(case):
+    return by_reference(*map(case.get, ("z", "labels", "alpha0", "alpha", "times")))
 
 
 def deep_exponent(z, node):
-    """V under pairs of an α and children. A variable at +inf or NaN is left out."""
+    """Return V of a tree that is written as pairs of an α and children. It leaves out +inf and NaN."""
     if isinstance(node, int):
         return mp.mpf(0) if mp.isnan(z[node]) else 1 / mp.mpf(z[node])
     alpha, children = mp.mpf(node[0]), node[1]
@@ -87,7 +89,7 @@ def deep_exponent(z, node):
 
 @mp.workdps(30)
 def deep_log_derivative(z, node, groups, block_size=1):
-    """log of the density that each group's maxima share one of the block's rows, by differentiating G."""
+    """Return the log density of maxima whose groups each share a row of the block, by differentiating G."""
 
     def one_row(*x):
         return mp.exp(-deep_exponent(x, node) / block_size)
@@ -98,7 +100,7 @@ def deep_log_derivative(z, node, groups, block_size=1):
 
 
 def all_shapes(leaves):
-    """Every tree on these leaves, as nested lists."""
+    """Return every tree on these leaves, as nested lists."""
     if len(leaves) == 1:
         return list(leaves)
     splits = [parts for parts in set_partitions(leaves) if len(parts) > 1]

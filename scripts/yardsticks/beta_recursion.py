@@ -1,11 +1,15 @@
-"""The likelihood by the paper's own recursion, in NumPy. Its cost is exponential in the clusters."""
+"""The likelihood by the paper's own recursion, in NumPy. Its cost is exponential in the clusters.
+
+tmjax/model/likelihood/reference.py is the version to read. This one is timed, so it saves what work it can:
+it compiles nothing, and sums over one cluster at a time with matrix products.
+"""
 
 import numpy as np
 from jaxtyping import Float, Int
 
 
 def _coefficients(sizes: Int[np.ndarray, " K"], alpha0: float, alpha: Float[np.ndarray, " K"]) -> np.ndarray:
-    """β[i_1, ..., i_K, j]."""
+    """Return β[i_1, ..., i_K, j]."""
     j = np.arange(sizes.sum() + 1)
     beta = (j == 0).astype(float)
     for size, a in zip(sizes, alpha, strict=True):

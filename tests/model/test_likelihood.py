@@ -1,3 +1,6 @@
+import math
+from collections import Counter
+
 import jax
 import numpy as np
 import pytest
@@ -5,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import tmjax
-from tests.oracles import log_density_by_beta, log_density_by_partitions, set_partitions
+from tests.oracles import by_reference, log_density_by_partitions, set_partitions, stored_case_by_reference
 from tests.support import assert_matches, padded_case, reference
 
 CASES = reference("likelihoods") + reference("likelihoods_from_r")
@@ -21,6 +24,18 @@ def shaped(case):
 def test_reference_values(x64, case):
     arguments, options, wanted = shaped(case)
     assert_matches(tmjax.log_likelihood(*arguments, **options), wanted)
+
+
+def test_the_papers_recursion_gives_every_stored_value_within_its_reach():
+    def coefficients(case):
+        return math.prod(size + 1 for size in Counter(case["labels"]).values()) * (len(case["labels"]) + 1)
+
+    cases = [
+        case for case in CASES if case["kind"] in ("full", "stephenson_tawn") and coefficients(case) < 1e5
+    ]
+    assert len(cases) > 70
+    for case in cases:
+        assert_matches(stored_case_by_reference(case), case["log_likelihood"])
 
 
 def test_float32_follows_its_arguments_up_to_the_largest_size():
@@ -45,7 +60,7 @@ def density(z, *tree, **options):
 
 @given(rows, trees)
 def test_agrees_with_the_papers_recursion(z, tree):
-    assert_matches(density(z, *tree), log_density_by_beta(z, *tree))
+    assert_matches(density(z, *tree), by_reference([z], *tree)[0])
 
 
 @pytest.mark.parametrize(
@@ -65,15 +80,15 @@ def test_order_of_variables_does_not_matter(z, tree, order):
 @given(rows, trees, st.integers(0, 3))
 def test_a_missing_value_is_marginalised(z, tree, gone):
     labels, *parameters = tree
-    wanted = log_density_by_beta(z[:gone] + z[gone + 1 :], labels[:gone] + labels[gone + 1 :], *parameters)
+    wanted = by_reference([z[:gone] + z[gone + 1 :]], labels[:gone] + labels[gone + 1 :], *parameters)[0]
     assert_matches(density([*z[:gone], np.nan, *z[gone + 1 :]], *tree), wanted)
 
 
 @given(rows, trees, st.booleans())
-def test_occurrence_partitions_sum_to_the_full_likelihood(z, tree, with_gap):
-    z = [np.nan, *z[1:]] if with_gap else z
+def test_occurrence_partitions_sum_to_the_full_likelihood(z, tree, with_missing):
+    z = [np.nan, *z[1:]] if with_missing else z
     terms = []
-    for parts in set_partitions(list(range(with_gap, 4))):
+    for parts in set_partitions(list(range(with_missing, 4))):
         times = np.zeros((1, 4))
         for moment, part in enumerate(parts):
             times[0, part] = 1.7e18 + 4096 * moment  # as long as a time stamp in nanoseconds
@@ -108,7 +123,7 @@ def test_one_compilation_serves_all_trees_under_vmap(x64):
     labels, z = np.array([[0, 0, 1, 1], [0, 1, 2, 3], [3, 3, 3, 0]]), np.array([[0.7, 2.5, 1.1, 4.0]])
     alpha = [0.4, 0.7, 0.9, 0.5]
     got = jax.vmap(lambda tree: tmjax.log_likelihood(z, tree, 0.8, np.array(alpha))[0])(labels)
-    assert_matches(got, [log_density_by_beta(z[0], tree.tolist(), 0.8, alpha) for tree in labels])
+    assert_matches(got, [by_reference(z, tree, 0.8, alpha)[0] for tree in labels])
 
 
 def test_traced_values_outside_the_support_give_minus_infinity(x64):
