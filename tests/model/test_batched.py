@@ -9,9 +9,8 @@ from jax import lax
 
 import tmjax
 from tests.support import assert_matches, padded_case, reference
-from tmjax.model.likelihood import general, observe
-from tmjax.model.likelihood.batched import rows as batched
-from tmjax.model.likelihood.batched.layout import lay_out_tree
+from tmjax.model.likelihood import batched, general, observe
+from tmjax.model.likelihood.batched import lay_out_tree
 
 recursion = jax.jit(general.row_log_likelihood)
 

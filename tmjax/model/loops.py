@@ -17,8 +17,8 @@ Values = TypeVar("Values")
 def varying(values: Values) -> Values:
     """Within `jax.shard_map`, mark values as differing between devices. Elsewhere this does nothing.
 
-    There a loop must give back the type that it began with, and a constant start has another type than a
-    device's own data. The branches of a switch must agree in the same way.
+    Within `shard_map` a loop must return the type that it began with, and a constant start has another type
+    than a device's own data. The branches of a switch must agree in the same way.
     """
     axes = jax.sharding.get_abstract_mesh().manual_axes
 
@@ -32,25 +32,27 @@ def varying(values: Values) -> Values:
 def varying_scan(
     step: Callable[[Carry, Any], tuple[Carry, Any]], start: Carry, steps: Any, **options: Any
 ) -> Any:
-    """`lax.scan`, which may begin with constants also within `jax.shard_map`."""
+    """Run `lax.scan` from a start that may hold constants, even within `jax.shard_map`."""
     return lax.scan(step, varying(start), steps, **options)
 
 
 def switch(index: Array, branches: Sequence[Callable[..., Values]], *operands: Any) -> Values:
-    """`lax.switch`. An index that differs between the devices of a `jax.shard_map` runs every branch.
-
-    That is what `vmap` makes of such a switch, but there JAX 0.10 fails on branches that hold a constant.
-    """
+    """Run `lax.switch`, or every branch if the index differs between the devices of a `jax.shard_map`."""
     index = jnp.asarray(index, jnp.int32)
     if not jax.typeof(index).manual_axis_type.varying:
         return lax.switch(index, branches, *operands)
+    # WORKAROUND(jax<=0.12): `vmap` would turn the switch into this same selection, but JAX 0.10 then fails on
+    # branches that hold a constant. No later version is known to be free of that.
     return jax.tree.map(partial(lax.select_n, index), *(branch(*operands) for branch in branches))
 
 
 def loop(
     start: ArrayLike, stop: ArrayLike, body: Callable[[Array, Carry], Carry], carry: Carry, step: int = 1
 ) -> Carry:
-    """`for i in range(start, stop, step)`. With a flag for `stop` it is an `if` that copies nothing."""
+    """Run `carry = body(i, carry)` for each i in `range(start, stop, step)`, and return the last carry.
+
+    From 0 to a Boolean `stop`, this is an `if` that does not copy the carry.
+    """
     end = jnp.asarray(stop, jnp.int32)
     return lax.while_loop(
         lambda state: state[0] < end if step > 0 else state[0] > end,
@@ -65,7 +67,7 @@ def _corner(array: Array, index: tuple[ArrayLike, ...]) -> list:
 
 
 def get(array: Array, *index: ArrayLike) -> Array:
-    """`array[index]`."""
+    """Return `array[index]`."""
     rest = array.shape[len(index) :]
     block = lax.dynamic_slice(
         array, _corner(array, index), (1,) * len(index) + rest, allow_negative_indices=False
@@ -74,27 +76,28 @@ def get(array: Array, *index: ArrayLike) -> Array:
 
 
 def get_block(array: Array, shape: tuple[int, ...], *corner: ArrayLike) -> Array:
-    """The part of this shape from `corner` on. Its rows then share one check of the bounds."""
+    """Return the block of this shape that starts at `corner`. Its rows share one check of the bounds."""
     return lax.dynamic_slice(array, _corner(array, corner), shape, allow_negative_indices=False)
 
 
 def put(array: Array, value: ArrayLike, *index: ArrayLike) -> Array:
-    """`array.at[index].set(value)`."""
+    """Return `array.at[index].set(value)`."""
     block = jnp.broadcast_to(jnp.asarray(value, array.dtype), (1,) * len(index) + array.shape[len(index) :])
     return lax.dynamic_update_slice(array, block, _corner(array, index), allow_negative_indices=False)
 
 
 def take(array: Array | np.ndarray, *index: Array) -> Array:
-    """`array[index]` for arrays of indices that are known to be in bounds."""
+    """Return `array[index]` for arrays of indices that are known to be in bounds."""
     unsigned = tuple(jnp.asarray(i, jnp.uint32) for i in index)
     return jnp.asarray(array).at[unsigned].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def get_span(flat: Array, index: ArrayLike, width: int) -> Array:
-    """`flat.reshape(-1, width)[index]`. An array that is also gathered from is fastest kept flat."""
+    """Return `flat.reshape(-1, width)[index]`. An array that is also gathered from is fastest kept flat."""
     return lax.dynamic_slice(flat, _corner(flat, (index * width,)), (width,), allow_negative_indices=False)
 
 
 def put_span(flat: Array, values: Array, index: ArrayLike) -> Array:
+    """Return `flat` with `values` in the span that `get_span` reads at `index`."""
     corner = _corner(flat, (index * values.shape[0],))
     return lax.dynamic_update_slice(flat, values, corner, allow_negative_indices=False)

@@ -1,4 +1,8 @@
-"""The likelihood: one interface (`engine.py`), and behind it the general, batched and serial engines."""
+"""The likelihoods of the nested logistic model. Read `reference.py` first: it follows the paper.
+
+`public.py` has `log_likelihood`. The sampler uses the interface in `engine.py`, and `engines.py` chooses the
+general, batched or serial engine for it. `deep/` has the engines for trees of any depth.
+"""
 
 from tmjax.model.likelihood.checks import check_data
 from tmjax.model.likelihood.observations import Observations, observe

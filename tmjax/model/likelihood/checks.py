@@ -15,6 +15,7 @@ from tmjax.model.trees import check_dimension
 
 
 def as_array(value: ArrayLike) -> Array:
+    """Convert an argument to a numeric array, which stays in NumPy unless it already holds JAX values."""
     if isinstance(value, jax.Array):
         return value
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
@@ -27,19 +28,20 @@ def as_array(value: ArrayLike) -> Array:
 
 
 def in_order(z: Any, times: Any, thresholds: Any, block_size: Any) -> tuple[Any, Any, Any, Any]:
-    """With the labelled ones among the last three in the order of the columns and rows of a labelled `z`."""
+    """Return the arguments, with any labelled ones put in the order of a labelled z's columns and rows."""
     names = column_labels(z)
     times, thresholds = by_name(times, names, "times"), by_name(thresholds, names, "thresholds")
     return z, by_row(times, z, "times"), thresholds, by_row(block_size, z, "block_size")
 
 
 def by_label(alpha: Any) -> Any:
-    """A Series of α's whose index holds the clusters' labels, in the order of those."""
+    """Sort a Series of α's by its index, if that holds the clusters' labels. Leave anything else alone."""
     labelled = isinstance(alpha, pd.Series) and set(alpha.index) == set(range(len(alpha)))
     return alpha.sort_index() if labelled else alpha
 
 
 def _concrete(value: Array | np.ndarray | None) -> np.ndarray | None:
+    """Return the value as a NumPy array, or None if it is absent or traced."""
     return None if value is None or isinstance(value, jax.core.Tracer) else np.asarray(value)
 
 

@@ -13,9 +13,7 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from tmjax.errors import InputError
-from tmjax.model.likelihood import general
-from tmjax.model.likelihood.batched import platforms
-from tmjax.model.likelihood.batched import rows as batched
+from tmjax.model.likelihood import batched, general, platforms
 from tmjax.model.likelihood.engine import Cache, Engine, Evaluation
 from tmjax.model.likelihood.observations import Observations, distinct_rows
 from tmjax.model.likelihood.serial import evaluate as serial
@@ -24,7 +22,10 @@ from tmjax.model.native import as_native_function
 
 
 def make_engine(observations: Observations, dtype: type, *, incremental: bool) -> Engine:
-    """The fastest engine whose numbers stay within `dtype`, for chains in turn or in lockstep."""
+    """Return the fastest engine whose numbers stay within `dtype`.
+
+    `incremental` asks for an engine for chains that run in turn. Otherwise they run in lockstep.
+    """
     if incremental and in_range(observations, dtype):
         return SerialEngine(make_tiles(observations, dtype))
     groups = None if observations.groups is None else observations.groups.astype(np.int32)
@@ -38,7 +39,7 @@ def make_engine(observations: Observations, dtype: type, *, incremental: bool) -
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class SerialEngine(Engine):
-    """For a chain at a time on a CPU. It recomputes only the clusters that a move changes."""
+    """The engine for one chain at a time on a CPU. It recomputes only the clusters that a move changes."""
 
     tiles: Tiles
     name: ClassVar[str] = "serial"
@@ -61,16 +62,16 @@ def _batched_rows(rows: batched.Rows, labels: Array, alpha: Array, alpha0: Array
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class BatchedEngine(Engine):
-    """For many chains in lockstep."""
+    """The engine for many chains in lockstep."""
 
     rows: batched.Rows
-    weight: Float[Array, "*datasets N"]  # how many rows this one stands for; those at 0 come last
+    weight: Float[Array, "*datasets N"]  # how many rows each stands for; padding has 0, and comes last
     name: ClassVar[str] = "batched"
     working_arrays: ClassVar[int] = 10
 
     @classmethod
     def of(cls, observations: Observations) -> Self:
-        """Keeps the data's shape, so that any data sets of one shape can be stacked."""
+        """Make the engine, padded to the data's shape so that any data sets of one shape can be stacked."""
         kept, weight = distinct_rows(np.asarray(observations.present).T, np.asarray(observations.active).T)
         padding = 0, observations.log_z.shape[1] - len(kept)
         rows = jax.tree.map(
@@ -79,7 +80,7 @@ class BatchedEngine(Engine):
         return cls(rows, np.pad(weight, padding).astype(observations.log_z.dtype))  # type: ignore[arg-type]
 
     def evaluate(self, cache: Cache, tree: Any, wanted: Bool[Array, ""]) -> Cache:
-        """Also when not `wanted`: under `vmap` a branch would save nothing, and copy the data."""
+        """Evaluate even if not `wanted`, since under `vmap` a branch would only copy the data."""
         labels, alpha0, alpha = tree
         if not batched.holds(len(labels), alpha.dtype):
             raise InputError("This target was made in float64. Use it with jax_enable_x64 on, or remake it.")
@@ -97,7 +98,7 @@ class BatchedEngine(Engine):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class GeneralEngine(Engine):
-    """The recursion that rescales everything, for more variables than the batched engine takes in float32."""
+    """The engine that rescales every polynomial, for more variables than the batched one takes in float32."""
 
     observations: Observations
     name: ClassVar[str] = "general"

@@ -1,8 +1,12 @@
-"""The general recursion: every likelihood, for any range of data in any precision, and with gradients.
+"""The general engine: every likelihood, for any range of data in any precision, and with gradients.
 
-Shapes are fixed and the tree is data. Polynomials stay in the linear domain, where nothing cancels, and
-their scales are carried as logarithms. Scales are constants to autodiff, since the result does not depend
-on them. docs/background/model.md has the derivation and the symbols.
+It computes the values of `reference.py` in the factorised form of docs/background/model.md, whose symbols it
+uses. Shapes are fixed, and the tree is an argument like the data. Polynomials stay in the linear domain,
+where nothing cancels, and their scales are carried as logarithms. Scales are constants to autodiff, since
+the result does not depend on them.
+
+The variables are sorted by group and cluster. A position is an index in that order, and a run is a stretch
+of positions with the same group and cluster.
 """
 
 import math
@@ -15,7 +19,6 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 from scipy.special import gammaln
 
-from tmjax.model.likelihood.coefficients import scaled_coefficients
 from tmjax.model.likelihood.observations import Observations
 from tmjax.model.loops import varying_scan
 
@@ -33,7 +36,7 @@ def exponent(
     alpha0: Float[Array, ""],
     alpha: Float[Array, " K"],
 ) -> Exponent:
-    """The exponent function V and its parts. A row with nothing present gets finite, meaningless values."""
+    """Return log V and its parts. A row with no value present gets finite, meaningless values."""
     clusters = alpha.shape[0]
     masked = lax.stop_gradient(jnp.where(present, log_z, jnp.inf))
     lowest = jax.ops.segment_min(masked, labels, clusters)
@@ -53,7 +56,9 @@ def exponent(
 def _sum_by_label(
     values: Float[Array, "D N"], labels: Int[Array, " D"], clusters: int
 ) -> Float[Array, "K N"]:
-    """On a GPU a segment sum adds atomically, in an order that changes from run to run."""
+    """Sum the values of each cluster."""
+    # WORKAROUND(jax<=0.12): on a GPU a segment sum adds atomically, in an order that changes from run to run.
+    # A matrix product gives the same result every time.
     members = (labels == jnp.arange(clusters)[:, None]).astype(values.dtype)
     return lax.platform_dependent(
         cpu=lambda: jax.ops.segment_sum(values, labels, clusters),
@@ -67,7 +72,7 @@ def row_log_likelihood(
     alpha0: Float[Array, ""],
     alpha: Float[Array, " K"],
 ) -> Float[Array, " N"]:
-    """log ∂_A G for A the active variables; with `groups` (in [0, D)), the Stephenson–Tawn form."""
+    """Return log ∂_A G of each row for its active variables A, or with groups the Stephenson–Tawn form."""
     log_z, present, active, groups, log_block_size, log_placings = rows
     size = log_z.shape[0]
     log_v, log_share, log_weight = exponent(log_z, present, labels, alpha0, alpha)
@@ -79,7 +84,7 @@ def row_log_likelihood(
     if groups is None:
         root = _density_root(log_rate, active.sum(0), alpha0, size)
         order = jnp.argsort(labels)
-        slot_labels, slot_groups = labels[order, None], jnp.zeros((size, 1), labels.dtype)
+        sorted_labels, sorted_groups = labels[order, None], jnp.zeros((size, 1), labels.dtype)
         log_u, active = (log_a + log_weight)[order], active[order]
     else:
         if log_block_size is None or log_placings is None:
@@ -93,14 +98,14 @@ def row_log_likelihood(
         # Inactive variables go last, into a group of their own.
         groups = jnp.where(active, groups, size)
         order = _row_order(groups * alpha.shape[0] + labels[:, None])
-        slot_labels = labels[order]
-        slot_groups, log_u, active = (
+        sorted_labels = labels[order]
+        sorted_groups, log_u, active = (
             jnp.take_along_axis(values, order, 0) for values in (groups, log_a + log_weight, active)
         )
 
-    group_ends = _run_ends(slot_groups)
-    part_ends = group_ends | _run_ends(slot_labels)
-    terms, log_scale = _cluster_terms(log_u + root.log_tilt, active, slot_labels, part_ends, alpha)
+    group_ends = _run_ends(sorted_groups)
+    part_ends = group_ends | _run_ends(sorted_labels)
+    terms, log_scale = _cluster_terms(log_u + root.log_tilt, active, sorted_labels, part_ends, alpha)
     sums = _multiply_out(terms, active, part_ends, None if groups is None else group_ends, root.values)
     counted = active.any(0)[None] if groups is None else group_ends & active
     log_sums = jnp.where(sums > 0, jnp.log(jnp.where(sums > 0, sums, 1)), -jnp.inf)
@@ -108,7 +113,7 @@ def row_log_likelihood(
 
 
 class _Root(NamedTuple):
-    """The factor of b_m for m = 1..D, as values[m-1] · exp(log_scale + m · log_tilt)."""
+    """The root's factor of b_m for m = 1..D, which is values[m-1] · exp(log_scale + m · log_tilt)."""
 
     values: Float[Array, " D #N"]
     log_tilt: Float[Array, " #N"]
@@ -119,15 +124,18 @@ def _log_factorials(size: int, like: Array) -> Float[Array, " {size}+1"]:
     return jnp.asarray(gammaln(np.arange(size + 1) + 1.0), like.dtype)
 
 
-def _capped_exp(x: Array) -> Array:
-    """For factors of exact zeros, which matter only to gradients: those saturate and do not overflow."""
+def capped_exp(x: Array) -> Array:
+    """Return exp(x), capped far below overflow.
+
+    It is for the factors of exact zeros, which matter only to gradients. Those then stay finite.
+    """
     return jnp.exp(jnp.minimum(x, 0.3 * math.log(jnp.finfo(x.dtype).max)))
 
 
 def _density_root(
     log_rate: Float[Array, " N"], count: Int[Array, " N"], alpha0: Float[Array, ""], size: int
 ) -> _Root:
-    """Σ_j c[m, j](α0) Vʲ, tilted so that its first and last needed values are both 1."""
+    """Return the root's factor in ∂_A G, Σ_j c[m, j](α0) Vʲ, tilted to be 1 at m = 1 and at m = `count`."""
     log_factorial = _log_factorials(size, log_rate)[1:, None]
     m = jnp.arange(1, size + 1, dtype=log_rate.dtype)[:, None]
     log_y = m * log_rate - log_factorial
@@ -144,7 +152,7 @@ def _density_root(
 
     below, _ = varying_scan(add_power, jnp.zeros_like(y), (m, below_diagonal.T, y, rescale))
     scale = lax.stop_gradient(jnp.where(below > 0, top, log_y))
-    log_q = log_factorial + scale + jnp.log(jnp.exp(log_y - scale) + below * _capped_exp(top - scale))
+    log_q = log_factorial + scale + jnp.log(jnp.exp(log_y - scale) + below * capped_exp(top - scale))
 
     last = jnp.take_along_axis(log_q, jnp.maximum(count, 1)[None] - 1, 0)[0]
     log_tilt = lax.stop_gradient((last - log_q[0]) / jnp.maximum(count - 1, 1))
@@ -153,7 +161,7 @@ def _density_root(
 
 
 def _exponent_root(log_rate: Float[Array, " N"], alpha0: Float[Array, ""], size: int) -> _Root:
-    """V c[m, 1](α0), tilted to offset its factorial growth."""
+    """Return the root's factor in -∂_A V, which is V c[m, 1](α0), tilted to offset its factorial growth."""
     log_tilt = math.log(max(1.0, size / math.e))
     m = np.arange(1, size + 1)
     growth = jnp.asarray(np.exp(gammaln(m + 1.0) - m * log_tilt), log_rate.dtype)
@@ -162,26 +170,31 @@ def _exponent_root(log_rate: Float[Array, " N"], alpha0: Float[Array, ""], size:
 
 
 def _row_order(keys: Int[Array, "D N"]) -> Int[Array, "D N"]:
-    """A stable argsort of each column by counting, which is several times faster than XLA's sort on a CPU."""
+    """Return the stable argsort of each column of `keys`."""
+    # WORKAROUND(jax<=0.12): sorting by counting is several times faster than XLA's sort on a CPU.
     size = keys.shape[0]
-    slots = jnp.arange(size, dtype=jnp.int32)[:, None]
-    keys = keys.astype(jnp.int32) * size + slots
+    positions = jnp.arange(size, dtype=jnp.int32)[:, None]
+    keys = keys.astype(jnp.int32) * size + positions
     zeros = jnp.zeros_like(keys)
     rank = varying_scan(lambda rank, key: (rank + (key < keys), None), zeros, keys)[0]
-    return varying_scan(lambda order, x: (jnp.where(x[0] == slots, x[1], order), None), zeros, (rank, slots))[
-        0
-    ]
+
+    def insert(order: Array, ranked: tuple[Array, Array]) -> tuple[Array, None]:
+        own_rank, position = ranked
+        return jnp.where(own_rank == positions, position, order), None
+
+    return varying_scan(insert, zeros, (rank, positions))[0]
 
 
 def _run_ends(values: Int[Array, " D #N"]) -> Bool[Array, " D #N"]:
+    """Mark the last position of each run of equal values."""
     return jnp.concatenate([values[1:] != values[:-1], jnp.ones_like(values[:1], bool)])
 
 
 def _run_maximum(values: Array, ends: Bool[Array, " D #N"]) -> Array:
-    """Give every slot the maximum of its run."""
+    """Give every position the maximum of its run."""
 
-    def running(top: Array, slot: tuple[Array, Array]) -> tuple[Array, Array]:
-        value, restarts = slot
+    def running(top: Array, position: tuple[Array, Array]) -> tuple[Array, Array]:
+        value, restarts = position
         top = jnp.where(restarts, value, jnp.maximum(top, value))
         return top, top
 
@@ -196,11 +209,14 @@ def _cluster_terms(
     ends: Bool[Array, " D #N"],
     alpha: Float[Array, " K"],
 ) -> tuple[Float[Array, "D N"], Float[Array, " N"]]:
-    """One term c[d, j] wʲ for each active slot, j from d down to 1, each run's largest scaled to 1."""
+    """Return a term c[d, j] wʲ for each active position, and the log of the scale taken out of each row.
+
+    Within a run, j goes from d down to 1, and the largest term is scaled to 1.
+    """
     size = log_u.shape[0]
 
-    def count_down(left: Array, slot: tuple[Array, Array]) -> tuple[Array, Array]:
-        left = jnp.where(slot[1], 0, left) + slot[0]
+    def count_down(left: Array, position: tuple[Array, Array]) -> tuple[Array, Array]:
+        left = jnp.where(position[1], 0, left) + position[0]
         return left, left
 
     j = varying_scan(count_down, jnp.zeros(log_u.shape[1], jnp.int32), (active, ends), reverse=True)[1]
@@ -210,7 +226,7 @@ def _cluster_terms(
     log_power = log_factorial[d] - log_factorial[j] + j * log_u
     log_term = lax.stop_gradient(jnp.where(active, jnp.log(coefficient) + log_power, -jnp.inf))
     top = jnp.where(d > 0, _run_maximum(log_term, ends), 0)
-    return coefficient * _capped_exp(log_power - top), jnp.where(ends, top, 0).sum(0)
+    return coefficient * capped_exp(log_power - top), jnp.where(ends, top, 0).sum(0)
 
 
 def _multiply_out(
@@ -219,17 +235,20 @@ def _multiply_out(
     part_ends: Bool[Array, " D #N"],
     group_ends: Bool[Array, "D N"] | None,
     root: Float[Array, " D #N"],
-) -> Float[Array, "slots N"]:
-    """Σ_m b_m root_m, of the whole row, or at each slot of the group that ends there."""
+) -> Float[Array, "positions N"]:
+    """Multiply the clusters' polynomials by Horner's rule, and return Σ_m b_m root_m.
+
+    Without groups there is one sum for each row. With groups, each one's sum is at its last position.
+    """
     size, rows = terms.shape
     one = jnp.zeros((size + 1, rows), terms.dtype).at[0].set(1)
-    # The last active slot of a run closes it, so a run with none leaves the product alone.
+    # The last active position of a run closes it, so a run with none leaves the product alone.
     closes = active & (_run_maximum(jnp.where(active, jnp.arange(size)[:, None], -1), part_ends)
                        == jnp.arange(size)[:, None])  # fmt: skip
 
-    def advance(carry: tuple[Array, Array], slot: tuple) -> tuple[tuple[Array, Array], Array | None]:
+    def advance(carry: tuple[Array, Array], position: tuple) -> tuple[tuple[Array, Array], Array | None]:
         finished, horner = carry
-        term, is_active, is_last, ends_group = slot
+        term, is_active, is_last, ends_group = position
         raised = jnp.concatenate([jnp.zeros_like(horner[:1]), (horner + term * finished)[:-1]])
         horner = jnp.where(is_active, raised, horner)
         finished, horner = jnp.where(is_last, horner, finished), jnp.where(is_last, 0, horner)
@@ -247,3 +266,20 @@ def _contract(polynomial: Float[Array, "powers N"], root: Float[Array, " D #N"])
     if root.shape[1] == 1:
         return jnp.dot(root[:, 0], polynomial[1:], precision="highest")
     return (polynomial[1:] * root).sum(0)
+
+
+def scaled_coefficients(a: Float[Array, "*batch"], size: int) -> Float[Array, "{size}+1 *batch {size}+1"]:
+    """Return the table of non-negative coefficients behind every derivative of G, in a scaled form.
+
+    The entries are f[d, ..., j] = c[d, j](a) · j! / (d! aʲ), which stay within float32's range up to d = 128.
+    """
+    j = jnp.arange(size + 1, dtype=a.dtype)
+
+    def next_row(row: Array, d: Array) -> tuple[Array, Array]:
+        lower = jnp.concatenate([jnp.zeros_like(row[..., :1]), row[..., :-1]], axis=-1)
+        # The weight is d - a·j, written so that nothing cancels when a is near 1.
+        following = (j * lower + ((d - j) + (1 - a[..., None]) * j) * row) / (d + 1)
+        return following, row
+
+    first = jnp.broadcast_to(j == 0, (*a.shape, size + 1)).astype(a.dtype)
+    return varying_scan(next_row, first, j)[1]

@@ -9,8 +9,9 @@ from jaxtyping import Bool, Float, Int, Real
 
 from tmjax.model.likelihood_kinds import FINITE_BLOCKS, uses_times
 
-ABSENT = 1e20  # a log z whose x is 0 for every α
-# On a GPU, XLA may give 32 threads to a search through 16 columns or more, at many times the cost.
+ABSENT = 1e20  # log z of a missing value, so large that z^(-1/α) is 0 for every α
+# WORKAROUND(jax<=0.12): on a GPU, XLA may give 32 threads to a search through 16 columns or more, at many
+# times the cost.
 _COLUMNS_AT_ONCE = 15
 
 
@@ -31,22 +32,31 @@ class Dataset(NamedTuple):
         thresholds: np.ndarray | None = None,
         block_size: np.ndarray | None = None,
     ) -> "Dataset":
-        """Without the times and the blocks' sizes, unless this likelihood uses them."""
+        """Return the data set for this likelihood, without the times or block sizes that it does not use."""
         times = times if uses_times(likelihood) else None
         return cls(z, times, thresholds, block_size if likelihood == FINITE_BLOCKS else None)
 
 
 class Observations(NamedTuple):
-    """Rows as the recursion takes them, with the rows on the last axis."""
+    """The data as the engines take them, with the rows on the last axis.
 
-    log_z: Float[Array, "D N"]  # of max(z, threshold); 0 where missing
+    Attributes:
+        log_z: the log of z, or of the threshold where z is censored. It is 0 where z is missing.
+        present: which values are not missing.
+        active: which values the likelihood differentiates by. They are present and not censored.
+        groups: for each value, the first column with the same occurrence time. It is None without times.
+        log_block_size: the log of the number of rows in each block, for the corrected Stephenson–Tawn
+            likelihood. It is None for their limit of long blocks.
+        log_placings: the log probability that the groups fall in distinct rows of the block, if each is
+            placed at random. It is None whenever `log_block_size` is.
+    """
+
+    log_z: Float[Array, "D N"]
     present: Bool[Array, "D N"]
-    active: Bool[Array, "D N"]  # the variables to differentiate by
-    groups: Int[Array, "D N"] | None  # the first column with the same occurrence time
-    log_block_size: Float[Array, " N"] | None = None  # None for Stephenson and Tawn's limit of long blocks
-    log_placings: Float[Array, " N"] | None = (
-        None  # of the chance that the row's groups fall in distinct rows
-    )
+    active: Bool[Array, "D N"]
+    groups: Int[Array, "D N"] | None
+    log_block_size: Float[Array, " N"] | None = None
+    log_placings: Float[Array, " N"] | None = None
 
 
 def observe(
@@ -59,7 +69,7 @@ def observe(
 ) -> Observations:
     """Say of each value whether it is present, and whether the likelihood differentiates by it.
 
-    Works on NumPy arrays too, without compiling.
+    It works on NumPy arrays too, without compiling.
 
     Args:
         z: on the unit Fréchet scale, with NaN where missing.
@@ -91,7 +101,7 @@ def observe(
 
 
 def _first_at_same_time(times: Real[Array, "N D"], present: Bool[Array, "N D"]) -> Int[Array, "N D"]:
-    """The first column that is present at each value's time, or 0 if there is none."""
+    """Return, for each value, the first column that is present at the same time, or 0 if there is none."""
     xp, size = present.__array_namespace__(), times.shape[1]
     first = xp.full(times.shape, size, xp.int16)
     for start in range(0, size, _COLUMNS_AT_ONCE):
@@ -104,7 +114,11 @@ def _first_at_same_time(times: Real[Array, "N D"], present: Bool[Array, "N D"]) 
 def distinct_rows(
     present: Bool[np.ndarray, "N D"], active: Bool[np.ndarray, "N D"]
 ) -> tuple[Int[np.ndarray, " kept"], Float[np.ndarray, " kept"]]:
-    """Rows to evaluate, with like patterns together, and their weights. Wholly censored rows share one."""
+    """Return the indices of the rows to evaluate, and how many rows each stands for.
+
+    Rows with the same active variables come together. Wholly censored rows with the same missing values have
+    the same likelihood, so one stands for all. Wholly missing rows are left out.
+    """
     informative = np.flatnonzero(active.any(1))
     informative = informative[np.lexsort((*active[informative].T, -active[informative].sum(1)))]
     censored = np.flatnonzero(present.any(1) & ~active.any(1))

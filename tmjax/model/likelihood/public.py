@@ -11,9 +11,7 @@ from jaxtyping import ArrayLike, Bool, Float, Int, Real
 from tmjax.base.labels import by_name, column_labels
 from tmjax.errors import InputError
 from tmjax.model.deep.tree import Tree, check_tree, for_columns, is_valid
-from tmjax.model.likelihood import general
-from tmjax.model.likelihood.batched import platforms
-from tmjax.model.likelihood.batched import rows as batched
+from tmjax.model.likelihood import batched, general, platforms
 from tmjax.model.likelihood.checks import as_array, by_label, check_data, check_parameters, in_order
 from tmjax.model.likelihood.deep.rows import deep_log_likelihood
 from tmjax.model.likelihood.observations import Observations, observe
@@ -100,6 +98,7 @@ def log_likelihood(
 def _in_one_precision(
     z: Array, thresholds: Array | None, block_size: Array | None
 ) -> tuple[Array, Array | None, Array | None]:
+    """Cast the data to the floating-point type of z, and give each row its own block size."""
     dtype = jnp.result_type(z, 0.0)
     if block_size is not None:
         block_size = jnp.broadcast_to(block_size.astype(dtype), len(z))
@@ -109,7 +108,7 @@ def _in_one_precision(
 def _within_support(
     z: Array, times: Array | None, thresholds: Array | None, block_size: Array | None
 ) -> tuple[Observations, Bool[Array, " N"]]:
-    """The rows with 1 for each impossible value, and which rows had none."""
+    """Return the observations with 1 for each impossible value, and a mask of the rows that had none."""
     outside = jnp.isposinf(z) | ((z <= 0) & (thresholds is None))
     return observe(jnp.where(outside, 1, z), times, thresholds, block_size), ~outside.any(1)
 
@@ -118,6 +117,7 @@ def _within_support(
 def _under_tree(
     z: Array, tree: Tree, times: Array | None, thresholds: Array | None, block_size: Array | None
 ) -> Float[Array, " N"]:
+    """Return each row's log-likelihood under a tree of any depth, or -inf if the tree is invalid."""
     z, thresholds, block_size = _in_one_precision(z, thresholds, block_size)
     rows, possible = _within_support(z, times, thresholds, block_size)
     heights = tree.heights.astype(z.dtype)
@@ -136,6 +136,7 @@ def _log_likelihood(
     thresholds: Array | None,
     block_size: Array | None,
 ) -> Array:
+    """Return each row's log-likelihood under a two-level tree, or -inf if the tree is invalid."""
     z, thresholds, block_size = _in_one_precision(z, thresholds, block_size)
     alpha0, alpha = alpha0.astype(z.dtype), alpha.astype(z.dtype)
     used = alpha[labels]
@@ -175,6 +176,8 @@ def _fast(
     alpha: Array,
     alpha0: Array,
 ) -> Float[Array, " N"]:
+    """Evaluate the rows by the batched engine. The derivatives come from `_general`."""
+
     def log(z: Array) -> Array:
         # A value outside the support becomes so small that V overflows, and its row comes out as -inf.
         return platforms.stored_on_cpu(jnp.where((z > 0) & (z < jnp.inf), platforms.quick_log(z), -1e4))

@@ -23,7 +23,10 @@ from tmjax.model.native import as_native_function
 
 
 def make_deep_engine(observations: Observations, dtype: type, *, incremental: bool) -> Engine:
-    """The fastest engine whose numbers stay within `dtype`, for chains in turn or in lockstep."""
+    """Return the fastest engine whose numbers stay within `dtype`.
+
+    `incremental` asks for an engine for chains that run in turn. Otherwise they run in lockstep.
+    """
     sets, as_numbers = make_sets(observations, dtype), bool(within_range(observations, dtype))
     if incremental and as_numbers:
         return SerialDeepEngine(in_tiles(sets))
@@ -33,7 +36,7 @@ def make_deep_engine(observations: Observations, dtype: type, *, incremental: bo
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class SerialDeepEngine(Engine):
-    """For a chain at a time on a CPU. It recomputes only the nodes above a change."""
+    """The engine for one chain at a time on a CPU. It recomputes only the nodes above a change."""
 
     tiles: SetTiles
     name: ClassVar[str] = "serial"
@@ -59,7 +62,10 @@ class SerialDeepEngine(Engine):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class BatchedDeepEngine(Engine):
-    """For many chains in lockstep; and with polynomials as logs, for data too extreme for the others."""
+    """The engine for many chains in lockstep, and for data too extreme for the serial engine.
+
+    Unless `as_numbers`, it holds the polynomials as logarithms, which is slower but cannot overflow.
+    """
 
     sets: Sets
     as_numbers: bool = field(metadata={"static": True})

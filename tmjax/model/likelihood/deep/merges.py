@@ -1,4 +1,4 @@
-"""The recursion for any tree as D - 1 merges of two subtrees: fixed shapes, and gradients.
+"""The recursion for any tree as D - 1 merges of two subtrees. It has fixed shapes and gives gradients.
 
 A node with k children is k - 1 merges at one height. All but the last only multiply polynomials.
 """
@@ -14,14 +14,14 @@ from tmjax.model.loops import varying_scan
 
 
 class Merges(NamedTuple):
-    """Sorted so that each follows those it joins. Subtree i is column i, and subtree D + k is merge k.
+    """A tree's merges, each after those that it joins. Subtree i is column i, and subtree D + k is merge k.
 
     Attributes:
         joined: the two subtrees, the larger first.
         node: for each subtree, the merge that completes the node which it is part of; for a column, itself.
         parent: for each subtree, the merge that completes the node which it is joined into. The root has
             itself.
-        alpha: of each subtree's node; 1 for a column.
+        alpha: the α of each subtree's node; 1 for a column.
     """
 
     joined: Int[Array, "merges 2"]
@@ -32,38 +32,38 @@ class Merges(NamedTuple):
 
 def merges_of(order: Int[Array, " D"], heights: Float[Array, " merges"]) -> Merges:
     size = len(order)
-    gaps = jnp.arange(size - 1)
-    earlier, later = gaps < gaps[:, None], gaps > gaps[:, None]
+    boundaries = jnp.arange(size - 1)
+    earlier, later = boundaries < boundaries[:, None], boundaries > boundaries[:, None]
     higher, level = heights > heights[:, None], heights == heights[:, None]
-    # Of equal gaps the first is merged last.
-    start = jnp.where((higher | level) & earlier, gaps + 1, 0).max(1)
-    stop = jnp.where(higher & later, gaps + 1, size).min(1)
-    node_start = jnp.where(higher & earlier, gaps + 1, 0).max(1)
-    last_of_node = jnp.argmax(level & (gaps >= node_start[:, None]), axis=1)
+    # Among boundaries of equal height, the first is merged last.
+    start = jnp.where((higher | level) & earlier, boundaries + 1, 0).max(1)
+    stop = jnp.where(higher & later, boundaries + 1, size).min(1)
+    node_start = jnp.where(higher & earlier, boundaries + 1, 0).max(1)
+    last_of_node = jnp.argmax(level & (boundaries >= node_start[:, None]), axis=1)
 
-    key = (stop - start) * size + gaps
+    key = (stop - start) * size + boundaries
     subtree = size + (key < key[:, None]).sum(1)
-    gap_of = jnp.argmax(subtree == size + gaps[:, None], axis=1)
+    boundary_of = jnp.argmax(subtree == size + boundaries[:, None], axis=1)
 
     def covering(first: Array, end: Array) -> Array:
         merge = jnp.where((start == first[:, None]) & (stop == end[:, None]), subtree, 0).max(1)
         return jnp.where(end - first == 1, order[first], merge)
 
-    halves = jnp.stack([covering(start, gaps + 1), covering(gaps + 1, stop)], axis=1)
-    left_is_larger = gaps + 1 - start >= stop - gaps - 1
-    joined = jnp.where(left_is_larger[:, None], halves, halves[:, ::-1])[gap_of]
-    node = subtree[last_of_node][gap_of]
+    halves = jnp.stack([covering(start, boundaries + 1), covering(boundaries + 1, stop)], axis=1)
+    left_is_larger = boundaries + 1 - start >= stop - boundaries - 1
+    joined = jnp.where(left_is_larger[:, None], halves, halves[:, ::-1])[boundary_of]
+    node = subtree[last_of_node][boundary_of]
     subtrees = jnp.arange(2 * size - 1)
     is_joined = (joined == subtrees[:, None, None]).any(2)
     parent = jnp.where(is_joined.any(1), node[jnp.argmax(is_joined, axis=1)], subtrees)
-    alpha = jnp.pad(heights[last_of_node][gap_of], (size, 0), constant_values=1)
+    alpha = jnp.pad(heights[last_of_node][boundary_of], (size, 0), constant_values=1)
     return Merges(joined, jnp.concatenate([jnp.arange(size), node]), parent, alpha)
 
 
 def log_exponents(
     merges: Merges, log_z: Float[Array, "D N"], present: Bool[Array, "D N"]
 ) -> tuple[Float[Array, "subtrees N"], Bool[Array, "subtrees N"]]:
-    """log V of every subtree, and whether it has a value at all. Without one, log V is 0."""
+    """Return log V of every subtree, and whether any of its values is present. If none is, log V is 0."""
     size = len(log_z)
 
     def merge(carry: tuple[Array, Array], step: tuple[Array, ...]) -> tuple[tuple[Array, Array], None]:
@@ -86,7 +86,7 @@ def log_exponents(
 def log_weights(
     merges: Merges, log_v: Float[Array, "subtrees N"], present: Bool[Array, "subtrees N"]
 ) -> Float[Array, "subtrees N"]:
-    """log u = log(a·w) of each subtree in its parent, and 0 for a part of a node."""
+    """Return log u = log(a·w) of each subtree in its parent, or 0 if the subtree is only part of a node."""
     parent_alpha = merges.alpha[merges.parent, None]
     log_w = (log_v[merges.node] - log_v[merges.parent]) / parent_alpha
     counts = present & (merges.node != merges.parent)[:, None]
@@ -94,7 +94,7 @@ def log_weights(
 
 
 def lifting_ratios(merges: Merges) -> Float[Array, " subtrees"]:
-    """Each α over its parent's. For a part of a node and for the root it is 1, which changes nothing."""
+    """Return each α over its parent's. For a part of a node and for the root it is 1, which lifts nothing."""
     return jnp.where(merges.node == merges.parent, 1, merges.alpha / merges.alpha[merges.parent])
 
 
@@ -106,7 +106,7 @@ def log_derivative(
     active: Bool[Array, "D N"],
     log_share: Float[Array, " N"],
 ) -> Float[Array, " N"]:
-    """log(∂_A G / G) for the active variables A, if V is scaled by `share` and the result by its inverse.
+    """Return log(∂_A G / G) for the active variables A, with V times `share` and the ratio over `share`.
 
     A share of 1 gives the density's term, and its limit of 0 gives -∂_A V.
     """

@@ -18,7 +18,7 @@ from tmjax.model.loops import switch, varying_scan
 
 
 def within_range(rows: Observations, dtype: Any) -> Any:
-    """Whether the polynomials of every tree can be held as numbers. Works on NumPy arrays too."""
+    """Return whether the polynomials of every tree can be held as numbers. This works on NumPy arrays too."""
     xp, size = rows.log_z.__array_namespace__(), len(rows.log_z)
     # V is largest under independence.
     largest = xp.asarray(xp.where(rows.present, xp.exp(-rows.log_z), 0).sum(0).max(initial=0))
@@ -27,9 +27,9 @@ def within_range(rows: Observations, dtype: Any) -> Any:
 
 
 def deep_log_likelihood(
-    rows: Observations, order: Int[Array, " D"], heights: Float[Array, " gaps"]
+    rows: Observations, order: Int[Array, " D"], heights: Float[Array, " boundaries"]
 ) -> Float[Array, " N"]:
-    """In the faster algebra if the data allow it."""
+    """Return each row's log-likelihood, with polynomials as numbers if the data allow it, or else as logs."""
     size, dtype = len(order), heights.dtype
     as_logs = partial(rows_in, algebras.AsLogs())
     if not algebras.fits_as_numbers(size, dtype):
@@ -41,7 +41,10 @@ def deep_log_likelihood(
 
 @custom_vmap
 def _for_all(holds: Bool[Array, ""]) -> Bool[Array, ""]:
-    """One answer for a whole batch, since under `vmap` a branch on each member's would run both sides."""
+    """Return `holds`, or under `vmap` whether it is true of the whole batch.
+
+    A branch on each member's own answer would run both sides.
+    """
     return holds
 
 
@@ -54,7 +57,7 @@ def _differentiable(rows: Observations, order: Array, heights: Array) -> Float[A
 
 @jax.custom_jvp
 def _as_numbers(rows: Observations, order: Array, heights: Array) -> Float[Array, " N"]:
-    """The stages take longer to compile, which only an accelerator repays."""
+    """Evaluate the rows as numbers. The stages take longer to compile, so only an accelerator uses them."""
     staged = partial(rows_by, staged_log_derivative)
     return lax.platform_dependent(rows, order, heights, cpu=_differentiable, default=staged)
 
@@ -63,14 +66,19 @@ _as_numbers.defjvp(partial(jax.jvp, _differentiable))
 
 
 def rows_in(
-    algebra: algebras.Algebra, rows: Observations, order: Int[Array, " D"], heights: Float[Array, " gaps"]
+    algebra: algebras.Algebra,
+    rows: Observations,
+    order: Int[Array, " D"],
+    heights: Float[Array, " boundaries"],
 ) -> Float[Array, " N"]:
+    """Return each row's log-likelihood, with the polynomials held in this algebra."""
     return rows_by(partial(log_derivative, algebra), rows, order, heights)
 
 
 def rows_by(
     derivative: Callable[..., Array], rows: Observations, order: Array, heights: Array
 ) -> Float[Array, " N"]:
+    """Return each row's log-likelihood, given a function that computes log(∂_A G / G) for a set A."""
     merges = merges_of(order, heights)
     log_v, present = log_exponents(merges, rows.log_z, rows.present)
     of_set = partial(derivative, merges, log_v, log_weights(merges, log_v, present))

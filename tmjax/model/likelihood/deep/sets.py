@@ -1,4 +1,4 @@
-"""Every likelihood as a weighted sum over sets of variables to differentiate by. Runs once, on the host.
+"""Every likelihood as a weighted sum over sets of variables to differentiate by, made once on the host.
 
 A row has one set, of its values that are neither missing nor censored. Under Stephenson–Tawn it has one for
 each time at which maxima occurred.
@@ -14,15 +14,15 @@ from tmjax.model.likelihood.observations import Observations, distinct_rows
 
 
 class Sets(NamedTuple):
-    """Their number depends on the shape of the data alone. Those that only fill up come last, at no weight.
+    """The sets of a data set, padded at the end to a number that depends on the data's shape alone.
 
     Attributes:
-        log_z, present: of the set's row.
+        log_z, present: the values of the set's row, as in `Observations`.
         member: the variables of the set.
-        log_share: of V, as `merges.log_derivative` takes it.
-        weight: how many rows the set stands for.
-        exponent_weight: the same for the row's own term, -V, which only its first set brings.
-        constant: the set's part of what no tree changes.
+        log_share: the log of the factor that scales V, as `merges.log_derivative` takes it.
+        weight: how many rows the set stands for. It is 0 for padding.
+        exponent_weight: the weight of the row's own term, -V. Only the row's first set has one.
+        constant: the set's share of the terms that no tree changes.
     """
 
     log_z: Float[Array | np.ndarray, "*datasets D sets"]

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.nn import logsumexp
 from jaxtyping import Bool, Float, Int
 
-from tmjax.model.likelihood.batched import platforms
+from tmjax.model.likelihood import platforms
 from tmjax.model.likelihood.deep.algebras import AsNumbers, next_lifting_row, root_exponents, tilt
 from tmjax.model.likelihood.deep.merges import Merges, lifting_ratios
 from tmjax.model.loops import get, get_block, take, varying_scan
@@ -26,7 +26,10 @@ _MOST_POWERS_SPELT_OUT = 21
 
 
 class _Plan(NamedTuple):
-    """Where each merge lies in the store: its coefficients' sum, and then they, from the constant on."""
+    """The merges of each stage, and where each merge's polynomial lies in the store.
+
+    At its offset comes the sum of the coefficients, and then the coefficients from the constant on.
+    """
 
     stages: list[range]
     offset: Int[np.ndarray, " merges"]
@@ -48,14 +51,14 @@ def staged_log_derivative(
     active: Bool[Array, "D N"],
     log_share: Float[Array, " N"],
 ) -> Float[Array, " N"]:
-    """What `log_derivative` gives with `AsNumbers`."""
+    """Return the same values as `log_derivative` does with `AsNumbers`."""
     size, length = active.shape
     plan, algebra = _plan(size), AsNumbers(tilt(size))
     ratios = lifting_ratios(merges).at[-1].set(merges.alpha[-1])[size:]
     store = jnp.zeros((plan.offset[-1] + plan.powers[-1] + 1, length), log_v.dtype)
 
     def factor(store: Array, subtree: Int[Array, ""], powers: int) -> Float[Array, "powers N"]:
-        """The subtree's polynomial over its sum, at u·t and without the first power of u."""
+        """Return the subtree's polynomial at u·t, divided by its sum and without the first power of u."""
         merge, j = jnp.maximum(subtree - size, 0), jnp.arange(powers)[:, None]
         block = get_block(store, (1 + powers, length), take(plan.offset, merge), 0)
         own = block[1:] * jnp.exp(jnp.maximum(j - 1, 0) * get(log_u, subtree)) / block[0]
@@ -89,19 +92,20 @@ def staged_log_derivative(
     log_x = jnp.log(merges.alpha[-1]) + log_v[-1] - algebra.log_leaf
     of_root = jnp.log(store[plan.offset[-1] + 1 :]) + root_exponents(size + 1, log_x, log_share)
     by_row = of_merges.sum(0) + platforms.not_unrolled(of_leaves.sum(0)) + logsumexp(of_root, axis=0)
-    # Fused into the caller's sum, the last kernel would give each thread a dozen rows, and spill.
+    # WORKAROUND(jax<=0.12): if XLA fused the last kernel into the caller's sum, it would give each thread a
+    # dozen rows, and spill.
     return platforms.stored_on_accelerator(by_row)
 
 
 def _lifted(product: Float[Array, "m N"], table: Float[Array, "m j"]) -> Float[Array, "j N"]:
-    """A matrix product. Spelt out it fuses with the write that follows, but it compiles slowly when large."""
+    """Return table.T @ product. Spelt out it fuses with the next write, but compiles slowly when large."""
     if len(table) > _MOST_POWERS_SPELT_OUT:
         return jnp.dot(table.T, product, precision="highest")
     return reduce(jnp.add, (table[m, :, None] * product[m] for m in range(len(table))))
 
 
 def _tables(ratios: Float[Array, " merges"], powers: int, tau: float) -> Float[Array, "merges m j"]:
-    """Each merge's e[m, j], with the sum over j as a first column."""
+    """Return each merge's table e[m, j], with the sum over j as a first column."""
 
     def next_row(row: Array, m: Array) -> tuple[Array, Array]:
         return platforms.stored(next_lifting_row(row, m, ratios[:, None], tau)), row

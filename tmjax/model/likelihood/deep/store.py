@@ -16,7 +16,7 @@ from tmjax.model.likelihood.serial.store import TERMS_AT_ONCE, table_width
 from tmjax.model.likelihood.serial.tiles import tile_shape, tiled_rows
 from tmjax.model.loops import get, put
 
-# Terms in one pass of a lift over a tile.
+# One pass of a lift over a tile takes this many terms.
 LIFTED_AT_ONCE = 8
 
 
@@ -25,7 +25,7 @@ class SetTiles(NamedTuple):
 
     Attributes:
         used: how many tiles hold a set.
-        log_v: of each variable, which is -log z.
+        log_v: log V of each variable, which is -log z.
         member: 1 for the variables of each set.
         log_share, weight, exponent_weight: as in `Sets`.
         constant: the part of the log-likelihood that no tree changes.
@@ -78,11 +78,13 @@ class Summary(NamedTuple):
 
 
 class NodeStore(NamedTuple):
-    """Two places for each node. A proposal writes to the spare one, so a rejection undoes nothing.
+    """The working memory, with two places for each node.
+
+    A proposal writes to the spare place, so a rejection has nothing to undo.
 
     Attributes:
         polynomial: the node's coefficients as its parent takes them, from the first power on.
-        summary: its `Summary`. It is one array that is written last, or XLA would copy each part.
+        summary: its `Summary`, as one array that is written last.
         largest: the most variables of any set of the tile that are under it, and at least 1.
         table: e[m, j] of the node in hand, tilted, in row m with j counted from 1.
         weights: the w of that node's children, before they are divided by their sum.
@@ -101,7 +103,9 @@ class NodeStore(NamedTuple):
         return Summary(*(get(self.summary, place, tile, part) for part in range(len(Summary._fields))))
 
     def with_summary(self, summary: Summary, place: Int[Array, ""], tile: Int[Array, ""]) -> "NodeStore":
-        # Part by part, since stacking them would not be vectorised; and first the one that is ready last.
+        # WORKAROUND(jax<=0.12): XLA would copy the parts if they were separate arrays, and would not
+        # vectorise stacking them. So they are written one by one into one array, first the part that is ready
+        # last.
         stored = self.summary
         for part in reversed(range(len(summary))):
             stored = put(stored, summary[part], place, tile, part)
@@ -109,18 +113,19 @@ class NodeStore(NamedTuple):
 
 
 class StoredNodes(NamedTuple):
-    """A tree, where its nodes are in the store, and its log-likelihood. Kept if the move is accepted.
+    """A tree, its nodes' places in the store, and its log-likelihood. An accepted move keeps it.
 
-    All is by column. A node goes by the column that follows its first gap, which no change elsewhere alters.
+    Every array is indexed by column. A node is filed under the column that follows its first boundary, since
+    no change elsewhere in the tree alters that column.
 
     Attributes:
-        before, gap: the column before this one in the order, and the height between the two.
-        size, parent_alpha: of the column's node; a size of 0 if it has none.
+        before, height: the column before this one in the order, and the height between the two.
+        size, parent_alpha: the size of the column's node and its parent's α. The size is 0 if it has no node.
         side: which of the two places holds that node.
     """
 
     before: Int[Array, " D"]
-    gap: Float[Array, " D"]
+    height: Float[Array, " D"]
     size: Int[Array, " D"]
     parent_alpha: Float[Array, " D"]
     side: Bool[Array, " D"]
@@ -128,7 +133,7 @@ class StoredNodes(NamedTuple):
 
 
 def empty_node_cache(data: SetTiles) -> Cache:
-    """It has no nodes, so that all those of the first tree are computed."""
+    """Return a cache with no nodes, so that all those of the first tree are computed."""
     (tiles, variables, width), dtype = data.log_v.shape, data.log_v.dtype
     polynomial = jnp.zeros((variables + TERMS_AT_ONCE + LIFTED_AT_ONCE, width), dtype)
     store = NodeStore(

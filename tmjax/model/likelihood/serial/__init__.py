@@ -1,6 +1,6 @@
-"""The sampler's likelihood on a CPU: it keeps what a move leaves alone, and loops as the tree needs.
+"""The serial engine, for one chain on a CPU. It keeps what a move leaves alone, and loops as the tree needs.
 
-It computes the same sum as the general recursion, without gradients and for data of ordinary range.
+It computes the same sum as the general engine, without gradients and for data of ordinary range.
 docs/background/serial-likelihood.md derives the form that it takes, and maps its symbols to the names here.
-Read `tiles.py`, `evaluate.py`, `clusters.py`, `store.py`, `total.py` and `polynomials.py`, in that order.
+Read `tiles.py`, `evaluate.py`, `store.py` and `polynomials.py`, in that order.
 """

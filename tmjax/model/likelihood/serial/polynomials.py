@@ -8,8 +8,16 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 
 from tmjax.model.likelihood import fastmath
-from tmjax.model.likelihood.serial.clusters import Places, Slots, each_cluster
-from tmjax.model.likelihood.serial.store import POWERS_AT_ONCE, TERMS_AT_ONCE, Scratch, Store, table_width
+from tmjax.model.likelihood.serial.store import (
+    POWERS_AT_ONCE,
+    TERMS_AT_ONCE,
+    Ordering,
+    Places,
+    Scratch,
+    Store,
+    each_cluster,
+    table_width,
+)
 from tmjax.model.likelihood.serial.tiles import Tiles
 from tmjax.model.loops import get, get_block, get_span, loop, put, take
 
@@ -18,7 +26,7 @@ PADDING = TERMS_AT_ONCE
 
 
 class RootSums(NamedTuple):
-    """What the root makes of the clusters' parts, for each row."""
+    """The values of each row that follow from P, the sum of the clusters' parts."""
 
     inverse_total: Float[Array, " rows"]  # 1 / P
     log_total: Float[Array, " rows"]  # log P
@@ -29,7 +37,7 @@ class TreeInStore(NamedTuple):
     """The tree that is being evaluated, as every tile reads it."""
 
     store: Store
-    slots: Slots
+    ordering: Ordering
     places: Places
     alpha: Float[Array, " D"]  # by label
     log_alpha: Float[Array, " D"]
@@ -37,7 +45,7 @@ class TreeInStore(NamedTuple):
 
 
 class _Product(NamedTuple):
-    """Σ_m b'_m tᵐ for each set of a tile, without the first power of each cluster's u_k·t.
+    """The polynomial Σ_m b'_m tᵐ of each set of a tile, without the first power of each cluster's u_k·t.
 
     Attributes:
         scratch: its `product` has the coefficients.
@@ -55,7 +63,7 @@ class _Product(NamedTuple):
 def log_polynomials(
     data: Tiles, tree: TreeInStore, tile: Int[Array, ""], scratch: Scratch
 ) -> tuple[Float[Array, " width"], Scratch]:
-    """log Q - Σ (d_k - 1)·log u_k for each set of the tile, times its weight."""
+    """Return log Q - Σ (d_k - 1)·log u_k for each set of the tile, times the set's weight."""
     product = _multiply(data, tree, tile, scratch)
     largest = get(data.sets.largest, tile)
     if data.sets.row is None:
@@ -75,7 +83,8 @@ def log_polynomials(
 
 
 def _multiply(data: Tiles, tree: TreeInStore, tile: Array, scratch: Scratch) -> _Product:
-    sets, slots, store = data.sets, tree.slots, tree.store
+    """Multiply the polynomials of all clusters, for each set of the tile."""
+    sets, ordering, store = data.sets, tree.ordering, tree.store
     _, variables, width = sets.member.shape
     highest_power = jnp.maximum(get(sets.largest, tile) - 1, 0)
 
@@ -84,11 +93,11 @@ def _multiply(data: Tiles, tree: TreeInStore, tile: Array, scratch: Scratch) -> 
             return get_span(by_row, place * len(data.weight) + tile, width)
         return take(by_row, get(sets.row, tile) + place * data.weight.size)
 
-    def members_among(first_slot: Array, stop: Array | int) -> Array:
-        def add(slot: Array, count: Array) -> Array:
-            return count + get(sets.member, tile, get(slots.variable, slot))
+    def members_among(start: Array, stop: Array | int) -> Array:
+        def add(position: Array, count: Array) -> Array:
+            return count + get(sets.member, tile, get(ordering.variable, position))
 
-        return loop(first_slot, stop, add, jnp.zeros(width, jnp.int32))
+        return loop(start, stop, add, jnp.zeros(width, jnp.int32))
 
     inverse_total, log_total = of_these_sets(tree.root.inverse_total), of_these_sets(tree.root.log_total)
 
@@ -101,7 +110,7 @@ def _multiply(data: Tiles, tree: TreeInStore, tile: Array, scratch: Scratch) -> 
             part = of_these_sets(store.parts, get(tree.places.part, label))
             soft_minimum = of_these_sets(store.soft_minima.by_row, get(tree.places.soft_minimum, label))
             u = get(tree.alpha, label) * part * inverse_total
-            # Not from u, which can underflow.
+            # The logarithm is not taken of u itself, which can underflow.
             log_u = get(tree.log_alpha, label) - soft_minimum * (1 / store.root_alpha0) - log_total
             table_rows = (start + degrees) * table_width(variables)
             factor = _cluster_polynomial(
@@ -121,10 +130,10 @@ def _multiply(data: Tiles, tree: TreeInStore, tile: Array, scratch: Scratch) -> 
     of_those_alone = _Product(
         scratch=scratch._replace(product=put(scratch.product, 1, PADDING)),
         degree=jnp.int32(0),
-        shift=members_among(slots.first_alone, variables),
+        shift=members_among(ordering.first_alone, variables),
         correction=jnp.zeros(width, data.excess.dtype),
     )
-    return each_cluster(slots, slots.first_alone, include_cluster, of_those_alone)
+    return each_cluster(ordering, ordering.first_alone, include_cluster, of_those_alone)
 
 
 def _cluster_polynomial(
@@ -169,7 +178,7 @@ def convolve(product: Array, degree: Array, factor: Array, factor_degree: Array,
 
 
 def _contract_exponent(product: _Product, store: Store) -> Float[Array, " width"]:
-    """Stephenson–Tawn's Q = Σ_m b'_m·e[m, 1], by Horner's rule, since e[m+1, 1] = (m - α0)·e[m, 1]."""
+    """Return Stephenson–Tawn's Q = Σ_m b'_m·e[m, 1], by Horner's rule with e[m+1, 1] = (m - α0)·e[m, 1]."""
     alpha0 = store.root_alpha0
     shift = product.shift.astype(alpha0.dtype)
 
@@ -189,7 +198,7 @@ def _align(product: _Product, largest: Array) -> _Product:
 def aligned(
     product: Array, degree: Array, shift: Int[Array, " width"], largest: Array, at_once: int
 ) -> Array:
-    """Raise each set's polynomial by its shift beyond the least, with zeros for a pass to run into."""
+    """Multiply each set's polynomial by t^(shift - smallest shift), and add zeros for a pass to run into."""
     lag = shift - shift.min()
     lanes = jnp.arange(lag.shape[0], dtype=jnp.int32)
     top = largest - shift.min()
@@ -211,7 +220,7 @@ def _contract_density(
     centring: Float[Array, " width"],
     largest: Array,
 ) -> Float[Array, " width"]:
-    """Q = Σ_m b'_m Σ_j e[m, j]·(α0·V)^(j-1), times `centring`, in blocks of the root's table."""
+    """Return Q = Σ_m b'_m Σ_j e[m, j]·(α0·V)^(j-1) times `centring`, summed in blocks of the root's table."""
 
     def add_powers(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         total, power = carry

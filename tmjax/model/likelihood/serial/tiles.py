@@ -1,4 +1,4 @@
-"""Lay a data set out in tiles of rows that fit a processor's first cache. Runs once, on the host."""
+"""Lay a data set out in tiles of rows that fit a processor's first cache. This runs once, on the host."""
 
 import math
 from typing import Any, NamedTuple
@@ -17,14 +17,14 @@ _COINCIDENCES_IN_A_TILE = 64
 class ActiveSets(NamedTuple):
     """The sets A of variables to differentiate by.
 
-    There is one a row, or for Stephenson–Tawn one for each time at which several maxima occurred.
+    Each row has one set. Under Stephenson–Tawn it has one for each time at which several maxima occurred.
 
     Attributes:
         used: how many tiles hold a set.
         member: 1 for the variables of each set.
         largest: the most variables in any set of the tile.
         weight: how many rows the set stands for.
-        row: the place of its row. None if every row has one set, in the same place.
+        row: the index of the set's row. It is None if every row has one set, at the row's own index.
         share_of_block: 1 / n for a set whose block has n rows. None unless Stephenson–Tawn is corrected.
     """
 
@@ -37,7 +37,7 @@ class ActiveSets(NamedTuple):
 
 
 class Tiles(NamedTuple):
-    """All that depends on the data alone. Shapes depend only on the shape of the data.
+    """The parts of the computation that depend on the data alone. Data of one shape give arrays of one shape.
 
     Attributes:
         used: how many tiles hold a row.
@@ -45,10 +45,10 @@ class Tiles(NamedTuple):
         log_sigma: log σ, where σ is 1 over the row's smallest z.
         weight: how many rows this one stands for; 0 for padding. The counts and sums below include it.
         active: 1 for a value to differentiate by.
-        active_in_row: n, their number in the row.
+        active_in_row: n, the number of active values in the row.
         sets_in_row: g, the row's number of sets. Each brings a factor α0·V.
-        centring: multiplies the row's polynomial, to centre it in the floating-point range.
-        excess_sum: of each variable's active values.
+        centring: a factor of the row's polynomial that centres it in the floating-point range.
+        excess_sum: the sum of y over each variable's active values.
         active_total, sets_total: n and g summed over the rows.
         constant: the part of the log-likelihood that no tree changes. It also undoes `centring`.
     """
@@ -69,9 +69,9 @@ class Tiles(NamedTuple):
 
 
 def in_range(rows: Observations, dtype: type) -> bool:
-    """Whether the polynomials of every tree stay within `dtype` without rescaling."""
+    """Return whether the polynomials of every tree stay within `dtype` without rescaling."""
     present = np.asarray(rows.present)
-    # Leaves room for the factors 1 - α, which the bounds omit.
+    # The limit leaves room for the factors 1 - α, which the bounds omit.
     log_limit = 0.88 * math.log(np.finfo(dtype).max)
     log_sigma = -np.where(present, rows.log_z, np.inf).min(0)[present.any(0)]
     if math.lgamma(len(present) + 1) > log_limit or np.any(np.abs(log_sigma) > log_limit / 8):
@@ -92,20 +92,20 @@ def _largest_groups(rows: Observations) -> Int[np.ndarray, " N"]:
 def _log_range(
     log_sigma: Float[np.ndarray, " N"], active_in_row: Int[np.ndarray, " N"], size: int
 ) -> tuple[Float[np.ndarray, " N"], Float[np.ndarray, " N"]]:
-    """Bounds on the log of a row's polynomial, from σ ≤ V ≤ Dσ."""
+    """Return a lower and an upper bound on the log of each row's polynomial, from σ ≤ V ≤ Dσ."""
     steps = np.arange(1, size)[:, None]
     high = np.where(steps < active_in_row, np.log(size * np.exp(log_sigma) + steps), 0).sum(0)
     return np.maximum(active_in_row - 1, 0) * np.minimum(log_sigma, 0), high
 
 
 def tile_shape(length: int) -> tuple[int, int]:
-    """How many tiles this many rows need, and their width."""
+    """Return the number of tiles that `length` rows need, and the tiles' width."""
     capacity = -(-length // _WIDEST)
     return capacity, _LANES * -(-length // (capacity * _LANES))
 
 
 def make_tiles(rows: Observations, dtype: type) -> Tiles:
-    """For data that is `in_range`."""
+    """Lay the data out in tiles. They must have passed `in_range`."""
     log_z, present, active = (np.asarray(values).T for values in (rows.log_z, rows.present, rows.active))
     length, size = log_z.shape
     capacity, width = tile_shape(length)
@@ -159,13 +159,13 @@ def make_tiles(rows: Observations, dtype: type) -> Tiles:
 
 
 def tiled_rows(values: np.ndarray, width: int, dtype: type) -> Any:
-    """From rows on the first axis to tiles on the first, and their rows on the last."""
+    """Cut the first axis into tiles of `width` rows, and move the rows within a tile to the last axis."""
     blocks = values.reshape(-1, width, *values.shape[1:])
     return np.ascontiguousarray(np.moveaxis(blocks, 1, -1), dtype)
 
 
 def _coincidences(members: Bool[np.ndarray, "N group D"], dtype: type) -> ActiveSets:
-    """The groups of two or more simultaneous maxima; a lone maximum's polynomial is 1."""
+    """Return the sets of two or more simultaneous maxima. A lone maximum needs none: its polynomial is 1."""
     length, size, _ = members.shape
     width = _COINCIDENCES_IN_A_TILE
     row, group = np.nonzero(members.sum(2) > 1)

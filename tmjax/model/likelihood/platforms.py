@@ -20,16 +20,19 @@ from tmjax.model.native import as_native_function
 
 # An accelerator's kernels must fit its registers, so they are cut up as the variables grow. Each cut stores
 # some arrays. The cuts come one at a time where they can, so that the cost rises gradually.
-ROOT_IN_KERNEL = 16  # the contraction works out the root's values itself
-ONE_SCAN = 18  # one kernel takes all the steps of a `scan`
-ONE_CONTRACTION = 20  # one kernel applies all the slots' terms
-ONE_GROUPED_CONTRACTION = 16  # the same with occurrence times, which keep the root's values in use to the end
-SPELT_OUT = 32  # beyond it, the time to compile forbids code for every slot
-BLOCK = 8  # the slots of a kernel, where one kernel cannot take them all
+ROOT_IN_KERNEL = 16  # up to this D, the contraction's kernel computes the root's values itself
+ONE_SCAN = 18  # up to this length, one kernel takes all the steps of a `scan`
+ONE_CONTRACTION = 20  # up to this D, one kernel applies all the terms
+ONE_GROUPED_CONTRACTION = 16  # the limit is lower with occurrence times, which keep the root's values in use
+SPELT_OUT = 32  # beyond this D, separate code for every variable takes too long to compile
+BLOCK = 8  # a kernel takes this many variables when it cannot take them all
 
 
 def scan(step: Callable[[Values, Any], tuple[Values, Any]], start: Values, steps: Any) -> tuple[Values, Any]:
-    """`lax.scan`, unrolled where kernels are dear. A CPU would compute each unrolled step many times over."""
+    """Run `lax.scan`, unrolled on an accelerator, where each launch of a kernel is costly.
+
+    A CPU keeps the loop, since it would compute each unrolled step many times over.
+    """
     return lax.platform_dependent(
         varying(start), steps, cpu=partial(lax.scan, step), default=partial(_unrolled, step)
     )
@@ -41,33 +44,39 @@ def _unrolled(
     length = len(jax.tree.leaves(steps)[0])
     if not ONE_SCAN < length <= SPELT_OUT:
         return lax.scan(step, start, steps, unroll=True if length <= ONE_SCAN else BLOCK)
-    # Two kernels are needed, and XLA would not make the cut where it is narrowest.
+    # WORKAROUND(jax<=0.12): two kernels are needed, and XLA would not cut where the fewest values cross.
     first, second = (jax.tree.map(itemgetter(half), steps) for half in np.s_[: length // 2, length // 2 :])
     middle, early = lax.scan(step, start, first, unroll=True)
     end, late = lax.scan(step, lax.optimization_barrier(middle), second, unroll=True)
     return end, jax.tree.map(lambda *halves: jnp.concatenate(halves), early, late)
 
 
-def over_slots(combine: Callable[[Array, Array], Array], values: Shaped[Array, "D N"]) -> Shaped[Array, " N"]:
-    """Unlike a reduction this fuses with its neighbours, and needs none of the CPU's libraries."""
+def over_variables(
+    combine: Callable[[Array, Array], Array], values: Shaped[Array, "D N"]
+) -> Shaped[Array, " N"]:
+    """Combine the D rows of `values` one by one.
+
+    Unlike a reduction, this fuses with its neighbours and needs none of the CPU's libraries.
+    """
     return reduce(combine, values)
 
 
-def sum_over_slots(values: Float[Array, "D N"]) -> Float[Array, " N"]:
-    """For a sum that ends in an already long kernel, where a GPU would spill if it took all terms at once."""
+def sum_over_variables(values: Float[Array, "D N"]) -> Float[Array, " N"]:
+    """Sum over the first axis in pieces, since a long GPU kernel would spill if it took all terms at once."""
     total = values[0]
-    for slot in range(1, len(values)):
-        if len(values) > SPELT_OUT and slot % (2 * BLOCK) == 0:
+    for position in range(1, len(values)):
+        if len(values) > SPELT_OUT and position % (2 * BLOCK) == 0:
             total = stored_on_accelerator(total)
-        total += values[slot]
+        total += values[position]
     return total
 
 
 def sum_of_pairs(values: Int[Array, "D D N"]) -> Int[Array, "D N"]:
-    """Over the first axis. A GPU would store some of the D terms if they were spelt out."""
+    """Sum over the first axis. A GPU uses reductions, since it would store some terms of a spelt-out sum."""
 
     def in_reductions(values: Int[Array, "D D N"]) -> Int[Array, "D N"]:
-        # XLA would share a sum of 32 terms or more among threads, which takes many times the instructions.
+        # WORKAROUND(jax<=0.12): XLA would share a sum of 32 terms or more among threads, which takes many
+        # times the instructions.
         pieces = np.array_split(np.arange(len(values)), -(-len(values) // 31))
         return reduce(jnp.add, (values[piece[0] : piece[-1] + 1].sum(0, values.dtype) for piece in pieces))
 
@@ -75,9 +84,10 @@ def sum_of_pairs(values: Int[Array, "D D N"]) -> Int[Array, "D N"]:
 
 
 def native_on_cpu(function: Callable[..., Array]) -> Callable[..., Array]:
-    """On a lone CPU device, `as_native_function(function)`; elsewhere `function`.
+    """Compile `function` as a native function on a lone CPU device, and in the ordinary way elsewhere.
 
-    A whole batch would not fit a CPU's caches, and waking its threads costs more than a small pass does.
+    A batch then runs one member at a time. A whole batch would not fit a CPU's caches, and waking its threads
+    costs more than a small pass does.
     """
     traced_once = jax.jit(function)
 
@@ -91,28 +101,30 @@ def native_on_cpu(function: Callable[..., Array]) -> Callable[..., Array]:
 
 
 def stored(values: Values) -> Values:
-    """End a pass here. Left alone, XLA splits passes badly on a GPU, and repeats them on a CPU."""
+    """Return the same values, but make XLA write them to memory, which ends a pass over the data here."""
+    # WORKAROUND(jax<=0.12): left alone, XLA splits passes badly on a GPU, and repeats them on a CPU.
     return lax.platform_dependent(values, cpu=_behind_a_branch, default=lax.optimization_barrier)
 
 
 def stored_on_cpu(values: Values) -> Values:
-    """As `stored`, for values that an accelerator does better to keep in registers."""
+    """Apply `stored` on a CPU only, for values that an accelerator does better to keep in registers."""
     return lax.platform_dependent(values, cpu=_behind_a_branch, default=lambda values: values)
 
 
 def stored_on_accelerator(values: Values) -> Values:
-    """As `stored`, for values that a CPU does better to pass on."""
+    """Apply `stored` on an accelerator only, for values that a CPU does better to pass on."""
     return lax.platform_dependent(values, cpu=lambda values: values, default=lax.optimization_barrier)
 
 
 def _behind_a_branch(values: Values) -> Values:
-    """On a CPU, JAX 0.10 drops barriers before it fuses. But it fuses nothing across a branch."""
+    # WORKAROUND(jax<=0.12): on a CPU, JAX 0.10 drops barriers before it fuses, but it fuses nothing across a
+    # branch. No later version is known to keep them.
     always = lax.optimization_barrier(jnp.asarray(True))
     return lax.cond(always, lambda values: values, partial(jax.tree.map, jnp.zeros_like), values)
 
 
 def not_unrolled(values: Shaped[Array, "*shape"]) -> Shaped[Array, "*shape"]:
-    """The same values. A GPU kernel that reads them then gives each of its threads one row, and not four.
+    """Return the same values, such that a GPU kernel that reads them gives each thread one row, not four.
 
     XLA gives a thread four rows whenever their number in the whole batch divides by four. Our longest kernels
     then outgrow the registers, and spill many times the bytes that they were meant to move. XLA does not do
@@ -120,9 +132,9 @@ def not_unrolled(values: Shaped[Array, "*shape"]) -> Shaped[Array, "*shape"]:
     gpu_fusible.cc). So the values are hidden among others, and fetched by an index that XLA cannot foresee.
     Unlike padding to odd sizes this holds under any `vmap`, and leaves the batch's sharding alone.
 
-    Give it a value that the kernel only loads, since whatever computes the value may be computed twice. It is
-    needed up to JAX 0.12 at least, and tests/test_gpu_model.py will say when it no longer is.
+    Give it a value that the kernel only loads, since whatever computes the value may be computed twice.
     """
+    # WORKAROUND(jax<=0.12): tests/test_gpu_model.py will say when this is no longer needed.
     return lax.platform_dependent(values, cpu=lambda values: values, default=_out_of_a_concatenation)
 
 
@@ -132,10 +144,10 @@ def _out_of_a_concatenation(values: Shaped[Array, "*shape"]) -> Shaped[Array, "*
 
 
 def quick_exp(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """For x below 709. Where the result would underflow it may be 1e-308."""
+    """Return exp(x) for x below 709. Where the result would underflow it may be 1e-308."""
     return lax.platform_dependent(x, cpu=fastmath.exp, default=jnp.exp)
 
 
 def quick_log(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """For positive, finite, normal x."""
+    """Return log(x) for x that is positive, finite and not subnormal."""
     return lax.platform_dependent(x, cpu=fastmath.log, default=jnp.log)
