@@ -26,6 +26,7 @@ def test_reference_values(x64, case):
     assert_matches(tmjax.log_likelihood(*arguments, **options), wanted)
 
 
+@pytest.mark.slow
 def test_the_papers_recursion_gives_every_stored_value_within_its_reach():
     def coefficients(case):
         return math.prod(size + 1 for size in Counter(case["labels"]).values()) * (len(case["labels"]) + 1)
