@@ -16,8 +16,7 @@ from scripts.yardsticks import gpu_cost
 from tmjax.mcmc import auto_kernel, paper_kernel
 from tmjax.mcmc.run.shards import bytes_per_chain
 from tmjax.mcmc.target import space_of
-from tmjax.model.likelihood import observe
-from tmjax.model.likelihood.batched import platforms
+from tmjax.model.likelihood import observe, platforms
 
 pytestmark = [pytest.mark.gpu_model, pytest.mark.usefixtures("x64")]
 

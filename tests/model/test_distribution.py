@@ -7,7 +7,7 @@ from numpyro.infer import MCMC, NUTS
 from scipy import stats
 
 import tmjax
-from tests.oracles import exponent, log_density_by_beta
+from tests.oracles import by_reference, exponent
 from tests.support import assert_matches, simulate
 
 LABELS, COUNT = [0, 1, 0, 1, 2], 20_000
@@ -30,7 +30,7 @@ def test_draws_follow_the_distribution_function(alpha0, alpha, precise):
 def test_density_cdf_and_extremal_coefficients(x64):
     tree = LABELS, 0.8, [0.4, 0.9, 0.5]
     model, z = tmjax.NestedLogistic(*tree), [0.7, 2.5, 1.1, 4.0, 0.9]
-    assert_matches(model.log_prob(z), log_density_by_beta(z, *tree))
+    assert_matches(model.log_prob(z), by_reference([z], *tree)[0])
     assert_matches(model.cdf(z), np.exp(-float(exponent(z, *tree))))
     assert_matches(model.cdf([[2, *[np.inf] * 4], [0, 1, 1, 1, 1], [np.inf] * 5]), [np.exp(-0.5), 0, 1])
     assert_matches(model.extremal_coefficient(), (2**0.4 + 2**0.9 + 1) ** 0.8)
@@ -44,9 +44,7 @@ def test_parameters_broadcast_into_a_batch(x64):
     model = tmjax.NestedLogistic(LABELS, np.array([0.5, 0.9]), [0.4, 0.9, 0.5])
     z = model.sample(jax.random.key(0), (3,))
     assert z.shape == (3, 2, 5)
-    assert_matches(
-        model.log_prob(z)[2, 1], log_density_by_beta(z[2, 1].tolist(), LABELS, 0.9, [0.4, 0.9, 0.5])
-    )
+    assert_matches(model.log_prob(z)[2, 1], by_reference([z[2, 1]], LABELS, 0.9, [0.4, 0.9, 0.5])[0])
     assert_matches(jax.jit(lambda m: m.extremal_coefficient([0, 1]))(model), 2 ** np.array([0.5, 0.9]))
 
 

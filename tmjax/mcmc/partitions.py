@@ -19,7 +19,7 @@ from tmjax.mcmc.space import START_RANGE, Assessment, TreeSpace
 from tmjax.mcmc.state import State
 from tmjax.model.deep.tree import Tree
 from tmjax.model.likelihood import Observations
-from tmjax.model.likelihood.batched.rows import holds
+from tmjax.model.likelihood.batched import holds
 from tmjax.model.likelihood.engine import Engine
 from tmjax.model.likelihood.engines import make_engine
 from tmjax.model.likelihood.serial.tiles import in_range
