@@ -8,10 +8,13 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
+import typer
+from typer.testing import CliRunner
 
 import tmjax
 from tests.report.made_up import deep_logistic
 from tests.support import ROOT, reference
+from tmjax.commands.flags import with_flags_of
 from tmjax.data.options import DataOptions
 from tmjax.margins.options import MarginOptions
 from tmjax.mcmc.run.plan import Plan
@@ -152,6 +155,38 @@ def test_help_does_not_import_jax():
     out = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
     assert "demo" in out
     assert "'jax'" not in out
+
+
+def test_the_list_of_commands_cuts_no_summary_short(command):
+    listed = " ".join(command("--help")[1].split("Commands:")[1].split())
+    assert "..." not in listed
+    assert "what is set aside, and the first maxima." in listed
+
+
+def test_the_help_of_a_flag_goes_on_over_several_lines():
+    @dataclasses.dataclass
+    class Options:
+        """Two options.
+
+        Attributes:
+            first: it begins here and
+                goes: on
+                to the end.
+            second: it is short.
+
+        Examples:
+            second: this is no help.
+        """
+
+        first: int | None = None
+        second: int | None = None
+
+    app = typer.Typer(rich_markup_mode=None)
+    app.command()(with_flags_of(Options)(lambda file, **options: None))
+    shown = " ".join(CliRunner().invoke(app, "--help").output.split())
+    assert re.search(
+        r"--first \S+ It begins here and goes: on to the end. --second \S+ It is short. --", shown
+    )
 
 
 def test_every_option_has_a_flag_in_the_manual(command):

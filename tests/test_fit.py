@@ -134,11 +134,11 @@ def test_float32_holds_only_in_its_range():
         ({"chain": 2}, "Did you mean 'chains'"),
         ({"likelihood": "pairwise"}, "one of full"),
         ({"likelihood": "stephenson-tawn"}, "when each maximum occurred"),
-        ({"threshold": 0.9}, "needs --likelihood censored"),
+        ({"threshold": 0.9}, "needs `likelihood='censored'`"),
         ({"tree": [["a", "z"]]}, "'z', which is not a variable"),
         ({"prior": "crp"}, "tmjax.Prior"),
         ({"moves": [3]}, "needs a function"),
-        ({"chains": 10_000, "draws": 10**8}, "GB of memory.*--tally"),
+        ({"chains": 10_000, "draws": 10**8}, "GB of memory.*`tmjax.tally`"),
     ],
 )
 def test_bad_requests_are_refused_at_the_start(options, message):

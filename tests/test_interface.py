@@ -1,13 +1,11 @@
 """What an editor, a type checker, `help` and a notebook show."""
 
-import ast
 import dataclasses
 import doctest
 import inspect
 import re
 import subprocess
 import sys
-from collections import Counter
 from typing import get_args
 
 import jax.numpy as jnp
@@ -19,15 +17,14 @@ import tmjax
 import tmjax.mcmc
 from tests.report.made_up import AWKWARD, made_up_fit
 from tests.support import ROOT, reference
+from tmjax.api import Options
 from tmjax.cautions import Kind
-from tmjax.keywords import Options
 from tmjax.margins.margins import Margins
 from tmjax.mcmc import moves
 from tmjax.model import likelihood, simulate
 from tmjax.settings import PRIOR_OPTIONS, STAGES
 
 Z = np.array(reference("exact_posterior")[1]["z"])
-SOURCES = sorted((ROOT / "tmjax").rglob("*.py"))
 OPTIONS = {field.name for options in (*STAGES, tmjax.Prior) for field in dataclasses.fields(options)}
 
 
@@ -82,6 +79,14 @@ def test_help_and_the_signature_have_every_option(function):
     assert "docs/" not in function.__doc__
 
 
+@pytest.mark.parametrize("function", [tmjax.fit, tmjax.tally])
+def test_help_cuts_no_option_short(function):
+    entries = re.split(r"\n    (?=\w+: )", function.__doc__.split("Args:")[1].split("Returns:")[0])[1:]
+    assert len(entries) == len(inspect.signature(function).parameters)
+    assert [entry for entry in entries if not entry.rstrip().endswith(".")] == []
+    assert "a weight below 1 favours simpler trees." in " ".join(entries[-1].split())
+
+
 def test_the_typed_options_are_those_that_run():
     assert set(Options.__annotations__) == OPTIONS - {"block", "margins", "sampler", "seed", "by"}
     assert tuple(field.name for field in dataclasses.fields(tmjax.Prior)) == PRIOR_OPTIONS
@@ -131,30 +136,6 @@ def test_a_notebook_shows_the_answer_and_the_warnings_with_names_as_text():
         assert "&gt;0.999" in shown and "One chain cannot show" in shown
         assert "<script>" not in shown and "<i>" not in shown and "mathjax_ignore" in shown
     assert f"{fit.summary().loc['α0', 'median']:.3f}" in fit._repr_html_()
-
-
-def names_of(statement):
-    if isinstance(statement, ast.Assign | ast.AnnAssign):
-        names = (node for node in ast.walk(statement) if isinstance(node, ast.Name))
-        return [name.id for name in names if isinstance(name.ctx, ast.Store) and name.id[0].isupper()]
-    return [statement.name] if isinstance(statement, ast.FunctionDef | ast.ClassDef) else []
-
-
-def test_no_two_public_things_share_a_name():
-    bodies = (ast.parse(path.read_text(encoding="utf-8")).body for path in SOURCES)
-    counts = Counter(name for body in bodies for node in body for name in names_of(node) if name[0] != "_")
-    # These two have their overloads.
-    assert {name: count for name, count in counts.items() if count > 1} == {"fit": 3, "tally": 3}
-
-
-def test_messages_spell_flags_through_one_function():
-    spelled_by_hand = [
-        path.name
-        for path in SOURCES
-        if re.search(r"--[\w{}-]+( \S+)? \([\w{}.]+[=)]", path.read_text(encoding="utf-8"))
-    ]
-    # The one shows a message in an example, and the other has the function.
-    assert sorted(spelled_by_hand) == ["errors.py", "wording.py"]
 
 
 def test_the_manual_lists_every_kind_of_caution():

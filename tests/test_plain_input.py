@@ -11,8 +11,6 @@ from tmjax.data.prepare import prepare
 from tmjax.margins.fit import fit_margins
 from tmjax.margins.options import MarginOptions
 from tmjax.mcmc import make_target
-from tmjax.pipeline import _unused_options
-from tmjax.settings import read_settings
 
 RANDOM = np.random.default_rng(0)
 Z = pd.DataFrame(
@@ -86,7 +84,7 @@ def test_undated_rows_are_detrended_on_request(kind):
     (record,) = prepare(values.rename(columns={0: "a", 1: "b"}), DataOptions())
     plain, detrended = (fit_margins([record], MarginOptions(kind, detrend=on))[0] for on in (False, True))
     (caution,) = [one for one in plain.cautions if one.kind == "trend_left"]
-    assert "--detrend" in caution.text and "--start" not in caution.text
+    assert "`detrend=True`" in caution.text and "start=" not in caution.text
     assert abs(detrended.z.corr("spearman").a.b) < 3 / np.sqrt(180) < plain.z.corr("spearman").a.b
     assert detrended.cautions == ()
 
@@ -104,18 +102,15 @@ def test_undated_rows_are_detrended_on_request(kind):
 def test_a_data_option_that_cannot_apply_says_so(option):
     (record,) = prepare(RAW, DataOptions(**option))
     (caution,) = record.cautions
-    assert caution.kind == "unused_option" and f"({next(iter(option))}=)" in caution.text
+    assert caution.kind == "unused_option" and f"`{next(iter(option))}=`" in caution.text
 
 
+@pytest.mark.filterwarnings("ignore::tmjax.TmjaxWarning")
 def test_an_option_that_another_disarms_says_so():
-    options = {"detrend": True, "location": "none", "shape_prior": "0,1", "draws": 9, "max_draws": 99}
-    found = _unused_options(
-        read_settings("full", options), tmjax.Prior(concentration=1), fixed_tree=True, keep_draws=False
-    )
-    assert [one.text.split()[0] for one in found] == [
-        "--detrend",
-        "--shape-prior",
-        "--max-draws",
-        "--concentration",
-    ]
-    assert _unused_options(read_settings("full", {}), tmjax.Prior(), fixed_tree=True, keep_draws=False) == []
+    def unused(**options):
+        result = tmjax.tally(RAW, tree=[["a", "b"]], warmup=9, draws=9, **options)
+        return [one.text.split()[0] for one in result.cautions if one.kind == "unused_option"]
+
+    options = {"detrend": True, "location": "none", "shape_prior": "0,1", "max_draws": 99, "concentration": 1}
+    assert unused(**options) == ["`detrend=`", "`shape_prior=`", "`max_draws=`", "`concentration=`"]
+    assert unused() == []

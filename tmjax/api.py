@@ -1,11 +1,15 @@
-"""`fit` and `tally`: from data to a posterior over trees."""
+"""`fit` and `tally`, which go from data to a posterior over trees, and the keywords that they take."""
 
+import dataclasses
+import inspect
 import os
-from collections.abc import Hashable, Sequence
-from typing import Any, Unpack, overload
+import textwrap
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from datetime import date
+from typing import Any, TypedDict, TypeVar, Unpack, overload
 
 from tmjax.errors import InputError
-from tmjax.keywords import Options, spelling_out_options
+from tmjax.margins.options import TermsOption
 from tmjax.mcmc.move import Move, Propose
 from tmjax.model.deep.tree import Tree
 from tmjax.model.depths import Depth
@@ -14,11 +18,104 @@ from tmjax.pipeline import run
 from tmjax.results.fit import Fit
 from tmjax.results.fits import Fits
 from tmjax.results.tally import Tally
-from tmjax.settings import PRIOR_OPTIONS, read_settings
+from tmjax.settings import PRIOR_OPTIONS, STAGES, option_help, read_settings
 
 Moves = Move | Propose | Sequence[Move | Propose | tuple[Propose, float]]
 Clusters = Sequence[Sequence[Hashable]]
 AnyTree = Clusters | Sequence[Any] | Tree | str | os.PathLike[str]
+Function = TypeVar("Function", bound=Callable[..., Any])
+# Such an option takes a list, or one string with commas.
+Listed = str | Iterable[Hashable] | None
+
+
+class Options(TypedDict, total=False):
+    """The keywords that `fit` and `tally` take as `**options`, with their types for type checkers.
+
+    Their meanings and defaults are in the options classes. A test checks that the names are the same.
+    """
+
+    # The data
+    columns: Listed
+    exclude: Listed
+    names_from: Listed
+    values_from: Listed
+    coverage: float
+    short_blocks: str
+    sites: Listed
+    covariates: Listed
+    minima: Listed
+    start: str | int | date | None
+    end: str | int | date | None
+    months: Listed | int
+    date_column: Listed
+    date_order: str | None
+    date_format: str | None
+    duplicates: str | None
+    missing: Listed | float
+    not_missing: Listed | float
+    detection_limit: str | None
+    decimal: str | None
+    encoding: str | None
+    sheet: str | int | None
+    header_row: int | None
+    coordinates: str | os.PathLike[str] | None
+    epa_monitors: str
+    epa_duration: str
+    epa_events: str
+    epa_completeness: float
+    # The margins
+    threshold: float | None
+    decluster: int
+    location: TermsOption
+    scale: TermsOption
+    detrend: bool
+    shape_prior: str | Sequence[float] | None
+    # The sampler
+    chains: int
+    warmup: int | None
+    draws: int | None
+    max_draws: int | None
+    thin: int
+    rungs: int | None
+    precision: str
+    chunk_size: int | None
+    engine: str | None
+    # The prior
+    atom: float
+    concentration: float | None
+    max_clusters: int | None
+    node_weight: float
+
+
+def _spelling_out_options(function: Function) -> Function:
+    """List each of `Options` in the function's signature and docstring, so that `help` shows them all."""
+    signature = inspect.signature(function)
+    *parameters, _ = signature.parameters.values()
+    entries = []
+    for options in (*STAGES, Prior):
+        meanings = option_help(options)
+        for field in dataclasses.fields(options):
+            if field.name in Options.__annotations__:
+                parameters.append(_keyword(field))
+                entries.append(_entry(field, meanings.get(field.name, "")))
+    function.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
+    lines = (inspect.getdoc(function) or "").splitlines()
+    function.__doc__ = "\n".join("\n".join(entries) if "**options:" in line else line for line in lines)
+    return function
+
+
+def _keyword(field: dataclasses.Field) -> inspect.Parameter:
+    annotation = Options.__annotations__[field.name]
+    return inspect.Parameter(
+        field.name, inspect.Parameter.KEYWORD_ONLY, default=field.default, annotation=annotation
+    )
+
+
+def _entry(field: dataclasses.Field, meaning: str) -> str:
+    default = f" By default {field.default!r}." if field.default else ""
+    return textwrap.fill(
+        f"{field.name}: {meaning}{default}", 106, initial_indent=" " * 4, subsequent_indent=" " * 8
+    )
 
 
 @overload
@@ -55,7 +152,7 @@ def fit(
     progress: bool | None = None,
     **options: Unpack[Options],
 ) -> Fits[Fit]: ...
-@spelling_out_options
+@_spelling_out_options
 def fit(
     data: Any,
     block: str | int | None = None,
@@ -147,7 +244,7 @@ def tally(
     progress: bool | None = None,
     **options: Unpack[Options],
 ) -> Fits[Tally]: ...
-@spelling_out_options
+@_spelling_out_options
 def tally(
     data: Any,
     block: str | int | None = None,
@@ -164,7 +261,7 @@ def tally(
     progress: bool | None = None,
     **options: Unpack[Options],
 ) -> Tally | Fits[Tally]:
-    """As `fit`, but count trees and sum moments as the run goes, so that memory does not grow with it.
+    """Sample as `fit` does, but keep only counts of trees and moments, so that memory does not grow.
 
     Args:
         data: A DataFrame or 2-D array with a row a time, an xarray object, a path or a list of paths.
@@ -202,7 +299,7 @@ def tally(
 
 
 def _read_prior(prior: Prior | None, options: dict[str, Any]) -> Prior | None:
-    """Takes the prior's own keywords out of `options`."""
+    """Return the prior that `prior` or the prior's own keywords give, and remove those from `options`."""
     fields = {name: options.pop(name) for name in PRIOR_OPTIONS if name in options}
     if fields and prior is not None:
         name = next(iter(fields))
@@ -211,6 +308,7 @@ def _read_prior(prior: Prior | None, options: dict[str, Any]) -> Prior | None:
 
 
 def _warned(result: Any) -> Any:
+    """Issue the result's cautions as warnings, and return the result."""
     for caution in result.cautions:
         caution.warn(stacklevel=3)
     return result

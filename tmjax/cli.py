@@ -1,12 +1,14 @@
 """The `tmjax` command. Commands import JAX only when they run."""
 
 import sys
+from collections.abc import Callable
 from typing import Annotated
 
 import typer
 
 from tmjax.base.encodings import PLAIN_WORDS
 from tmjax.base.version import __version__
+from tmjax.base.wording import IN_COMMAND, with_flags
 from tmjax.commands.check import check_command
 from tmjax.commands.compare import compare_command
 from tmjax.commands.demo import demo_command
@@ -19,13 +21,18 @@ from tmjax.errors import InputError
 app = typer.Typer(
     add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
 )
-app.command("demo")(demo_command)
-app.command("inspect")(inspect_command)
-app.command("fit")(fit_command)
-app.command("predict")(predict_command)
-app.command("compare")(compare_command)
-app.command("report")(report_command)
-app.command("check")(check_command)
+_COMMANDS: dict[str, Callable[..., None]] = {
+    "demo": demo_command,
+    "inspect": inspect_command,
+    "fit": fit_command,
+    "predict": predict_command,
+    "compare": compare_command,
+    "report": report_command,
+    "check": check_command,
+}
+for name, command in _COMMANDS.items():
+    # Without a short help of its own, the list of commands would cut each summary off after one line.
+    app.command(name, short_help=command.__doc__)(command)
 
 
 def _print_version(asked: bool) -> None:
@@ -45,13 +52,16 @@ def _options(
 
 def main(arguments: list[str] | None = None) -> None:
     for stream in (sys.stdout, sys.stderr):
-        # A narrow code page must not lose a finished run, or the help, over a Greek letter.
+        # An encoding that lacks Greek letters must not make the printing of a result or the help fail.
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors=PLAIN_WORDS)
+    outside = IN_COMMAND.set(True)
     try:
         app(arguments, prog_name="tmjax")
     except InputError as error:
         from tmjax.report.console import plain_console, text
 
-        plain_console(stderr=True).print(text(f"Error: {error}"), soft_wrap=True)
+        plain_console(stderr=True).print(text(f"Error: {with_flags(str(error))}"), soft_wrap=True)
         sys.exit(2)
+    finally:
+        IN_COMMAND.reset(outside)

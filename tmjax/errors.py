@@ -10,7 +10,7 @@ class InputError(ValueError):
         ...     tmjax.Prior(max_clusters=0)
         ... except tmjax.InputError as error:
         ...     print(error)
-        --max-clusters (max_clusters=) must be a whole number from 1 up, not 0.
+        `max_clusters=` must be a whole number from 1 up, not 0.
     """
 
 
@@ -18,7 +18,7 @@ class TmjaxWarning(UserWarning):
     """The answer was computed, but something about it needs the user's attention.
 
     Attributes:
-        kind: what it is about, as in `Caution`.
+        kind: what the warning is about, as in `Caution`.
         variables: the variables that it concerns; none if it concerns the whole result.
 
     Examples:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import difflib
+import inspect
 import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -37,12 +38,15 @@ class Settings(NamedTuple):
 
 
 def option_help(options: type) -> dict[str, str]:
-    """What each field of an options class means: its one line under "Attributes" in the class docstring."""
-    lines = re.findall(r"^ +(\w+): (.+)$", options.__doc__ or "", re.MULTILINE)
-    return {name: text[:1].upper() + text[1:] for name, text in lines}
+    """Return each field's entry under "Attributes" in the docstring of an options class, on one line."""
+    attributes = (inspect.getdoc(options) or "").partition("Attributes:\n")[2].partition("\n\n")[0]
+    # An entry goes on over the lines that are indented further than its name.
+    entries = re.findall(r"^    (\w+): (.+(?:\n     .+)*)", attributes, re.MULTILINE)
+    return {name: " ".join((text[:1].upper() + text[1:]).split()) for name, text in entries}
 
 
 def read_settings(likelihood: str, options: Mapping[str, Any], depth: Any = 2) -> Settings:
+    """Sort the options by stage, and refuse any that are unknown or that the likelihood rules out."""
     fields = [[field.name for field in dataclasses.fields(stage)] for stage in STAGES]
     known = [name for names in fields for name in names]
     for name in options.keys() - known:

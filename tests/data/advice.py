@@ -1,7 +1,7 @@
 """Doing what a message says, as a user would."""
 
+import ast
 import re
-import shlex
 
 import pytest
 
@@ -11,11 +11,11 @@ from tmjax.errors import InputError
 
 
 def first_remedy(message):
-    """The options of the first sentence that gives a flag with its value."""
+    """The options of the first sentence that gives a keyword with its value."""
     for sentence in re.split(r"(?<=[.;]) (?=[A-Z]|if )|, or ", message):
-        if found := re.findall(r"--[\w-]+ ('[^']*'|\S+) \((\w+)=", sentence):
-            options = {name: shlex.split(value)[0] for value, name in found}
-            return options | dict.fromkeys(re.findall(r"Leave out --[\w-]+ \((\w+)=", message))
+        if found := re.findall(r"`(\w+)=([^`]+)`", sentence):
+            options = {name: ast.literal_eval(value) for name, value in found}
+            return options | dict.fromkeys(re.findall(r"Leave out `(\w+)=", message))
     raise AssertionError(f"No remedy in: {message}")
 
 

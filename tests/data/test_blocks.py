@@ -61,7 +61,7 @@ def test_coverage_follows_the_sampling_schedule(years, one, same):
     summers = years[years.index.month.isin([6, 7, 8])]
     same(one(summers, block="year").values, summers.resample("YS").max())
     at_random = years.assign(b=years.b.sample(frac=1 / 3, random_state=0))
-    with pytest.raises(InputError, match=r"b: too few blocks.*--coverage"):
+    with pytest.raises(InputError, match=r"b: too few blocks.*`coverage=`"):
         one(at_random, block="month")
 
 
@@ -96,7 +96,7 @@ def test_maxima_of_unit_frechet_rows_stay_unit_frechet(one):
 
 
 def test_rows_that_are_not_maxima(daily, maxima, one):
-    assert "--block month" in one(daily).warnings[0]
+    assert "`block='month'`" in one(daily).warnings[0]
     with pytest.raises(InputError, match="needs dates"):
         one(daily.to_numpy(), block="month")
     with pytest.raises(InputError, match="no monthly maxima"):
@@ -106,7 +106,7 @@ def test_rows_that_are_not_maxima(daily, maxima, one):
 def test_sites_differ_in_length_and_variables(daily, saved, same):
     sites = {"007": daily, "b": 2 * daily[31:].assign(NO=np.nan), "c": daily[:20]}
     path = saved(pd.concat(sites, names=["station"]).sample(frac=1, random_state=0).to_csv())
-    with pytest.raises(InputError, match="--by station"):
+    with pytest.raises(InputError, match="`by='station'`"):
         prepare(path, DataOptions(block="month"))
     places = saved("name,id,Lat,Long\nHill,7,53.8,-1.5\n", "places.csv")
     first, second = prepare(path, DataOptions(block="month", by="station", coordinates=places))

@@ -65,8 +65,8 @@ def test_no_overlap(maxima, one):
         (lambda f: f.assign(b=f.b.replace(f.b[1982], np.inf)), {}, "b, row 2: the value is infinite"),
         (lambda f: f.assign(c=f.c - 50), {"frechet": True}, "positive, but c"),
         (lambda f: f, {"columns": "A,b"}, "Did you mean 'a'"),
-        (lambda f: f, {"minima": "d"}, "--minima"),
-        (lambda f: f, {"by": "site"}, "--by"),
+        (lambda f: f, {"minima": "d"}, "`minima=`"),
+        (lambda f: f, {"by": "site"}, "`by=`"),
         (lambda f: f.assign(d="x"), {"columns": "a,d"}, "d is text"),
         (lambda f: f.a.to_numpy(), {}, "2-D array"),
         (lambda f: f.to_numpy() * 1j, {}, "real numbers"),
@@ -84,7 +84,7 @@ def test_refusals(change, options, message, maxima, one):
 def test_a_suspected_sentinel_is_settled_either_way(code, daily, one):
     daily.iloc[90, 0] = np.nan
     coded = daily.fillna(code)
-    with pytest.raises(InputError, match=r"in CO.*--missing.*--not-missing"):
+    with pytest.raises(InputError, match=r"in CO.*`missing=.*`not_missing="):
         one(coded)
     np.testing.assert_array_equal(one(coded, series=True, missing=code).values, daily)
     np.testing.assert_array_equal(one(coded, series=True, not_missing=[code]).values, coded)
@@ -133,7 +133,7 @@ def test_options_survive_json():
     ],
 )
 def test_a_bad_option_is_named(bad):
-    with pytest.raises(InputError, match=f"--{next(iter(bad))}"):
+    with pytest.raises(InputError, match=f"`{next(iter(bad))}="):
         DataOptions(**bad)
 
 

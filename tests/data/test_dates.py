@@ -83,7 +83,7 @@ def test_a_variable_named_like_a_part_of_the_date_stays_one(maxima, daily, one):
 def test_day_and_month_either_way_round(maxima, saved, one, same):
     monthly = maxima.set_axis(pd.date_range("1999-01", periods=30, freq="MS", name="date"))
     path = saved(monthly.to_csv(date_format="%d/%m/%Y"))
-    with pytest.raises(InputError, match=r"'01/02/1999' in row 3.*--date-order"):
+    with pytest.raises(InputError, match=r"'01/02/1999' in row 3.*`date_order="):
         one(path)
     same(one(path, date_order="dmy").values, monthly)
     assert one(path, date_order="mdy").values.index[1] == pd.Timestamp("1999-01-02")
@@ -110,7 +110,7 @@ def test_an_impossible_or_absent_day_is_named(daily, saved, one):
 def test_a_date_that_occurs_twice(rule, kept, daily, one):
     daily.loc["2001-01-03", "CO"] = 4
     twice = pd.concat([daily, daily[2:3].assign(CO=2.0)])
-    with pytest.raises(InputError, match=r"2001-01-03.*--duplicates"):
+    with pytest.raises(InputError, match=r"2001-01-03.*`duplicates="):
         one(twice)
     assert list(one(twice, series=True, duplicates=rule).values.CO[["2001-01-03"]]) == kept
 
@@ -163,7 +163,7 @@ def test_a_stated_format(spellings, named, hourly, saved, one, same):
     columns = {f"c{at}": hourly.index.strftime(spelling) for at, spelling in enumerate(spellings)}
     text, pattern = hourly.assign(**columns).to_csv(index=False), " ".join(spellings)
     same(one(saved(text), series=True, date_format=pattern, date_column=named).values, hourly)
-    with pytest.raises(InputError, match="No dates are written as --date-format"):
+    with pytest.raises(InputError, match="No dates are written as `date_format="):
         one(saved(text), date_format="%Y/%m", date_column=named)
     with pytest.raises(InputError, match="in row 7 is not a date"):
         one(saved(text.replace(f"{hourly.b.iloc[5]},", f"{hourly.b.iloc[5]},x")), date_format=pattern)

@@ -93,7 +93,7 @@ def test_units(read_co):
 
 def test_several_sites(one):
     rows = pd.concat(airdata(c, v, Site_Num=s) for c, v in ((42101, CO), (42602, NO2)) for s in (1, 2))
-    with pytest.raises(InputError, match="--by site"):
+    with pytest.raises(InputError, match="`by='site'`"):
         one(rows)
     assert [record.site for record in prepare(rows, DataOptions(by="site"))] == ["06-019-0001", "06-019-0002"]
     assert one(rows, by="site", sites="060190002").site == "06-019-0002"

@@ -109,7 +109,7 @@ def test_gauge_codes_alone_are_a_header(maxima, saved, one):
 def test_tables_of_another_shape_are_refused(maxima, daily, saved, one):
     with pytest.raises(InputError, match="Transpose"):
         one(saved(pd.concat([maxima, maxima.add_suffix("2") ** 2], axis=1).T.to_csv()))
-    with pytest.raises(InputError, match=r"--names-from variable .*--values-from value"):
+    with pytest.raises(InputError, match=r"`names_from='variable'` .*`values_from='value'`"):
         one(daily.reset_index().melt("date"))
 
 
@@ -128,7 +128,7 @@ def test_workbook(daily, tmp_path, one, same):
     same(one(path, series=True).values, daily)
     with pd.ExcelWriter(path, mode="a") as book:
         (2 * daily).to_excel(book, sheet_name="York")
-    with pytest.raises(InputError, match=r"Leeds, York.*--sheet"):
+    with pytest.raises(InputError, match=r"Leeds, York.*`sheet="):
         one(path)
     same(one(path, series=True, sheet="York").values, 2 * daily)
     same(one(path, series=True, sheet=2).values, daily)
@@ -136,7 +136,7 @@ def test_workbook(daily, tmp_path, one, same):
 
 def test_a_guessed_code_page_is_named_and_can_be_set(maxima, saved, one):
     path = saved(maxima.rename(columns={"a": "Łódź"}).to_csv().encode("cp1250"))
-    assert "--encoding" in one(path).warnings[0]
+    assert "`encoding=" in one(path).warnings[0]
     assert one(path, encoding="cp1250").variables[0] == "Łódź"
     with pytest.raises(InputError, match="not text in utf-8"):
         one(path, encoding="utf-8")
@@ -145,7 +145,7 @@ def test_a_guessed_code_page_is_named_and_can_be_set(maxima, saved, one):
 @pytest.mark.parametrize(("written", "decimal", "scale"), [(".", ".", 1), (".", ",", 1000), (",", ",", 1)])
 def test_a_mark_that_may_separate_thousands_is_not_guessed(written, decimal, scale, maxima, saved, one):
     path = saved(maxima.to_csv(sep=";", decimal=written, float_format="%.3f"))
-    with pytest.raises(InputError, match="--decimal"):
+    with pytest.raises(InputError, match="`decimal="):
         one(path)
     np.testing.assert_allclose(one(path, decimal=decimal).values, scale * maxima)
 
@@ -153,14 +153,14 @@ def test_a_mark_that_may_separate_thousands_is_not_guessed(written, decimal, sca
 @pytest.mark.parametrize(("rule", "value"), [("limit", 0.5), ("half", 0.25), ("missing", np.nan)])
 def test_detection_limits(rule, value, daily, saved, one):
     path = saved(daily.to_csv(na_rep="<0.5"))
-    with pytest.raises(InputError, match=r"CO, row 7: '<0.5'.*--detection-limit"):
+    with pytest.raises(InputError, match=r"CO, row 7: '<0.5'.*`detection_limit="):
         one(path)
     np.testing.assert_allclose(one(path, series=True, detection_limit=rule).values.CO, daily.CO.fillna(value))
 
 
 def test_a_word_among_numbers_is_named(daily, saved, one, same):
     path = saved(daily.to_csv(na_rep="calib"))
-    with pytest.raises(InputError, match=r"data.csv: Column CO, row 7: 'calib'.*--missing calib"):
+    with pytest.raises(InputError, match=r"data.csv: Column CO, row 7: 'calib'.*`missing='calib'`"):
         one(path)
     same(one(path, series=True, missing="calib").values, daily)
     assert one(path, series=True, exclude="CO").variables == ["NO", "temp"]
@@ -218,7 +218,7 @@ def test_files_join_on_their_dates(daily, saved, one, same):
     expected = daily.assign(temp=daily.temp[9:])
     same(one(paths, series=True).values, expected)
     same(one(paths[0].parent, series=True).values, expected)
-    with pytest.raises(InputError, match="--by file"):
+    with pytest.raises(InputError, match="`by='file'`"):
         one([*paths, saved(daily.to_csv(), "again.csv")])
 
 

@@ -63,7 +63,7 @@ def test_a_row_of_data_with_words_is_not_lost(maxima, saved, one):
 
 def test_two_likely_headers_are_warned_of_and_can_be_settled(maxima, saved, one):
     path = saved("north,south,east\n" + maxima.to_csv(index=False))
-    assert "--header-row" in one(path).warnings[0]
+    assert "`header_row=`" in one(path).warnings[0]
     for row, names in ((1, ["north", "south", "east"]), (2, ["a", "b", "c"]), (0, ["V1", "V2", "V3"])):
         record = one(path, header_row=row)
         assert (record.variables, record.warnings) == (names, ())
@@ -76,7 +76,7 @@ def test_a_stated_header_may_look_like_data(maxima, saved, one, tmp_path):
     for path in (saved('"An odd title\n\n' + depths.to_csv(index=False)), tmp_path / "a.xlsx"):
         assert one(path, header_row=3).variables == list(depths)
         for row in (2, 999):
-            with pytest.raises(InputError, match="--header-row"):
+            with pytest.raises(InputError, match="`header_row=`"):
                 one(path, header_row=row)
     assert kinds(one(maxima, header_row=1)) == ["unused_option"]
 

@@ -71,12 +71,12 @@ def test_several_columns_of_values(daily, one):
     record = one(prices, series=True, names_from="symbol", values_from="NO,temp", covariates="CO")
     assert record.variables == ["A NO", "A temp", "B NO", "B temp"]
     for options, remedy in (
-        ({"columns": "NO,A", "values_from": "NO"}, "--values-from"),
+        ({"columns": "NO,A", "values_from": "NO"}, "`values_from=`"),
         ({"values_from": "no"}, "'NO'"),
     ):
         with pytest.raises(InputError, match=remedy):
             one(prices, names_from="symbol", **options)
-    with pytest.raises(InputError, match="needs --names-from"):
+    with pytest.raises(InputError, match="needs `names_from=`"):
         one(daily, values_from="NO")
 
 
@@ -92,7 +92,7 @@ def test_stations_under_any_name_and_without_a_header(daily, saved, same):
 def test_repeats_units_and_codes_within_a_series(daily, one):
     long = melted(daily)
     twice = pd.concat([long, long[2:3].assign(value=40.0)])
-    with pytest.raises(InputError, match=r"2001-01-03.*--duplicates"):
+    with pytest.raises(InputError, match=r"2001-01-03.*`duplicates="):
         one(twice, names_from="parameter")
     merged = one(twice, series=True, names_from="parameter", duplicates="max").values
     assert list(merged.loc["2001-01-03"]) == [40, *daily.iloc[2, 1:]]
@@ -103,7 +103,7 @@ def test_repeats_units_and_codes_within_a_series(daily, one):
     for missing, gone in (("NO=77", [False, True, False]), ("value=77", [True] * 3)):
         values = one(coded, series=True, names_from="parameter", missing=missing).values
         assert list(values.loc["2001-02-01"].isna()) == gone
-    with pytest.raises(InputError, match=r"no name for --names-from .* 1 row"):
+    with pytest.raises(InputError, match=r"no name for `names_from=` .* 1 row"):
         one(long.assign(parameter=long.parameter.mask(long.index == 3)), names_from="parameter")
 
 
@@ -123,7 +123,7 @@ def test_stations_that_are_taken_as_one_are_warned_of(daily, one):
     in_turn = daily.assign(station=np.where(daily.index.month < 4, "A", "B"))
     together = pd.concat([daily.assign(station="A"), (daily + 1).assign(station="B")])
     for record in (one(in_turn, series=True), one(together, series=True, duplicates="max")):
-        assert kinds(record) == ["merged_sites"] and "--by station" in record.warnings[0]
+        assert kinds(record) == ["merged_sites"] and "`by='station'`" in record.warnings[0]
 
 
 def test_the_limit_counts_the_chosen_variables(one):
@@ -143,7 +143,7 @@ def test_one_pollutant_at_epa_sites(daily, one):
         "Daily Max 8-hour CO Concentration",
     )
     long = long.assign(POC=1, UNITS="ppm", AQS_PARAMETER_CODE=42101)
-    with pytest.raises(InputError, match=r"--names-from site .* --values-from CO"):
+    with pytest.raises(InputError, match=r"`names_from='site'` .*`values_from='CO'`"):
         one(long)
     record = one(long, series=True, names_from="site", values_from="CO")
     assert record.variables == ["06-001-0001", "06-002-0002"]

@@ -100,7 +100,7 @@ def test_the_stub_of_a_season_is_not_kept_for_its_large_values(decades, one):
     record = one(summers, block="month")
     assert 9 not in record.values.index.month
     assert "a 20 on 1990-09-01" in record.warnings[0]
-    assert first_remedy(record.warnings[0]) == {"coverage": "0"}
+    assert first_remedy(record.warnings[0]) == {"coverage": 0}
 
 
 def test_data_behind_a_comment_mark(daily, saved, one):

@@ -1,23 +1,61 @@
-"""Small pieces of messages."""
+"""Small pieces of messages, and the two ways in which a message names an option.
 
+Every message is written, kept and saved with Python's keywords between backquotes, as `flag` makes them. So
+Python shows it as it is. The command and the report pass it through `with_flags` just before they show it.
+"""
+
+import ast
 import difflib
+import re
 import shlex
 from collections.abc import Iterable, Sequence
+from contextvars import ContextVar
 
 from tmjax.errors import InputError
 
+# This is true while the command runs. It is for code that prints both under the command and under Python.
+IN_COMMAND = ContextVar("IN_COMMAND", default=False)
+
+_TEXT = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
+_NUMBER = r"-?\d[\d.e+-]*"
+# The pattern of a keyword with or without its value, such as by='site', chains=4 or draws=.
+KEYWORD = rf"([a-z_]+)=({_TEXT}|{_NUMBER}|True|False|\{{(?:{_TEXT}): {_NUMBER}\}})?"
+_FLAGS_NAMED_OTHERWISE = {"`tmjax.tally`": "--tally", "`levels=`": "--exceeds"}
+_OPTION = re.compile("|".join([f"`{KEYWORD}`", *map(re.escape, _FLAGS_NAMED_OTHERWISE)]))
+
 
 def flag(name: str, value: object = None, *, in_python: str | None = None) -> str:
-    """An option as every message names it, for the command and for Python: `--max-draws (max_draws=)`.
+    """Name an option in a message, as `max_draws=` or `by='site'` with the backquotes.
 
-    `in_python` is for the few flags that have another name there.
+    `in_python` is for the few flags that have another name there. List those in `_FLAGS_NAMED_OTHERWISE`.
     """
-    dashed = "--" + name.replace("_", "-")
     if value is None:
-        return f"{dashed} ({in_python or name + '='})"
+        return f"`{in_python or name + '='}`"
+    return f"`{name}={str(value)!r}`" if isinstance(value, str) else f"`{name}={value}`"
+
+
+def with_flags(message: str) -> str:
+    """Rewrite the options that a message names for the command, so that `by='site'` becomes --by site."""
+    return _OPTION.sub(_as_flag, message)
+
+
+def _as_flag(keyword: re.Match[str]) -> str:
+    if keyword[0] in _FLAGS_NAMED_OTHERWISE:
+        return _FLAGS_NAMED_OTHERWISE[keyword[0]]
+    name = keyword[1].replace("_", "-")
+    if keyword[2] is None:
+        return f"--{name}"
+    try:
+        value = ast.literal_eval(keyword[2])
+    except (SyntaxError, ValueError):  # `flag` did not write this, so it is the user's own text.
+        return keyword[0]
     if isinstance(value, bool):
-        return f"{dashed if value else '--no' + dashed[1:]} ({name}={value})"
-    return f"{dashed} {shlex.quote(str(value))} ({name}={value!r})"
+        return f"--{name}" if value else f"--no-{name}"
+    if isinstance(value, dict):
+        value = ",".join(f"{key}={number}" for key, number in value.items())
+    if value in (".", ","):  # Without quotes these would be read as the sentence's punctuation.
+        return f"--{name} '{value}'"
+    return f"--{name} {shlex.quote(str(value))}"
 
 
 def listing(names: Iterable[object], most: int = 12) -> str:
@@ -49,5 +87,5 @@ def require_known(wanted: Iterable[str], known: Sequence[str], option: str, noun
 
 
 def probability_text(value: float) -> str:
-    """A finite run cannot show that anything is certain or impossible."""
+    """Format a probability, but never as 0 or 1, since a finite run cannot show either."""
     return ">0.999" if value > 0.999 else "<0.001" if value < 0.001 else f"{value:.3f}"

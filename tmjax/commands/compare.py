@@ -1,12 +1,11 @@
 """`tmjax compare`: saved fits of the same data, ranked by predictive score."""
 
-import json as json_format
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from tmjax.commands.output import Json
+from tmjax.commands.output import Json, to_json
 from tmjax.errors import InputError
 
 _HEADINGS = {
@@ -49,7 +48,7 @@ def compare_command(
             "warnings": [caution.text for caution in cautions],
             "cautions": plain_cautions(cautions),
         }
-        typer.echo(json_format.dumps(content, allow_nan=False))
+        typer.echo(to_json(content))
     else:
         _print(table, folds)
     for caution in cautions:

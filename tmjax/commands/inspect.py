@@ -1,14 +1,13 @@
 """`tmjax inspect`: what `tmjax fit` would make of the files, without fitting them."""
 
 import dataclasses
-import json as json_module
 from typing import Any
 
 import typer
 
 from tmjax.base.wording import listing
 from tmjax.commands.flags import Files, given_flags, with_flags_of
-from tmjax.commands.output import Json
+from tmjax.commands.output import Json, to_json
 from tmjax.data.options import DataOptions
 from tmjax.errors import InputError
 
@@ -27,13 +26,13 @@ def inspect_command(files: Files, *, json: Json = False, **options: Any) -> None
     try:
         records = [describe_record(record) for record in prepare(files, data_options, files=read)]
     except InputError:
-        # What was understood up to an error is most of what is needed to mend it.
+        # Show how far the files were understood, since that helps the user to mend the error.
         print_files([dataclasses.asdict(file) for file in read], console)
         raise
     facts = [dataclasses.asdict(file) for file in read]
     if json:
         whole = {"sites": {record["site"]: record for record in records}} if data_options.by else records[0]
-        typer.echo(json_module.dumps({"files": facts, **whole}, allow_nan=False))
+        typer.echo(to_json({"files": facts, **whole}))
     else:
         print_files(facts, console)
         print_records(records, console)
@@ -42,7 +41,7 @@ def inspect_command(files: Files, *, json: Json = False, **options: Any) -> None
 
 
 def _warnings(records: list[dict[str, Any]]) -> list[str]:
-    """Each once, with its sites unless all have it."""
+    """Return each warning once. It begins with the sites that have it, unless all of them do."""
     sites: dict[str, list[str]] = {}
     for record in records:
         for warning in record["warnings"]:

@@ -1,13 +1,15 @@
-"""What a fitting command prints and saves."""
+"""Print and save a command's result."""
 
 import json
 import os
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from tmjax.base.files import expanded, write_text
+from tmjax.base.wording import with_flags
 from tmjax.commands.report import remove_reports, save_report
 from tmjax.errors import InputError
 
@@ -33,7 +35,7 @@ _FILES = (
 
 
 def check_folder(folder: Path | None, overwrite: bool) -> None:
-    """Before the run, so that no work is lost to a folder that cannot take it."""
+    """Refuse a folder that cannot take the results. Call this before the run, so that no work is lost."""
     if folder is None:
         return
     nearest = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
@@ -43,12 +45,31 @@ def check_folder(folder: Path | None, overwrite: bool) -> None:
         raise InputError(f"{folder} already holds results. Choose another --out, or add --overwrite.")
 
 
+def to_json(content: Mapping[str, Any]) -> str:
+    """Encode a command's answer. Its messages name flags, as those in the terminal do."""
+    return json.dumps(_with_flags_in_messages(content), allow_nan=False)
+
+
+def _with_flags_in_messages(content: Mapping[str, Any]) -> dict[str, Any]:
+    result = dict(content)
+    for key in content.keys() & {"warnings", "notes"}:
+        result[key] = [with_flags(message) for message in content[key]]
+    if "cautions" in content:
+        result["cautions"] = [one | {"text": with_flags(one["text"])} for one in content["cautions"]]
+    if why := content.get("run", {}).get("why"):
+        result["run"] = content["run"] | {"why": with_flags(why)}
+    if "sites" in content:
+        result["sites"] = {site: _with_flags_in_messages(own) for site, own in content["sites"].items()}
+    return result
+
+
 def deliver(result: Any, folder: Path | None, as_json: bool) -> None:
+    """Print a fit as text or as JSON, and save it if there is a folder."""
     from tmjax.report.console import plain_console, print_warning, text
     from tmjax.report.terminal import print_summary
 
     summary = result.to_dict()
-    encoded = json.dumps(summary, allow_nan=False)
+    encoded = to_json(summary)
     # The answer comes first, so that a failure to save cannot lose it. A failure to print still saves.
     try:
         if as_json:
@@ -105,7 +126,7 @@ def _write_files(result: Any, encoded: str, folder: Path) -> None:
         result.save(folder / "fit.nc")
     else:
         (folder / "fit.nc").unlink(missing_ok=True)
-    # What is not replaced would belong to the run that this one overwrites.
+    # A report that stayed would describe the run that this one overwrites.
     remove_reports(folder)
     write_text(folder / "summary.json", encoded + "\n")
     for name, table in tables.items():
@@ -121,5 +142,5 @@ def _write_files(result: Any, encoded: str, folder: Path) -> None:
 
 
 def _with_members_as_json(clades: Any) -> Any:
-    """A name may hold a comma, so the `clade` column alone cannot be split."""
+    """Write each clade's members as a JSON list, since a name in the `clade` column may hold a comma."""
     return clades.assign(members=[json.dumps(members, ensure_ascii=False) for members in clades.members])

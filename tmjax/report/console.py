@@ -1,4 +1,4 @@
-"""Printing to a terminal or a pipe. Users' names are printed as text, never as markup or control codes."""
+"""Print to a terminal or a pipe. Users' names are printed as text, never as markup or control codes."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -11,11 +11,12 @@ from rich.table import Table
 from rich.text import Text
 
 from tmjax.base.encodings import spelled_for
+from tmjax.base.wording import with_flags
 
 
 @dataclass(frozen=True)
 class Words:
-    """Pieces of text with their styles, spelled only once the console's encoding is known."""
+    """Pieces of styled text. Symbols that the console's encoding lacks are spelled out when it is printed."""
 
     pieces: tuple[tuple[str, str], ...]
 
@@ -48,7 +49,7 @@ def say(console: Console, lines: Iterable[str], style: str = "") -> None:
 
 def print_warning(words: str, console: Console | None = None) -> None:
     console = console or plain_console(stderr=True)
-    console.print(text("Warning: ", "bold yellow") + text(words), soft_wrap=True)
+    console.print(text("Warning: ", "bold yellow") + text(with_flags(words)), soft_wrap=True)
 
 
 def new_table(*headers: str) -> Table:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from tmjax.base.wording import probability_text
+from tmjax.base.wording import probability_text, with_flags
 from tmjax.posterior.annotated import RIVAL, consensus_of, in_brackets
 from tmjax.report.depth import has_fixed_shape, has_trees_to_rank, nests
 from tmjax.results.fit import Fit
@@ -15,7 +15,7 @@ _TREES, _LEAST_CLADE = 10, 0.05
 
 
 class TextTable(NamedTuple):
-    """The columns in `numeric` are set flush right."""
+    """A table whose cells are text. The columns that `numeric` marks are set flush right."""
 
     title: str
     header: Sequence[str]
@@ -45,7 +45,7 @@ def _table(title: str, frame: pd.DataFrame, numeric: Sequence[str] = ()) -> Text
 
 
 def extent(fit: Fit) -> str:
-    """Such as "380 monthly maxima of 7 variables, 1993 to 2024"."""
+    """Describe the data in a phrase, such as "380 monthly maxima of 7 variables, 1993 to 2024"."""
     block, index = fit.record.block, fit.record.values.index
     unit = (
         f"{block}ly maxima"
@@ -77,7 +77,7 @@ def clades_table(fit: Fit, least: float = _LEAST_CLADE) -> TextTable:
 
 
 def structure_tables(fit: Fit, *, brief: bool = False) -> list[TextTable]:
-    """The one to read comes first: the trees of two levels, or the clades at any depth."""
+    """Return the tables of trees and of clades. The trees come first for two levels, and else the clades."""
     trees = [trees_table(fit, 5 if brief else _TREES)] if has_trees_to_rank(fit) else []
     clades = [table] if (table := clades_table(fit, RIVAL if brief else _LEAST_CLADE)).rows else []
     tables = [*clades, *trees] if nests(fit) else [*trees, *clades]
@@ -119,6 +119,8 @@ def fit_tables(fit: Fit) -> list[TextTable]:
     shown = "stopped", "warmup", "draws", "powers", "precision", "engine", "device", "why", "superchains"
     # Older fits lack some of these, and the last two do not apply to every run.
     run = {name: fit.run[name] for name in shown if fit.run.get(name) is not None}
+    if "why" in run:
+        run["why"] = with_flags(run["why"])
     frames = {
         "Parameters, averaged over trees, with 95% intervals": summary,
         f"Margins, by maximum likelihood{', with minima negated' * bool(fit.record.minima)}": margins[wanted],

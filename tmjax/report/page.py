@@ -8,13 +8,14 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from tmjax.base.encodings import printable
 from tmjax.base.files import write_text
 from tmjax.base.version import __version__
+from tmjax.base.wording import with_flags
 from tmjax.report import facts, panels, sentences
 from tmjax.results.fit import Fit
 from tmjax.results.fits import Fits
 
 
 def write_report(result: Fit | Fits, path: str | os.PathLike[str]) -> list[str]:
-    """Write the page. Returns the warnings that it has beyond the fit's own: of figures that failed."""
+    """Write the page, and return a warning for each figure that could not be drawn."""
     content = _sites_content(result) if isinstance(result, Fits) else _fit_content(result)
     failures = [
         f"The figure “{panel.title}” could not be drawn ({panel.failure})."
@@ -31,8 +32,9 @@ def write_report(result: Fit | Fits, path: str | os.PathLike[str]) -> list[str]:
             value if str(value).isprintable() or hasattr(value, "__html__") else printable(value)
         ),
     )
+    warnings = [*map(with_flags, result.warnings), *failures]
     page = environment.get_template("report.html.jinja").render(
-        content, warnings=[*result.warnings, *failures], converged=result.converged, version=__version__
+        content, warnings=warnings, converged=result.converged, version=__version__
     )
     write_text(path, page)
     return failures
@@ -40,7 +42,7 @@ def write_report(result: Fit | Fits, path: str | os.PathLike[str]) -> list[str]:
 
 def _notes(fit: Fit) -> list[str]:
     aside = "; ".join(f"{name} ({why})" for name, why in fit.record.set_aside.items())
-    return [*fit.notes, *[f"Columns set aside: {aside}."] * bool(aside)]
+    return [*map(with_flags, fit.notes), *[f"Columns set aside: {aside}."] * bool(aside)]
 
 
 def _fit_content(fit: Fit) -> dict[str, Any]:
@@ -60,7 +62,7 @@ def _sites_content(fits: Fits) -> dict[str, Any]:
             "name": site,
             "extent": facts.extent(fit),
             "answer": sentences.answer(fit),
-            "warnings": fit.warnings,
+            "warnings": list(map(with_flags, fit.warnings)),
             "notes": _notes(fit),
             "tables": [*facts.structure_tables(fit, brief=True), facts.variables(fit)],
         }

@@ -1,4 +1,4 @@
-"""The figures of a report, with their captions. One that fails leaves a note in its place."""
+"""The figures of a report, with their captions. A figure that fails leaves a note in its place."""
 
 import base64
 import io
@@ -12,6 +12,7 @@ import matplotlib.style
 import numpy as np
 from matplotlib.figure import Figure
 
+from tmjax.base.wording import with_flags
 from tmjax.errors import InputError, TmjaxWarning
 from tmjax.model.trees import nest
 from tmjax.report.depth import has_fixed_shape, nests
@@ -25,12 +26,19 @@ _MOST_MARGINS, _MOST_TRACES, _MOST_MAPS = 8, 12, 2
 # With fewer draws than this in the most probable tree, the chains are shown over all trees.
 _ENOUGH_VISITS = 200
 _PIXELS_PER_INCH = 116
-# Text stays text, so that it is small, sharp and in any script that the browser has a font for.
+# The SVG keeps text as text, which is small and sharp, and works in any script that the browser can show.
 _STYLE: list[Any] = ["default", {"svg.fonttype": "none", "svg.hashsalt": "tmjax", "savefig.dpi": 200}]
 
 
 class Panel(NamedTuple):
-    """`absent` says why a figure does not apply to this fit, and `failure` what went wrong in drawing it."""
+    """A figure of the page, with its title and caption.
+
+    Attributes:
+        image: the SVG, in base 64.
+        size: its width and height in pixels.
+        absent: why the figure does not apply to this fit, if it does not.
+        failure: what went wrong in drawing it, if anything did.
+    """
 
     title: str
     caption: str
@@ -43,7 +51,7 @@ class Panel(NamedTuple):
 def render(title: str, caption: str, draw: Callable[[Figure], object]) -> Panel:
     try:
         with matplotlib.style.context(_STYLE), warnings.catch_warnings():
-            # The page states these itself, and the browser supplies the glyphs.
+            # The page lists the fit's warnings itself, and the browser supplies any missing glyphs.
             warnings.simplefilter("ignore", TmjaxWarning)
             warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
             figure, svg = Figure(), io.BytesIO()
@@ -54,7 +62,7 @@ def render(title: str, caption: str, draw: Callable[[Figure], object]) -> Panel:
             figure.set_layout_engine(None)
             figure.savefig(svg, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
     except InputError as error:
-        return Panel(title, caption, absent=str(error))
+        return Panel(title, caption, absent=with_flags(str(error)))
     except Exception as error:
         return Panel(title, caption, failure=f"{type(error).__name__}: {error}")
     size = tuple(round(side * _PIXELS_PER_INCH) for side in figure.get_size_inches())
@@ -112,7 +120,7 @@ def _map_panels(fit: Fit) -> Iterator[Panel]:
 
 
 def _tree_panels(fit: Fit) -> Iterator[Panel]:
-    """Of two levels. Deeper trees are seldom probable one by one, and too wide to set side by side."""
+    """Yield the figures of two-level trees. Deeper ones are each improbable, and too wide for a row."""
     if nests(fit):
         return
     yield render(

@@ -1,15 +1,15 @@
-"""What was made of the input, as text in a terminal. For `tmjax inspect` it must need no JAX."""
+"""Print how the input was read and prepared. `tmjax inspect` uses this, so it must not import JAX."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from rich.console import Console
 
-from tmjax.base.wording import counted, listing
+from tmjax.base.wording import counted, listing, with_flags
 from tmjax.report.console import new_table, say, text
 
 _SHOWN_FILES, _SHOWN_SITES, _SHOWN_VARIABLES = 12, 3, 8
-# Above so many columns, those of one reason are listed together.
+# If more columns than this are set aside, those that share a reason are listed together.
 _MOST_LISTED_SINGLY = 20
 
 
@@ -22,8 +22,8 @@ def set_aside_lines(columns: Mapping[str, str]) -> list[str]:
 
 
 def print_preparation(summary: Mapping[str, Any], console: Console) -> None:
-    """From the "set_aside", "notes" and "left_out" of a summary."""
-    say(console, [*set_aside_lines(summary["set_aside"]), *summary["notes"]])
+    """Print the columns that were set aside, the notes, and the counts of what was left out."""
+    say(console, [*set_aside_lines(summary["set_aside"]), *map(with_flags, summary["notes"])])
     left_out = {name: counts for name, counts in summary["left_out"].items() if any(counts.values())}
     if left_out:
         reasons = [why for why in next(iter(left_out.values())) if any(row[why] for row in left_out.values())]
@@ -34,7 +34,7 @@ def print_preparation(summary: Mapping[str, Any], console: Console) -> None:
 
 
 def print_files(files: Sequence[Mapping[str, Any]], console: Console) -> None:
-    """Files of one layout are told of together."""
+    """Print how each file was read. Files that share a layout are described together."""
     layouts: dict[str, list[Mapping[str, Any]]] = {}
     for file in files:
         header = f", header in row {file['header_row']}" if file["header_row"] else ""
@@ -52,7 +52,7 @@ def print_files(files: Sequence[Mapping[str, Any]], console: Console) -> None:
 
 
 def print_records(records: Sequence[Mapping[str, Any]], console: Console) -> None:
-    """The first sites in full, and a line for each of the others."""
+    """Print the first sites in full, and a line for each of the others."""
     for record in records[:_SHOWN_SITES]:
         site = "" if record["site"] is None else f"Site {record['site']}: "
         say(console, ["", f"{site}{_extent(record)}"], "bold")

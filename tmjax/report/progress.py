@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskID, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
+from tmjax.base.wording import IN_COMMAND, with_flags
 from tmjax.mcmc.run import runner
 from tmjax.report.console import plain_console, say
 
@@ -15,10 +16,10 @@ def _wanted(show: bool | None, console: Console) -> bool:
 
 
 def announce(sentence: str | None, show: bool | None) -> None:
-    """Say something while the run is under way, wherever its bars would be shown."""
+    """Print a sentence during the run, if progress bars are shown."""
     console = plain_console(stderr=True)
     if sentence and _wanted(show, console):
-        say(console, [sentence])
+        say(console, [with_flags(sentence) if IN_COMMAND.get() else sentence])
 
 
 @contextmanager
@@ -36,7 +37,7 @@ def progress_bars(show: bool | None) -> Iterator[runner.Progress]:
             if done:
                 bars.advance(tasks[phase], done)
             elif total:
-                # A phase that needs another round grows.
+                # When a phase needs another round, its bar gets longer.
                 planned = next(task.total for task in bars.tasks if task.id == tasks[phase])
                 bars.update(tasks[phase], total=(planned or 0) + total)
 

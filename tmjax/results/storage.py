@@ -13,6 +13,7 @@ import xarray as xr
 
 from tmjax.base.files import atomic_path
 from tmjax.base.version import __version__
+from tmjax.base.wording import flag
 from tmjax.cautions import restored_cautions, saved_kinds
 from tmjax.data.record import Record
 from tmjax.errors import InputError
@@ -24,7 +25,7 @@ from tmjax.model.deep.tree import Tree
 from tmjax.posterior.inputs import Inputs
 from tmjax.posterior.margin_error import AlphaShifts
 from tmjax.posterior.pointwise import pointwise_log_likelihood, without_ties
-from tmjax.results.migration import from_format_1
+from tmjax.results.migration import from_format_1, with_keywords_alone
 
 FORMAT_VERSION = 3
 _HEADER = {
@@ -37,9 +38,9 @@ _PER_DRAW, _PER_VARIABLE = ("chain", "draw"), ("chain", "draw", "column")
 _UNDECODED: dict[str, Any] = {"engine": "h5netcdf", "decode_times": False, "decode_timedelta": False}
 _TABLES = "values", "covariates", "left_out", "series"
 _BY_BLOCK = {"times": ("values_row", "values_column"), "block_rows": ("values_row",)}
-# The draws of the group `log_likelihood`, and the step that its values are rounded to so that they compress.
+# The group `log_likelihood` holds this many draws. Its values are rounded to this step, so they compress.
 _SCORED_DRAWS, _SCORE_STEP = 1000, 2.0**-22
-# In float64 that is 1 MiB, which is as much as HDF5 keeps at hand by default.
+# A compressed piece of this many float64 values is 1 MiB, the default size of HDF5's cache.
 _VALUES_IN_A_PIECE = 2**17
 
 
@@ -81,7 +82,7 @@ def fit_to_datatree(fit: SavedFit) -> xr.DataTree:
 
 
 def _pointwise_to_dataset(fit: SavedFit) -> xr.Dataset:
-    """For `arviz.loo`. It is never read back, since it follows from the rest."""
+    """Return each block's log likelihood, for `arviz.loo`. It is never read back, as the rest implies it."""
     dataset = Inputs(fit.record, fit.margins, fit.settings).dataset
     scored = pointwise_log_likelihood(fit.sample, dataset, _SCORED_DRAWS)
     values = without_ties(np.round(scored.values / _SCORE_STEP) * _SCORE_STEP)
@@ -140,18 +141,19 @@ def _packed(shape: tuple[int, ...]) -> dict[str, Any]:
 
 
 def read(path: str | os.PathLike[str]) -> SavedFit | dict[str, SavedFit]:
-    """One fit, or one for each site."""
+    """Read the parts of a saved fit, or of each site's fit if the file has several."""
     file = Path(path).expanduser()
     file = file / "fit.nc" if file.is_dir() else file
     if not file.is_file():
         raise InputError(
-            f"There is no saved fit at {file}. Use Fit.save, or `tmjax fit --out` without --tally."
+            f"There is no saved fit at {file}. Give the file or folder in which one was saved. Only a fit "
+            f"made without {flag('tally', in_python='tmjax.tally')} can be saved."
         )
     try:
         # Given a path, xarray may answer from a file that ArviZ has open and a later save has replaced.
         with file.open("rb") as stream, xr.open_datatree(stream, **_UNDECODED) as tree:
             if "tmjax_format_version" not in tree.attrs:
-                raise InputError(f"{file} is netCDF, but not a fit saved by tmjax. Give the fit.nc of --out.")
+                raise InputError(f"{file} is netCDF, but not a fit saved by tmjax. Give a fit's own file.")
             version = int(tree.attrs["tmjax_format_version"])
             if version > FORMAT_VERSION:
                 raise InputError(f"{file} has format {version}, from a newer tmjax than this. Upgrade tmjax.")
@@ -179,6 +181,7 @@ def _read_fit(tree: xr.DataTree) -> SavedFit:
     record, margins, shifts = _record_from_dataset(data), Margins.from_dataset(saved_margins), None
     if int(tree.attrs["tmjax_format_version"]) == 1:
         record, margins = from_format_1(record, margins, settings)
+    record, margins, run = with_keywords_alone(record, margins, run, settings)
     if "alpha_shifts" in tree.children:
         shifts = AlphaShifts(
             *(tree.children["alpha_shifts"][name].to_numpy() for name in AlphaShifts._fields)
@@ -189,7 +192,7 @@ def _read_fit(tree: xr.DataTree) -> SavedFit:
 def _record_to_dataset(record: Record) -> xr.Dataset:
     text: dict[str, Any] = {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}
     kinds, text["warnings"] = saved_kinds(text.pop("cautions")), record.warnings
-    # Apart from the record, whose readers in earlier releases refuse a field that they do not know.
+    # Positions are saved outside the record, since earlier releases refuse a field that they do not know.
     positions = json.dumps(text.pop("positions"))
     arrays: dict[str, Any] = {}
     for name, dimensions in _BY_BLOCK.items():
