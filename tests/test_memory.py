@@ -1,4 +1,5 @@
-import psutil
+from types import SimpleNamespace
+
 import pytest
 
 import tmjax
@@ -35,16 +36,22 @@ LIMITS = {
 }
 
 
+def root_with(files, root):
+    for name, text in files.items():
+        (root / name).parent.mkdir(parents=True, exist_ok=True)
+        (root / name).write_text(text)
+    return root
+
+
 @pytest.mark.parametrize("files", LIMITS.values(), ids=LIMITS)
 def test_a_cgroups_limit_is_respected(tmp_path, files):
-    for name, text in files.items():
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(text)
-    assert available_bytes(tmp_path) == 5000
+    assert available_bytes(root_with(files, tmp_path)) == 5000
 
 
-def test_without_cgroups_the_machine_decides(tmp_path):
-    assert available_bytes(tmp_path) == pytest.approx(psutil.virtual_memory().available, rel=0.2)
+@pytest.mark.parametrize("files", [{}, LIMITS["version 1"]], ids=["no cgroups", "a higher limit"])
+def test_the_machines_free_memory_is_respected(tmp_path, monkeypatch, files):
+    monkeypatch.setattr("psutil.virtual_memory", lambda: SimpleNamespace(total=8000, available=3000))
+    assert available_bytes(root_with(files, tmp_path)) == 3000
 
 
 def test_a_fit_that_exceeds_the_limit_is_refused(monkeypatch):
