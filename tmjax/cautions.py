@@ -28,7 +28,7 @@ Kind = Literal[
     "simulation_noise", "fixed_margins",
     # A comparison
     "unreliable_weights",
-    # Saved without its kind, or from another library
+    # A warning that was saved without its kind, or that comes from another library
     "other",
 ]  # fmt: skip
 
@@ -70,14 +70,14 @@ class Caution:
         return self.text
 
     def concerns(self, names: Iterable[str]) -> bool:
-        """Whether it bears on a question about these variables.
+        """Say whether the caution bears on a question about these variables.
 
         Args:
-            names: all that the question reads.
+            names: all the variables that the question reads.
 
         Returns:
-            True if they include one of its pairs; or, if it has none, one of its variables; or if it has
-            neither.
+            Whether the names include one of its pairs or, if it has no pairs, one of its variables. A caution
+            that has neither bears on every question.
         """
         asked = set(names)
         if self.pairs:
@@ -85,7 +85,7 @@ class Caution:
         return not self.variables or not asked.isdisjoint(self.variables)
 
     def warn(self, stacklevel: int = 1) -> None:
-        """Issue it as a `TmjaxWarning` of the same kind and variables.
+        """Issue the caution as a `TmjaxWarning` of the same kind and variables.
 
         Args:
             stacklevel: which caller it is attributed to, as in `warnings.warn`.
@@ -96,21 +96,22 @@ class Caution:
 
 
 def as_caution(warning: Warning | str) -> Caution:
-    """The reverse of `Caution.warn`. Another library's warning is of the kind "other"."""
+    """Turn a warning back into a `Caution`. Another library's warning gets the kind "other"."""
     return Caution(getattr(warning, "kind", "other"), str(warning), getattr(warning, "variables", ()))
 
 
 def plain_cautions(cautions: Iterable[Caution]) -> list[dict[str, Any]]:
+    """Return the cautions as dicts, for JSON."""
     return [{"kind": one.kind, "variables": list(one.variables), "text": one.text} for one in cautions]
 
 
 def saved_kinds(cautions: Iterable[Caution]) -> str:
-    """JSON of all but the sentences, which a saved fit keeps where every release looks for them."""
+    """Encode the kinds and variables as JSON. The sentences are saved apart, where older releases look."""
     return json.dumps([{"kind": caution.kind, "variables": caution.variables} for caution in cautions])
 
 
 def restored_cautions(sentences: Sequence[str], kinds: str | None) -> tuple[Caution, ...]:
-    """From sentences and their `saved_kinds`. In a file that lacks those, all are of the kind "other"."""
+    """Rebuild cautions from their sentences and `saved_kinds`. Without those, all get the kind "other"."""
     if kinds is None:
         return tuple(Caution("other", text) for text in sentences)
     saved = zip(sentences, json.loads(kinds), strict=True)

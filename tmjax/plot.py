@@ -1,7 +1,7 @@
 """Figures of a fit. Each function draws on `ax` and returns it.
 
-`ax` is Matplotlib axes (as many as it needs for `traces`, `qq` and `chi`), or an empty `Figure`, which is
-given a fitting size, or None for a new pyplot figure.
+`ax` may be Matplotlib axes (as many as it needs for `traces`, `qq` and `chi`), or an empty `Figure`, which
+is given a fitting size, or None for a new pyplot figure.
 
 Examples:
     >>> import jax, tmjax

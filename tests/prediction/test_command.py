@@ -70,7 +70,7 @@ def test_the_largest_aqi(run, saved):
     flags = "--aqi", "A=NO2:ppb:1h,B=PM2.5:ug/m3:24h", "--aqi-table", "2024", "--covariates", "heat=0"
     (row,) = run(saved, *flags, FIXED, "--combine", "max", "--probabilities", 0.9, "--json")["rows"]
 
-    def chance_above(index):
+    def probability_above(index):
         grid = np.arange(2000) / 10
         first = {
             name: grid[np.argmax(tmjax.aqi(grid, *what, units=units, averaging=hours, table="2024") > index)]
@@ -78,8 +78,8 @@ def test_the_largest_aqi(run, saved):
         }
         return exact(PAIRS, frechet({}), frechet(first))
 
-    assert chance_above(row["level"]) < 0.102
-    assert chance_above(row["level"] - 1) > 0.098
+    assert probability_above(row["level"]) < 0.102
+    assert probability_above(row["level"] - 1) > 0.098
 
 
 def test_combined_minima_have_low_levels(run, saved):
@@ -92,8 +92,8 @@ def test_sites_at_different_baselines_are_told_apart(run, tmp_path):
     early, late = (complete(known_fit([PAIRS] * 8, slope=1)) for _ in range(2))
     early.margins.z.iloc[-3:] = np.nan
     tmjax.Fits({"early": early, "late": late}).save(tmp_path / "fit.nc")
-    run(tmp_path, "--exceeds", "A=50", "--out", tmp_path / "chance.csv")
-    assert pd.read_csv(tmp_path / "chance.csv")["baseline date"].nunique() == 2
+    run(tmp_path, "--exceeds", "A=50", "--out", tmp_path / "probability.csv")
+    assert pd.read_csv(tmp_path / "probability.csv")["baseline date"].nunique() == 2
 
 
 def test_a_tilde_is_the_home_folder(run, saved, tmp_path, monkeypatch):

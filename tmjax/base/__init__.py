@@ -1,1 +1,1 @@
-"""Small tools that every other package may use. None of them knows of extremes."""
+"""Small tools that every other package may use. None of them is particular to extreme values."""

@@ -19,7 +19,7 @@ def use_compilation_cache(wanted: bool = True) -> Path | None:
         return Path(jax.config.jax_compilation_cache_dir)  # type: ignore[attr-defined]
     folder = user_cache_path("tmjax") / "jax"
     try:
-        # What is cached gets executed, so only its owner may write there.
+        # Cached programs are executed, so only the folder's owner may write there.
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     except OSError:
         return None

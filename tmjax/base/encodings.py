@@ -7,12 +7,12 @@ _WORDS = {
     **{"·": "*", "×": "x", "±": "+/-", "≤": "<=", "≥": ">=", "½": "1/2"},
     **{"–": "-", "…": "...", "“": '"', "”": '"', "\xa0": " "},
 }
-# The name of the error handler, for `encode` and for streams.
+# This names the error handler, to be given as `errors` to `encode` or to a stream.
 PLAIN_WORDS = "tmjax.plain_words"
 
 
 def _plain_words(error: UnicodeError) -> tuple[str, int]:
-    """Any other character is escaped, so that two of the user's names never look the same."""
+    """Spell out the known symbols, and escape any others so that two different names never look alike."""
     if not isinstance(error, UnicodeEncodeError):
         raise error
     lacking = error.object[error.start : error.end]
@@ -24,10 +24,10 @@ codecs.register_error(PLAIN_WORDS, _plain_words)
 
 
 def printable(words: object) -> str:
-    """Users' text on one line, with control codes escaped."""
+    """Return a user's text on one line, with its control codes escaped."""
     return "".join(c if c.isprintable() or c == "\xa0" else repr(c)[1:-1] for c in str(words))
 
 
 def spelled_for(words: str, encoding: str) -> str:
-    """The text as it will come out, so that a table can be laid out by its true width."""
+    """Return the text as this encoding will print it, so that a table can be laid out by its true width."""
     return words.encode(encoding, PLAIN_WORDS).decode(encoding)

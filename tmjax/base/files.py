@@ -1,4 +1,4 @@
-"""Writing files safely."""
+"""Write files so that a failure never leaves half of one."""
 
 import errno
 import os
@@ -26,7 +26,7 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
 
 
 def expanded(path: Path | None) -> Path | None:
-    """A shell leaves the tilde of `--out=~/results` alone."""
+    """Expand a leading tilde, which a shell leaves alone in `--out=~/results`."""
     return path and path.expanduser()
 
 

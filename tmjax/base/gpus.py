@@ -10,7 +10,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import NamedTuple
 
-# What JAX's installation guide asks of each CUDA: the lowest compute capability, and the lowest driver.
+# JAX's installation guide gives the lowest compute capability and driver for each version of CUDA.
 _NEEDS = {13: (7.5, 580), 12: (5.2, 525)}
 
 
@@ -22,7 +22,7 @@ class Hardware(NamedTuple):
 
 
 def _ask_nvidia_smi(*arguments: str) -> str:
-    """Its answer, or nothing if there is none."""
+    """Return what nvidia-smi prints, or an empty string if it is missing or does not answer."""
     if not (program := shutil.which("nvidia-smi")):
         return ""
     try:
@@ -32,21 +32,21 @@ def _ask_nvidia_smi(*arguments: str) -> str:
 
 
 def nvidia_gpus() -> list[str]:
-    """Their names, from the driver. Empty if there is no driver."""
+    """Return the names of the machine's NVIDIA GPUs. Without a driver the list is empty."""
     names = re.findall(r"^GPU \d+: (.+?)(?: \(UUID.*)?$", _ask_nvidia_smi("-L"), re.MULTILINE)
-    # A container may have the devices and not the program.
+    # A container may have the device files but lack nvidia-smi.
     return names or ["NVIDIA GPU" for _ in Path("/dev").glob("nvidia[0-9]*")]
 
 
 def nvidia_hardware() -> Hardware | None:
-    """None if nvidia-smi is missing, or too old to tell."""
+    """Describe the machine's oldest GPU, or return None if nvidia-smi is missing or too old to tell."""
     answer = _ask_nvidia_smi("--query-gpu=compute_cap,driver_version", "--format=csv,noheader")
     found = re.findall(r"^(\d+\.\d+), *(\d+)\.", answer, re.MULTILINE)
     return min((Hardware(float(capability), int(driver)) for capability, driver in found), default=None)
 
 
 def installed_plugins() -> dict[str, str]:
-    """The versions of JAX's CUDA plugins, by package."""
+    """Return the version of each CUDA plugin of JAX that is installed, by the name of its package."""
     packages = ((package.name.lower().replace("_", "-"), package) for package in metadata.distributions())
     return {name: package.version for name, package in packages if re.fullmatch(r"jax-cuda\d+-plugin", name)}
 
@@ -58,7 +58,7 @@ def why_unseen(
     hardware: Hardware | None = None,
     system: str = sys.platform,
 ) -> str:
-    """The likeliest reason that JAX does not see a GPU that is there, with the remedy."""
+    """Return the likeliest reason that JAX does not see the machine's GPU, with the remedy."""
     if system == "win32":
         return "JAX has no CUDA on Windows itself. Install tmjax under WSL 2, where that is experimental."
     for name in ("JAX_PLATFORMS", "JAX_PLATFORM_NAME"):
@@ -76,7 +76,7 @@ def why_unseen(
 
 
 def _lacks(hardware: Hardware, cuda: int) -> str | None:
-    """Why this CUDA cannot run on the hardware, if it cannot."""
+    """Say why this version of CUDA cannot run on the hardware, or return None if it can."""
     capability, driver = _NEEDS.get(cuda, (0, 0))
     if hardware.capability < capability:
         return f"CUDA {cuda} needs compute capability {capability}, and this GPU has {hardware.capability}."
@@ -99,7 +99,7 @@ def _fault_of_plugins(
     cuda = int(re.sub(r"\D", "", plugin))
     if hardware and (lack := _lacks(hardware, cuda)):
         return f"{lack} Uninstall {plugin} and jax-cuda{cuda}-pjrt, and run {install}."
-    # The same CUDA again, since a second plugin would collide with this one.
+    # Advise the same version of CUDA again, since a second plugin would collide with this one.
     mend = f"pip install 'jax[cuda{cuda}]'"
     if version != jaxlib_version:
         return f"{plugin} is {version} but jaxlib is {jaxlib_version}. Run {mend}."

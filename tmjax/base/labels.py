@@ -10,7 +10,7 @@ from tmjax.errors import InputError
 
 
 def column_labels(table: Any, subject: str = "z") -> list[Hashable] | None:
-    """Those of a DataFrame; None for anything else."""
+    """Return the column labels of a DataFrame, or None for any other table."""
     if not isinstance(table, pd.DataFrame):
         return None
     if table.columns.has_duplicates:
@@ -19,14 +19,14 @@ def column_labels(table: Any, subject: str = "z") -> list[Hashable] | None:
 
 
 def by_name(values: Any, names: Sequence[Hashable] | None, subject: str) -> Any:
-    """A DataFrame's columns, or the entries of a Series or a dict, in the order of `names`.
+    """Put a DataFrame's columns, or the entries of a Series or a dict, in the order of `names`.
 
-    Anything else comes back as it is. So do labels 0, 1, 2, ..., which pandas gives when there are none.
+    Unlabelled input is returned as it is. That includes pandas' default labels 0, 1, 2 and so on.
     """
     if names is None or not isinstance(values, pd.DataFrame | pd.Series | Mapping):
         return values
     labels = list(values.keys())
-    # A fit names its variables by text, also those whose columns were numbers.
+    # A fit's variables have strings for names, even if their columns were labelled by numbers.
     found = {str(label): label for label in labels}
     if len(found) < len(labels):
         raise InputError(f"Two entries of {subject} have the same name. Rename or drop one.")
@@ -42,7 +42,7 @@ def by_name(values: Any, names: Sequence[Hashable] | None, subject: str) -> Any:
 
 
 def by_row(values: Any, table: Any, subject: str) -> Any:
-    """The rows of a DataFrame or Series in the order of `table`'s, if both have labels of their own."""
+    """Put the rows of a DataFrame or Series in the order of `table`'s, if the rows of both are labelled."""
     if not isinstance(values, pd.DataFrame | pd.Series) or not isinstance(table, pd.DataFrame):
         return values
     own, wanted = values.index, table.index

@@ -8,7 +8,7 @@ from typing import Any
 def lazy_attributes(
     package: str, names: Mapping[str, Sequence[str]]
 ) -> tuple[Callable[[str], Any], Callable[[], list[str]]]:
-    """A package's `__getattr__` and `__dir__`, from the names that each of its modules provides."""
+    """Return a package's `__getattr__` and `__dir__`, given the names that each of its modules provides."""
     homes = {name: module for module, provided in names.items() for name in provided}
 
     def attribute(name: str) -> Any:
@@ -18,6 +18,6 @@ def lazy_attributes(
             return import_module(f"{package}.{name}")
         raise AttributeError(f"module {package!r} has no attribute {name!r}")
 
-    # A module that provides no names is offered itself.
+    # A module that is listed with no names, such as `plot`, is itself a public attribute.
     offered = sorted([*homes, *(module for module, provided in names.items() if not provided)])
     return attribute, lambda: list(offered)

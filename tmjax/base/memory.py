@@ -1,11 +1,12 @@
-"""How much more memory this process may take."""
+"""Find how much more memory this process may take."""
 
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
 import psutil
 
-# By version of cgroups: the limit, the use, and the statistic for cached files, which give way when asked.
+# Each version of cgroups has a file for the limit, a file for the use, and a statistic for cached files.
+# Cached files count as free, since the kernel drops them when memory is needed.
 _FILES = {
     1: ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
     2: ("memory.max", "memory.current", "inactive_file"),
@@ -13,7 +14,7 @@ _FILES = {
 
 
 def available_bytes(root: Path = Path("/")) -> int:
-    """What the machine has free, or less under the limit of a container or a SLURM job."""
+    """Return the machine's free memory, or less if a container or a SLURM job sets a lower limit."""
     return min([psutil.virtual_memory().available, *_room_in_cgroups(root)])
 
 
@@ -37,7 +38,7 @@ def _room_in_cgroups(root: Path) -> Iterator[int]:
 def _room(folder: Path, limit_file: str, usage_file: str, cache_statistic: str) -> int | None:
     try:
         limit = int((folder / limit_file).read_text())
-    except (OSError, ValueError):  # no such group, or "max"
+    except (OSError, ValueError):  # There is no such group, or its limit is "max".
         return None
     try:
         limit -= int((folder / usage_file).read_text())

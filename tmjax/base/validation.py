@@ -8,14 +8,14 @@ from tmjax.errors import InputError
 
 
 def is_whole_number(value: Any, least: int = 1, most: int | None = None) -> bool:
-    """True and False are integers to Python, but never what someone meant by a count."""
+    """Say whether `value` is an integer from `least` to `most`. True and False do not count as integers."""
     if isinstance(value, bool) or not isinstance(value, Integral):
         return False
     return least <= int(value) and (most is None or int(value) <= most)
 
 
 def whole_number(value: Any, subject: str, least: int = 1, most: int | None = None) -> int:
-    """`value` as a plain integer, if it is one from `least` to `most`."""
+    """Return `value` as a plain integer, and refuse it unless it is one from `least` to `most`."""
     if not is_whole_number(value, least, most):
         span = "up" if most is None else f"to {most}"
         raise InputError(f"{subject} must be a whole number from {least} {span}, not {value!r}.")
@@ -23,7 +23,7 @@ def whole_number(value: Any, subject: str, least: int = 1, most: int | None = No
 
 
 def interval_ends(level: Any, subject: str = "level=") -> tuple[float, float]:
-    """The probabilities at the ends of the equal-tailed interval of this level."""
+    """Return the probabilities at the ends of the equal-tailed interval of this level."""
     try:
         valid = bool(0 < level < 1)
     except (TypeError, ValueError):
@@ -34,6 +34,6 @@ def interval_ends(level: Any, subject: str = "level=") -> tuple[float, float]:
 
 
 def check_choice(value: Any, subject: str, choices: Sequence[str]) -> None:
-    """Refuse anything but one of these words."""
+    """Refuse a value that is not one of the choices."""
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{subject} must be one of {', '.join(choices)}, not {value!r}.")

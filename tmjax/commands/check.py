@@ -1,4 +1,4 @@
-"""`tmjax check`: are this machine's devices right, and worth using?"""
+"""`tmjax check`: test whether this machine's devices give right answers, and are worth using."""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Annotated
@@ -86,7 +86,7 @@ def _unseen_gpu() -> str | None:
 def _report(test: Callable[["Placement"], "Finding"], placement: "Placement") -> bool:
     try:
         passed, sentence = test(placement)
-    except RuntimeError as error:  # how XLA reports a device or compiler that fails
+    except RuntimeError as error:  # XLA raises this when a device or a compiler fails.
         passed, sentence = False, f"JAX failed: {str(error).splitlines()[0]}"
     _say(f"  {'ok    ' if passed else 'FAILED'}  {sentence}")
     return passed

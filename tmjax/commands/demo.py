@@ -15,7 +15,7 @@ _YEARS = 15
 
 
 def simulated_series(seed: int) -> "pd.DataFrame":
-    """Daily values with a known tree, an annual cycle, scattered gaps and one long outage."""
+    """Simulate daily values with a known tree, an annual cycle, scattered gaps and one long outage."""
     import jax
     import numpy as np
     import pandas as pd
@@ -37,7 +37,7 @@ def simulated_series(seed: int) -> "pd.DataFrame":
 
 
 def demo_command(
-    seed: Annotated[int, typer.Option(min=0, help="Of the data and the sampler.")] = 0,
+    seed: Annotated[int, typer.Option(min=0, help="The seed of the data and the sampler.")] = 0,
     out: Out = None,
     overwrite: Overwrite = False,
     json: Json = False,

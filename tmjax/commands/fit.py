@@ -58,7 +58,7 @@ def fit_command(
     leads = jax.process_index() == 0
     result = run(files, settings, prior, (), tree, leads and not quiet, keep_draws=not tally)
     if distributed:
-        # JAX would otherwise wait for all hosts as each one exits, and abort the first if it saved for long.
+        # Otherwise the hosts wait for each other as they exit, and JAX aborts the first if it saves slowly.
         jax.distributed.shutdown()
     if leads:
         deliver(result, out, json)

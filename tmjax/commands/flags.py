@@ -20,20 +20,20 @@ Files = Annotated[
 
 
 def _value_type(annotation: Any) -> type:
-    """Anything but a plain number or switch arrives as text, and the options class parses it."""
+    """Return the type of a flag's value: a number, a switch, or else text for the options class to parse."""
     kinds = set(get_args(annotation) or [annotation]) - {type(None)}
     return kinds.pop() if len(kinds) == 1 and kinds <= {bool, int, float} else str
 
 
 def flags_of(options: type) -> list[inspect.Parameter]:
-    """Flags that are not given arrive as None."""
+    """Return a Typer parameter for each field of an options class. A flag that is not given is None."""
     helps = option_help(options)
     parameters = []
     for field in dataclasses.fields(options):
         kind, text = _value_type(field.type), helps.get(field.name, "")
         shown = field.default not in (None, (), False) and str(field.default)
         option = typer.Option("--" + field.name.replace("_", "-"), help=text, show_default=shown)
-        # A list may come in several flags. Otherwise all but the last would be ignored.
+        # A flag that takes a list may be repeated. Typed as text, it would keep only its last value.
         given = list[str] if field.name in LISTS else kind
         annotation = Annotated[given | None, option]  # type: ignore[valid-type]
         parameters.append(
@@ -43,13 +43,13 @@ def flags_of(options: type) -> list[inspect.Parameter]:
 
 
 def given_flags(options: dict[str, Any]) -> dict[str, Any]:
-    """Those that were given, with the parts of each list joined."""
+    """Return the flags that were given, with the values of a repeated flag joined by commas."""
     given = {name: value for name, value in options.items() if value is not None and value != []}
     return {name: ",".join(value) if name in LISTS else value for name, value in given.items()}
 
 
 def with_flags_of(*classes: type) -> Callable[[Any], Any]:
-    """For a command that takes `**options`."""
+    """Decorate a command that takes `**options`, to give it a flag for each field of these classes."""
 
     def decorate(command: Any) -> Any:
         first, *own, _ = inspect.signature(command).parameters.values()

@@ -25,7 +25,7 @@ def report_command(
             metavar="PATH", callback=expanded, help="An .html file or a folder. By default beside the fit."
         ),
     ] = None,
-    site: Annotated[str | None, typer.Option(help="Of many sites, report this one in full.")] = None,
+    site: Annotated[str | None, typer.Option(help="Report this one of many sites in full.")] = None,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the file if it exists.")] = False,
 ) -> None:
     """Write the answer, figures, data and settings of a saved fit as one HTML page."""
@@ -46,15 +46,14 @@ def report_command(
             raise InputError(
                 f"--site names {site!r}, which is not in {saved}. Choose from: {listing(result, 60)}."
             )
-        # The number keeps apart names that differ only in what a file name cannot hold.
-        name += f"-{list(result).index(site) + 1}-{'-'.join(re.findall(r'[A-Za-z0-9]+', site))[:60]}".rstrip(
-            "-"
-        )
+        # The site's number tells apart names that differ only in characters that a file name drops.
+        words = "-".join(re.findall(r"[A-Za-z0-9]+", site))[:60]
+        name += f"-{list(result).index(site) + 1}-{words}".rstrip("-")
         result = result[site]
     path = out if out and out.suffix.lower() in (".html", ".htm") else (out or file.parent) / f"{name}.html"
     use_compilation_cache()
     try:
-        # The page that stands beside a fit is made from it, so nothing is lost in making it again.
+        # Our own page beside a fit may be replaced unasked, since it was made from that fit.
         if path.exists() and not overwrite and (out or not _is_ours(path)):
             raise InputError(f"{path} exists. Choose another --out, or add --overwrite.")
         _write(result, path)
@@ -75,7 +74,7 @@ def remove_reports(folder: Path) -> None:
 
 
 def save_report(result: Any, folder: Path) -> None:
-    """The last step of `--out`. The fit is saved by now, and nothing that goes wrong here may hide that."""
+    """Write the report of `--out`. The fit is saved by now, so a failure here is only a warning."""
     from tmjax.report.console import print_warning
 
     try:

@@ -1,4 +1,4 @@
-"""A result as text in a terminal."""
+"""Print a result as text in a terminal."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -15,7 +15,7 @@ from tmjax.report.terminal_tree import beyond_the_consensus, is_nested, print_co
 
 _SHOWN_TREES = 5
 _SHOWN_PROBABILITY = 0.99
-# Of two levels, the table of sites spells out each tree, so only a few sites have theirs drawn too.
+# The table of sites spells out trees of two levels, so they are drawn too only for up to this many sites.
 _DRAWN_SITES = 6
 _OF_ALPHA = "α is 1 for independent extremes, and near 0 for identical ones."
 _STOPPED = {
@@ -27,7 +27,7 @@ _STOPPED = {
 
 
 def print_summary(summary: Mapping[str, Any], console: Console) -> None:
-    """Print what `to_dict` gives."""
+    """Print the summary that a result's `to_dict` returns."""
     if "sites" in summary:
         _print_sites(summary["sites"], console)
     else:
@@ -91,7 +91,7 @@ def _print_trees(summary: Mapping[str, Any], console: Console) -> None:
 
 
 def _print_nested(summary: Mapping[str, Any], console: Console) -> None:
-    """Trees of any depth are too many for a table of the most probable to say anything."""
+    """Print the consensus. Trees of any depth are so many that a table of the most probable says little."""
     console.print()
     print_consensus(summary, console)
     console.print()
@@ -111,7 +111,7 @@ def _print_convergence(summary: Mapping[str, Any], console: Console) -> None:
     if nested := [row["nested_r_hat"] for row in judged if row.get("nested_r_hat")]:
         facts.insert(0, f"nested R-hat ≤ {max(nested):.3f}")
     if any(row["note"] == STUCK for row in summary["diagnostics"]):
-        # R-hat is then infinite, and a bound from the other quantities would not be one.
+        # A stuck quantity has an infinite R-hat, so the largest of the others would mislead.
         facts.append("some chains are stuck")
     elif judged:
         facts.append(f"R-hat ≤ {max(row['r_hat'] for row in judged):.3f}")

@@ -55,7 +55,7 @@ class Fits(Mapping[str, SiteResult]):
 
     @property
     def cautions(self) -> list[Caution]:
-        """Each caution once. Its sentence begins with the sites that it concerns, unless it concerns all."""
+        """The sites' cautions, each once. One that not all sites have begins with the names of its sites."""
         sites: dict[Caution, list[str]] = {}
         for site, fit in self.items():
             for caution in fit.cautions:

@@ -14,7 +14,7 @@ def load(path: str | os.PathLike[str]) -> Fit | Fits:
         path: the file that `save` wrote, or the folder of `tmjax fit --out`.
 
     Returns:
-        The `Fit`, or `Fits` if it is of several sites.
+        The `Fit`, or `Fits` if the file has several sites.
 
     Examples:
         >>> import jax, tmjax
