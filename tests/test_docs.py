@@ -2,6 +2,7 @@
 
 import re
 
+import jax
 import nbclient
 import nbformat
 import pytest
@@ -65,7 +66,15 @@ def run_moves_page():
 
 @pytest.mark.filterwarnings("ignore::tmjax.errors.TmjaxWarning")
 def test_the_code_of_the_moves_page_runs():
-    assert run_moves_page()["fit"].trees().probability.iloc[0] > 0.5
+    page = run_moves_page()
+    assert page["fit"].trees().probability.iloc[0] > 0.5
+    with jax.enable_x64(True):
+        state = tmjax.mcmc.Partitions().as_arrays(([0, 0, 2, 2, 2], 0.9, [0.5] * 5), float)
+        target = page["nearby"]
+        usual, nearby = (
+            one.log_prior(state, target.prior) for one in (tmjax.mcmc.Partitions(), target.space)
+        )
+        assert nearby - usual == pytest.approx(-(1 + 1 + 1 + 2) / 4)
 
 
 @pytest.mark.slow

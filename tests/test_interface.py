@@ -6,6 +6,7 @@ import inspect
 import re
 import subprocess
 import sys
+from operator import attrgetter
 from typing import get_args
 
 import jax.numpy as jnp
@@ -28,10 +29,12 @@ Z = np.array(reference("exact_posterior")[1]["z"])
 OPTIONS = {field.name for options in (*STAGES, tmjax.Prior) for field in dataclasses.fields(options)}
 
 
-@pytest.mark.parametrize("name", tmjax.__all__)
+@pytest.mark.parametrize("name", [*tmjax.__all__, "mcmc.sample"])
 def test_each_public_name_has_an_example_that_runs(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    example = doctest.DocTestParser().get_doctest(inspect.getdoc(getattr(tmjax, name)), {}, name, None, None)
+    example = doctest.DocTestParser().get_doctest(
+        inspect.getdoc(attrgetter(name)(tmjax)), {}, name, None, None
+    )
     failed, attempted = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS).run(example)
     assert (failed, attempted > 0) == (0, True)
 
@@ -58,7 +61,7 @@ def public_objects():
 def test_every_public_function_says_what_it_takes_and_returns():
     lacking = []
     for one in public_objects():
-        if not (text := one.__doc__):
+        if not (text := inspect.getdoc(one)):
             lacking.append((one, "a docstring"))
         elif callable(one) and not inspect.isclass(one):
             signature = inspect.signature(one)

@@ -30,7 +30,7 @@ def table(tmp_path, monkeypatch):
     def choose(*arguments, **options):
         return choose_placement(*arguments, **options)._replace(why=f"Or use {flag('engine', 'batched')}.")
 
-    monkeypatch.setattr("tmjax.pipeline.choose_placement", choose)
+    monkeypatch.setattr("tmjax.mcmc.datasets.choose_placement", choose)
     dates = pd.date_range("1980", periods=len(Z), freq="YS")
     Z.assign(date=dates, datetime=dates + pd.Timedelta(days=1)).to_csv(tmp_path / "z.csv", index=False)
     return tmp_path / "z.csv"

@@ -8,6 +8,7 @@ from experiments.air_quality import airdata
 from experiments.air_quality.outputs import write_outputs
 from experiments.air_quality.stand_ins import stand_ins
 from tmjax.base.cache import use_compilation_cache
+from tmjax.base.wording import with_flags
 from tmjax.errors import InputError
 from tmjax.mcmc.presets import SAMPLERS
 
@@ -53,7 +54,7 @@ def run(options: argparse.Namespace) -> int:
             )
         except (InputError, OSError) as error:
             # The other analyses do not depend on this one.
-            print(f"Error: {error}", file=sys.stderr)
+            print(f"Error: {with_flags(str(error))}", file=sys.stderr)
             status = 2
     return status
 
@@ -62,7 +63,7 @@ def main(arguments: list[str] | None = None) -> int:
     try:
         return run(parse(arguments))
     except InputError as error:
-        print(f"Error: {error}", file=sys.stderr)
+        print(f"Error: {with_flags(str(error))}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         print("Interrupted. The finished fits are saved; the same command resumes.", file=sys.stderr)

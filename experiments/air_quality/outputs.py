@@ -18,6 +18,7 @@ from experiments.air_quality import index_levels
 from experiments.air_quality.analysis import Analysis
 from tmjax import plot
 from tmjax.base.files import atomic_path, write_text
+from tmjax.base.wording import with_flags
 from tmjax.data.export import write_csv
 from tmjax.errors import InputError, TmjaxWarning
 
@@ -43,7 +44,7 @@ def write_outputs(analysis: Analysis, saved: Path, folder: Path, effort: dict[st
                 _draw(output, analysis.credit, folder / f"{name}.png")
     raised = [str(warning.message) for warning in caught if warning.category is TmjaxWarning]
     cautions = [f"Warning: {text}" for text in dict.fromkeys([*result.warnings, *raised])]
-    write_text(folder / "notes.txt", "\n".join([f"{analysis.credit}.", *notes, *cautions, ""]))
+    write_text(folder / "notes.txt", with_flags("\n".join([f"{analysis.credit}.", *notes, *cautions, ""])))
 
 
 def _of_sites(fits: tmjax.Fits, analysis: Analysis) -> Outputs:

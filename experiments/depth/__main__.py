@@ -12,6 +12,7 @@ from experiments.depth.recovery import TRUTHS, recovery_summary, recovery_table
 from tmjax.base.cache import use_compilation_cache
 from tmjax.base.files import write_text
 from tmjax.base.validation import whole_number
+from tmjax.base.wording import with_flags
 from tmjax.errors import InputError
 
 _SAMPLING = "chains", "warmup", "max_draws", "seed"
@@ -58,7 +59,7 @@ def main(arguments: list[str] | None = None) -> int:
     try:
         run(parse(arguments))
     except (InputError, OSError) as error:
-        print(f"Error: {error}", file=sys.stderr)
+        print(f"Error: {with_flags(str(error))}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         print("Interrupted. The finished steps are kept; the same command resumes.", file=sys.stderr)

@@ -17,7 +17,7 @@ from rich.progress import Progress
 from experiments.simulation_study import caveats, design, jobs, slurm, store, tables
 from experiments.simulation_study.replicates import run_batch
 from tmjax.base.cache import use_compilation_cache
-from tmjax.base.wording import counted
+from tmjax.base.wording import counted, with_flags
 from tmjax.errors import InputError
 from tmjax.mcmc.presets import PAPER, PAPER_DRAWS, SAMPLERS
 from tmjax.mcmc.run.devices import describe_devices, on_cpu, place
@@ -135,7 +135,7 @@ def main(arguments: list[str] | None = None) -> int:
             return 0
         summarise(options.out, console)
     except InputError as error:
-        console.print(f"Error: {error}")
+        console.print(f"Error: {with_flags(str(error))}")
         return 2
     except KeyboardInterrupt:
         console.print("Interrupted. The finished batches are saved; the same command resumes.")

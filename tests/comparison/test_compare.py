@@ -44,7 +44,7 @@ def test_sites_are_compared_one_by_one(z):
     assert table.index.tolist() == [("north", "a"), ("north", "b"), ("south", "b"), ("south", "a")]
     assert not table.converged["south", "a"] and table.unreliable["south", "a"] > 0
     assert table.loc["north"].equals(tmjax.compare({name: fit["north"] for name, fit in fits.items()}))
-    with pytest.raises(tmjax.InputError, match="only one was fitted with --by"):
+    with pytest.raises(tmjax.InputError, match="only one was fitted with `by=`"):
         tmjax.compare(fits | {"c": fit_of()})
     with pytest.raises(tmjax.InputError, match="sites differ: only one has south"):
         tmjax.compare(fits | {"c": tmjax.Fits({"north": fit_of()})})
@@ -61,7 +61,7 @@ def test_what_differs_is_named(z):
         "data differ: the values of V2 are": fit_of(z=gap),
         "data differ: one has 30 rows and the other 29": fit_of(z=z[1:]),
         "data differ: only one has V4, W": fit_of(z=z, names=["V1", "V2", "V3", "W"]),
-        "margins differ.*--margins .* is 'frechet' in one and 'rank'": fit_of(z=z, margins="rank"),
+        "margins differ.*`margins=` is 'frechet' in one and 'rank'": fit_of(z=z, margins="rank"),
         "likelihoods differ: full and censored": fit_of(z=z, threshold=0.5),
         "'b' is a tally": tally_of(fit_of()),
         "'b' is a str, not a fit": "fit.nc",

@@ -94,7 +94,7 @@ def test_a_block_that_rules_the_posterior_is_warned_of():
         table = tmjax.compare({"a": exactly_sampled(z, 0.5), "b": exactly_sampled(z, 0.1)})
     assert table.unreliable.tolist() == [1, 1] and (table.pareto_k > 0.7).all()
     assert [one.message.kind for one in caught] == ["unreliable_weights"] * 2
-    assert "1 of its 20 blocks" in str(caught[0].message) and "--folds 10" in str(caught[0].message)
+    assert "1 of its 20 blocks" in str(caught[0].message) and "`folds=10`" in str(caught[0].message)
     assert table.attrs["pointwise"]["a"][0] > exact_scores(z, 0.5, np.arange(20))[0][0] + 1
 
 

@@ -17,7 +17,7 @@ from tmjax.margins.options import MarginOptions
         ({"margins": "gumbel"}, "one of gev, rank, frechet"),
         ({"threshold": 95}, "between 0 and 1"),
         ({"threshold": float("nan")}, "between 0 and 1"),
-        ({"decluster": 2}, "Add --threshold"),
+        ({"decluster": 2}, "Add `threshold="),
         ({"decluster": True, "threshold": 0.9}, "whole number"),
         ({"decluster": 1.5, "threshold": 0.9}, "whole number"),
         ({"detrend": "no"}, "True or False"),

@@ -59,7 +59,7 @@ def test_too_few_exceedances(fit_one):
 def test_runs_are_reported_until_declustered(fit_one):
     values = storms(np.random.default_rng(3), 6000, 2)
     (warning,) = fit_one(values, margins="rank", threshold=0.97).warnings
-    assert "come in runs" in warning and "--decluster" in warning
+    assert "come in runs" in warning and "`decluster=" in warning
     assert fit_one(values, margins="rank", threshold=0.97, decluster=2).warnings == ()
 
 

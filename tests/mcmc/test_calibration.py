@@ -103,7 +103,7 @@ def test_float32_gives_the_posterior_of_float64(sizes, rows, engine):
 @pytest.mark.slow
 def test_the_papers_sampler_is_caught_on_the_danube(real_data):
     z = np.array(json.loads((real_data / "extremes" / "danube_coclustering.json").read_text())["z"])
-    with pytest.warns(tmjax.TmjaxWarning, match="not converged.*--sampler auto"):
+    with pytest.warns(tmjax.TmjaxWarning, match="not converged.*`sampler='auto'`"):
         assert not tmjax.fit(z, margins="frechet", sampler="paper").converged
 
 

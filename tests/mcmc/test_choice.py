@@ -63,7 +63,7 @@ def test_only_much_work_goes_to_the_gpu(plan, work, depth, engine):
         engine,
         "cpu" if engine == "serial" else "gpu",
     )
-    assert all(words in why for words in (f"the {engine} engine", "NVIDIA A100", "CPU core", "--engine"))
+    assert all(words in why for words in (f"the {engine} engine", "NVIDIA A100", "CPU core", "`engine="))
 
 
 def test_more_cores_keep_more_work_on_the_cpu(monkeypatch):

@@ -60,7 +60,7 @@ def test_nested_groups_miss_two_levels_and_the_advice_mends_that():
     (warning,) = made_up_fit({(0, 0, 0, 3): 1}, alpha0=0.95, within=0.55, z=z).adequacy.cautions
     assert (
         warning.text.startswith("No two-level tree fits")
-        and "nest within groups with --depth any" in warning.text
+        and "nest within groups with `depth='any'`" in warning.text
     )
     deep = made_up_deep_fit([(nested, 1)], z=z).adequacy
     assert deep.cautions == []
@@ -75,9 +75,9 @@ def test_the_advice_offers_only_what_can_help():
     fixed.settings["tree"] = [["V1", "V2"], "V3", "V4"]
     three = made_up_fit({(0, 0, 2): 1}, alpha0=1, within=0.585, z=z[:, :3])
     of_deep, of_fixed, of_three = (fit.adequacy.cautions[0].text for fit in (deep, fixed, three))
-    assert of_deep.startswith("Even trees of any depth do not fit: for 1 of 6") and "--depth" not in of_deep
-    assert "too weak for 1 of those pairs and too strong for 0" in of_deep and "--columns" in of_deep
-    assert of_fixed.startswith("The fixed tree does not fit") and "Leave out --tree" in of_fixed
+    assert of_deep.startswith("Even trees of any depth do not fit: for 1 of 6") and "depth=" not in of_deep
+    assert "too weak for 1 of those pairs and too strong for 0" in of_deep and "`columns=`" in of_deep
+    assert of_fixed.startswith("The fixed tree does not fit") and "Leave out `tree=`" in of_fixed
     assert "Three variables have no deeper tree" in of_three
 
 

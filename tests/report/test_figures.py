@@ -210,7 +210,7 @@ def test_variables_are_mapped_with_their_strongest_links(tmp_path):
     }
     strong, weak = ("[[-1.0, 50.0], [1.0, 50.0]]", "[[3.0, 51.0], [3.0, 52.0]]"), "[[3.0, 51.0], [1.0, 50.0]]"
     assert links == pytest.approx(dict.fromkeys(strong, 0.4) | {weak: 0.8}, abs=0.01)
-    with pytest.raises(InputError, match="--coordinates"):
+    with pytest.raises(InputError, match="`coordinates=`"):
         plot.variable_map(made_up_fit({(0, 1): 1}), Figure())
 
 
@@ -230,12 +230,12 @@ def test_a_map_can_span_the_date_line():
         (lambda fit, fits: plot.traces(fit, rank=3), "from 1 to 2"),
         (lambda fit, fits: plot.traces(fit, Figure().add_subplot()), "needs 2"),
         (lambda fit, fits: plot.qq(fit, variables=["ozone"]), "Choose from"),
-        (lambda fit, fits: plot.qq(made_up_fit({(0, 1): 1}, margins="rank")), "--margins gev"),
-        (lambda fit, fits: plot.gelman_rubin(made_up_fit({(0, 1): 1}, chains=1)), "--chains"),
+        (lambda fit, fits: plot.qq(made_up_fit({(0, 1): 1}, margins="rank")), "`margins='gev'`"),
+        (lambda fit, fits: plot.gelman_rubin(made_up_fit({(0, 1): 1}, chains=1)), "`chains=`"),
         (lambda fit, fits: plot.autocorrelations(made_up_fit({(0, 1): 1}, draws=5)), "Run longer"),
         (lambda fit, fits: plot.return_levels(levels().assign(probability=1)), "between 0 and 1"),
         (lambda fit, fits: plot.site_trees(fit), "by="),
-        (lambda fit, fits: plot.site_map({"a": fit}), "--coordinates"),
+        (lambda fit, fits: plot.site_map({"a": fit}), "`coordinates=`"),
         (lambda fit, fits: plot.site_map(fits, variables="CO"), "two or more"),
     ],
 )

@@ -132,7 +132,7 @@ class Design:
         if absent := [name for name in needed if name not in given]:
             raise InputError(
                 f"The margins depend on {', '.join(absent)}. Give the baseline value of each with "
-                f"{flag('covariates')}, as in {absent[0]}=1.5 or {{{absent[0]!r}: 1.5}}."
+                f"{flag('covariates')}, as in {flag('covariates', {absent[0]: 1.5})}."
             )
         numbers = {name: [_number(value, f"The covariate {name}")] for name, value in given.items()}
         return {name: numbers.get(name, [np.nan]) for name in self.covariates}

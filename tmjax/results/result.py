@@ -19,8 +19,7 @@ from tmjax.posterior.annotated import RIVAL, consensus_of
 from tmjax.posterior.consensus import consensus_tree
 from tmjax.posterior.tables import describe
 from tmjax.results import notebook
-from tmjax.results.sampling_cautions import sampling_cautions
-from tmjax.results.timing_cautions import short_block_cautions
+from tmjax.results.cautions import sampling_cautions, short_block_cautions
 
 TOP_TREES = 100
 

@@ -42,7 +42,7 @@ def within_memory(
         return dataclasses.replace(plan, max_draws=int(affordable))
     remedy = f"Use fewer {flag('chains')}"
     if working < available:
-        tally = flag("tally", in_python="tmjax.tally" if summarised else "keep_draws=False")
+        tally = flag("tally", in_python="tmjax.tally") if summarised else "`keep_draws=False`"
         remedy += f" or {flag('draws')} with more {flag('thin')}, or keep no draws with {tally}"
     raise InputError(
         f"This run needs about {(working + kept) / 1e9:,.1f} GB of memory, "

@@ -149,7 +149,8 @@ def autocorrelations(fit: Fit, ax: AxesOrFigure = None, *, rank: Rank = "auto", 
     longest = int(visits.sum(1).max())
     if longest < _FEWEST_VISITS:
         raise InputError(
-            f"No chain has {_FEWEST_VISITS} draws{_where(rank)}. Run longer, or use all draws with rank=None."
+            f"No chain has {_FEWEST_VISITS} draws{_where(rank)}. Run longer, or in Python use all draws "
+            "with rank=None."
         )
     # Of many short chains, the longest stay alone would leave nearly all the others out.
     usual = max(int(np.median(visits.sum(1))), _FEWEST_VISITS) if fit.sample.short else longest
