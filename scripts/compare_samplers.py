@@ -38,7 +38,8 @@ DESIGNS = {15: ((4, 6, 5), (0.3, 0.5, 0.7)), 30: ((5,) * 6, (0.3, 0.4, 0.5, 0.6,
 def timed_run(kernel: Kernel, z: np.ndarray, **options: Any) -> tuple[Sample, float]:
     """The draws, and the CPU seconds of scouting, warm-up and sampling, without compilation."""
     target = make_target(z, incremental=True, dtype=np.float64)
-    sample(kernel, target, **options | {"rungs": 1, "warmup": 0, "draws": 1}, warn=False)
+    only_compile: dict[str, Any] = options | {"rungs": 1, "warmup": 0, "draws": 1}
+    sample(kernel, target, **only_compile, warn=False)
     began = time.process_time()
     run = sample(kernel, target, **options, warn=False)
     return run.sample, time.process_time() - began

@@ -70,7 +70,7 @@ def sample_datasets(
     if summarised:
         jobs, available = [(kernel(target), target) for target in targets], Hosts(devices).available_bytes()
         plan = within_memory(plan, jobs, available, keep_draws=keep_draws, summarised=True)
-    options = dataclasses.asdict(plan) | {"engine": engine}
+    options: dict[str, Any] = dataclasses.asdict(plan) | {"engine": engine}
     del options["precision"]  # the targets have it
     return sample(
         kernel,

@@ -101,12 +101,12 @@ def sample(
 
     # These options shape the chains from their start. The others may change when a run goes on.
     at_start = _given(chains=chains, warmup=warmup, rungs=rungs, seed=seed, sampler=sampler)
-    others = {"draws": draws, "max_draws": max_draws, "engine": engine, "chunk_size": chunk_size}
+    others = _given(draws=draws, max_draws=max_draws, thin=thin, engine=engine, chunk_size=chunk_size)
     if state is None:
         states = _new_states(listed, Plan(**at_start, **_given(thin=thin)), start, streams)
     else:
         states = _earlier_states(listed, state, at_start | _given(start=start, streams=streams))
-    plan = dataclasses.replace(states[0].plan, **others, **_given(thin=thin))
+    plan = dataclasses.replace(states[0].plan, **others)
     whole_number(plan.rungs or 1, flag("rungs"), most=ladder.MAX_RUNGS)
 
     batches = batches_of(kernel, listed, states)

@@ -49,7 +49,7 @@ def stack(trees: Sequence[Any]) -> Any:
 
 def unstack(stacked: Any) -> list[Any]:
     leaves, structure = jax.tree.flatten(stacked)
-    return [structure.unflatten(row) for row in zip(*leaves, strict=True)]
+    return [jax.tree.unflatten(structure, row) for row in zip(*leaves, strict=True)]
 
 
 def jitted(function: Callable[..., Any], options: dict[str, Any], static: int | None = None) -> Any:

@@ -100,7 +100,8 @@ class Ensemble:
                     if sink and draws:
                         sink(dataset, jax.tree.map(itemgetter(its_rows), draws))
                     sums = [values[its_rows].reshape(width, -1).sum(0, dtype=float) for values in totals]
-                    self.totals[dataset] = Info(*map(np.add, self.totals[dataset] or [0] * len(sums), sums))
+                    earlier: Any = self.totals[dataset] or [0] * len(sums)
+                    self.totals[dataset] = Info(*(old + new for old, new in zip(earlier, sums, strict=True)))
 
         work = Work(
             datasets=np.repeat(running, width),

@@ -40,7 +40,8 @@ class InTurn:
 
         def update_next(index: Int[Array, ""], so_far: tuple[Any, Any]) -> tuple[Any, Any]:
             rungs, cache = so_far
-            rung, cache = update(*jax.tree.map(lambda values: get(values, index), (constants, rungs)), cache)
+            its_constants, rung = jax.tree.map(lambda values: get(values, index), (constants, rungs))
+            rung, cache = update(its_constants, rung, cache)
             return jax.tree.map(lambda values, new: put(values, new, index), rungs, rung), cache
 
         if _length(rungs) == 1:
