@@ -1,11 +1,14 @@
-"""One minimiser for every likelihood: Optax's L-BFGS, checked and finished by Newton steps.
+"""The optimisers behind every maximum likelihood fit and every posterior mode.
 
-Compiling takes longer than fitting, so a loss is compiled once, inside `descend`. The Hessian comes from
-differences of its exact gradient, through the same program. Positions are in units of about one standard
-error, and in float64.
+A loss written in JAX is minimised by `descend`, which is Optax's L-BFGS, and `polish` then finishes and
+checks a batch of such fits. Compiling takes longer than fitting, so the loss is compiled once, inside
+`descend`, and its Hessian comes from differences of the exact gradient through the same program. Positions
+are in units of about one standard error, and in float64.
+
+A small problem written in NumPy needs no compiling, and `newton_maximum` solves it from a rough start.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -34,6 +37,15 @@ class Minima(NamedTuple):
     value: Float[np.ndarray, " B"]
     hessian: Float[np.ndarray, "B P P"]
     converged: Bool[np.ndarray, " B"]
+
+
+class Maximum(NamedTuple):
+    """Where Newton's method stopped. `root @ root.T` is the inverse of the curvature there."""
+
+    position: Float[np.ndarray, " P"]
+    value: float
+    root: Float[np.ndarray, "P P"]
+    converged: bool
 
 
 Evaluate = Callable[[Int[np.ndarray, " M"], Float[np.ndarray, "M P"]], Point]
@@ -86,12 +98,69 @@ def polish(evaluate: Evaluate, start: Float[np.ndarray, "B P"], free: Bool[np.nd
         rows, gradient = rows[better], trial.gradient[better]
         best.position[rows], best.value[rows] = trial.position[better], trial.value[better]
         best.hessian[rows] = hessian[better]
-        curvature, axes = np.linalg.eigh(hessian[better])
-        along = np.einsum("bp,bpq->bq", gradient, axes) / np.maximum(np.abs(curvature), 1e-8)
-        move[rows] = -np.einsum("bpq,bq->bp", axes, along) * free[rows]
+        curvature, root = _inverse_root(hessian[better], least_curvature=1e-8)
+        move[rows] = -np.einsum("bpq,brq,br->bp", root, root, gradient) * free[rows]
         best.converged[rows] = (curvature[:, 0] > 1e-8) & (-np.sum(gradient * move[rows], axis=1) < TOLERANCE)
         stuck = np.isinf(best.value)
     return best
+
+
+def newton_maximum(
+    objective: Callable[[Float[np.ndarray, "M P"]], Float[np.ndarray, " M"]],
+    derivatives: Callable[
+        [Float[np.ndarray, " P"]], tuple[Float[np.ndarray, " P"], Float[np.ndarray, "P P"]]
+    ],
+    start: Float[np.ndarray, " P"],
+    *,
+    steps: int,
+    tolerance: float,
+    least_curvature: float,
+    step_lengths: Sequence[Float[np.ndarray, " M"]],
+) -> Maximum:
+    """Maximise by Newton's method, moving no coordinate by more than 1 in a step.
+
+    Args:
+        objective: gives the value at each of several positions. A NaN ends the search.
+        derivatives: gives the gradient and the Hessian at one position.
+        start: the first position.
+        steps: the largest number of steps.
+        tolerance: the search ends once g' H⁻¹ g is no more than this in size.
+        least_curvature: flatter directions are taken to have this curvature.
+        step_lengths: groups of fractions of a step. Each group is tried in turn, until its best is uphill.
+
+    Returns:
+        The last position. It has `converged` if it met the tolerance with a negative definite Hessian.
+    """
+    position, value = start, objective(start[None])[0]
+    for _ in range(steps):
+        gradient, hessian = derivatives(position)
+        curvature, root = _inverse_root(hessian, least_curvature)
+        move = root @ (gradient @ root)
+        if not gradient @ move > tolerance:
+            return Maximum(position, value, root, converged=bool(curvature[-1] < 0))
+        move /= max(1, np.abs(move).max())
+        # The last steps gain less than the rounding error of a long sum.
+        to_beat = value - 1e-13 * abs(value)
+        for lengths in step_lengths:
+            trials = position + lengths[:, None] * move
+            values = objective(trials)
+            if (best := values.max()) > to_beat or np.isnan(best):
+                break
+        if not best > to_beat:
+            break
+        position, value = trials[values.argmax()], best
+    return Maximum(position, value, root, converged=False)
+
+
+def _inverse_root(
+    hessian: Float[np.ndarray, "*B P P"], least_curvature: float
+) -> tuple[Float[np.ndarray, "*B P"], Float[np.ndarray, "*B P P"]]:
+    """Return the eigenvalues in ascending order, and a square root of the inverse with all made positive.
+
+    A Newton step with that inverse goes the right way even where the curvature has the wrong sign.
+    """
+    curvature, axes = np.linalg.eigh(hessian)
+    return curvature, axes / np.sqrt(np.maximum(np.abs(curvature), least_curvature))[..., None, :]
 
 
 def _derivatives(

@@ -6,10 +6,12 @@ import numpy as np
 from jaxtyping import Float
 from scipy.linalg import block_diag
 
+from tmjax.estimate.optimise import newton_maximum
 from tmjax.margins.selection import Estimate, Series
 from tmjax.margins.terms import Model
 
-MAX_STEPS = 100
+# A Newton step is halved until it goes uphill. One length is tried at a time, since a series may be long.
+_STEP_LENGTHS = tuple(0.5 ** np.arange(40)[:, None])
 _LARGEST_FLOOR = 0.15
 
 
@@ -35,35 +37,43 @@ def _fit(series: Series, model: Model) -> Estimate | None:
     count, split = for_location.shape
     centre, spread = series.centre_and_spread()
     values = (series.values - centre) / spread
-    position = np.r_[np.clip(values, -10, 10) @ for_location / count, np.zeros(for_scale.shape[1])]
-    position[split] = np.log(np.median(np.abs(values - for_location @ position[:split])) + 1e-3)
-    move, best = np.zeros_like(position), -np.inf
-    for _ in range(MAX_STEPS):
-        trial = position + move
-        log_scale = for_scale @ trial[split:]
+    start = np.r_[np.clip(values, -10, 10) @ for_location / count, np.zeros(for_scale.shape[1])]
+    start[split] = np.log(np.median(np.abs(values - for_location @ start[:split])) + 1e-3)
+
+    def log_likelihood(positions: Float[np.ndarray, "M p"]) -> Float[np.ndarray, " M"]:
+        log_scale = positions[:, split:] @ for_scale.T
         if np.abs(log_scale).max() > 25:
-            return None  # The scale is collapsing on tied values.
-        residual = (values - for_location @ trial[:split]) / np.exp(log_scale)
-        value = -np.sum(log_scale + 2 * np.log1p(residual**2 / 3))
-        if value < best - 1e-13 * abs(best):
-            move /= 2
-            continue
-        position, best = trial, value
-        weighted, scores = for_location / np.exp(log_scale)[:, None], student_scores(residual)
-        gradient = np.r_[scores[0] @ weighted, scores[1] @ for_scale]
+            return np.full(len(positions), np.nan)  # The scale is collapsing on tied values.
+        residual = (values - positions[:, :split] @ for_location.T) / np.exp(log_scale)
+        return -(log_scale + 2 * np.log1p(residual**2 / 3)).sum(axis=1)
+
+    def derivatives(
+        position: Float[np.ndarray, " p"],
+    ) -> tuple[Float[np.ndarray, " p"], Float[np.ndarray, "p p"]]:
+        scale = np.exp(for_scale @ position[split:])
+        residual = (values - for_location @ position[:split]) / scale
+        weighted, (by_location, by_scale) = for_location / scale[:, None], student_scores(residual)
         bend = 4 * (3 - residual**2) / (3 + residual**2) ** 2
-        mixed = scores[0] + residual * bend
-        corner = weighted.T * mixed @ for_scale
-        information = np.block(
-            [[weighted.T * bend @ weighted, corner], [corner.T, for_scale.T * (residual * mixed) @ for_scale]]
-        )
-        curvature, axes = np.linalg.eigh(information)
-        root = axes / np.sqrt(np.maximum(np.abs(curvature), 1e-12))
-        move = root @ (gradient @ root)
-        if curvature[0] > 0 and gradient @ move < 1e-10:
-            basis = np.vstack([block_diag(spread * bases[0], bases[1]), np.zeros(len(position))])
-            parameters = basis @ position
-            parameters[[0, series.regressors.shape[1]]] += centre, np.log(spread)
-            return Estimate(model, parameters, basis @ root, best - count * np.log(spread))
-        move /= max(1, np.abs(move).max())
-    return None
+        mixed = by_location + residual * bend
+        information = np.empty((len(position), len(position)))
+        information[:split, :split] = weighted.T * bend @ weighted
+        information[:split, split:] = weighted.T * mixed @ for_scale
+        information[split:, :split] = information[:split, split:].T
+        information[split:, split:] = for_scale.T * (residual * mixed) @ for_scale
+        return np.concatenate([by_location @ weighted, by_scale @ for_scale]), -information
+
+    found = newton_maximum(
+        log_likelihood,
+        derivatives,
+        start,
+        steps=100,
+        tolerance=1e-10,
+        least_curvature=1e-12,
+        step_lengths=_STEP_LENGTHS,
+    )
+    if not found.converged:
+        return None
+    basis = np.vstack([block_diag(spread * bases[0], bases[1]), np.zeros(len(start))])
+    parameters = basis @ found.position
+    parameters[[0, series.regressors.shape[1]]] += centre, np.log(spread)
+    return Estimate(model, parameters, basis @ found.root, found.value - count * np.log(spread))

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from tmjax.estimate.optimise import newton_maximum
 from tmjax.margins.bayes.density import Regression
 from tmjax.margins.selection import Series
 from tmjax.margins.terms import Model
@@ -14,8 +15,8 @@ from tmjax.margins.terms import Model
 _NEGLIGIBLE = 1e-3
 # With many idle covariates there are too many such terms, and the most probable stand for them all.
 _MOST_SEARCHED, _MOST_KEPT = 10, 40
-_NEWTON_STEPS, _DIFFERENCE = 60, 1e-6
-_STEP_LENGTHS = 0.5 ** np.arange(1, 12)
+# The whole Newton step is tried first, and then eleven shorter ones at once.
+_STEP_LENGTHS = np.ones(1), 0.5 ** np.arange(1, 12)
 
 
 class Approximation(NamedTuple):
@@ -58,31 +59,14 @@ def _differ_in_one_kind(first: Model, second: Model) -> bool:
 
 def approximate(regression: Regression) -> Approximation:
     """Laplace's approximation, at the mode that Newton's method finds."""
-    position = regression.start()
-    value = regression.log_density(position[None])[0]
-    for _ in range(_NEWTON_STEPS):
-        gradient, root = _gradient_and_root(regression, position)
-        move = root @ (gradient @ root)
-        if not gradient @ move > 1e-3:
-            break
-        trials = (position + move / max(1, np.abs(move).max()))[None]
-        if not (values := regression.log_density(trials))[0] > value:
-            trials = position + _STEP_LENGTHS[:, None] * (trials - position)
-            values = regression.log_density(trials)
-        if not values.max() > value:
-            break
-        position, value = trials[values.argmax()], values.max()
-    log_volume = np.linalg.slogdet(root)[1] + len(position) * np.log(2 * np.pi) / 2
-    return Approximation(regression, position, root, float(value + log_volume))
-
-
-def _gradient_and_root(
-    regression: Regression, position: Float[np.ndarray, " p"]
-) -> tuple[Float[np.ndarray, " p"], Float[np.ndarray, "p p"]]:
-    """The second is a square root of the inverse curvature, which is taken as positive in all directions."""
-    size = len(position)
-    gradients = np.nan_to_num(regression.gradient(position + _DIFFERENCE * np.eye(size + 1, size, -1)))
-    hessian = (gradients[1:] - gradients[0]) / _DIFFERENCE
-    curvature, axes = np.linalg.eigh((hessian + hessian.T) / 2)
-    # No direction is left flatter than the priors would make it.
-    return gradients[0], axes / np.sqrt(np.maximum(np.abs(curvature), 1))
+    mode = newton_maximum(
+        regression.log_density,
+        regression.gradient_and_hessian,
+        regression.start(),
+        steps=60,
+        tolerance=1e-3,
+        least_curvature=1,  # No direction is left flatter than the priors would make it.
+        step_lengths=_STEP_LENGTHS,
+    )
+    log_volume = np.linalg.slogdet(mode.root)[1] + regression.size * np.log(2 * np.pi) / 2
+    return Approximation(regression, mode.position, mode.root, float(mode.value + log_volume))

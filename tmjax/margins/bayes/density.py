@@ -18,6 +18,7 @@ EFFECT_SD = 0.5
 _VALUES_AT_ONCE = 2**14
 # The formulas divide by the shape.
 _SMALLEST_SHAPE = 1e-6
+_DIFFERENCE = 1e-6
 
 Positions = Float[np.ndarray, "draws p"]
 
@@ -99,6 +100,16 @@ class Regression:
                 by_shape = [scores.sum(axis=1, keepdims=True) for scores in shape]
                 sums.append(np.hstack([location @ self._for_location, scale @ self._for_scale, *by_shape]))
         return np.vstack(sums) - (positions - self._prior_mean) * self.prior_precision
+
+    def gradient_and_hessian(
+        self, position: Float[np.ndarray, " p"]
+    ) -> tuple[Float[np.ndarray, " p"], Float[np.ndarray, "p p"]]:
+        """Differentiate `log_density` at one position. The Hessian comes from differences of the gradient."""
+        gradients = np.nan_to_num(
+            self.gradient(position + _DIFFERENCE * np.eye(self.size + 1, self.size, -1))
+        )
+        hessian = (gradients[1:] - gradients[0]) / _DIFFERENCE
+        return gradients[0], (hessian + hessian.T) / 2
 
     def row_scores(self, position: Float[np.ndarray, " p"]) -> Float[np.ndarray, "n p"]:
         """Each row's part of the log-likelihood's gradient."""
