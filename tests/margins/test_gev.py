@@ -9,8 +9,8 @@ from scipy.stats import genextreme, norm
 
 from tmjax.data.record import Record
 from tmjax.margins import gev
+from tmjax.margins.bayes.density import gev_scores
 from tmjax.margins.fit import fit_margins
-from tmjax.margins.margin import gev_scores
 from tmjax.margins.options import MarginOptions
 
 
@@ -41,14 +41,15 @@ def test_density_and_scores_are_exact_through_shape_zero(pareto, x64):
         return (1 + shape) * log_z + (0 if pareto else mpmath.exp(-log_z))
 
     ours = jax.jit(jax.value_and_grad(gev.negative_log_density, (0, 1)))
-    for shape in (0.0, 1e-12, -1e-7, 4.9e-4, -5.1e-4, 0.3, -0.4):
+    for shape in (0.0, 1e-12, -1e-7, 1e-6, 4.9e-4, -5.1e-4, 0.3, -0.4):
         with mpmath.workdps(60):
             point = (mpmath.mpf(2), mpmath.mpf(shape))
             truth = [float(mpmath.diff(exact, point, order)) for order in ((0, 0), (1, 0), (0, 1))]
         value, slopes = ours(2.0, shape, float(not pareto))
         np.testing.assert_allclose([value, *slopes], truth, rtol=1e-11, atol=1e-11)
-        scores = gev_scores(np.array([2.0]), shape, pareto)[:, 0]
-        np.testing.assert_allclose(scores, [truth[1], 2 * truth[1] - 1, -truth[2]], atol=1e-7)
+        if abs(shape) >= 1e-6:  # The posterior moves any smaller shape to 1e-6.
+            scores = gev_scores(np.array(2.0), np.array(shape), pareto)
+            np.testing.assert_allclose(scores, [truth[1], 2 * truth[1] - 1, -truth[2]], atol=1e-7)
 
 
 def test_reaches_the_maximum_from_bounded_to_very_heavy_tails(fit_one):

@@ -17,7 +17,7 @@ from tmjax.margins.terms import Model
 def standard(law, shape):
     """For "pareto", a tenth of the data lie above the threshold 0, and the tail has scale 1."""
     residuals = np.arange(-8.5, 1)
-    return Margin(law, Model(), np.array([0, 0, shape, 0.0]), np.zeros((1, 4)), residuals, threshold=0.0)
+    return Margin(law, Model(), np.array([0, 0, shape, 0.0]), np.zeros(4), residuals, threshold=0.0)
 
 
 @given(st.floats(-0.02, 2) | st.sampled_from([0, 1e-300, 1e-17, -1e-9]), st.floats(1, 100))

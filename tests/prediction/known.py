@@ -58,7 +58,7 @@ def known_fit(states, *, location_se=0.0, slope=0.0, per_degree=0.0, minima=()):
         if name == "A":
             parameters[[1, width - 1]] = slope, per_degree
             terms = Terms(int(slope != 0), 0, (0,) * (per_degree != 0))
-        parts.append(Margin("gev", Model(terms, Terms()), parameters, 0 * parameters[None], np.zeros(120)))
+        parts.append(Margin("gev", Model(terms, Terms()), parameters, 0 * parameters, np.zeros(120)))
     draws = np.tile([part.parameters for part in parts], (1000, 1, 1))
     errors = np.tile(norm.ppf((np.arange(1000) + 0.5) / 1000), (4, 1))
     draws[..., 0] += location_se * np.random.default_rng(0).permuted(errors, axis=1).T

@@ -122,7 +122,7 @@ def prior_cautions(names: Sequence[str], margins: Sequence[Margin], prior: Shape
         for name, margin in zip(names, margins, strict=True)
         if margin.law in ("gev", "pareto")
         and abs(margin.shape - prior.mean)
-        > _PRIOR_CONFLICT * np.hypot(prior.sd, np.linalg.norm(margin.uncertainty[:, SHAPE]))
+        > _PRIOR_CONFLICT * np.hypot(prior.sd, margin.standard_errors[SHAPE])
     }
     text = (
         f"The estimated shape of {listing(f'{name} ({shape:.2f})' for name, shape in shapes.items())} is far "

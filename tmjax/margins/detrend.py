@@ -76,4 +76,5 @@ def _fit(series: Series, model: Model) -> Estimate | None:
     basis = np.vstack([block_diag(spread * bases[0], bases[1]), np.zeros(len(start))])
     parameters = basis @ found.position
     parameters[[0, series.regressors.shape[1]]] += centre, np.log(spread)
-    return Estimate(model, parameters, basis @ found.root, found.value - count * np.log(spread))
+    errors = np.linalg.norm(basis @ found.root, axis=1)
+    return Estimate(model, parameters, errors, found.value - count * np.log(spread))

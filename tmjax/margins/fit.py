@@ -15,17 +15,15 @@ from tmjax.margins.bayes.posterior import MarginPosterior
 from tmjax.margins.bayes.site_draws import sample_site
 from tmjax.margins.block_dates import BlockDates
 from tmjax.margins.checks import check_margin, margin_cautions, prior_cautions
-from tmjax.margins.design import Design
-from tmjax.margins.detrend import fit_student, student_scores
+from tmjax.margins.detrend import fit_student
 from tmjax.margins.gev import fit_gev
-from tmjax.margins.margin import Margin, gev_scores
+from tmjax.margins.margin import Margin
 from tmjax.margins.margins import Margins
 from tmjax.margins.options import MarginOptions, ShapePrior
 from tmjax.margins.selection import Estimate, select
 from tmjax.margins.site import Site, lay_out_sites, warn_that_ranks_stand_in
 from tmjax.margins.tails import fit_tails, set_thresholds, spare_a_floor
 from tmjax.margins.terms import Model
-from tmjax.margins.uncertainty import compress, row_influence
 
 
 def fit_margins(records: Sequence[Record], options: MarginOptions, seed: int = 0) -> list[Margins]:
@@ -77,31 +75,20 @@ def _empirical(site: Site, name: str, law: str) -> Margin:
         if estimate and estimate.model != Model():
             return _regression(site, name, law, estimate)
     size = 2 * site.regressors.shape[1] + 2
-    return Margin(law, Model(), np.zeros(size), np.zeros((1, size)), site.values[name].to_numpy())
+    return Margin(law, Model(), np.zeros(size), np.zeros(size), site.values[name].to_numpy())
 
 
 def _regression(site: Site, name: str, law: str, estimate: Estimate) -> Margin:
-    values, regressors = site.values[name].to_numpy(), site.series[name].regressors
-    parameters = np.r_[estimate.parameters, 0]
-    margin = Margin(law, estimate.model, parameters, np.empty((0, len(parameters))), values)
+    values = site.values[name].to_numpy()
+    parameters, errors = np.r_[estimate.parameters, 0], np.r_[estimate.standard_errors, 0]
+    margin = Margin(law, estimate.model, parameters, errors, values)
     location, scale = margin.location_and_scale(site.regressors)
-    residuals, rows = (values - location) / scale, margin.observed
-    if law == "gev":
-        by_location, by_scale, by_shape = gev_scores(residuals[rows], margin.shape, pareto=False)
-    else:
-        (by_location, by_scale), by_shape = student_scores(residuals[rows]), np.zeros(rows.sum())
-    scores = np.vstack([regressors.T * by_location / scale[rows], regressors.T * by_scale, by_shape]).T
-    influence = row_influence(scores, estimate.covariance_root, rows)
-    if law != "gev":
-        # Resampling the residuals already moves their overall level and spread.
-        for block in np.hsplit(influence[:, :-1], 2):
-            block[:, 0] -= block @ regressors.mean(axis=0)
-    return replace(margin, residuals=residuals, uncertainty=np.pad(influence, ((0, 0), (0, 1))))
+    return replace(margin, residuals=(values - location) / scale)
 
 
 def _finish(site: Site, options: MarginOptions, seed: int) -> Margins:
     names = site.record.variables
-    parts = compress([site.parts[name] for name in names])
+    parts = tuple(site.parts[name] for name in names)
     z = pd.DataFrame(np.column_stack([part.to_frechet(part.residuals) for part in parts]), site.index, names)
     thresholds = None if options.threshold is None else np.array([p.frechet_threshold for p in parts])
     checks = [check_margin(part, site.index, site.design) for part in parts]
@@ -118,7 +105,6 @@ def with_record(margins: Margins, record: Record, options: MarginOptions, seed: 
     sample = partial(sample_site, record, options, margins.parts, seed)
     return replace(
         margins,
-        design=Design.of(record),
         minima=record.minima,
         dates=BlockDates.of(record, margins.design.step, margins.design.months) if record.dated else None,
         sampled=MarginPosterior(margins.parts, sample, seed),

@@ -107,7 +107,10 @@ class _Batch:
         parameters[[0, len(columns)]] += centre, np.log(spread)
         curvature, axes = np.linalg.eigh(minimum.hessian[np.ix_(free, free)])
         root = stretch[:, None] * basis[np.ix_(kept, free)] @ axes / np.sqrt(curvature)
-        return Estimate(model, parameters, root, float(-minimum.value - len(series.values) * np.log(spread)))
+        errors = np.linalg.norm(root, axis=1)
+        return Estimate(
+            model, parameters, errors, float(-minimum.value - len(series.values) * np.log(spread))
+        )
 
     def _start(self, series: Series, model: Model, padded: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A start at which every value is possible, and a basis of about one standard error a unit."""

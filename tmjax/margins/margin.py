@@ -6,7 +6,6 @@ from functools import cached_property
 
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy.special import exprel
 
 from tmjax.margins.ranks import Ranks, SortedRows
 from tmjax.margins.terms import Model
@@ -30,15 +29,6 @@ def residual_at(log_z: Float[np.ndarray, "..."], shape: float) -> Float[np.ndarr
         return np.expm1(shape * log_z) / shape
 
 
-def gev_scores(residual: Float[np.ndarray, " n"], shape: float, pareto: bool) -> Float[np.ndarray, "3 n"]:
-    """Derivatives of the log density by the location (in units of the scale), log scale and shape."""
-    log_z = log_frechet(residual, shape)
-    slope = 1 + shape - (0 if pareto else np.exp(-log_z))
-    by_location = slope * np.exp(-shape * log_z)
-    bend = log_z * (1 - exprel(-shape * log_z)) / shape if abs(shape) > 1e-8 else log_z**2 / 2
-    return np.stack([by_location, residual * by_location - 1, slope * bend - log_z])
-
-
 @dataclass(frozen=True, eq=False)
 class Margin:
     """The distribution of `location + scale * residual`.
@@ -47,8 +37,7 @@ class Margin:
         law: of the residual: "gev", "rank" (empirical), "pareto" (empirical with a generalised Pareto
             tail) or "frechet".
         parameters: K coefficients of the location, K of the log scale, the shape, the log scale of the tail.
-        uncertainty: `normal draws @ uncertainty` is a sampling error of the parameters, as maximum likelihood
-            gives it.
+        standard_errors: of the parameters, as maximum likelihood gives them.
         residuals: by row, NaN where missing.
         threshold: on the scale of the residuals; NaN if there is none.
         weights: of the rows in the empirical law, if not all 1.
@@ -58,7 +47,7 @@ class Margin:
     law: str
     model: Model
     parameters: Float[np.ndarray, " P"]
-    uncertainty: Float[np.ndarray, "F P"]
+    standard_errors: Float[np.ndarray, " P"]
     residuals: Float[np.ndarray, " N"]
     threshold: float = np.nan
     weights: Float[np.ndarray, " N"] | None = None

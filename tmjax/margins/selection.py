@@ -48,7 +48,7 @@ class Estimate(NamedTuple):
 
     model: Model
     parameters: Float[np.ndarray, " P"]
-    covariance_root: Float[np.ndarray, "P p"]
+    standard_errors: Float[np.ndarray, " P"]
     log_likelihood: float
 
 

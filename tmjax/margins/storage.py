@@ -17,12 +17,7 @@ from tmjax.margins.margin import Margin
 from tmjax.margins.terms import Model, Terms
 
 # The fields of a Margin that are saved as arrays, with their dimensions after "variable".
-_SAVED = {
-    "parameters": ("parameter",),
-    "uncertainty": ("factor", "parameter"),
-    "residuals": ("row",),
-    "threshold": (),
-}
+_SAVED = {"parameters": ("parameter",), "residuals": ("row",), "threshold": ()}
 
 
 def margins_to_dataset(margins: Any) -> xr.Dataset:
@@ -31,6 +26,9 @@ def margins_to_dataset(margins: Any) -> xr.Dataset:
         name: (("variable", *dims), np.array([getattr(part, name) for part in parts]))
         for name, dims in _SAVED.items()
     }
+    # The format has room for several factors of a covariance, whose norm is the standard error.
+    errors = np.array([[part.standard_errors] for part in parts])
+    arrays["uncertainty"] = (("variable", "factor", "parameter"), errors)
     arrays["z"] = (("row", "variable"), margins.z.to_numpy())
     arrays["index"] = (("row",), index.asi8 if isinstance(index, pd.DatetimeIndex) else index.to_numpy())
     if margins.thresholds is not None:
@@ -66,6 +64,7 @@ def margins_fields(dataset: xr.Dataset) -> dict[str, Any]:
             law,
             Model(*(Terms(trend, season, tuple(others)) for trend, season, others in terms)),
             **{name: arrays[name][column] for name in _SAVED},
+            standard_errors=np.linalg.norm(arrays["uncertainty"][column], axis=0),
             weights=arrays.get("weights"),
         )
         for column, (law, terms) in enumerate(zip(text["laws"], text["terms"], strict=True))

@@ -18,7 +18,7 @@ COLUMNS = [
 
 def table_row(margin: Margin, design: Design, check: Check) -> dict[str, object]:
     """`COLUMNS`, NaN where one does not apply, and then the coefficients of the terms."""
-    values, errors = margin.parameters, np.linalg.norm(margin.uncertainty, axis=0)
+    values, errors = margin.parameters, margin.standard_errors
     width = len(design.labels)
     row: dict[str, object] = dict.fromkeys(COLUMNS, np.nan)
     row.update(law=margin.law, n=int(margin.observed.sum()))

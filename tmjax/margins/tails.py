@@ -11,12 +11,11 @@ from tmjax.cautions import Caution
 from tmjax.errors import InputError
 from tmjax.margins.detrend import has_floor
 from tmjax.margins.gev import fit_gev
-from tmjax.margins.margin import SHAPE, Margin, gev_scores
+from tmjax.margins.margin import SHAPE, Margin
 from tmjax.margins.selection import Estimate, Series
 from tmjax.margins.site import Site, warn_that_ranks_stand_in
 from tmjax.margins.terms import Model, Terms
 from tmjax.margins.threshold import decluster, find_threshold, run_share, time_steps
-from tmjax.margins.uncertainty import row_influence
 
 
 def spare_a_floor(site: Site, name: str) -> None:
@@ -82,25 +81,19 @@ def fit_tails(sites: Sequence[Site]) -> None:
         for name, part in site.parts.items():
             excess = part.residuals[part.residuals > part.threshold] - part.threshold
             tails.append(Series(excess, np.ones((len(excess), 1)), site.series[name].choices))
-    fitted = zip(tails, fit_gev([(tail, Model()) for tail in tails], pareto=True), strict=True)
+    estimates = iter(fit_gev([(tail, Model()) for tail in tails], pareto=True))
     for site in sites:
         for name, part in site.parts.items():
-            tail, estimate = next(fitted)
-            if estimate:
-                site.parts[name] = _with_tail(part, tail, estimate, len(site.values))
+            if estimate := next(estimates):
+                site.parts[name] = _with_tail(part, estimate)
         warn_that_ranks_stand_in(
             site, "generalised Pareto", [n for n, part in site.parts.items() if part.law == "rank"]
         )
 
 
-def _with_tail(part: Margin, tail: Series, estimate: Estimate, first_factor: int) -> Margin:
-    """The tail gets factors of its own, since declustered rows are not those of the regression."""
+def _with_tail(part: Margin, estimate: Estimate) -> Margin:
     _, log_scale, shape = estimate.parameters
-    scores = gev_scores(tail.values / np.exp(log_scale), shape, pareto=True).T
-    influence = row_influence(scores, estimate.covariance_root, part.residuals > part.threshold)
-    uncertainty = np.pad(
-        part.uncertainty, ((0, first_factor + len(influence) - len(part.uncertainty)), (0, 0))
-    )
-    uncertainty[first_factor:, SHAPE:] = influence[:, [2, 1]]
+    _, log_scale_error, shape_error = estimate.standard_errors
     parameters = np.r_[part.parameters[:SHAPE], shape, log_scale]
-    return replace(part, law="pareto", parameters=parameters, uncertainty=uncertainty)
+    errors = np.r_[part.standard_errors[:SHAPE], shape_error, log_scale_error]
+    return replace(part, law="pareto", parameters=parameters, standard_errors=errors)

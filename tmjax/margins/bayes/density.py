@@ -37,6 +37,19 @@ def log_prior_of_terms(model: Model) -> float:
     return -np.log(2) * sum(terms.trend + terms.season + len(terms.covariates) for terms in model)
 
 
+def gev_scores(
+    residual: Float[np.ndarray, "..."], shape: Float[np.ndarray, "..."], pareto: bool
+) -> tuple[Float[np.ndarray, "..."], ...]:
+    """Differentiate the log density by the location (in units of the scale), the log scale and the shape.
+
+    The shape must not be 0.
+    """
+    log_z, stretch = np.log1p(shape * residual) / shape, 1 / (1 + shape * residual)
+    slope = 1 + shape - (0 if pareto else np.exp(-log_z))
+    by_location = slope * stretch
+    return by_location, residual * by_location - 1, slope * (log_z - residual * stretch) / shape - log_z
+
+
 class Regression:
     """A position holds the coefficients of the location, those of the log scale, and the shape.
 
@@ -162,8 +175,5 @@ class Regression:
         if self.law == "student":
             by_location, by_scale = student_scores(residual)
             return by_location * inverse_scale, by_scale
-        log_z, stretch = np.log1p(shape * residual) / shape, 1 / (1 + shape * residual)
-        slope = 1 + shape - (np.exp(-log_z) if self.law == "gev" else 0)
-        by_location = slope * stretch
-        by_shape = slope * (log_z - residual * stretch) / shape - log_z
-        return by_location * inverse_scale, residual * by_location - 1, by_shape
+        by_location, by_scale, by_shape = gev_scores(residual, shape, pareto=self.law == "pareto")
+        return by_location * inverse_scale, by_scale, by_shape
