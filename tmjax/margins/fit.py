@@ -22,8 +22,8 @@ from tmjax.margins.margins import Margins
 from tmjax.margins.options import MarginOptions, ShapePrior
 from tmjax.margins.selection import Estimate, select
 from tmjax.margins.site import Site, lay_out_sites, warn_that_ranks_stand_in
-from tmjax.margins.tails import fit_tails, set_thresholds, spare_a_floor
 from tmjax.margins.terms import Model
+from tmjax.margins.threshold import fit_tails, set_thresholds, spare_a_floor
 
 
 def fit_margins(records: Sequence[Record], options: MarginOptions, seed: int = 0) -> list[Margins]:

@@ -15,9 +15,8 @@ from tmjax.errors import InputError
 from tmjax.model.trees import Forest
 from tmjax.predict.baseline import Baseline, Law
 from tmjax.predict.cautioning import check_month, repeat_warnings, warn, warn_of_ranks
-from tmjax.predict.joint_draws import joint_draws
+from tmjax.predict.joint_draws import has_independent_pair, joint_draws
 from tmjax.predict.joint_tail import joint_probability
-from tmjax.predict.representatives import has_independent_pair
 
 # Below this a condition is too rare for the ratio of two probabilities to keep its digits.
 _RAREST_CONDITION = 1e-24

@@ -3,11 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
 from tmjax.model.trees import Forest
 from tmjax.predict.baseline import Baseline, Law
-from tmjax.predict.representatives import representatives
 
 
 class JointDraws(NamedTuple):
@@ -20,7 +19,7 @@ class JointDraws(NamedTuple):
 
 def joint_draws(forest: Forest, baseline: Baseline, columns: list[int], count: int, seed: int) -> JointDraws:
     """About `count` weighted draws. With uncertain margins, each tree's α's follow its own draw of them."""
-    rows, weights = representatives(forest.of_variables(columns), count)
+    rows, weights = _representatives(forest.of_variables(columns), count)
     if not baseline.uncertain:
         fitted = [baseline.fitted[column] for column in columns]
         return JointDraws(forest[rows].of_variables(columns), weights, [fitted] * len(rows))
@@ -29,3 +28,30 @@ def joint_draws(forest: Forest, baseline: Baseline, columns: list[int], count: i
     numbers = baseline.choose_draws(len(rows), seed)
     trees = forest[rows] if len(columns) == 1 else baseline.alpha_shifts().apply(forest[rows], numbers)
     return JointDraws(trees.of_variables(columns), weights, baseline.drawn(numbers, columns))
+
+
+def has_independent_pair(forest: Forest) -> Bool[np.ndarray, " draws"]:
+    """Such draws form their own stratum.
+
+    However few the others are, they can hold nearly all the probability of a rare joint event.
+    """
+    return forest.meeting_alpha(range(forest.size)) == 1
+
+
+def _representatives(
+    forest: Forest, count: int
+) -> tuple[Int[np.ndarray, " kept"], Float[np.ndarray, " kept"]]:
+    """At most `count` draws with weights, spread evenly from strong dependence to weak in each stratum."""
+    weakest_link = forest.meeting_alpha(range(forest.size))
+    order = np.lexsort((forest.parent_alpha.mean(axis=1), weakest_link))
+    if len(order) <= count:
+        return order, np.full(len(order), 1 / len(order))
+    strata = [rows for rows in np.split(order, [int(np.sum(weakest_link < 1))]) if len(rows)]
+    share = np.clip(len(strata[0]) / len(order), 0.25, 0.75) if len(strata) == 2 else 1
+    first = max(round(share * count), 1)
+    kept, weights = [], []
+    for rows, wanted in zip(strata, (first, max(count - first, 1)), strict=False):
+        size = min(wanted, len(rows))
+        kept.append(rows[((np.arange(size) + 0.5) * len(rows) / size).astype(int)])
+        weights.append(np.full(size, len(rows) / len(order) / size))
+    return np.concatenate(kept), np.concatenate(weights)

@@ -17,9 +17,7 @@ from tmjax.margins.bayes.sampler import DRAWS
 from tmjax.model.trees import Forest
 from tmjax.predict.baseline import Baseline, Law
 from tmjax.predict.cautioning import check_month, repeat_warnings, warn, warn_of_ranks
-from tmjax.predict.joint_draws import joint_draws
-from tmjax.predict.mixture_quantiles import Levels, largest_at_most, least_level, least_level_on_grids
-from tmjax.predict.representatives import has_independent_pair
+from tmjax.predict.joint_draws import has_independent_pair, joint_draws
 from tmjax.predict.scenarios import REPLICATES, Scenarios
 
 _PERIODS = (2, 5, 10, 20, 50, 100, 200, 500)
@@ -30,6 +28,8 @@ _FEWEST_WITH_FIXED_MARGINS = 2**13
 # By default uncertain margins take at most about this many simulated values, which is a few seconds.
 _MOST_VALUES = 2.4e7
 _TRIAL_DRAWS, _FEWEST_DRAWS, _MOST_DRAWS = 12, 200, 500
+
+Levels = Float[np.ndarray, " levels"]
 
 
 class _Tolerance(NamedTuple):
@@ -161,7 +161,7 @@ def _exact(laws: list[Law], survival: Levels) -> _Estimate:
         with np.errstate(divide="ignore"):
             return np.mean([-np.expm1(-1 / law.to_frechet(sign * values)) for law in laws], axis=0)
 
-    predictive = sign * least_level_on_grids(exceeding, survival, sign * by_draw)
+    predictive = sign * _mixture_quantiles(exceeding, survival, sign * by_draw)
     return _Estimate(
         predictive, by_draw, np.ones(len(laws)), np.zeros(len(laws), bool), 0 * survival, 0 * survival
     )
@@ -195,16 +195,17 @@ def _simulated(
         noise.append(by_replicate.var(axis=0, ddof=1) / REPLICATES + mass[order[at]] ** 2)
         curves.append((ordered, above.astype(np.float32)))
 
-    def chances(levels: Levels) -> Float[np.ndarray, "draws levels"]:
+    def exceeding(levels: Float[np.ndarray, "... levels"]) -> Float[np.ndarray, "draws ... levels"]:
         return np.array([above[np.searchsorted(values, levels, side="right")] for values, above in curves])
 
     def mean(x: Any) -> Levels:
         return np.average(x, axis=0, weights=weights)
 
-    predictive = least_level(lambda levels: mean(chances(levels)), survival, np.array(by_draw))
+    predictive = _mixture_quantiles(lambda levels: mean(exceeding(levels)), survival, np.array(by_draw))
     # Land on a value that the function took, so that an index in whole numbers stays whole.
-    predictive = np.max([largest_at_most(values, predictive) for values, _ in curves], axis=0)
-    spread = np.sqrt(mean((chances(predictive) - mean(chances(predictive))) ** 2))
+    predictive = np.max([_largest_at_most(values, predictive) for values, _ in curves], axis=0)
+    probabilities = exceeding(predictive)
+    spread = np.sqrt(mean((probabilities - mean(probabilities)) ** 2))
     return _Estimate(
         predictive,
         np.array(by_draw),
@@ -213,6 +214,29 @@ def _simulated(
         np.sqrt(mean(noise)) / survival,
         spread / survival,
     )
+
+
+def _mixture_quantiles(
+    exceeding: Callable[[Float[np.ndarray, "grid levels"]], Float[np.ndarray, "grid levels"]],
+    survival: Levels,
+    by_draw: Float[np.ndarray, "draws levels"],
+) -> Levels:
+    """Find the least levels that a mixture of draws exceeds with probability at most `survival`.
+
+    They lie between the draws' own levels. Each call of `exceeding` loops over the draws, so a few ever finer
+    grids are quicker than bisection.
+    """
+    low, high = by_draw.min(axis=0), by_draw.max(axis=0)
+    for _ in range(7):
+        grid = np.linspace(low, high, 41)
+        first = np.minimum((exceeding(grid) > survival).sum(axis=0), len(grid) - 1)
+        low, high = np.take_along_axis(grid, np.array([np.maximum(first - 1, 0), first]), axis=0)
+    return high
+
+
+def _largest_at_most(ordered: Float[np.ndarray, " n"], levels: Levels) -> Levels:
+    count = np.searchsorted(ordered, levels, side="right")
+    return np.where(count > 0, ordered[count - 1], -np.inf)
 
 
 def _apply(function: Callable[[pd.DataFrame], Any], table: pd.DataFrame) -> np.ndarray:
