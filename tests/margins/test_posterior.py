@@ -66,14 +66,14 @@ def test_a_trend_is_averaged_over_by_its_exact_probability(fit_one):
     # The grid's slopes are 1 apart. A trend has half the prior probability of none.
     flat, sloping = np.where(slope == 0, log_density, -np.inf), log_density + np.log(1 / 2)
     sloping += norm.logpdf(slope, 0, 0.5 * values.std())
-    chance = np.exp(logsumexp(sloping) - logsumexp([flat, sloping]))
-    assert 0.2 < chance < 0.8
+    probability = np.exp(logsumexp(sloping) - logsumexp([flat, sloping]))
+    assert 0.2 < probability < 0.8
 
     drawn = margins.resample(0, 1000)
     slopes, curves = np.transpose([one.parts[0].parameters[1:3] for one in drawn])
     assert margins.summary().trend_probability["a"] == np.mean(slopes != 0)
     straight = curves == 0  # The grid has no curved trends.
-    assert abs(np.mean(slopes[straight] != 0) - chance) < TOLERANCE * 0.5
+    assert abs(np.mean(slopes[straight] != 0) - probability) < TOLERANCE * 0.5
     levels = np.array([one.from_frechet([100], 2019)[0] for one in drawn])
     level = location + slope * time[-1] + np.exp(log_scale) * (100**shape - 1) / shape
     assert_same_law(levels[straight], level, softmax(np.logaddexp(flat, sloping)))

@@ -25,8 +25,8 @@ from tmjax.margins.options import MarginOptions
 STATES = [PAIRS, PAIRS, TRIPLE, INDEPENDENT]
 
 
-def levels(chance, names=NAMES):
-    return {name: law(name).isf(chance) for name in names}
+def levels(probability, names=NAMES):
+    return {name: law(name).isf(probability) for name in names}
 
 
 @pytest.fixture(scope="module")
@@ -56,17 +56,17 @@ def test_the_seed_fixes_the_draws(fit):
     assert not fit.predict(5, seed=1).equals(fit.predict(5, seed=2))
 
 
-@pytest.mark.parametrize("chance", [0.1, 1e-6])
+@pytest.mark.parametrize("probability", [0.1, 1e-6])
 @pytest.mark.parametrize("how", ["all", "any"])
 @pytest.mark.parametrize("condition", ["", "C", "AD"])
-def test_exceedance_averages_the_exact_probabilities(fit, chance, how, condition):
-    event, given = levels(chance, "AB"), levels(2 * chance, condition)
+def test_exceedance_averages_the_exact_probabilities(fit, probability, how, condition):
+    event, given = levels(probability, "AB"), levels(2 * probability, condition)
     z, known = frechet(event), frechet(given)
     joint = [exact(s, np.fmax(z, known)) if how == "all" else exact(s, known, z) for s in STATES]
-    chances = [exact(state, known) for state in STATES]
-    truth = np.divide(joint, chances)
+    probabilities = [exact(state, known) for state in STATES]
+    truth = np.divide(joint, probabilities)
     found = fit.exceedance(event, how=how, given=given)
-    np.testing.assert_allclose(found, [sum(joint) / sum(chances), truth.min(), truth.max()], rtol=1e-7)
+    np.testing.assert_allclose(found, [sum(joint) / sum(probabilities), truth.min(), truth.max()], rtol=1e-7)
 
 
 def test_the_interval_has_its_level():
@@ -126,17 +126,17 @@ def test_margin_uncertainty_spreads_each_prediction():
     shifts = 5 * norm.ppf((np.arange(size) + 0.5) / size)
     draws = fit.predict(size, margin_uncertainty=True).B
     assert kstest(draws, lambda x: law("B").cdf(x[:, None] - shifts).mean(axis=1)).pvalue > 1e-3
-    chances = law("B").sf(40 - shifts)
+    probabilities = law("B").sf(40 - shifts)
     found = fit.exceedance({"B": 40}, margin_uncertainty=True)
-    assert found.probability == pytest.approx(chances.mean(), abs=4 * chances.std() / 1000**0.5)
+    assert found.probability == pytest.approx(probabilities.mean(), abs=4 * probabilities.std() / 1000**0.5)
     # Four standard errors of a normal's 2.5% point from 500 draws.
     tolerance = 4 * 5 * 0.12
     for function, options in (("B", {}), (lambda x: x.B, {"columns": "B", "simulations": 2048})):
         row = fit.return_levels(function, periods=50, margin_uncertainty=True, **options).iloc[0]
         ends = law("B").isf(0.02) + 5 * norm.ppf([0.025, 0.975])
         np.testing.assert_allclose([row.lower, row.upper], ends, atol=tolerance)
-        chances = law("B").sf(row.level - shifts)
-        assert chances.mean() == pytest.approx(0.02, abs=4 * chances.std() / 500**0.5)
+        probabilities = law("B").sf(row.level - shifts)
+        assert probabilities.mean() == pytest.approx(0.02, abs=4 * probabilities.std() / 500**0.5)
 
 
 def test_levels_beyond_an_endpoint(fit):

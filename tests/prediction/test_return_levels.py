@@ -15,7 +15,7 @@ def frechet_fit(states):
     return with_states(states, record, fit_margins([record], MarginOptions("frechet"))[0])
 
 
-def chance(state, combine, level):
+def probability(state, combine, level):
     z = np.full(4, level)
     return exact(state, z) if combine == "min" else exact(state, z * np.nan, z)
 
@@ -37,7 +37,7 @@ def test_simulated_levels_have_their_exact_probability(states, periods, combine)
     table = frechet_fit(states).return_levels(
         lambda x: getattr(x, combine)(axis=1), periods=periods, simulations=2**17
     )
-    found = [np.mean([chance(state, combine, level) for state in states]) for level in table.level]
+    found = [np.mean([probability(state, combine, level) for state in states]) for level in table.level]
     # The stated error has three degrees of freedom, so it gets a floor.
     error = np.maximum(table.attrs["simulation_error"], 0.01)
     assert np.all(error < 0.08)
@@ -99,7 +99,7 @@ def test_the_stated_error_is_the_real_one(combine):
         fit.return_levels(lambda x: getattr(x, combine)(axis=1), periods=PERIODS, seed=seed)
         for seed in range(30)
     ]
-    misses = [[chance(PAIRS, combine, level) for level in table.level] * PERIODS - 1 for table in tables]
+    misses = [[probability(PAIRS, combine, level) for level in table.level] * PERIODS - 1 for table in tables]
     stated = [table.attrs["simulation_error"] for table in tables]
     real, stated = (np.sqrt(np.mean(np.square(x), axis=0)) for x in (misses, stated))
     print(f"\n{combine} of {len(NAMES)} at {PERIODS}: error {real.round(4)}, stated {stated.round(4)}")

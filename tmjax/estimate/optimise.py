@@ -31,7 +31,10 @@ class Point(NamedTuple):
 
 
 class Minima(NamedTuple):
-    """`converged` means a positive definite Hessian, and less than 1e-5 standard errors left to go."""
+    """The results of `polish` for B problems.
+
+    `converged` means a positive definite Hessian, and less than 1e-5 standard errors left to go.
+    """
 
     position: Float[np.ndarray, "B P"]
     value: Float[np.ndarray, " B"]
@@ -82,7 +85,11 @@ def descend(loss: Callable[[Array], Array], start: Float[Array, " P"], steps: In
 
 
 def polish(evaluate: Evaluate, start: Float[np.ndarray, "B P"], free: Bool[np.ndarray, "B P"]) -> Minima:
-    """Newton steps in the `free` coordinates of B problems. `evaluate` takes their numbers and positions."""
+    """Take Newton steps in the `free` coordinates of B problems that are near their minima.
+
+    The problems step together, because one call of `evaluate` costs about the same for many as for one. It
+    takes the problems' numbers and their positions.
+    """
     count, size = start.shape
     best = Minima(start.copy(), np.full(count, np.inf), np.zeros((count, size, size)), np.zeros(count, bool))
     move, stuck = np.zeros_like(start), np.zeros(count, bool)
@@ -166,7 +173,10 @@ def _inverse_root(
 def _derivatives(
     evaluate: Evaluate, rows: Int[np.ndarray, " B"], position: Float[np.ndarray, "B P"], free: np.ndarray
 ) -> tuple[Point, Float[np.ndarray, "B P P"]]:
-    """The Hessian is the identity in the coordinates that are not free."""
+    """Evaluate each position, and find its Hessian by central differences of the gradient.
+
+    The Hessian is the identity in the coordinates that are not free.
+    """
     count, size = position.shape
     owner, axis = np.nonzero(free)
     shift = DIFFERENCE * np.eye(size)[axis]

@@ -1,1 +1,1 @@
-"""From the data's own units to the unit Fréchet scale, and back."""
+"""The margins, which take each variable from its own units to the unit Fréchet scale and back."""

@@ -25,7 +25,7 @@ class BlockDates:
         step: "year" or "month" for blocks of the calendar, "rows" for blocks of so many rows, or "instant".
         months: the calendar months that the data come from; empty if that is unknown.
         opening: the month in which a yearly block begins.
-        starts: of the blocks of rows.
+        starts: the first date of each block, if `step` is "rows".
     """
 
     step: str
@@ -35,7 +35,7 @@ class BlockDates:
 
     @classmethod
     def of(cls, record: Record, step: str, months: tuple[int, ...]) -> "BlockDates":
-        """For a dated record, whose `Design` has this `step` and these `months`."""
+        """Find the blocks of a dated record, whose `Design` has this `step` and these `months`."""
         index, series = record.values.index, record.series
         if isinstance(record.block, int):
             starts = index if series is None else series.index[:: record.block]
@@ -43,12 +43,12 @@ class BlockDates:
         if step == "year":
             return cls(step, record.months, opening=1 if record.times is None else int(index[0].month))
         if record.block is None and np.median(np.diff(index)) > np.timedelta64(_LONGEST_MONTH, "D"):
-            # Maxima of quarters or the like, which cover more months than they are dated by.
+            # These are maxima of quarters or the like, which cover more months than they are dated by.
             return cls("rows", starts=index) if (index.day == 1).all() else cls(step)
         return cls(step, months)
 
     def block(self, date: Any) -> pd.Timestamp:
-        """The first instant of the block of `date`. A year alone is the block that is dated by that year."""
+        """Return the first instant of the block of `date`. A year alone means the block dated by it."""
         stamp = _timestamp(date)
         if self.step == "year":
             year = stamp.year - (stamp.month < self.opening and not is_bare_year(date))
@@ -63,7 +63,7 @@ class BlockDates:
         return stamp if self.starts is None else _start_before(stamp, self.starts)
 
     def label(self, block: pd.Timestamp) -> str:
-        """As short as tells it from the other blocks."""
+        """Return the shortest date that tells this block from the others."""
         if self.step == "rows" and block != block.normalize():
             return block.isoformat(sep=" ")
         # strftime would write the year 30 of a model's run without its zeros, and no longer as a date.
@@ -86,7 +86,10 @@ def _is_bare_month(date: Any) -> bool:
 
 
 def _start_before(stamp: pd.Timestamp, starts: pd.DatetimeIndex) -> pd.Timestamp:
-    """Before and after the record, blocks are taken to go on at their usual length."""
+    """Return the start of the block that holds `stamp`.
+
+    Before and after the record, blocks are taken to go on at their usual length.
+    """
     if starts[0] <= stamp < starts[-1]:
         return starts[starts.searchsorted(stamp, side="right") - 1]
     nearest, starts = starts[0] if stamp < starts[0] else starts[-1], starts.unique()
@@ -113,5 +116,5 @@ def _timestamp(date: Any) -> pd.Timestamp:
 def _iso_timestamp(text: str) -> pd.Timestamp:
     try:
         return pd.to_datetime(text, format="ISO8601")
-    except pd.errors.OutOfBoundsDatetime:  # pandas 2, for a well-formed date before 1678 or after 2261
+    except pd.errors.OutOfBoundsDatetime:  # pandas 2 raises it for a date before 1678 or after 2261.
         return pd.Timestamp(np.datetime64(text, "us"))

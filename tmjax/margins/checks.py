@@ -15,22 +15,24 @@ from tmjax.margins.design import Design
 from tmjax.margins.margin import LOG_TAIL_SCALE, SHAPE, Margin, log_frechet
 from tmjax.margins.options import ShapePrior
 
-# The chance of any false warning on a site, shared between its variables and the three checks.
+# This probability of any false warning on a site is shared between its variables and the three checks.
 _FALSE_ALARM = 0.01
 # In a long series any pattern is significant; below this share of the ranks' variance it is harmless.
 LEAST_SHARE = 0.02
 # Above a threshold, a pattern matters once it would make joint exceedances this much more frequent.
 LEAST_CROWDING = 0.2
-# How many standard deviations between the estimated shape and its prior count as a conflict.
+# An estimated shape conflicts with its prior if they are more than this many standard deviations apart.
 _PRIOR_CONFLICT = 3
 PERIODS, CELLS, _LONGEST_RUN = 8, 100, 10
 
 
 class Pattern(NamedTuple):
-    """How values differ between groups of rows, beyond chance.
+    """How much more the values differ between groups of rows than they would by chance.
 
     Attributes:
-        share: of the ranks' variance. Under a high threshold it is small however strong the pattern is.
+        p: the p-value of the Kruskal–Wallis test.
+        share: how much of the ranks' variance the groups explain. Under a high threshold it is small however
+            strong the pattern is.
         crowding: the squared coefficient of variation of the groups' rates of exceedance. Independent
             variables that share the pattern exceed together 1 + `crowding` times as often as without it.
     """
@@ -69,7 +71,10 @@ def check_margin(margin: Margin, index: pd.Index, design: Design) -> Check:
 def margin_cautions(
     names: Sequence[str], margins: Sequence[Margin], checks: Sequence[Check], detrended: bool, dated: bool
 ) -> list[Caution]:
-    """The last two say what was tried already and what can be, so that each remedy is one that works."""
+    """Warn of margins that fit poorly, have a bounded tail, or leave a trend or a season.
+
+    `detrended` and `dated` say what was tried already and what can be, so that each remedy is one that works.
+    """
     level = _FALSE_ALARM / (3 * len(names))
     rows = list(zip(names, margins, checks, strict=True))
     found = []
@@ -116,7 +121,7 @@ def margin_cautions(
 
 
 def prior_cautions(names: Sequence[str], margins: Sequence[Margin], prior: ShapePrior) -> list[Caution]:
-    """Of shapes that the prior would pull well away from what the data say."""
+    """Warn of shapes that the prior would pull well away from what the data say."""
     shapes = {
         name: margin.shape
         for name, margin in zip(names, margins, strict=True)
@@ -159,7 +164,7 @@ def _remedy(what: str, margins: Sequence[Margin], detrended: bool, dated: bool) 
 
 
 def _pattern(values: Float[np.ndarray, " n"], groups: Int[np.ndarray, " n"], threshold: float) -> Pattern:
-    """The Kruskal–Wallis test, and the size of what it finds."""
+    """Run the Kruskal–Wallis test between the groups, and measure the size of what it finds."""
     _, groups, counts = np.unique(groups, return_inverse=True, return_counts=True)
     ranks = pd.Series(values).rank().to_numpy() - (len(values) + 1) / 2
     if not 1 < len(counts) < len(values) or not ranks.any():
@@ -177,7 +182,10 @@ def _pattern(values: Float[np.ndarray, " n"], groups: Int[np.ndarray, " n"], thr
 
 
 def _spread_ties(values: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
-    """Sorted, with ties spread over the interval they were rounded from: rounding alone is no poor fit."""
+    """Sort the values, and spread ties over the interval they were rounded from.
+
+    Rounding alone should not count as a poor fit.
+    """
     levels, counts = np.unique(values, return_counts=True)
     edges = np.r_[levels[0], (levels[1:] + levels[:-1]) / 2, levels[-1]]
     spread = np.interp(np.arange(len(values)) + 0.5, np.r_[0, np.cumsum(counts)], edges)
@@ -201,7 +209,7 @@ def _anderson_darling(margin: Margin) -> tuple[float, float]:
 
 
 def anderson_darling_p(statistic: float, law: str, shape: float) -> float:
-    """The large-sample p-value, allowing for the parameters that were estimated.
+    """Return the large-sample p-value, allowing for the parameters that were estimated.
 
     The statistic is a weighted sum of squares of a Brownian bridge from which the directions of the
     parameters are projected out. Its tail is that of the chi-square with the same three moments.

@@ -33,7 +33,7 @@ class Design:
         step: "year" or "month" if a date stands for that block, "instant" for other dates, "row" if undated.
         first, last: the ends of the record, in years or row numbers.
         months: the calendar months that occur; empty if the rows cannot show a season.
-        means: of the regressors over the record. They stand in for whatever a baseline leaves unsaid.
+        means: the regressors' means over the record, which stand in for whatever a baseline leaves unsaid.
     """
 
     step: str
@@ -59,7 +59,10 @@ class Design:
         return TIME_LABELS + self.covariates
 
     def matrix(self, index: pd.Index, covariates: Any) -> Float[np.ndarray, "N K"]:
-        """t counts decades from the middle of a dated record, and record lengths in an undated one."""
+        """Return the regressors of each row, in the order of `labels`.
+
+        t counts decades from the middle of a dated record, and record lengths in an undated one.
+        """
         time = _time(index, self.step)
         middle = (self.first + self.last) / 2
         unit = max(self.last - self.first, 1) if self.step == "row" else 10
@@ -80,11 +83,11 @@ class Design:
         dates: BlockDates | None,
         possible: Bool[np.ndarray, " K"] | None = None,
     ) -> Float[np.ndarray, " K"]:
-        """The regressors in the block of `date`.
+        """Return the regressors in the block of `date`.
 
         Args:
             used: the columns of the fitted terms, for which a date or a covariate must be given.
-            possible: those and the columns of any other terms that are averaged over.
+            possible: the `used` columns, and those of any other terms that are averaged over.
         """
         trend, season = used[list(TREND_COLUMNS)].any(), used[list(SEASON_COLUMNS)].any()
         if date is None and (trend or season):
@@ -152,7 +155,7 @@ def _step(record: Record) -> str:
 
 
 def _time(index: pd.Index, step: str) -> Float[np.ndarray, " N"]:
-    """Years, with a block at its middle; or row numbers."""
+    """Return each row's time in years, with a block at its middle, or its number if it is undated."""
     if step == "row":
         return np.asarray(index, float)
     if step == "year":
@@ -164,7 +167,7 @@ def _time(index: pd.Index, step: str) -> Float[np.ndarray, " N"]:
 
 
 def row_number(date: Any) -> float:
-    """What stands for a date where the rows have none."""
+    """Read `date` as a row number, which stands for a date where the rows have none."""
     return _number(date, f"{flag('date')}, a row number here,")
 
 

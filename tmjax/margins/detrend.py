@@ -1,4 +1,4 @@
-"""Trend, season and covariates for margins with no parametric law: a robust location and scale regression."""
+"""A robust regression of location and scale, which removes trend, season and covariates before ranking."""
 
 from collections.abc import Sequence
 
@@ -12,6 +12,7 @@ from tmjax.margins.terms import Model
 
 # A Newton step is halved until it goes uphill. One length is tried at a time, since a series may be long.
 _STEP_LENGTHS = tuple(0.5 ** np.arange(40)[:, None])
+# A series has a floor if more than this share of its values tie at one end.
 _LARGEST_FLOOR = 0.15
 
 
@@ -26,7 +27,7 @@ def fit_student(problems: Sequence[tuple[Series, Model]]) -> list[Estimate | Non
 
 
 def student_scores(residual: Float[np.ndarray, "..."]) -> Float[np.ndarray, "2 ..."]:
-    """Derivatives of the log density by the location (in units of the scale) and by the log scale."""
+    """Differentiate the log density by the location (in units of the scale) and by the log scale."""
     pull = 4 * residual / (3 + residual**2)
     return np.stack([pull, residual * pull - 1])
 

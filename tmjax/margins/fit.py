@@ -27,7 +27,7 @@ from tmjax.margins.threshold import fit_tails, set_thresholds, spare_a_floor
 
 
 def fit_margins(records: Sequence[Record], options: MarginOptions, seed: int = 0) -> list[Margins]:
-    """The margins of each record, whose posterior is sampled from `seed` once it is needed.
+    """Fit the margins of each record. Their posterior is sampled from `seed` once it is needed.
 
     Nothing is warned of here: each result carries its own warnings.
     """
@@ -64,6 +64,7 @@ def _fit_maxima(sites: Sequence[Site]) -> None:
 
 
 def _empirical(site: Site, name: str, law: str) -> Margin:
+    """Make a margin with no parametric law, detrended if the variable has terms or BIC chooses some."""
     series = site.series[name]
     if series.choices.around(None) != [Model()]:
         (estimate,) = select([series], fit_student)

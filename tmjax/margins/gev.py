@@ -17,12 +17,15 @@ from tmjax.margins.terms import Model
 # and more steps that only the unfinished enter.
 BATCH, _ROWS_AT_ONCE = 4, 512
 ROUNDS = (24, 70, 200)
-# How many of a series' best candidates are finished and checked.
+# Only this many of a series' best candidates are finished and checked.
 FINALISTS = 3
 
 
 class _Problems(NamedTuple):
-    """The parameters are `offset + basis @ position`, for values in units of their own spread."""
+    """A batch of regressions, each with the number of its series.
+
+    The parameters are `offset + basis @ position`, for values in units of their own spread.
+    """
 
     series: Any
     offset: Any
@@ -30,9 +33,10 @@ class _Problems(NamedTuple):
 
 
 def fit_gev(problems: Sequence[tuple[Series, Model]], pareto: bool = False) -> list[Estimate | None]:
-    """Fit each model to its series. None for no maximum with a shape above -1, or a BIC far from the best.
+    """Fit each model to its series.
 
-    With `pareto` the values are excesses over a threshold, and the location is held at 0.
+    A result is None if there is no maximum with a shape above -1, or if its BIC is far from the best. With
+    `pareto` the values are excesses over a threshold, and the location is held at 0.
     """
     batch = _Batch(problems, pareto)
     found = batch.run(np.arange(len(problems)), np.zeros_like(batch.problems.offset), ROUNDS[0])
@@ -42,10 +46,10 @@ def fit_gev(problems: Sequence[tuple[Series, Model]], pareto: bool = False) -> l
         if len(rows := np.flatnonzero((np.abs(found.gradient).max(axis=1) > 1e-3) & (shape > -0.995))):
             for array, better in zip(found, batch.run(rows, found.position[rows], steps), strict=True):
                 array[rows] = better
-    level = np.flatnonzero(np.isfinite(found.value) & (np.abs(found.gradient).max(axis=1) < 0.1))
+    stationary = np.flatnonzero(np.isfinite(found.value) & (np.abs(found.gradient).max(axis=1) < 0.1))
     by_series: dict[Series, list[int]] = {}
     for row in sorted(
-        level.tolist(), key=lambda row: bic(problems[row][0], problems[row][1], -found.value[row])
+        stationary.tolist(), key=lambda row: bic(problems[row][0], problems[row][1], -found.value[row])
     ):
         by_series.setdefault(problems[row][0], []).append(row)
     finalists = np.array([row for rows in by_series.values() for row in rows[:FINALISTS]], int)
@@ -96,7 +100,7 @@ class _Batch:
         return Point(*(np.concatenate(arrays)[: len(rows)] for arrays in zip(*parts, strict=True)))
 
     def estimate(self, row: int, problem: tuple[Series, Model], minimum: Minima) -> Estimate:
-        """Back in the data's units."""
+        """Convert the minimum of one problem to an estimate in the data's units."""
         series, model = problem
         _, centre, spread = self.units[series]
         offset, basis = self.problems.offset[row], self.problems.basis[row]
@@ -113,13 +117,13 @@ class _Batch:
         )
 
     def _start(self, series: Series, model: Model, padded: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """A start at which every value is possible, and a basis of about one standard error a unit."""
+        """Return a start at which every value is possible, and a basis in units of about a standard error."""
         location, scale = (series.basis(terms) for terms in model)
         assert location is not None and scale is not None
         values, width = padded[: len(series.values)], self.width
         offset, basis = np.zeros(2 * width + 1), np.zeros((2 * width + 1, 2 * width + 1))
         if not self.pareto:
-            # Least squares on values whose heavy tails are cut off.
+            # The location starts from least squares, on values whose heavy tails are cut off.
             tame = np.clip(values, -10, 10)
             offset[: len(location)] = location @ (tame @ series.regressors @ location) / len(values)
             fitted = series.regressors @ offset[: len(location)]
@@ -133,7 +137,7 @@ class _Batch:
 
 
 def _padded(size: int, least: int) -> int:
-    """`least`, or the next of 2, 3, 4, 6, 8, 12, ... times it."""
+    """Round `size` up to 1, 2, 3, 4, 6, 8, 12, ... times `least`."""
     multiple = -(-size // least)
     step = 2 ** max(multiple.bit_length() - 2, 0)
     return least * step * -(-multiple // step)
@@ -142,7 +146,10 @@ def _padded(size: int, least: int) -> int:
 def negative_log_density(
     residual: Float[Array, "*N"], shape: Float[Array, ""], gev: float
 ) -> Float[Array, "*N"]:
-    """Of the standard GEV (`gev` = 1) or generalised Pareto law (0), with a true gradient at shape 0."""
+    """Return minus the log density of the standard GEV (`gev` = 1) or generalised Pareto law (`gev` = 0).
+
+    A series expansion keeps the gradient right at shape 0.
+    """
     product = shape * residual
     small = jnp.abs(product) < 1e-3
     series = 1 - product * (1 / 2 - product * (1 / 3 - product * (1 / 4 - product * (1 / 5 - product / 6))))

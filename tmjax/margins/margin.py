@@ -10,11 +10,15 @@ from jaxtyping import Bool, Float
 from tmjax.margins.ranks import Ranks, SortedRows
 from tmjax.margins.terms import Model
 
+# These index the last two entries of `Margin.parameters`.
 SHAPE, LOG_TAIL_SCALE = -2, -1
 
 
 def log_frechet(residual: Float[np.ndarray, "..."], shape: float) -> Float[np.ndarray, "..."]:
-    """log(1 + shape * residual) / shape: the residual itself at shape 0, and ±inf from the endpoint on."""
+    """Return log z = log(1 + shape * residual) / shape for a standard GEV variable.
+
+    That is the residual itself at shape 0, and ±inf at and beyond the endpoint.
+    """
     if abs(shape) < 1e-100:
         return residual
     with np.errstate(divide="ignore", over="ignore"):
@@ -34,14 +38,15 @@ class Margin:
     """The distribution of `location + scale * residual`.
 
     Attributes:
-        law: of the residual: "gev", "rank" (empirical), "pareto" (empirical with a generalised Pareto
-            tail) or "frechet".
+        law: the residual's distribution: "gev", "rank" (empirical), "pareto" (empirical with a generalised
+            Pareto tail) or "frechet".
+        model: the terms of the location and the scale.
         parameters: K coefficients of the location, K of the log scale, the shape, the log scale of the tail.
-        standard_errors: of the parameters, as maximum likelihood gives them.
-        residuals: by row, NaN where missing.
-        threshold: on the scale of the residuals; NaN if there is none.
-        weights: of the rows in the empirical law, if not all 1.
-        known_ranks: that law, if it was worked out beforehand.
+        standard_errors: one for each parameter, as maximum likelihood gives them.
+        residuals: one for each row of the data, NaN where missing.
+        threshold: the residual below which values are censored, or NaN if there is none.
+        weights: the rows' weights in the empirical law, or None if all are 1.
+        known_ranks: the empirical law, if it was worked out beforehand.
     """
 
     law: str
@@ -67,7 +72,7 @@ class Margin:
 
     @cached_property
     def ranks(self) -> Ranks:
-        """The empirical law; under a Pareto tail, as far as the threshold."""
+        """The empirical law of the residuals. Under a Pareto tail it ends at the threshold."""
         ranks = self.known_ranks or SortedRows.of(self.residuals, self.threshold).ranks(self.weights)
         return ranks.up_to(self.threshold) if self.law == "pareto" else ranks
 
@@ -84,11 +89,11 @@ class Margin:
         return regressors @ location, np.exp(regressors @ log_scale)
 
     def to_frechet(self, residual: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
-        """For data: a tie stands at the middle of its ranks."""
+        """Bring data to the unit Fréchet scale. Tied values get the middle of their ranks."""
         return self._frechet(residual, Ranks.mid_rank)
 
     def level_to_frechet(self, residual: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
-        """For a level: the z that is exceeded as often as it is. Values that tie with it do not exceed it."""
+        """Find the z that is exceeded as often as this level. Values that tie with it do not exceed it."""
         return self._frechet(residual, Ranks.at_most)
 
     def from_frechet(self, z: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:

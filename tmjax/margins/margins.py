@@ -36,7 +36,7 @@ class Margins:
     Attributes:
         kind: "gev", "rank" or "frechet", as asked for. `laws` tells what each variable got.
         z: the data on the unit Fréchet scale, NaN where missing.
-        thresholds: on the unit Fréchet scale, if the rows are a raw series.
+        thresholds: each variable's threshold on the unit Fréchet scale, if the rows are a raw series.
         design: how a date and covariates become the regressors of location and scale.
         parts: the distribution of each variable.
         notes: what was fitted, in sentences.
@@ -228,7 +228,7 @@ class Margins:
 
 
 def _table_row(margin: Margin, design: Design, check: Check) -> dict[str, object]:
-    """`_COLUMNS`, NaN where one does not apply, and then the coefficients of the terms."""
+    """Return the values of `_COLUMNS`, NaN where one does not apply, and the coefficients of the terms."""
     values, errors = margin.parameters, margin.standard_errors
     width = len(design.labels)
     row: dict[str, object] = dict.fromkeys(_COLUMNS, np.nan)

@@ -24,7 +24,7 @@ class ShapePrior(NamedTuple):
 
     @classmethod
     def read(cls, option: str | Sequence[float] | None) -> "ShapePrior":
-        """From two numbers, or from text such as "0.1,0.2". None is the default."""
+        """Read a prior from two numbers, or from text such as "0.1,0.2". None gives the default."""
         if option is None:
             return cls()
         try:
@@ -99,7 +99,7 @@ class MarginOptions:
 
 
 def parse_terms(option: TermsOption, name: str) -> dict[str | None, tuple[str, ...]]:
-    """The words of a `location` or `scale` option by variable; the key None is for all other variables."""
+    """Split a `location` or `scale` option into words by variable. The key None is for all others."""
     entries: list[tuple[str | None, object]]
     if isinstance(option, Mapping):
         entries = [(str(variable), words) for variable, words in option.items()]
@@ -132,7 +132,7 @@ def _words(terms: object, name: str) -> tuple[str, ...]:
 
 
 def _plain(option: TermsOption) -> TermsOption:
-    """A copy that JSON can hold and the caller cannot change."""
+    """Return a copy that JSON can hold and the caller cannot change."""
     if isinstance(option, Mapping):
         return {str(key): words if isinstance(words, str) else tuple(words) for key, words in option.items()}
     return option if isinstance(option, str) else tuple(option)

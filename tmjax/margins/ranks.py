@@ -13,7 +13,7 @@ class Ranks(NamedTuple):
     """A distribution function that is linear between the observed levels, and jumps at a tie.
 
     Attributes:
-        levels: distinct and ascending.
+        levels: the distinct values, in ascending order.
         first, last: rank / (n + 1) of the first and of the last value at each level.
         beyond_threshold: the share of the values above the threshold.
     """
@@ -24,12 +24,12 @@ class Ranks(NamedTuple):
     beyond_threshold: float
 
     def mid_rank(self, values: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
-        """Where data stand among the others. A tie is put at its middle."""
+        """Return rank / (n + 1) for data. Tied values get the middle of their ranks."""
         at = np.minimum(np.searchsorted(self.levels, values), len(self.levels) - 1)
         return np.where(self.levels[at] == values, (self.first[at] + self.last[at]) / 2, self.at_most(values))
 
     def at_most(self, values: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
-        """The chance of not exceeding. At a tied level that counts the whole tie."""
+        """Return the probability of not exceeding each value. At a tied level that counts the whole tie."""
         # Of two equal knots, np.interp takes the later.
         return np.interp(values, *self._knots(), left=0, right=1)
 
@@ -38,7 +38,7 @@ class Ranks(NamedTuple):
         return np.interp(probability, *self._knots()[::-1])
 
     def up_to(self, threshold: float) -> "Ranks":
-        """The part under a parametric tail, which it meets at the threshold."""
+        """Return the part of the law below the threshold, where it meets a parametric tail."""
         below, top = self.levels < threshold, 1 - self.beyond_threshold
         first, last = (np.append(np.minimum(ranks[below], top), top) for ranks in (self.first, self.last))
         return self._replace(levels=np.append(self.levels[below], threshold), first=first, last=last)
@@ -48,12 +48,12 @@ class Ranks(NamedTuple):
 
 
 class SortedRows(NamedTuple):
-    """What all weightings of one variable share.
+    """One variable's rows in sorted order, which all its bootstrap replicates share.
 
     Attributes:
-        rows: those with a value, from the smallest to the largest.
-        first, last: where each of `levels` begins and ends among them.
-        below_threshold: how many are not above the threshold.
+        rows: the rows that have a value, from the smallest value to the largest.
+        first, last: where each of `levels` begins and ends in `rows`.
+        below_threshold: how many values are not above the threshold.
     """
 
     rows: Int[np.ndarray, " n"]
@@ -69,14 +69,14 @@ class SortedRows(NamedTuple):
         return cls(rows, levels, first, first + counts - 1, int(np.sum(~(values[rows] > threshold))))
 
     def thinned(self) -> "SortedRows":
-        """With so few levels that a thousand replicates stay small. Any large tie is among them."""
+        """Keep so few levels that a thousand replicates stay small. Any large tie is among them."""
         count = len(self.rows)
         cell_before, cell = ((place * _CELLS) // count for place in (self.first - 1, self.last))
         kept = (cell > cell_before) | (self.first < _AT_THE_ENDS) | (self.last >= count - _AT_THE_ENDS)
         return self._replace(levels=self.levels[kept], first=self.first[kept], last=self.last[kept])
 
     def ranks(self, weights: Float[np.ndarray, " N"] | None = None) -> Ranks:
-        """With a weight for each row of the data; by default all count alike."""
+        """Return the empirical law, with a weight for each row of the data. By default all count alike."""
         count = len(self.rows)
         mass = np.ones(count) if weights is None else weights[self.rows].astype(float)
         mass *= count / mass.sum()

@@ -24,21 +24,22 @@ class Series:
     _bases: dict[Terms, np.ndarray | None] = field(default_factory=dict)
 
     def basis(self, terms: Terms) -> Float[np.ndarray, "K p"] | None:
-        """B such that `regressors @ B` spans the terms with uncorrelated columns of mean square 1.
+        """Find B such that `regressors @ B` spans the terms with uncorrelated columns of mean square 1.
 
         The first column is the constant. Optimising in this basis makes a fit independent of the
-        regressors' units. None if the terms are collinear on these rows.
+        regressors' units. The result is None if the terms are collinear on these rows.
         """
         if terms not in self._bases:
             self._bases[terms] = _basis(self.regressors, terms.columns)
         return self._bases[terms]
 
     def centre_and_spread(self, centre: float | None = None) -> tuple[float, float]:
-        """Units for the values that neither heavy tails nor ties upset."""
+        """Return a median and a spread of the values, which neither heavy tails nor ties upset."""
         centre = float(np.median(self.values)) if centre is None else centre
         return centre, float(np.median(np.abs(self.values - centre)[self.values != centre]))
 
     def supports(self, model: Model) -> bool:
+        """Whether there are enough values for the model, and its terms are not collinear on them."""
         affordable = model == self.choices.simplest or ROWS_PER_COEFFICIENT * model.size <= len(self.values)
         return affordable and all(self.basis(terms) is not None for terms in model)
 
@@ -56,7 +57,7 @@ Fitter = Callable[[Sequence[tuple[Series, Model]]], list[Estimate | None]]
 
 
 def select(series: Sequence[Series], fitter: Fitter) -> list[Estimate | None]:
-    """The converged fit of least BIC for each series, or None if there is none.
+    """Return the converged fit of least BIC for each series, or None if there is none.
 
     Without covariates that takes one call of `fitter`. With them, it goes on while a change helps.
     """

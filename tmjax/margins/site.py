@@ -105,7 +105,7 @@ def lay_out_site(record: Record, options: MarginOptions) -> Site:
 
 
 def _finite(regressors: Float[np.ndarray, "N K"]) -> Float[np.ndarray, "N K"]:
-    """Gaps that remain have a coefficient of 0, which must not turn into NaN."""
+    """Replace missing regressors by 0. They have a coefficient of 0, whose product must not be NaN."""
     return np.where(np.isfinite(regressors), regressors, 0)
 
 

@@ -16,7 +16,7 @@ from tmjax.margins.design import Design
 from tmjax.margins.margin import Margin
 from tmjax.margins.terms import Model, Terms
 
-# The fields of a Margin that are saved as arrays, with their dimensions after "variable".
+# These fields of a Margin are saved as arrays, with these dimensions after "variable".
 _SAVED = {"parameters": ("parameter",), "residuals": ("row",), "threshold": ()}
 
 
@@ -46,7 +46,7 @@ def margins_to_dataset(margins: Any) -> xr.Dataset:
         if dates.starts is not None:
             arrays["block_starts"] = (("start",), dates.starts.as_unit(index.unit).asi8)
     if (posterior := margins.sampled) is not None:
-        # By parameter, since most of them are 0 in every draw and then take no room.
+        # The draws go on the last axis, where the many parameters that are always 0 compress to nothing.
         draws = np.moveaxis(posterior.draws.parameters, 0, -1)
         arrays["posterior"] = (("variable", "parameter", "margin_draw"), draws)
         arrays["effective_draws"] = (("variable",), posterior.draws.effective)
@@ -55,7 +55,7 @@ def margins_to_dataset(margins: Any) -> xr.Dataset:
 
 
 def margins_fields(dataset: xr.Dataset) -> dict[str, Any]:
-    """The arguments of `Margins`. Format 1 has no minima, dates or posterior."""
+    """Read the arguments of `Margins` from a saved group. Format 1 has no minima, dates or posterior."""
     text = json.loads(dataset.attrs["margins"])
     arrays = {name: array.to_numpy() for name, array in dataset.data_vars.items()}
     index = pd.Index(arrays["index"].astype(text["index"]["dtype"]), name=text["index"]["name"])
@@ -92,5 +92,5 @@ def margins_fields(dataset: xr.Dataset) -> dict[str, Any]:
 
 
 def with_tuples(fields: dict[str, Any]) -> dict[str, Any]:
-    """JSON gives tuples back as lists."""
+    """Turn lists into the tuples that they were before JSON held them."""
     return {name: tuple(value) if isinstance(value, list) else value for name, value in fields.items()}

@@ -11,14 +11,18 @@ from tmjax.margins.options import AUTO, NONE
 
 TRENDS = {"trend": 1, "trend2": 2, "trend3": 3}
 SEASONS = {"season": 1, "season2": 2, "month": 3}
-# The orders of (location, scale) that are compared. The scale never has more than the location.
+# These orders of (location, scale) are compared. The scale never has more than the location.
 TREND_ORDERS = ((0, 0), (1, 0), (1, 1), (2, 0), (2, 1), (3, 1), (3, 2))
 SEASON_ORDERS = ((0, 0), (1, 0), (1, 1), (2, 0), (2, 1))
 MONTHLY_ORDERS = (*SEASON_ORDERS, (3, 0), (3, 1))
 
 
 class Terms(NamedTuple):
-    """A constant, a polynomial in time, harmonics or a level a month, and covariates by position."""
+    """The regressors of a location or a scale, besides the constant.
+
+    `trend` and `season` are orders from `TRENDS` and `SEASONS`, or 0 for none. `covariates` are positions in
+    `Design.covariates`.
+    """
 
     trend: int = 0
     season: int = 0
@@ -31,7 +35,7 @@ class Terms(NamedTuple):
         return [0, *TREND_COLUMNS[: self.trend], *season, *others]
 
     def describe(self, design: Design) -> str:
-        """The text that sets these terms by hand."""
+        """Return the text that would set these terms by hand."""
         words = [word for word, order in TRENDS.items() if order == self.trend]
         words += [word for word, order in SEASONS.items() if order == self.season]
         return ",".join(words + [design.covariates[position] for position in self.covariates]) or "none"
@@ -46,6 +50,8 @@ class Terms(NamedTuple):
 
 
 class Model(NamedTuple):
+    """The terms of one variable's location and of its log scale."""
+
     location: Terms = Terms()
     scale: Terms = Terms()
 
@@ -55,7 +61,10 @@ class Model(NamedTuple):
 
 
 def read_terms(words: tuple[str, ...], design: Design, option: str) -> Terms | None:
-    """The terms that the user's words name, or None for auto. A covariate's name wins over a built-in one."""
+    """Return the terms that the user's words name, or None for auto.
+
+    A covariate's name wins over a built-in one.
+    """
     if words in (AUTO, NONE):
         return None if words == AUTO else Terms()
     terms = Terms()
@@ -97,7 +106,10 @@ class Choices:
         return self._obey(Model())
 
     def around(self, best: Model | None) -> list[Model]:
-        """Every trend and season with the covariates of `best`, and `best` with one covariate changed."""
+        """List the models to compare with `best`, or with the model of all covariates if that is None.
+
+        They are every trend and season with the same covariates, and `best` with one covariate changed.
+        """
         positions = tuple(range(len(self.design.covariates)))
         location, scale = best = best or Model(Terms(covariates=positions))
         trends = TREND_ORDERS if self.design.step != "row" or self.in_order else ((0, 0),)
@@ -115,5 +127,6 @@ class Choices:
         return list(dict.fromkeys(map(self._obey, models)))
 
     def _obey(self, model: Model) -> Model:
+        """Impose the terms that were set by hand. A free scale keeps only terms that the location has."""
         location = model.location if self.location is None else self.location
         return Model(location, model.scale.within(location) if self.scale is None else self.scale)

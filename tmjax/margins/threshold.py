@@ -19,12 +19,12 @@ from tmjax.margins.site import Site, warn_that_ranks_stand_in
 from tmjax.margins.terms import Model, Terms
 
 MIN_EXCEEDANCES = 5
-# The share of exceedances that follow another, beyond chance, from which runs are worth a warning.
+# Runs are warned of if an exceedance raises the probability of one in the next row by more than this.
 RUN_SHARE = 0.1
 
 
 def spare_a_floor(site: Site, name: str) -> None:
-    """A series with a floor gets no terms, unless they were set by hand."""
+    """Give no terms to a series with a floor of tied values, unless they were set by hand, and warn."""
     series = site.series[name]
     if series.choices.around(None) == [Model()] or not has_floor(series.values):
         return
@@ -40,6 +40,7 @@ def spare_a_floor(site: Site, name: str) -> None:
 
 
 def set_thresholds(site: Site, probability: float, reach: int, detrend: bool) -> None:
+    """Give each margin its threshold, decluster the rows if `reach` is not 0, and warn of runs."""
     for name, part in site.parts.items():
         level = _find_threshold(part.residuals, probability, site.label(name))
         site.parts[name] = replace(
@@ -83,6 +84,7 @@ def set_thresholds(site: Site, probability: float, reach: int, detrend: bool) ->
 
 
 def fit_tails(sites: Sequence[Site]) -> None:
+    """Fit a generalised Pareto tail above each threshold. A margin whose fit fails keeps its ranks."""
     tails = []
     for site in sites:
         for name, part in site.parts.items():
@@ -107,7 +109,10 @@ def _with_tail(part: Margin, estimate: Estimate) -> Margin:
 
 
 def _find_threshold(residuals: Float[np.ndarray, " N"], probability: float, name: str) -> float:
-    """Halfway from the quantile to the next larger value, so that rounding does not bias the excesses."""
+    """Put the threshold halfway from the quantile to the next larger value.
+
+    Rounding of the data then does not bias the excesses.
+    """
     values = residuals[~np.isnan(residuals)]
     quantile = np.quantile(values, probability, method="inverted_cdf")
     above = values[values > quantile]
@@ -121,30 +126,30 @@ def _find_threshold(residuals: Float[np.ndarray, " N"], probability: float, name
 
 
 def _time_steps(index: pd.Index) -> Int[np.ndarray, " N"]:
-    """Each row's time in units of the usual spacing, so that rows across a gap are not neighbours."""
+    """Return each row's time in units of the usual spacing, so that rows across a gap are not neighbours."""
     ticks = index.asi8 if isinstance(index, pd.DatetimeIndex) else np.asarray(index)
-    gaps = np.diff(ticks).astype(float)
-    usual = np.median(gaps[gaps > 0]) if (gaps > 0).any() else 1
-    return np.r_[0, np.cumsum(np.maximum(np.round(gaps / usual), 1))].astype(int)
+    spacings = np.diff(ticks).astype(float)
+    usual = np.median(spacings[spacings > 0]) if (spacings > 0).any() else 1
+    return np.r_[0, np.cumsum(np.maximum(np.round(spacings / usual), 1))].astype(int)
 
 
 def _run_share(
     exceeds: Bool[np.ndarray, " N"], observed: Bool[np.ndarray, " N"], steps: Int[np.ndarray, " N"]
 ) -> float | None:
-    """The share of exceedances followed at once by another, if that is clearly more than chance."""
+    """Return the share of exceedances followed at once by another, or None if that could be by chance."""
     followed = exceeds[1:][exceeds[:-1] & observed[1:] & (np.diff(steps) == 1)]
-    chance = exceeds.sum() / observed.sum()
-    if not len(followed) or bdtrc(followed.sum() - 1, len(followed), chance) > 1e-3:
+    rate = exceeds.sum() / observed.sum()
+    if not len(followed) or bdtrc(followed.sum() - 1, len(followed), rate) > 1e-3:
         return None
-    return float(followed.mean()) if followed.mean() > chance + RUN_SHARE else None
+    return float(followed.mean()) if followed.mean() > rate + RUN_SHARE else None
 
 
 def decluster(residuals: pd.DataFrame, thresholds: Float[np.ndarray, " D"], reach: int) -> pd.DataFrame:
-    """The maxima of each event, dated at its peak, and of the quiet rows between the events.
+    """Return the maxima of each event, dated at its peak, and of the quiet rows between the events.
 
     The most extreme row not yet taken opens an event, which takes the free rows within `reach` steps.
     Quiet rows are pooled in groups as long as an event. Left single, they would make exceedances
-    look rarer than they are per event, and chance coincidences would pass for dependence.
+    look rarer than they are per event, and coincidences would pass for dependence.
     So that probabilities are per span, events that were crowded out are joined to a neighbour.
     """
     steps = _time_steps(residuals.index)
@@ -166,7 +171,10 @@ def decluster(residuals: pd.DataFrame, thresholds: Float[np.ndarray, " D"], reac
 def _join_short_events(
     owner: Int[np.ndarray, " N"], steps: Int[np.ndarray, " N"], height: Float[np.ndarray, " N"], span: int
 ) -> None:
-    """In place, the shortest adjacent pairs first, until the events are `span` rows long on average."""
+    """Join adjacent events, the shortest pairs first, until they are `span` rows long on average.
+
+    `owner` holds the peak of each row's event, and is changed in place.
+    """
     taken = np.flatnonzero(owner >= 0)
     peaks, first, sizes = np.unique(owner[taken], return_index=True, return_counts=True)
     first, surplus = taken[first], len(peaks) - round(np.sum(~np.isnan(height[taken])) / span)

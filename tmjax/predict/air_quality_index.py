@@ -7,7 +7,7 @@ import pandas as pd
 
 from tmjax.errors import InputError
 
-# Each category's name and highest index.
+# Each category has a name and a highest index.
 CATEGORIES = (
     ("Good", 50),
     ("Moderate", 100),
@@ -17,7 +17,7 @@ CATEGORIES = (
     ("Hazardous", np.inf),
 )
 _INDEX_ENDS = {"2024": (50, 100, 150, 200, 300, 500), "pre2024": (50, 100, 150, 200, 300, 400, 500)}
-# How many of EPA's steps of truncation make one unit.
+# EPA truncates a concentration to whole steps, of which this many make one unit.
 _STEPS: dict[str, dict[str, float]] = {
     "O3": {"ppm": 1000, "ppb": 1},
     "CO": {"ppm": 10, "ppb": 0.01},
@@ -26,12 +26,15 @@ _STEPS: dict[str, dict[str, float]] = {
     "PM2.5": {"ug/m3": 10},
     "PM10": {"ug/m3": 1},
 }
-# Keeps the integer arithmetic within 64 bits.
+# This limit keeps the integer arithmetic within 64 bits.
 _MOST_STEPS = 1e15
 
 
 class _Scale(NamedTuple):
-    """Concentrations in steps: where the first category starts, and where each one ends, by table."""
+    """One pollutant's breakpoints, in EPA's steps of truncation.
+
+    Its first category begins at `start`, and `ends` has the end of each category in each table.
+    """
 
     ends: dict[str, tuple[int, ...]]
     start: int = 0
@@ -39,7 +42,7 @@ class _Scale(NamedTuple):
 
 
 def _scale(shared: tuple[int, ...], split: int, top: int, start: int = 0, first_category: int = 0) -> _Scale:
-    """From 2024 the two hazardous segments, either side of `split`, are one."""
+    """Make both tables of breakpoints. From 2024 the hazardous segments either side of `split` are one."""
     return _Scale({"2024": (*shared, top), "pre2024": (*shared, split, top)}, start, first_category)
 
 
@@ -114,7 +117,7 @@ def aqi(
 
 
 def _interpolate(steps: np.ndarray, ends: np.ndarray, index_ends: np.ndarray) -> np.ndarray:
-    """In whole numbers, so that a half is exactly a half and rounds up."""
+    """Interpolate the index in whole numbers, so that a half is exactly a half and rounds up."""
     segment = np.searchsorted(ends[1:-1], steps)
     run, rise = (np.diff(x)[segment] - 1 for x in (ends, index_ends))
     return index_ends[segment] + 1 + (2 * rise * (steps - ends[segment] - 1) + run) // (2 * run)

@@ -42,14 +42,17 @@ class Law:
 
 
 class Baseline:
-    """By default the last block. Covariates that are not given take their values in the baseline's block.
+    """The block that a prediction is for, and the margins in it.
+
+    By default it is the last block. Covariates that are not given take their values in that block.
 
     Args:
-        cautions: the fit's.
-        alpha_shifts: gives the fit's, which take a while and which one variable does not need.
+        cautions: the fit's warnings.
+        alpha_shifts: returns how the α's follow the margins. That takes a while, so it is called only for
+            a prediction of several variables.
 
     Attributes:
-        month: that of the baseline's block, if the rows can show a season; otherwise None.
+        month: the calendar month of the baseline's block, if the rows can show a season; otherwise None.
         uncertain: whether the margins are drawn from their posterior.
     """
 
@@ -101,11 +104,11 @@ class Baseline:
             Caution("unused_option", text).warn(stacklevel=4)
 
     def choose_draws(self, count: int, seed: int) -> Int[np.ndarray, " {count}"]:
-        """Numbers of draws from the margins' posterior."""
+        """Pick the numbers of `count` draws from the margins' posterior."""
         return self.inputs.margins.posterior.choose(count, np.random.default_rng([seed, 1]))
 
     def drawn(self, numbers: Int[np.ndarray, " draws"], columns: list[int]) -> list[list[Law]]:
-        """The margins of these variables in each of those draws."""
+        """Return the laws of these variables at the baseline, in each of the numbered draws."""
         posterior = self.inputs.margins.posterior
         return [[self._law(posterior.margin(m, i), i) for i in columns] for m in numbers.tolist()]
 
@@ -116,7 +119,7 @@ class Baseline:
     def interval(
         self, values: np.ndarray, weights: np.ndarray, structure: np.ndarray, ends: tuple[float, float]
     ) -> np.ndarray:
-        """From weighted draws on the first axis, each with a number for its kind of tree.
+        """Return a credible interval from weighted draws. `structure` numbers each draw's kind of tree.
 
         With margins that are known or fixed it is the plain equal-tailed interval, as in the paper.
         """
@@ -130,7 +133,7 @@ class Baseline:
 
 
 def _label(date: Any, inputs: Inputs) -> str:
-    """The block that a date stands for."""
+    """Return the name of the block that a date stands for."""
     dates = inputs.margins.dates
     if dates is None:
         return str(date)
@@ -138,7 +141,7 @@ def _label(date: Any, inputs: Inputs) -> str:
 
 
 def _in_block(date: Any, inputs: Inputs) -> Bool[np.ndarray, " N"]:
-    """The rows of the record that a date stands for."""
+    """Mark the rows of the record that a date stands for."""
     index, dates = inputs.record.values.index, inputs.margins.dates
     if dates is None:
         return np.asarray(index == row_number(date))
@@ -152,7 +155,7 @@ def _in_block(date: Any, inputs: Inputs) -> Bool[np.ndarray, " N"]:
 
 
 def _span(inputs: Inputs) -> str:
-    """What one draw, one probability and one unit of a return period stand for."""
+    """Name the span of time that one draw, one probability and one unit of a return period stand for."""
     if inputs.margins.thresholds is not None:
         reach = inputs.settings.get("decluster")
         return f"run of {2 * reach + 1} rows" if reach else "row of the series"

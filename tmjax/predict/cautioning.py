@@ -7,11 +7,12 @@ from tmjax.cautions import Caution
 from tmjax.errors import InputError
 from tmjax.predict.baseline import Baseline
 
-# The fit's warnings that a prediction repeats: whenever it reads their variables, or only with others.
+# A prediction repeats these warnings of the fit whenever it reads their variables.
 _OF_ONE_VARIABLE = {
     *("trend_left", "season_left", "poor_margin", "bounded_tail", "shape_prior", "margins_not_converged"),
     *("runs_of_exceedances", "tied_maxima", "not_maxima", "short_runs", "few_blocks", "ranks_stand_in"),
 }
+# It repeats these only if it reads several variables.
 _OF_DEPENDENCE = {
     *("not_converged", "misfit", "weakening", "short_blocks", "tied_times"),
     *("near_copies", "little_overlap"),
@@ -19,12 +20,15 @@ _OF_DEPENDENCE = {
 
 
 def warn(caution: Caution) -> None:
-    """From a helper of a prediction, at the line that asked the fit for it."""
+    """Give a warning from a helper of a prediction, so that it points at the user's call."""
     caution.warn(stacklevel=5)
 
 
 def check_month(baseline: Baseline, columns: list[int], by_name: bool) -> None:
-    """Of variables that are measured in only part of the year. To name one and the date is an error."""
+    """Warn of variables that were never measured in the baseline's month.
+
+    It is an error if the user gave both the date and the variables' names.
+    """
     z = baseline.inputs.margins.z.iloc[:, columns]
     if baseline.month is None or baseline.month not in baseline.inputs.margins.design.months:
         return
@@ -39,7 +43,7 @@ def check_month(baseline: Baseline, columns: list[int], by_name: bool) -> None:
 
 
 def repeat_warnings(baseline: Baseline, columns: list[int]) -> None:
-    """Those of the fit that concern these variables. A loaded fit has not given them yet."""
+    """Repeat the fit's warnings that concern these variables. A loaded fit has not given them yet."""
     names = [baseline.inputs.variables[column] for column in columns]
     kinds = _OF_ONE_VARIABLE | _OF_DEPENDENCE if len(columns) > 1 else _OF_ONE_VARIABLE
     if baseline.inputs.margins.thresholds is None or baseline.inputs.margins.regressors_used()[1:].any():
@@ -50,7 +54,7 @@ def repeat_warnings(baseline: Baseline, columns: list[int]) -> None:
 
 
 def warn_of_ranks(baseline: Baseline, columns: list[int], survival: float) -> None:
-    """For a prediction that asks for values as rare as `survival`."""
+    """Warn of variables whose margins are ranks, if their data do not reach values as rare as `survival`."""
     short = [
         baseline.inputs.variables[column]
         for column in columns

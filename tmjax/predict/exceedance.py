@@ -34,6 +34,7 @@ def exceedance(
     draws: int | None,
     seed: int,
 ) -> pd.Series:
+    """Compute `Fit.exceedance`: the probability under each joint draw, then its mean and interval."""
     ends = interval_ends(level, flag("level"))
     if draws is not None:
         whole_number(draws, flag("draws"), least=2)
@@ -48,20 +49,20 @@ def exceedance(
     if draws is None:
         draws = int(np.clip(_VARIABLES_IN_ALL_DRAWS / len(columns), 200, 1000)) if baseline.uncertain else 400
     trees, weights, margins = joint_draws(forest, baseline, columns, draws, seed)
-    values, chances = np.full(len(weights), np.nan), np.zeros(len(weights))
+    values, condition_probabilities = np.full(len(weights), np.nan), np.zeros(len(weights))
     for number, laws in enumerate(margins):
         tree = trees[number]
         required = _log_frechet(condition, columns, laws, -np.inf)
-        if (chance := joint_probability(required, None, tree)) < _RAREST_CONDITION:
+        if (probability := joint_probability(required, None, tree)) < _RAREST_CONDITION:
             continue
         if how == "all":
             both = np.maximum(required, _log_frechet(event, columns, laws, -np.inf))
             joint = joint_probability(both, None, tree)
         else:
             joint = joint_probability(required, _log_frechet(event, columns, laws, np.inf), tree)
-        values[number], chances[number] = min(joint / chance, 1), chance
+        values[number], condition_probabilities[number] = min(joint / probability, 1), probability
     # Draws that expect the condition count for more, as they do among predictions that meet it.
-    given_condition = (weights * chances)[~np.isnan(values)]
+    given_condition = (weights * condition_probabilities)[~np.isnan(values)]
     structure = _kind_of_tree(trees)[~np.isnan(values)]
     values, weights = _where_defined(values, weights)
     lower, upper = baseline.interval(values, weights, structure, ends)
@@ -73,7 +74,10 @@ def exceedance(
 
 
 def _kind_of_tree(trees: Forest) -> Int[np.ndarray, " trees"]:
-    """What a joint probability hangs on: whether a pair is independent, and whether there is a cluster."""
+    """Number each tree by whether a pair is independent and whether there is a cluster.
+
+    A joint probability depends most on those two things.
+    """
     ordered = np.sort(trees.clusters, axis=1)
     has_cluster = (np.diff(ordered) == 0).any(axis=1) & (ordered[:, 0] < ordered[:, -1])
     return 2 * has_independent_pair(trees) + has_cluster

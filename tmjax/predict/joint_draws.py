@@ -1,4 +1,4 @@
-"""Draws of the margins and the dependence together."""
+"""A few weighted draws of the margins and the dependence together, which stand for the whole posterior."""
 
 from typing import NamedTuple
 
@@ -18,7 +18,7 @@ class JointDraws(NamedTuple):
 
 
 def joint_draws(forest: Forest, baseline: Baseline, columns: list[int], count: int, seed: int) -> JointDraws:
-    """About `count` weighted draws. With uncertain margins, each tree's α's follow its own draw of them."""
+    """Pick about `count` weighted draws. Each tree's α's are shifted to suit its draw of the margins."""
     rows, weights = _representatives(forest.of_variables(columns), count)
     if not baseline.uncertain:
         fitted = [baseline.fitted[column] for column in columns]
@@ -31,9 +31,10 @@ def joint_draws(forest: Forest, baseline: Baseline, columns: list[int], count: i
 
 
 def has_independent_pair(forest: Forest) -> Bool[np.ndarray, " draws"]:
-    """Such draws form their own stratum.
+    """Whether each draw makes some pair of variables independent.
 
-    However few the others are, they can hold nearly all the probability of a rare joint event.
+    Such draws form a stratum of their own. However few the other draws are, they can hold nearly all the
+    probability of a rare joint event.
     """
     return forest.meeting_alpha(range(forest.size)) == 1
 
@@ -41,7 +42,7 @@ def has_independent_pair(forest: Forest) -> Bool[np.ndarray, " draws"]:
 def _representatives(
     forest: Forest, count: int
 ) -> tuple[Int[np.ndarray, " kept"], Float[np.ndarray, " kept"]]:
-    """At most `count` draws with weights, spread evenly from strong dependence to weak in each stratum."""
+    """Pick at most `count` weighted draws, spread evenly from strong dependence to weak in each stratum."""
     weakest_link = forest.meeting_alpha(range(forest.size))
     order = np.lexsort((forest.parent_alpha.mean(axis=1), weakest_link))
     if len(order) <= count:

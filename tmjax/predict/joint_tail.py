@@ -1,4 +1,4 @@
-"""The chance that nested logistic variables exceed levels together, without inclusion-exclusion.
+"""The probability that nested logistic variables exceed levels together, without inclusion-exclusion.
 
 log Z_i is a sum of independent terms: one of each node above it, and a Gumbel term of its own.
 Given the shared terms the variables are independent, so an event's probability is a product. Averaging it
@@ -27,7 +27,10 @@ Curve = Float[np.ndarray, " points"]
 
 
 class _Event(NamedTuple):
-    """All required exceedances, alone and with an optional one: as probabilities, or as log levels."""
+    """Two events: that all required levels are exceeded, and that an optional one is exceeded as well.
+
+    The fields hold their probabilities, or in `_Problem.levels` the logs of the levels that define them.
+    """
 
     required: np.ndarray
     with_option: np.ndarray
@@ -76,7 +79,7 @@ def joint_probability(
 
 
 def _given_parent(node: Node, parent_alpha: float, points: Curve, problem: _Problem) -> _Event:
-    """The probabilities of a node's variables, where the terms above it sum to `points`."""
+    """Return the probabilities of a node's events, given that the terms above it sum to `points`."""
     required, optional = (levels[node.members] for levels in problem.levels)
     if not node.children:
         return _Event(*_step((points - np.array([required, optional])) / parent_alpha))
@@ -97,13 +100,16 @@ def _given_parent(node: Node, parent_alpha: float, points: Curve, problem: _Prob
 
 
 def _given_own(node: Node, points: Curve, problem: _Problem) -> _Event:
-    """The same where those terms and the node's own sum to `points`. Its children are then independent."""
+    """Return the probabilities of a node's events, given that its term and those above sum to `points`.
+
+    Its children are then independent.
+    """
     alpha = float(problem.tree.node_alpha(node))
     return _combine(_given_parent(child, alpha, points, problem) for child in node.children)
 
 
 def _log_exponent(node: Node, log_z: Float[np.ndarray, " D"], tree: Forest) -> float:
-    """log V of a node's variables."""
+    """Return log V, the log of the exponent function, of a node's variables."""
     if not node.children:
         return -log_z[node.members[0]]
     alpha = float(tree.node_alpha(node))
@@ -121,7 +127,7 @@ def _combine(independent: Iterable[_Event]) -> _Event:
 def _average(
     curve: Curve, alpha: float, points: Float[np.ndarray, " x"], grid: Curve
 ) -> Float[np.ndarray, " x"]:
-    """E curve(x / α + log S) for α-stable S, at points x that are spaced like the grid.
+    """Return the mean of curve(x / α + log S) over α-stable S, at points x that are spaced like the grid.
 
     One variable's step maps to itself, so only the difference from it is transformed.
     """
@@ -138,12 +144,13 @@ def _average(
 
 
 def _step(x: np.ndarray | float) -> np.ndarray:
+    """Return the probability that a standard Gumbel variable exceeds -x, a smooth step from 0 to 1."""
     return -np.expm1(-np.exp(np.minimum(x, _TOP)))
 
 
 @cache
 def _grid(variables: int) -> Curve:
-    """A product of more steps is steeper, and needs more points."""
+    """Return the points at which curves are held. More variables make a curve steeper, so they get more."""
     size = 512 if variables <= 3 else 768 if variables <= 12 else 1280
     return _TOP - _WIDTH + _WIDTH * np.arange(size) / size
 

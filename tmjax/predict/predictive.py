@@ -14,6 +14,7 @@ from tmjax.predict.baseline import Baseline, Law
 from tmjax.predict.cautioning import check_month, repeat_warnings, warn_of_ranks
 from tmjax.predict.joint_draws import joint_draws
 
+# The margins get a draw for each row of the result, within these limits.
 _MARGIN_DRAWS = 200, 1000
 
 
@@ -22,6 +23,7 @@ def _in_own_units(z: Float[np.ndarray, "N D"], laws: list[Law]) -> Float[np.ndar
 
 
 def draw_maxima(forest: Forest, baseline: Baseline, size: int, seed: int) -> pd.DataFrame:
+    """Compute `Fit.predict`: each row comes from one posterior draw of the tree and the margins."""
     whole_number(size, flag("size"))
     whole_number(seed, flag("seed"), least=0)
     if 100 * size * forest.levels * forest.size > available_bytes():
@@ -48,7 +50,10 @@ def draw_maxima(forest: Forest, baseline: Baseline, size: int, seed: int) -> pd.
 
 
 def _one_draw_each(forest: Forest, generator: np.random.Generator) -> Float[np.ndarray, "trees D"]:
-    """On the unit Fréchet scale. Each level has a node for every column, and its labels pick among them."""
+    """Simulate one row of unit Fréchet values from each tree.
+
+    Each level has a node for every column, and its labels pick among them.
+    """
 
     def nodes_of(ratio: np.ndarray) -> StableNodes:
         angle, wait = generator.random(ratio.shape), np.exp(-generator.gumbel(size=ratio.shape))

@@ -23,7 +23,7 @@ from tmjax.predict.scenarios import REPLICATES, Scenarios
 _PERIODS = (2, 5, 10, 20, 50, 100, 200, 500)
 _LONGEST_PERIOD = 1e12
 _SIMULATIONS = (2**10, 2**11, 2**12, 2**13, 2**14, 2**15)
-# Fixed margins leave so narrow a band that fewer never do.
+# Fixed margins leave so narrow a band that fewer simulations are never enough.
 _FEWEST_WITH_FIXED_MARGINS = 2**13
 # By default uncertain margins take at most about this many simulated values, which is a few seconds.
 _MOST_VALUES = 2.4e7
@@ -33,7 +33,11 @@ Levels = Float[np.ndarray, " levels"]
 
 
 class _Tolerance(NamedTuple):
-    """Simulation error may be a share `of_spread`, kept between two shares of the probability itself."""
+    """How much simulation error is tolerated in a probability.
+
+    It is `of_spread` times the posterior standard deviation, but kept between the shares `least` and `most`
+    of the probability itself.
+    """
 
     of_spread: float
     least: float
@@ -44,7 +48,11 @@ _AIM, _LIMIT = _Tolerance(0.25, 0.02, 0.1), _Tolerance(0.5, 0.05, 0.25)
 
 
 class _Estimate(NamedTuple):
-    """`noise` and `spread` are standard deviations of the chance of exceeding, as shares of that chance."""
+    """The return levels of the prediction and of each draw.
+
+    `noise` is the simulation error of the probability of exceeding a level, and `spread` is its posterior
+    standard deviation. Both are shares of that probability.
+    """
 
     predictive: Levels
     by_draw: Float[np.ndarray, "draws levels"]
@@ -68,6 +76,7 @@ def return_level_table(
     simulations: int | None,
     seed: int,
 ) -> pd.DataFrame:
+    """Compute `Fit.return_levels`: exactly for one variable, and by simulation for a function."""
     ends = interval_ends(level, flag("level"))
     if draws is not None:
         whole_number(draws, flag("draws"), least=2)
@@ -123,7 +132,10 @@ def _usual_draws(values_a_draw: int, uncertain: bool) -> int:
 
 
 def _enough_simulations(simulate: Callable[[int, int], _Estimate], variables: int, uncertain: bool) -> int:
-    """By short trials. More simulations take the place of draws only where their noise would be warned of."""
+    """Choose the number of simulations by short trials.
+
+    More simulations take the place of draws only where their noise would be warned of.
+    """
     sizes = [size for size in _SIMULATIONS if size >= _FEWEST_WITH_FIXED_MARGINS]
     if uncertain:
         affordable = [size for size in _SIMULATIONS if _FEWEST_DRAWS * size * variables <= _MOST_VALUES]
@@ -136,7 +148,7 @@ def _enough_simulations(simulate: Callable[[int, int], _Estimate], variables: in
 
 
 def read_survival(probabilities: Any, periods: Any) -> Levels:
-    """The chance of exceeding each level that is asked for."""
+    """Return the probability of exceeding each level that is asked for."""
     if probabilities is not None and periods is not None:
         raise InputError(f"Give {flag('probabilities')} or {flag('periods')}, not both.")
     asked = probabilities if probabilities is not None else _PERIODS if periods is None else periods
@@ -154,6 +166,7 @@ def read_survival(probabilities: Any, periods: Any) -> Levels:
 
 
 def _exact(laws: list[Law], survival: Levels) -> _Estimate:
+    """Find one variable's return levels from its law in each draw, with no simulation."""
     sign = laws[0].sign
     by_draw = np.array([law.from_frechet(-1 / np.log1p(-survival)) for law in laws])
 
@@ -177,6 +190,7 @@ def _simulated(
     size: int,
     seed: int,
 ) -> _Estimate:
+    """Find a function's return levels from `size` simulated points under each of about `draws` draws."""
     trees, weights, margins = joint_draws(forest, baseline, used, draws, seed)
     scenarios = Scenarios(trees, size, survival.min(), seed)
     names, mass = [baseline.inputs.variables[i] for i in used], scenarios.weights.ravel() / REPLICATES
@@ -185,7 +199,7 @@ def _simulated(
         points = scenarios.values(trees[number], laws).reshape(len(used), -1)
         values = _apply(function, pd.DataFrame(points.T, columns=names))
         order = np.argsort(values)
-        # above[j] is the chance of exceeding the j smallest values.
+        # above[j] is the probability of exceeding the j smallest values.
         ordered, above = values[order], np.r_[np.cumsum(mass[order[::-1]])[::-1], 0]
         at = np.searchsorted(-above[1:], -survival)
         by_draw.append(ordered[at])

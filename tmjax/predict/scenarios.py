@@ -16,12 +16,15 @@ from tmjax.model.trees import Forest
 from tmjax.predict.baseline import Law
 
 REPLICATES = 4
-# How many coordinates of a point are pushed into their tail, on average.
+# On average, this many coordinates of a point are pushed into their tail.
 _PUSHED = 1.5
 
 
 class Scenarios:
-    """Arrays have the replicates on their last axis but one. `weights` sum to 1 in each."""
+    """The weighted random numbers from which any tree of a forest can be simulated.
+
+    Arrays have the replicates on their last axis but one. `weights` sum to 1 in each replicate.
+    """
 
     def __init__(self, forest: Forest, size: int, rarest: float, seed: int) -> None:
         variables, shared = forest.size, 1 + int(_nodes_below_root(forest).max())
@@ -33,13 +36,13 @@ class Scenarios:
         ]
         uniform, weights = _push(np.stack(points, axis=1) + 2.0**-31, shared, rarest)
         self.weights = weights / weights.sum(axis=1, keepdims=True)
-        # Each grows more extreme as its coordinate nears 0.
+        # Each of these grows more extreme as its coordinate nears 0.
         self.angle = 1 - uniform[: 2 * shared : 2]
         self.wait = -np.log1p(-uniform[1 : 2 * shared : 2])
         self.gumbel = -np.log(-np.log1p(-uniform[2 * shared :]))
 
     def values(self, tree: Forest, laws: Sequence[Law]) -> Float[np.ndarray, "D replicates points"]:
-        """The points under one tree, in the data's units.
+        """Simulate the points under one tree, in the data's units.
 
         The root has the first shared coordinates, and each node the next.
         """
@@ -51,7 +54,7 @@ class Scenarios:
                 ratios.append(level_ratios[labels == label][0])
         coordinates = list(range(len(ratios)))
         if np.min(levels) < 0:
-            # A last node for all that stand alone. Its ratio is 1, so it ignores its coordinates.
+            # Variables that stand alone share a last node. Its ratio is 1, so it ignores its coordinates.
             ratios, coordinates = [*ratios, 1], [*coordinates, 0]
         angle, wait, gumbel = (
             np.moveaxis(x, 0, -1) for x in (self.angle[coordinates], self.wait[coordinates], self.gumbel)
@@ -61,18 +64,24 @@ class Scenarios:
         return self._with_exact_margins(np.ascontiguousarray(np.moveaxis(log_z, -1, 0)), laws)
 
     def _with_exact_margins(self, log_z: np.ndarray, laws: Sequence[Law]) -> np.ndarray:
-        """The margins are known, so only the ranks need to come from the simulation."""
+        """Replace each value by its law's quantile at the value's weighted rank.
+
+        The margins are known, so only the ranks need to come from the simulation.
+        """
         order = _argsort(-log_z)
         weights = np.take_along_axis(self.weights[None], order, axis=-1)
         survival = np.minimum(np.cumsum(weights, axis=-1) - weights / 2, 1 - 1e-12)
-        for values, places, chances, law in zip(log_z, order, survival, laws, strict=True):
-            # While they are in order, an empirical law finds them several times as fast.
-            np.put_along_axis(values, places, law.from_frechet(-1 / np.log1p(-chances)), axis=-1)
+        for values, places, probabilities, law in zip(log_z, order, survival, laws, strict=True):
+            # An empirical law finds quantiles several times as fast when they are in order.
+            np.put_along_axis(values, places, law.from_frechet(-1 / np.log1p(-probabilities)), axis=-1)
         return log_z
 
 
 def _argsort(values: Float[np.ndarray, "... n"]) -> Int[np.ndarray, "... n"]:
-    """NumPy sorts values much faster than their places, so each carries its place in its last bits."""
+    """Do as `np.argsort` on the last axis, but by sorting values that carry their index in their last bits.
+
+    NumPy sorts values much faster than it sorts indices.
+    """
     places = np.arange(values.shape[-1])
     mask = 2 ** len(places).bit_length() - 1
     marked = (np.clip(values, -1e300, 1e300).view(np.int64) & ~mask) | places
@@ -80,13 +89,16 @@ def _argsort(values: Float[np.ndarray, "... n"]) -> Int[np.ndarray, "... n"]:
 
 
 def _nodes_below_root(forest: Forest) -> Int[np.ndarray, " trees"]:
-    """Each is a run of two or more equal labels on its level, once those are sorted."""
+    """Count each tree's nodes below the root. A node is a label that occurs twice or more on its level."""
     repeats = np.diff(np.sort(forest.labels, axis=-1), axis=-1) == 0
     return (np.diff(repeats.astype(int), axis=-1, prepend=0) == 1).sum(axis=(-2, -1))
 
 
 def _push(points: np.ndarray, shared: int, rarest: float) -> tuple[np.ndarray, np.ndarray]:
-    """A rare event comes of one or two extreme terms, or of many fairly high ones. Propose both."""
+    """Push uniform points towards 0, and return them with their importance weights.
+
+    A rare event comes of one or two extreme terms, or of many fairly high ones, so both are proposed.
+    """
     size, count = len(points), points.shape[-1]
     far = _Proposal.of(_PUSHED / (size + _PUSHED), rarest / 3)
     near = _Proposal.of(0.8, rarest ** (1 / (size - 2 * shared)) / 2)
@@ -106,7 +118,7 @@ class _Proposal(NamedTuple):
 
     @classmethod
     def of(cls, share: float, floor: float) -> "_Proposal":
-        """Uniform, but for a share that is log-uniform down to about `floor`."""
+        """Make a law that is uniform, but for a `share` that is log-uniform down to about `floor`."""
         knots = np.r_[0, np.geomspace(floor / 10, 1, 200)]
         heights = (1 - share) * knots + share * np.log1p(knots / floor) / np.log1p(1 / floor)
         return cls(knots, heights / heights[-1])

@@ -13,14 +13,18 @@ from tmjax.margins.terms import Model
 
 # Terms whose posterior probability is below this share of the best's are left out.
 _NEGLIGIBLE = 1e-3
-# With many idle covariates there are too many such terms, and the most probable stand for them all.
+# With many idle covariates too many choices are plausible, and the most probable stand for them all.
 _MOST_SEARCHED, _MOST_KEPT = 10, 40
 # The whole Newton step is tried first, and then eleven shorter ones at once.
 _STEP_LENGTHS = np.ones(1), 0.5 ** np.arange(1, 12)
 
 
 class Approximation(NamedTuple):
-    """Its posterior is near `centre + normal draws @ root.T`, and `log_evidence` includes its prior."""
+    """Laplace's approximation of the posterior under one choice of terms.
+
+    The posterior is near `centre + normal draws @ root.T`. `log_evidence` is the log marginal likelihood plus
+    the log prior probability of the terms.
+    """
 
     regression: Regression
     centre: Float[np.ndarray, " p"]
@@ -31,7 +35,10 @@ class Approximation(NamedTuple):
 def plausible_terms(
     series: Series, fitted: Model, approximation: Callable[[Model], Approximation | None]
 ) -> list[Approximation]:
-    """Search outwards from the `fitted` terms for as long as a change stays plausible. The simplest first."""
+    """Search outwards from the `fitted` terms for as long as a change stays plausible.
+
+    The simplest terms come first in the result.
+    """
     if (first := approximation(fitted)) is None:
         return []
     found, tried = {fitted: first}, {fitted}
@@ -52,13 +59,13 @@ def plausible_terms(
 
 
 def _differ_in_one_kind(first: Model, second: Model) -> bool:
-    """In their trends, their seasons or their covariates."""
+    """Whether two models differ in exactly one of their trends, their seasons and their covariates."""
     kinds = zip(zip(*first, strict=True), zip(*second, strict=True), strict=True)
     return sum(one != other for one, other in kinds) == 1
 
 
 def approximate(regression: Regression) -> Approximation:
-    """Laplace's approximation, at the mode that Newton's method finds."""
+    """Make Laplace's approximation at the mode that Newton's method finds."""
     mode = newton_maximum(
         regression.log_density,
         regression.gradient_and_hessian,

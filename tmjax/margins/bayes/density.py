@@ -11,12 +11,12 @@ from tmjax.margins.options import ShapePrior
 from tmjax.margins.selection import Series
 from tmjax.margins.terms import Model
 
-# The prior's standard deviation for the effect of a regressor whose own is 1: on the location in standard
-# deviations of the data, and on the log of the scale.
+# This is the prior standard deviation of the effect of a standardised regressor, both on the location (in
+# standard deviations of the data) and on the log of the scale.
 EFFECT_SD = 0.5
-# So many values at a time stay in the processor's cache.
+# Positions are evaluated in parts of about this many values, which stay in the processor's cache.
 _VALUES_AT_ONCE = 2**14
-# The formulas divide by the shape.
+# The formulas divide by the shape, so one that is nearer to 0 is replaced by this.
 _SMALLEST_SHAPE = 1e-6
 _DIFFERENCE = 1e-6
 
@@ -24,7 +24,7 @@ Positions = Float[np.ndarray, "draws p"]
 
 
 class _Standardised(NamedTuple):
-    """The rows under each of several positions."""
+    """The rows' residuals and scales, and the shape, under each of several positions."""
 
     residual: Float[np.ndarray, "draws n"]
     log_scale: Float[np.ndarray, "draws n"]
@@ -51,7 +51,9 @@ def gev_scores(
 
 
 class Regression:
-    """A position holds the coefficients of the location, those of the log scale, and the shape.
+    """The posterior of one variable's location, scale and shape, as a function of a position.
+
+    A position holds the coefficients of the location, those of the log scale, and the shape.
 
     Coefficients are in `Series.basis`, for values in units of their own spread, so that no prior depends on
     the data's units. The two constants have flat priors.
@@ -67,7 +69,7 @@ class Regression:
         self._bases = location[:, :0] if law == "pareto" else location, scale
         self._for_location, self._for_scale = (series.regressors @ basis for basis in self._bases)
         self._centre = 0.0 if law == "pareto" else float(np.median(series.values))
-        # A standard deviation that one wild value cannot take over.
+        # The values are clipped, so that one wild value cannot take over their standard deviation.
         reach = 10 * series.centre_and_spread(self._centre)[1]
         self._spread = float(np.clip(series.values - self._centre, -reach, reach).std() or reach)
         self.values = (series.values - self._centre) / self._spread
@@ -83,7 +85,7 @@ class Regression:
         self._log_constant = log_prior_of_terms(model) + np.log(proper / (2 * np.pi)).sum() / 2
 
     def start(self) -> Float[np.ndarray, " p"]:
-        """Least squares, with a shape of 0, at which every value is possible."""
+        """Return a rough position from least squares. Its shape is 0, at which every value is possible."""
         position, first_scale = np.zeros(self.size), self._splits[0]
         if self.law == "pareto":
             position[0] = np.log(np.median(self.values) / np.log(2))
@@ -99,13 +101,16 @@ class Regression:
         return position
 
     def log_density(self, positions: Positions) -> Float[np.ndarray, " draws"]:
-        """Up to a constant that all choices of terms share; -inf where a value is impossible."""
+        """Return the log posterior, up to a constant that all choices of terms share.
+
+        It is -inf where a value is impossible.
+        """
         totals = [self._log_likelihoods(part).sum(axis=1) for part in self._parts(positions)]
         prior = self._log_constant - (positions - self._prior_mean) ** 2 @ self.prior_precision / 2
         return np.nan_to_num(np.concatenate(totals) + prior, nan=-np.inf, posinf=-np.inf, neginf=-np.inf)
 
     def gradient(self, positions: Positions) -> Positions:
-        """Of `log_density`; NaN where that is -inf."""
+        """Return the gradient of `log_density`, or NaN where that is -inf."""
         sums = []
         for part in self._parts(positions):
             location, scale, *shape = self._scores(part)
@@ -125,22 +130,25 @@ class Regression:
         return gradients[0], (hessian + hessian.T) / 2
 
     def row_scores(self, position: Float[np.ndarray, " p"]) -> Float[np.ndarray, "n p"]:
-        """Each row's part of the log-likelihood's gradient."""
+        """Return each row's part of the log-likelihood's gradient."""
         location, scale, *shape = (scores.T for scores in self._scores(position[None]))
         return np.hstack([location * self._for_location, scale * self._for_scale, *shape])
 
     def heights(self, position: Float[np.ndarray, " p"]) -> Float[np.ndarray, " n"]:
-        """How high each value stands: on the Gumbel scale, or for a Pareto tail on the exponential."""
+        """Bring each value to the Gumbel scale, or for a Pareto tail to the exponential scale."""
         residual, _, _, shape = self._standardise(position[None])
         return (np.log1p(shape * residual) / shape)[0]
 
     def high_level(self, positions: Positions) -> Float[np.ndarray, " draws"]:
-        """The level that is passed about once in the record, with all terms at their means."""
+        """Return the level that is exceeded about once in the record, with all terms at their means."""
         location, scale, shape = np.split(positions, self._splits, axis=1)
         return location[:, :1].sum(axis=1) + np.exp(scale[:, 0]) * boxcox(len(self.values), shape[:, 0])
 
     def parameters(self, positions: Positions) -> Float[np.ndarray, "draws P"]:
-        """In the data's units: K coefficients of the location, K of the log scale, and the shape or 0."""
+        """Convert positions to parameters in the data's units.
+
+        Those are K coefficients of the location, K of the log scale, and the shape, which is 0 for "student".
+        """
         location, scale, shape = np.split(positions, self._splits, axis=1)
         location, scale = self._spread * location @ self._bases[0].T, scale @ self._bases[1].T
         location[:, 0] += self._centre
@@ -170,7 +178,7 @@ class Regression:
 
     @np.errstate(all="ignore")
     def _scores(self, positions: Positions) -> tuple[Float[np.ndarray, "draws n"], ...]:
-        """The derivatives of each row's log-likelihood by its location, by its log scale and by the shape."""
+        """Differentiate each row's log-likelihood by its location, by its log scale and by the shape."""
         residual, _, inverse_scale, shape = self._standardise(positions)
         if self.law == "student":
             by_location, by_scale = student_scores(residual)

@@ -14,19 +14,19 @@ from tmjax.margins.margin import SHAPE, Margin
 from tmjax.margins.ranks import Ranks, SortedRows
 
 FEWEST_EFFECTIVE = 100
-# A long series has fewer bootstrap replicates than draws, so that all their weights are at most this many.
+# A long series has fewer bootstrap replicates than draws, to limit the number of weights that are kept.
 _MOST_WEIGHTS, _FEWEST_REPLICATES = 10**7, 100
 
 
 class MarginPosterior:
-    """Draw number m is one set of margins for the whole site.
+    """Numbered draws from the margins' posterior. One draw is a set of margins for the whole site.
 
-    It has the parameters of `draws`, and for empirical laws one Bayesian bootstrap of the rows.
+    A draw has its parameters from `draws`, and for empirical laws one Bayesian bootstrap of the rows.
 
     Args:
         fitted: the margins that gave the data on the unit Fréchet scale.
-        draws: or a function that makes them.
-        seed: of the bootstrap.
+        draws: the parameters' draws, or a function that makes them.
+        seed: the seed of the bootstrap.
     """
 
     def __init__(
@@ -38,7 +38,7 @@ class MarginPosterior:
 
     @classmethod
     def certain(cls, margins: Sequence[Margin]) -> "MarginPosterior":
-        """Of parameters that are known."""
+        """Make a posterior of one draw, for margins whose parameters are known."""
         parameters = np.array([[margin.parameters for margin in margins]])
         return cls(margins, SiteDraws(parameters, np.full(len(margins), np.inf)), seed=0)
 
@@ -52,11 +52,11 @@ class MarginPosterior:
         return len(self.draws.parameters)
 
     def choose(self, count: int, generator: np.random.Generator) -> Int[np.ndarray, " {count}"]:
-        """Numbers of draws in random order. None is repeated before all are used."""
+        """Pick the numbers of `count` draws in random order. None is repeated before all are used."""
         return np.resize(generator.permutation(len(self)), count)
 
     def margin(self, number: int, column: int) -> Margin:
-        """One variable's distribution in one draw."""
+        """Return one variable's distribution in one draw."""
         fitted, parameters = self.fitted[column], self.draws.parameters[number, column]
         if not fitted.empirical:
             return replace(fitted, parameters=parameters)
@@ -78,11 +78,11 @@ class MarginPosterior:
         return location | scale
 
     def regressors_used(self) -> Bool[np.ndarray, " K"]:
-        """In any draw of any variable."""
+        """Whether any draw of any variable depends on each regressor."""
         return np.asarray(self.has_terms().any(axis=(0, 1)))
 
     def shapes(self) -> Float[np.ndarray, "draws D"]:
-        """NaN for a law that has none."""
+        """Return each variable's shape in each draw, or NaN for a law that has none."""
         parametric = [part.law in ("gev", "pareto") for part in self.fitted]
         return np.where(parametric, self.draws.parameters[..., SHAPE], np.nan)
 

@@ -1,4 +1,4 @@
-"""Draws from one variable's posterior over terms and parameters, whose errors follow other variables'.
+"""Sample one variable's terms and parameters, with errors that are correlated with other variables'.
 
 Importance sampling weighs the candidates and gives a first set of draws. Each then takes one step of
 Hamiltonian Monte Carlo, which leaves the posterior as it is. That step is a quarter of an orbit, so it ends
@@ -19,12 +19,13 @@ from tmjax.margins.bayes.candidates import Approximation
 from tmjax.margins.bayes.density import Positions
 
 DRAWS = 1000
-# From this many values a parameter, the normal approximation is as good as the posterior itself.
+# With this many values for each parameter, the normal approximation is as good as the posterior itself.
 _NORMAL_FROM = 200
 _PROPOSALS, _FEWEST_PROPOSALS, _ENOUGH_EFFECTIVE = (2000, 4000, 8000, 16000), 100, 600
 _DEGREES_OF_FREEDOM, _LEAPFROG_STEPS, _LARGEST_KICK = 7, 4, 3.0
-# Draws are reordered so many at a time, and a high level counts as much as this many parameters.
-_REORDERED_AT_ONCE, _WEIGHT_OF_LEVEL = 250, 4
+_REORDERED_AT_ONCE = 250
+# When draws are reordered, the high level counts as much as this many parameters.
+_WEIGHT_OF_LEVEL = 4
 _MOST_NOISE_COLUMNS = 2048
 
 
@@ -39,7 +40,10 @@ class RowNoise:
     def momenta(
         self, scores: Float[np.ndarray, "n p"], rows: Int[np.ndarray, " n"], draws: Int[np.ndarray, " draws"]
     ) -> Positions:
-        """Exactly standard normal, and as near to the noise's sum over these rows' scores as that allows."""
+        """Return momenta that are exactly standard normal, and follow the noise on these rows.
+
+        They are as near as they can be to the sum of the rows' scores, each times its noise.
+        """
         folded = np.zeros((self._noise.shape[1], scores.shape[1]))
         np.add.at(folded, self._column[rows], self._sign[rows, None] * np.nan_to_num(scores))
         left, _, right = np.linalg.svd(folded, full_matrices=False)
@@ -47,7 +51,7 @@ class RowNoise:
 
 
 class VariableDraws(NamedTuple):
-    """`parameters` are as in `Regression.parameters`, and `effective` is the effective number of draws."""
+    """One variable's draws, laid out as by `Regression.parameters`, and their effective number."""
 
     parameters: Float[np.ndarray, "draws P"]
     effective: float
@@ -66,13 +70,13 @@ def sample_variable(
     noise: RowNoise,
     generator: np.random.Generator,
 ) -> VariableDraws:
-    """`rows` says where among the site's rows the variable's values are."""
+    """Draw from the posterior over the candidates. `rows` are the site's rows that hold the variable."""
     normal = len(rows) >= _NORMAL_FROM * max(one.regression.size for one in candidates)
     proposals: list[_Weighted] = []
     effective = float(DRAWS)
     if not normal:
         candidates, proposals, effective = _importance_sample(candidates, generator)
-    # Variables that go together tend to share their terms, so the later draws of each have the more terms.
+    # Variables that go together tend to share their terms, so each gives its simplest to the first draws.
     bounds = softmax([one.log_evidence for one in candidates]).cumsum()[:-1]
     chosen, first = np.searchsorted(bounds, (np.arange(DRAWS) + 0.5) / DRAWS), candidates[0].regression
     parameters = first.parameters(np.zeros((DRAWS, first.size)))
@@ -96,7 +100,10 @@ def sample_variable(
 def _importance_sample(
     candidates: list[Approximation], generator: np.random.Generator
 ) -> tuple[list[Approximation], list[_Weighted], float]:
-    """In ever larger rounds until there are enough effective draws, each proposed as the last one found."""
+    """Propose in ever larger rounds, each adapted to the last, until enough draws are effective.
+
+    The results are the adapted candidates, their last proposals, and the effective number of draws.
+    """
     for total in _PROPOSALS:
         shares = softmax([one.log_evidence for one in candidates])
         sizes = np.maximum(total * shares, _FEWEST_PROPOSALS).astype(int)
@@ -117,7 +124,10 @@ def _propose(candidate: Approximation, size: int, generator: np.random.Generator
 
 
 def _adapted(candidate: Approximation, proposals: _Weighted) -> Approximation:
-    """With the evidence that the proposals show, and with their moments as far as they can tell those."""
+    """Update a candidate's evidence from its proposals, and move its mean and covariance towards theirs.
+
+    The more of the proposals are effective, the further it moves.
+    """
     candidate = candidate._replace(log_evidence=float(logsumexp(proposals.log_weights)))
     if candidate.log_evidence == -np.inf:
         return candidate
@@ -142,7 +152,10 @@ def _effective(log_weights: Float[np.ndarray, " draws"]) -> float:
 def _quarter_orbit(
     candidate: Approximation, starts: Positions, momenta: Positions, generator: np.random.Generator
 ) -> Positions:
-    """The normal approximation is followed exactly, as a rotation, and what it leaves out enters as kicks."""
+    """Take one step of Hamiltonian Monte Carlo, a quarter of an orbit long, from each start.
+
+    The normal approximation is followed exactly, as a rotation, and what it leaves out enters as kicks.
+    """
     regression, centre, root, _ = candidate
     angle = np.pi / 2 / _LEAPFROG_STEPS
 
@@ -167,7 +180,7 @@ def _quarter_orbit(
 def _reordered(
     candidate: Approximation, positions: Positions, wanted: Float[np.ndarray, "draws p+1"]
 ) -> Positions:
-    """The same draws, each in the place whose `wanted` parameters and high level are nearest to its own."""
+    """Permute the draws so that each one's parameters and high level are near to its row of `wanted`."""
     standard = np.linalg.solve(candidate.root, (positions - candidate.centre).T).T
     own = np.column_stack([standard, candidate.regression.high_level(positions)])
     own = ndtri(rankdata(own, axis=0) / (len(own) + 1))

@@ -30,7 +30,7 @@ class SiteDraws(NamedTuple):
 
 
 def sample_site(record: Record, options: MarginOptions, parts: Sequence[Margin], seed: int) -> SiteDraws:
-    """`parts` are the margins as they were fitted to this record under these options."""
+    """Sample the posterior of `parts`, which are the margins fitted to this record under these options."""
     site, generator = lay_out_site(record, options), np.random.default_rng([seed, 4])
     prior = ShapePrior.read(options.shape_prior)
     # Declustered rows are not those of the regression, so tails have noise of their own.
