@@ -145,17 +145,18 @@ def newton_maximum(
         move = root @ (gradient @ root)
         if not gradient @ move > tolerance:
             return Maximum(position, value, root, converged=bool(curvature[-1] < 0))
-        move /= max(1, np.abs(move).max())
+        target = position + move / max(1, np.abs(move).max())
         # The last steps gain less than the rounding error of a long sum.
         to_beat = value - 1e-13 * abs(value)
         for lengths in step_lengths:
-            trials = position + lengths[:, None] * move
+            trials = position + lengths[:, None] * (target - position)
             values = objective(trials)
-            if (best := values.max()) > to_beat or np.isnan(best):
+            best = values.argmax()
+            if values[best] > to_beat or np.isnan(values[best]):
                 break
-        if not best > to_beat:
+        if not values[best] > to_beat:
             break
-        position, value = trials[values.argmax()], best
+        position, value = trials[best], values[best]
     return Maximum(position, value, root, converged=False)
 
 

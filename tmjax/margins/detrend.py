@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import Float
-from scipy.linalg import block_diag
 
 from tmjax.estimate.optimise import newton_maximum
 from tmjax.margins.selection import Estimate, Series
@@ -26,10 +25,10 @@ def fit_student(problems: Sequence[tuple[Series, Model]]) -> list[Estimate | Non
     return [_fit(series, model) for series, model in problems]
 
 
-def student_scores(residual: Float[np.ndarray, "..."]) -> Float[np.ndarray, "2 ..."]:
+def student_scores(residual: Float[np.ndarray, "..."]) -> tuple[Float[np.ndarray, "..."], ...]:
     """Differentiate the log density by the location (in units of the scale) and by the log scale."""
     pull = 4 * residual / (3 + residual**2)
-    return np.stack([pull, residual * pull - 1])
+    return pull, residual * pull - 1
 
 
 def _fit(series: Series, model: Model) -> Estimate | None:
@@ -53,15 +52,16 @@ def _fit(series: Series, model: Model) -> Estimate | None:
     ) -> tuple[Float[np.ndarray, " p"], Float[np.ndarray, "p p"]]:
         scale = np.exp(for_scale @ position[split:])
         residual = (values - for_location @ position[:split]) / scale
-        weighted, (by_location, by_scale) = for_location / scale[:, None], student_scores(residual)
-        bend = 4 * (3 - residual**2) / (3 + residual**2) ** 2
+        by_location, by_scale = student_scores(residual)
+        square = residual**2
+        bend = 4 * (3 - square) / (3 + square) ** 2
         mixed = by_location + residual * bend
         information = np.empty((len(position), len(position)))
-        information[:split, :split] = weighted.T * bend @ weighted
-        information[:split, split:] = weighted.T * mixed @ for_scale
+        information[:split, :split] = for_location.T * (bend / scale**2) @ for_location
+        information[:split, split:] = for_location.T * (mixed / scale) @ for_scale
         information[split:, :split] = information[:split, split:].T
         information[split:, split:] = for_scale.T * (residual * mixed) @ for_scale
-        return np.concatenate([by_location @ weighted, by_scale @ for_scale]), -information
+        return np.concatenate([by_location / scale @ for_location, by_scale @ for_scale]), -information
 
     found = newton_maximum(
         log_likelihood,
@@ -74,8 +74,10 @@ def _fit(series: Series, model: Model) -> Estimate | None:
     )
     if not found.converged:
         return None
-    basis = np.vstack([block_diag(spread * bases[0], bases[1]), np.zeros(len(start))])
+    width = series.regressors.shape[1]
+    basis = np.zeros((2 * width + 1, len(start)))
+    basis[:width, :split], basis[width:-1, split:] = spread * bases[0], bases[1]
     parameters = basis @ found.position
-    parameters[[0, series.regressors.shape[1]]] += centre, np.log(spread)
+    parameters[[0, width]] += centre, np.log(spread)
     errors = np.linalg.norm(basis @ found.root, axis=1)
     return Estimate(model, parameters, errors, found.value - count * np.log(spread))
