@@ -212,7 +212,7 @@ def _simulated(
     def exceeding(levels: Float[np.ndarray, "... levels"]) -> Float[np.ndarray, "draws ... levels"]:
         return np.array([above[np.searchsorted(values, levels, side="right")] for values, above in curves])
 
-    def mean(x: Any) -> Levels:
+    def mean(x: Any) -> Float[np.ndarray, "... levels"]:
         return np.average(x, axis=0, weights=weights)
 
     predictive = _mixture_quantiles(lambda levels: mean(exceeding(levels)), survival, np.array(by_draw))
