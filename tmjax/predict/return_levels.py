@@ -17,23 +17,27 @@ from tmjax.margins.bayes.sampler import DRAWS
 from tmjax.model.trees import Forest
 from tmjax.predict.baseline import Baseline, Law
 from tmjax.predict.cautioning import check_month, repeat_warnings, warn, warn_of_ranks
-from tmjax.predict.joint_draws import joint_draws
-from tmjax.predict.mixture_quantiles import Levels, largest_at_most, least_level, least_level_on_grids
-from tmjax.predict.representatives import has_independent_pair
+from tmjax.predict.joint_draws import has_independent_pair, joint_draws
 from tmjax.predict.scenarios import REPLICATES, Scenarios
 
 _PERIODS = (2, 5, 10, 20, 50, 100, 200, 500)
 _LONGEST_PERIOD = 1e12
 _SIMULATIONS = (2**10, 2**11, 2**12, 2**13, 2**14, 2**15)
-# Fixed margins leave so narrow a band that fewer never do.
+# Fixed margins leave so narrow a band that fewer simulations are never enough.
 _FEWEST_WITH_FIXED_MARGINS = 2**13
 # By default uncertain margins take at most about this many simulated values, which is a few seconds.
 _MOST_VALUES = 2.4e7
 _TRIAL_DRAWS, _FEWEST_DRAWS, _MOST_DRAWS = 12, 200, 500
 
+Levels = Float[np.ndarray, " levels"]
+
 
 class _Tolerance(NamedTuple):
-    """Simulation error may be a share `of_spread`, kept between two shares of the probability itself."""
+    """How much simulation error is tolerated in a probability.
+
+    It is `of_spread` times the posterior standard deviation, but kept between the shares `least` and `most`
+    of the probability itself.
+    """
 
     of_spread: float
     least: float
@@ -44,7 +48,11 @@ _AIM, _LIMIT = _Tolerance(0.25, 0.02, 0.1), _Tolerance(0.5, 0.05, 0.25)
 
 
 class _Estimate(NamedTuple):
-    """`noise` and `spread` are standard deviations of the chance of exceeding, as shares of that chance."""
+    """The return levels of the prediction and of each draw.
+
+    `noise` is the simulation error of the probability of exceeding a level, and `spread` is its posterior
+    standard deviation. Both are shares of that probability.
+    """
 
     predictive: Levels
     by_draw: Float[np.ndarray, "draws levels"]
@@ -68,6 +76,7 @@ def return_level_table(
     simulations: int | None,
     seed: int,
 ) -> pd.DataFrame:
+    """Compute `Fit.return_levels`: exactly for one variable, and by simulation for a function."""
     ends = interval_ends(level, flag("level"))
     if draws is not None:
         whole_number(draws, flag("draws"), least=2)
@@ -123,7 +132,10 @@ def _usual_draws(values_a_draw: int, uncertain: bool) -> int:
 
 
 def _enough_simulations(simulate: Callable[[int, int], _Estimate], variables: int, uncertain: bool) -> int:
-    """By short trials. More simulations take the place of draws only where their noise would be warned of."""
+    """Choose the number of simulations by short trials.
+
+    More simulations take the place of draws only where their noise would be warned of.
+    """
     sizes = [size for size in _SIMULATIONS if size >= _FEWEST_WITH_FIXED_MARGINS]
     if uncertain:
         affordable = [size for size in _SIMULATIONS if _FEWEST_DRAWS * size * variables <= _MOST_VALUES]
@@ -136,7 +148,7 @@ def _enough_simulations(simulate: Callable[[int, int], _Estimate], variables: in
 
 
 def read_survival(probabilities: Any, periods: Any) -> Levels:
-    """The chance of exceeding each level that is asked for."""
+    """Return the probability of exceeding each level that is asked for."""
     if probabilities is not None and periods is not None:
         raise InputError(f"Give {flag('probabilities')} or {flag('periods')}, not both.")
     asked = probabilities if probabilities is not None else _PERIODS if periods is None else periods
@@ -154,6 +166,7 @@ def read_survival(probabilities: Any, periods: Any) -> Levels:
 
 
 def _exact(laws: list[Law], survival: Levels) -> _Estimate:
+    """Find one variable's return levels from its law in each draw, with no simulation."""
     sign = laws[0].sign
     by_draw = np.array([law.from_frechet(-1 / np.log1p(-survival)) for law in laws])
 
@@ -161,7 +174,7 @@ def _exact(laws: list[Law], survival: Levels) -> _Estimate:
         with np.errstate(divide="ignore"):
             return np.mean([-np.expm1(-1 / law.to_frechet(sign * values)) for law in laws], axis=0)
 
-    predictive = sign * least_level_on_grids(exceeding, survival, sign * by_draw)
+    predictive = sign * _mixture_quantiles(exceeding, survival, sign * by_draw)
     return _Estimate(
         predictive, by_draw, np.ones(len(laws)), np.zeros(len(laws), bool), 0 * survival, 0 * survival
     )
@@ -177,6 +190,7 @@ def _simulated(
     size: int,
     seed: int,
 ) -> _Estimate:
+    """Find a function's return levels from `size` simulated points under each of about `draws` draws."""
     trees, weights, margins = joint_draws(forest, baseline, used, draws, seed)
     scenarios = Scenarios(trees, size, survival.min(), seed)
     names, mass = [baseline.inputs.variables[i] for i in used], scenarios.weights.ravel() / REPLICATES
@@ -185,7 +199,7 @@ def _simulated(
         points = scenarios.values(trees[number], laws).reshape(len(used), -1)
         values = _apply(function, pd.DataFrame(points.T, columns=names))
         order = np.argsort(values)
-        # above[j] is the chance of exceeding the j smallest values.
+        # above[j] is the probability of exceeding the j smallest values.
         ordered, above = values[order], np.r_[np.cumsum(mass[order[::-1]])[::-1], 0]
         at = np.searchsorted(-above[1:], -survival)
         by_draw.append(ordered[at])
@@ -195,16 +209,17 @@ def _simulated(
         noise.append(by_replicate.var(axis=0, ddof=1) / REPLICATES + mass[order[at]] ** 2)
         curves.append((ordered, above.astype(np.float32)))
 
-    def chances(levels: Levels) -> Float[np.ndarray, "draws levels"]:
+    def exceeding(levels: Float[np.ndarray, "... levels"]) -> Float[np.ndarray, "draws ... levels"]:
         return np.array([above[np.searchsorted(values, levels, side="right")] for values, above in curves])
 
-    def mean(x: Any) -> Levels:
+    def mean(x: Any) -> Float[np.ndarray, "... levels"]:
         return np.average(x, axis=0, weights=weights)
 
-    predictive = least_level(lambda levels: mean(chances(levels)), survival, np.array(by_draw))
+    predictive = _mixture_quantiles(lambda levels: mean(exceeding(levels)), survival, np.array(by_draw))
     # Land on a value that the function took, so that an index in whole numbers stays whole.
-    predictive = np.max([largest_at_most(values, predictive) for values, _ in curves], axis=0)
-    spread = np.sqrt(mean((chances(predictive) - mean(chances(predictive))) ** 2))
+    predictive = np.max([_largest_at_most(values, predictive) for values, _ in curves], axis=0)
+    probabilities = exceeding(predictive)
+    spread = np.sqrt(mean((probabilities - mean(probabilities)) ** 2))
     return _Estimate(
         predictive,
         np.array(by_draw),
@@ -213,6 +228,29 @@ def _simulated(
         np.sqrt(mean(noise)) / survival,
         spread / survival,
     )
+
+
+def _mixture_quantiles(
+    exceeding: Callable[[Float[np.ndarray, "grid levels"]], Float[np.ndarray, "grid levels"]],
+    survival: Levels,
+    by_draw: Float[np.ndarray, "draws levels"],
+) -> Levels:
+    """Find the least levels that a mixture of draws exceeds with probability at most `survival`.
+
+    They lie between the draws' own levels. Each call of `exceeding` loops over the draws, so a few ever finer
+    grids are quicker than bisection.
+    """
+    low, high = by_draw.min(axis=0), by_draw.max(axis=0)
+    for _ in range(7):
+        grid = np.linspace(low, high, 41)
+        first = np.minimum((exceeding(grid) > survival).sum(axis=0), len(grid) - 1)
+        low, high = np.take_along_axis(grid, np.array([np.maximum(first - 1, 0), first]), axis=0)
+    return high
+
+
+def _largest_at_most(ordered: Float[np.ndarray, " n"], levels: Levels) -> Levels:
+    count = np.searchsorted(ordered, levels, side="right")
+    return np.where(count > 0, ordered[count - 1], -np.inf)
 
 
 def _apply(function: Callable[[pd.DataFrame], Any], table: pd.DataFrame) -> np.ndarray:
