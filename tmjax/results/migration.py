@@ -9,6 +9,7 @@ from tmjax.base.wording import KEYWORD, flag, with_flags
 from tmjax.cautions import Caution, Kind
 from tmjax.data.record import Record
 from tmjax.margins.checks import check_margin, margin_cautions
+from tmjax.margins.design import Design
 from tmjax.margins.fit import with_record
 from tmjax.margins.margins import Margins
 from tmjax.margins.options import MarginOptions
@@ -77,6 +78,7 @@ def from_format_1(record: Record, margins: Margins, settings: Mapping[str, Any])
     fields = [field.name for field in dataclasses.fields(MarginOptions)]
     options = MarginOptions(**{name: settings[name] for name in fields if name in settings})
     margins = with_record(margins, record, options, settings["seed"])
+    margins = dataclasses.replace(margins, design=Design.of(record))  # The saved one lacks its means.
     checks = [check_margin(part, margins.z.index, margins.design) for part in margins.parts]
     found = margin_cautions(margins.variables, margins.parts, checks, options.detrend, record.dated)
     saved = [_with_kind(caution, margins.variables) for caution in margins.cautions]
