@@ -11,8 +11,8 @@ from scipy import stats
 
 from tests.oracles import all_shapes
 from tmjax.model.deep.prior import draw_trees, log_shape_priors, shape_counts, tree_log_prior
-from tmjax.model.deep.shape import read_shape, tree_with_alphas
-from tmjax.model.deep.tree import Tree
+from tmjax.model.deep.tree import Tree, tree_from_nodes
+from tmjax.model.deep.tree_option import read_shape
 
 WEIGHT, ATOM = 0.6, 0.3
 
@@ -22,7 +22,7 @@ def shapes(size):
 
 
 def clades(shape):
-    return [frozenset(branch.leaves()) for branch in shape.branches()]
+    return [frozenset(branch.leaves()) for branch in shape.inner_nodes()]
 
 
 def rankings(shape):
@@ -56,8 +56,8 @@ def test_the_density_integrates_to_the_prior_of_the_number_of_nodes_and_of_the_r
                 # The density is flat, and k ranked values fill 1 / k! of the cube.
                 alphas = np.sort(rng.random(nodes))[::-1]
                 alphas[0] = max(alphas[0], at_one)
-                tree = tree_with_alphas(
-                    shape, [alphas[0], *(alphas[1 + ranked.index(c)] for c in clades(shape)[1:])]
+                tree = tree_from_nodes(
+                    shape.with_alphas([alphas[0], *(alphas[1 + ranked.index(c)] for c in clades(shape)[1:])])
                 )
                 mass[nodes, at_one] += np.exp(log_prior(tree)) / factorial(nodes - at_one)
     np.testing.assert_allclose(mass / mass.sum(), np.outer(probability_of_nodes(size), [1 - ATOM, ATOM]))
@@ -74,7 +74,7 @@ def test_draws_follow_the_prior(size, count):
     found, pooled, at_one = Counter(), [], 0
     trees = draw_trees(rng, count, size, WEIGHT, ATOM)
     for tree in map(Tree, trees.order, trees.heights):
-        branches = sorted(read_shape(tree, range(size)).branches(), key=lambda branch: -branch.alpha)
+        branches = sorted(read_shape(tree, range(size)).inner_nodes(), key=lambda branch: -branch.alpha)
         found[tuple(frozenset(branch.leaves()) for branch in branches[1:])] += 1
         at_one += branches[0].alpha == 1
         pooled += [branch.alpha for branch in branches if branch.alpha < 1]

@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 
 from tmjax import InputError, Tree
 from tmjax.model.deep.nodes import in_standard_order, nodes_of
-from tmjax.model.deep.shape import as_lists, read_shape, with_even_alphas
 from tmjax.model.deep.tree import tree_of
+from tmjax.model.deep.tree_option import as_lists, read_shape, with_even_alphas
 from tmjax.model.trees import Forest
 
 AWKWARD = [

@@ -159,7 +159,7 @@ def test_copies_do_not_converge_and_say_so():
 
 @pytest.mark.parametrize(
     ("tree", "message"),
-    [("a,b", "list of clusters"), ([0, 0], "2 labels"), ([["a", "x"]], "'x'"), (["a", "b"], "not a list")],
+    [(3, "list of clusters"), ([0, 0], "2 labels"), ([["a", "x"]], "'x'"), (["a", "b"], "not a list")],
 )
 def test_bad_trees(tree, message):
     with pytest.raises(InputError, match=message):

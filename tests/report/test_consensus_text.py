@@ -15,8 +15,7 @@ from rich.console import Console
 import tmjax
 from tests.report.made_up import NESTED, SIX, made_up_deep_fit, made_up_fit, tally_of
 from tmjax.commands import output
-from tmjax.posterior.annotated import consensus_of
-from tmjax.posterior.outline import outline_lines
+from tmjax.posterior.consensus import consensus_of, outline_lines
 from tmjax.report.terminal import print_summary
 
 

@@ -1,6 +1,6 @@
 """The likelihood of the α's of a tree of any depth. JAX gives its gradient, and SciPy searches it.
 
-A gradient is dear here and a tree has many nodes, each with two ends of an interval to find. So every profile
+A gradient is slow here and a tree has many nodes, each with two ends of an interval to find. So every profile
 starts out with the curvature at the maximum, and then needs only a few gradients.
 """
 
@@ -14,11 +14,11 @@ from scipy.optimize import LinearConstraint, minimize
 from tmjax.estimate.frechet_data import SMALLEST_ALPHA, FrechetData
 from tmjax.estimate.optimise import DESCENT_STEPS, Point
 from tmjax.estimate.surface import Surface
-from tmjax.model.deep.shape import with_alphas
-from tmjax.model.deep.written import Branch, heights_between
+from tmjax.model.deep.written import heights_between
 from tmjax.model.likelihood import Observations
 from tmjax.model.likelihood.deep import algebras
 from tmjax.model.likelihood.deep.rows import rows_in, within_range
+from tmjax.model.trees import Node
 
 # A node with exactly its parent's α is merged into it, and would lose its own derivative.
 _JUST_BELOW = 1 - 1e-13
@@ -28,17 +28,17 @@ _NUMBERS_IN_A_BATCH = 2**24
 
 
 class DeepSurface(Surface):
-    """Its nodes are those of `shape.branches()`, whose leaves are columns."""
+    """The surface of a shape of any depth. Its parameters are in the order of `shape.inner_nodes()`."""
 
-    def __init__(self, data: FrechetData, shape: Branch) -> None:
-        clades = [set(branch.leaves()) for branch in shape.branches()]
-        order = np.array(list(shape.leaves()), np.int32)
-        self._node_of_gap = np.array(heights_between(with_alphas(shape, range(len(clades)))))
+    def __init__(self, data: FrechetData, shape: Node) -> None:
+        clades = [set(node.members) for node in shape.inner_nodes()]
+        order = np.array(shape.leaves(), np.int32)
+        self._node_of_height = np.array(heights_between(shape.with_alphas(range(len(clades)))))
         together = data.shared_rows[np.ix_(order, order)] > 0
         free = np.zeros(len(clades), bool)
         for place in range(len(order) - 1):
-            # Two variables meet at the first node, in this numbering, of the gaps between them.
-            meeting = np.minimum.accumulate(self._node_of_gap[place:])
+            # Parents are numbered first, so two variables meet at the lowest number between their places.
+            meeting = np.minimum.accumulate(self._node_of_height[place:])
             free[meeting[together[place, place + 1 :]]] = True
         super().__init__(data, np.array([[clade <= other for other in clades] for clade in clades]), free)
 
@@ -58,7 +58,7 @@ class DeepSurface(Surface):
         return minimize(lambda x: self.at(x)[1:], start, jac=True, method="L-BFGS-B", options=options).x
 
     def profile(self, node: int, value: float, estimates: Float[np.ndarray, " P"]) -> tuple[float, bool]:
-        """Over the α's themselves, in which the tree's order is a set of linear constraints."""
+        """Search over the α's themselves, in which the tree's order is a set of linear constraints."""
         if not self._profiles:
             self._curvature = self._curvature_at(estimates)
         solved = self._profiles.setdefault(node, {estimates[node]: estimates})
@@ -94,7 +94,10 @@ class DeepSurface(Surface):
 
     @cached_property
     def _limits(self) -> tuple[Float[np.ndarray, "limits P"], Float[np.ndarray, " limits"]]:
-        """`matrix @ alphas >= least` keeps each free α above the floor, and below the next free one or 1."""
+        """The constraints `matrix @ alphas >= least`.
+
+        They keep each free α above the floor, and below the next free α above it, or else below 1.
+        """
         each, matrix, least = np.eye(len(self.free)), [], []
         for node in np.flatnonzero(self.free):
             above = np.flatnonzero(self.lineage[node] & self.free)[:-1]
@@ -103,11 +106,17 @@ class DeepSurface(Surface):
         return np.array(matrix), np.array(least)
 
     def _ordered(self, alphas: Float[np.ndarray, " P"]) -> Float[np.ndarray, " P"]:
-        """SLSQP keeps its constraints only up to rounding. A node that is not free follows its parent."""
+        """Restore the tree's order, which SLSQP keeps only up to rounding.
+
+        A node that is not free takes its parent's α.
+        """
         return np.where(self.lineage & self.free, np.clip(alphas, _FLOOR, 1), 1).min(1)
 
     def _curvature_at(self, alphas: Float[np.ndarray, " P"]) -> Float[np.ndarray, "P P"]:
-        """A rough Hessian, made positive definite. Lowering whole subtrees keeps the tree's order."""
+        """Estimate the Hessian by differences, and make it positive definite.
+
+        Each step lowers a whole subtree, which keeps the tree's order.
+        """
         steps = -0.1 * self.unit * (self.lineage * alphas[:, None]).T
         changes = np.array([self._loss(alphas + step)[1] for step in steps]) - self._loss(alphas)[1]
         hessian = np.linalg.solve(steps, changes)
@@ -115,20 +124,20 @@ class DeepSurface(Surface):
         return axes * np.maximum(np.abs(curvature), 1) @ axes.T
 
     def _loss(self, alphas: Float[np.ndarray, " P"]) -> tuple[float, Float[np.ndarray, " P"]]:
-        """The negative log-likelihood, and its gradient by the nodes' α's."""
-        heights = (alphas * _JUST_BELOW ** self.lineage.sum(1))[self._node_of_gap]
+        """Return the negative log-likelihood, and its gradient with respect to the nodes' α's."""
+        heights = (alphas * _JUST_BELOW ** self.lineage.sum(1))[self._node_of_height]
         with jax.enable_x64(True):
             parts = [_by_heights(heights, self._order, *batch, self._algebra) for batch in self._batches]
         value, gradient = (np.sum(part, axis=0) for part in zip(*jax.device_get(parts), strict=True))
         if not (np.isfinite(value) and np.isfinite(gradient).all()):
             return np.inf, np.zeros_like(alphas)
-        return float(value), np.bincount(self._node_of_gap, gradient)
+        return float(value), np.bincount(self._node_of_height, gradient)
 
 
 def _in_batches(
     rows: Observations, weights: Float[np.ndarray, " N"]
 ) -> list[tuple[Observations, np.ndarray]]:
-    """All of one size. The last is filled up with rows of no weight."""
+    """Split the rows into batches of one size, filling up the last with rows of no weight."""
     size, count = rows.log_z.shape
     per_row = size**3 * (1 if rows.groups is None else size)
     batches = -(-count // max(8, _NUMBERS_IN_A_BATCH // per_row))
@@ -141,10 +150,10 @@ def _in_batches(
 
 @jax.jit(static_argnames="algebra")
 def _by_heights(
-    heights: Float[Array, " gaps"],
+    heights: Float[Array, " boundaries"],
     order: Int[Array, " D"],
     rows: Observations,
     weights: Float[Array, " N"],
     algebra: algebras.Algebra,
-) -> tuple[Float[Array, ""], Float[Array, " gaps"]]:
+) -> tuple[Float[Array, ""], Float[Array, " boundaries"]]:
     return jax.value_and_grad(lambda heights: -weights @ rows_in(algebra, rows, order, heights))(heights)

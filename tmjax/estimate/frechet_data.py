@@ -19,8 +19,10 @@ from tmjax.model.likelihood.observations import Dataset
 
 # An estimate of α below this counts as complete dependence.
 SMALLEST_ALPHA = 1e-3
+# A Kolmogorov distance below this draws no warning, however long the data.
 _HARMLESS_DISTANCE = 0.1
-# √n times the distance passes these about once in 20,000 samples: of all values, and above a high threshold.
+# In unit Fréchet data, √n times Kolmogorov's distance passes these limits about once in 20,000 samples. The
+# first is for all the values, and the second for those above a high threshold.
 _BEYOND_CHANCE, _BEYOND_CHANCE_IN_A_TAIL = 2.3, 4.5
 
 
@@ -33,7 +35,7 @@ class FrechetData(NamedTuple):
 
     @classmethod
     def read(cls, z: Any, times: Any = None, thresholds: Any = None, block_size: Any = None) -> "FrechetData":
-        """Whatever else is labelled is matched to a labelled `z` by its labels."""
+        """Check a user's arguments. If `z` has labels, other labelled arguments are matched to it by them."""
         names = column_labels(z)
         z, times, thresholds, block_size = in_order(z, times, thresholds, block_size)
         z = _numbers(z, "z")
@@ -51,7 +53,7 @@ class FrechetData(NamedTuple):
         return cls(names or list(range(z.shape[1])), z, times, thresholds, block_size)
 
     def warn_unless_frechet(self) -> None:
-        """Values in their own units look strongly dependent, since they are all alike on this scale."""
+        """Warn of variables that are far from unit Fréchet, since such values look strongly dependent."""
         thresholds = np.zeros(len(self.names)) if self.thresholds is None else self.thresholds
         columns = zip(self.names, self.z.T, thresholds, strict=True)
         if wrong := [name for name, values, threshold in columns if not is_unit_frechet(values, threshold)]:
@@ -76,7 +78,7 @@ class FrechetData(NamedTuple):
 
 
 def is_unit_frechet(values: Float[np.ndarray, " N"], threshold: float) -> bool:
-    """By Kolmogorov's distance above the threshold, as a share of the probability that lies there."""
+    """Test a margin by Kolmogorov's distance above the threshold, relative to the probability there."""
     ordered = np.sort(values[~np.isnan(values)])
     if not len(ordered):
         return True
@@ -93,7 +95,7 @@ def is_unit_frechet(values: Float[np.ndarray, " N"], threshold: float) -> bool:
 
 
 def likelihood_drop(level: float) -> float:
-    """How far the log-likelihood falls at the ends of an interval."""
+    """Return how far the log-likelihood falls from its maximum to the ends of an interval of this level."""
     lower_tail, _ = interval_ends(level)
     return float(chdtri(1, 2 * lower_tail) / 2)
 

@@ -13,11 +13,11 @@ from tmjax.cautions import Caution
 from tmjax.errors import InputError
 from tmjax.estimate.deep_surface import DeepSurface
 from tmjax.estimate.frechet_data import SMALLEST_ALPHA, FrechetData, likelihood_drop
-from tmjax.estimate.given_tree import cluster_labels, read_given_tree
 from tmjax.estimate.optimise import polish
 from tmjax.estimate.two_level_surface import TwoLevelSurface
-from tmjax.model.deep.shape import tree_with_alphas
-from tmjax.model.deep.tree import Tree
+from tmjax.model.deep.tree import Tree, tree_from_nodes
+from tmjax.model.deep.tree_option import read_shape
+from tmjax.model.trees import Node
 
 ON_BOUNDARY = 1 - 1e-7
 
@@ -66,10 +66,11 @@ def maximum_likelihood(
 
     Args:
         z: a DataFrame or (N, D) array on the unit Fréchet scale, NaN where missing.
-        tree: clusters of column names, such as [["CO", "NO"], ["O3"]], where a variable not listed stands
-            alone; or an integer label for each column. One cluster of everything is the logistic model.
-            For any depth: nested lists such as [[["CO", "NO"], "NO2"], "O3"], pairs of an α and children, a
-            `Tree` or Newick text. Only the shape is used.
+        tree: in any form that `fit` takes. For two levels: clusters of names or columns, such as
+            [["CO", "NO"], ["O3"]] or "CO, NO | O3", where a variable not listed stands alone; or an integer
+            label for each column. One cluster of everything is the logistic model. For any depth: nested
+            lists such as [[["CO", "NO"], "NO2"], "O3"], pairs of an α and children, a `Tree`, or Newick as
+            text or in a file. Only the shape is used.
         times: occurrence times, for the Stephenson–Tawn likelihood.
         thresholds: on the unit Fréchet scale, for the censored likelihood.
         block_size: with `times`, the rows behind each maximum, to correct Stephenson–Tawn.
@@ -89,11 +90,11 @@ def maximum_likelihood(
     """
     data, drop = FrechetData.read(z, times, thresholds, block_size), likelihood_drop(level)
     labelled = column_labels(z) is not None
-    shape = read_given_tree(tree, data.names, labelled)
+    shape = read_shape(tree, data.names, labelled=labelled)
     data.warn_unless_frechet()
-    labels = cluster_labels(shape) if shape.depth <= 2 else None
+    labels = _cluster_labels(shape) if shape.level_count <= 2 else None
     surface = DeepSurface(data, shape) if labels is None else TwoLevelSurface(data, labels)
-    clusters = [[data.names[i] for i in sorted(branch.leaves())] for branch in shape.branches()][1:]
+    clusters = [node.members for node in shape.named(data.names).below()]
     symbol = "alpha" if labels is None else "alpha0*alpha"
     names = ["alpha0", *(f"{symbol}[{', '.join(map(str, cluster))}]" for cluster in clusters)]
     free = surface.free
@@ -134,8 +135,16 @@ def maximum_likelihood(
             "near 0, its variables are copies of one another or share no exceedance: drop one of them.",
         ).warn(stacklevel=2)
     alpha = None if labels is None else ratios[1 : labels.max() + 2]
-    fitted = tree_with_alphas(shape, estimates)
+    fitted = tree_from_nodes(shape.with_alphas(estimates))
     fitted = replace(fitted, names=tuple(map(str, data.names)) if labelled else None)
     return MaximumLikelihood(
         table, log_likelihood, converged, clusters, labels, float(ratios[0]), alpha, fitted
     )
+
+
+def _cluster_labels(shape: Node) -> Int[np.ndarray, " D"]:
+    """Number the root's children, with the clusters before the variables that stand alone."""
+    labels = np.empty(len(shape.members), int)
+    for label, child in enumerate(sorted(shape.children, key=lambda child: not child.children)):
+        labels[child.members] = label
+    return labels

@@ -14,8 +14,9 @@ from tmjax.base.host import float64_on_host
 from tmjax.cautions import Caution
 from tmjax.estimate.frechet_data import SMALLEST_ALPHA, FrechetData, likelihood_drop
 from tmjax.model.likelihood import Observations
+from tmjax.model.trees import extremal_coefficient
 
-# Values held at once, over all pairs of a batch.
+# A batch of pairs holds about this many rows in all.
 BATCH_VALUES = 2**15
 GRID, HALVINGS = 12, 26
 
@@ -51,7 +52,7 @@ def pairwise_logistic(
         found = jax.device_get(_fit_pairs(data.observations, np.column_stack([first, second]), drop))
     counts = data.shared_rows[first, second]
     alpha, curvature, lower, upper = np.where(counts > 0, found, np.c_[[np.nan, np.nan, 0, 1]])
-    _warn_of_gaps(data.names, first[counts == 0], second[counts == 0], "no row")
+    _warn_of_little_overlap(data.names, first[counts == 0], second[counts == 0], "no row")
     boundary = (alpha == 0) | (alpha == 1)
     return pd.DataFrame(
         {
@@ -63,7 +64,7 @@ def pairwise_logistic(
             "lower": lower,
             "upper": upper,
             "boundary": boundary,
-            "extremal_coefficient": 2**alpha,
+            "extremal_coefficient": extremal_coefficient(alpha),
         }
     )
 
@@ -103,19 +104,21 @@ def madogram(z: Any) -> pd.DataFrame:
                 distance *= _allowance_for_ties(both)
             coefficients[first, second] = coefficients[second, first] = (1 + distance) / (1 - distance)
     short = counts[pairs] < 2
-    _warn_of_gaps(data.names, pairs[0][short], pairs[1][short], "fewer than two rows")
+    _warn_of_little_overlap(data.names, pairs[0][short], pairs[1][short], "fewer than two rows")
     return pd.DataFrame(coefficients, index=data.names, columns=data.names)
 
 
 def _allowance_for_ties(ranks: Float[np.ndarray, "n 2"]) -> float:
-    """The mean distance between independent ranks without ties, over that between these with theirs."""
+    """Return the mean distance between independent ranks without ties, over that with these ties."""
     count, first, second = len(ranks), ranks[:, 0], np.sort(ranks[:, 1])
     below, totals = np.searchsorted(second, first), np.r_[0, np.cumsum(second)]
     with_ties = np.sum(first * (2 * below - count) + totals[-1] - 2 * totals[below]) / count**2
     return (count**2 - 1) / (3 * count) / with_ties if with_ties > 0 else 1.0
 
 
-def _warn_of_gaps(names: list[Hashable], first: np.ndarray, second: np.ndarray, how_many: str) -> None:
+def _warn_of_little_overlap(
+    names: list[Hashable], first: np.ndarray, second: np.ndarray, how_many: str
+) -> None:
     if len(first):
         text = (
             f"{len(first)} of the pairs, such as {names[first[0]]} and {names[second[0]]}, have {how_many} "
@@ -126,7 +129,7 @@ def _warn_of_gaps(names: list[Hashable], first: np.ndarray, second: np.ndarray, 
 
 
 def _pair_log_likelihood(alpha: Float[Array, ""], pair: Observations) -> Float[Array, ""]:
-    """The case D = 2 of the core in closed form, over the rows with both; the others say nothing of α."""
+    """Return the bivariate logistic log-likelihood. Rows that lack a value say nothing of α, and add 0."""
     log_x = -pair.log_z / alpha
     log_s = jnp.logaddexp(*log_x)
     v = jnp.exp(alpha * log_s)
@@ -142,7 +145,7 @@ def _pair_log_likelihood(alpha: Float[Array, ""], pair: Observations) -> Float[A
 
 
 def _bisect(holds: Callable[[Array], Bool[Array, ""]], inside: Array, outside: Array) -> Float[Array, ""]:
-    """The last point from `inside` at which `holds` is true; `outside` itself if it is never false."""
+    """Find where `holds` turns false from `inside` to `outside`, or return `outside` if it never does."""
 
     def halve(_: int, ends: Float[Array, " 2"]) -> Float[Array, " 2"]:
         return ends.at[jnp.where(holds(ends.mean()), 0, 1)].set(ends.mean())
@@ -152,7 +155,10 @@ def _bisect(holds: Callable[[Array], Bool[Array, ""]], inside: Array, outside: A
 
 @jax.jit
 def _fit_pairs(rows: Observations, pairs: Int[Array, "pairs 2"], drop: float) -> Float[Array, "4 pairs"]:
-    """With one bounded parameter, bisection needs no start and lands exactly on a bound."""
+    """Return each pair's α, the curvature there, and the two ends of its interval.
+
+    With one bounded parameter, bisection needs no start and can land exactly on a bound.
+    """
 
     def fit(columns: Int[Array, " 2"]) -> Float[Array, " 4"]:
         pair = jax.tree.map(lambda array: array[columns] if array.ndim == 2 else array, rows)
@@ -174,7 +180,7 @@ def _fit_pairs(rows: Observations, pairs: Int[Array, "pairs 2"], drop: float) ->
         alpha, lower = (jnp.where(a < 1.001 * SMALLEST_ALPHA, 0, a) for a in (alpha, ends[0]))
         return jnp.stack([alpha, curvature, lower, ends[1]])
 
-    # Equal batches, since a remainder would be compiled a second time.
+    # The batches are of one size, since a smaller last one would be compiled separately.
     batches = -(-len(pairs) // max(BATCH_VALUES // rows.log_z.shape[1], 1))
     size = -(-len(pairs) // batches)
     padded = jnp.resize(pairs, (batches * size, 2)).reshape(batches, size, 2)

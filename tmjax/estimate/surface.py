@@ -1,4 +1,4 @@
-"""The likelihood of one tree's α's, as maximum likelihood and its intervals see it at any depth."""
+"""The likelihood of one tree's α's at any depth, for its maximum and its profile intervals."""
 
 from abc import ABC, abstractmethod
 from functools import cache
@@ -14,10 +14,10 @@ from tmjax.estimate.optimise import Point
 
 
 class Surface(ABC):
-    """The negative log-likelihood over positions x, with 1 / (1 + (unit x)²) for each α over its parent's.
+    """The negative log-likelihood over positions x. Each α over its parent's is 1 / (1 + (unit x)²).
 
     That turns the boundary, a ratio of 1, into an ordinary minimum at x = 0, which is reached and checked
-    like any. The root's ratio is its α.
+    like any other. The root's ratio is its α.
 
     Attributes:
         lineage: for each node, which nodes are itself or above it. The root is first.
@@ -40,15 +40,15 @@ class Surface(ABC):
 
     @abstractmethod
     def at(self, position: Float[np.ndarray, " P"]) -> Point:
-        """The value and its gradient."""
+        """Return the negative log-likelihood and its gradient."""
 
     @abstractmethod
     def near_minimum(self) -> Float[np.ndarray, " P"]:
-        """A position from which Newton steps can finish."""
+        """Search for a position from which Newton steps can finish."""
 
     @abstractmethod
     def profile(self, node: int, value: float, estimates: Float[np.ndarray, " P"]) -> tuple[float, bool]:
-        """The largest log-likelihood with one node's α held at a value, and whether its search converged."""
+        """Maximise the log-likelihood with one node's α at `value`. Return it, and whether it converged."""
 
     def evaluate(self, _: np.ndarray, positions: Float[np.ndarray, "M P"]) -> Point:
         return Point(*map(np.array, zip(*map(self.at, positions), strict=True)))
@@ -60,18 +60,24 @@ class Surface(ABC):
         return np.where(self.lineage, ratios, 1).cumprod(1)[:, -1]  # in order, so that ties are exact
 
     def jacobian(self, position: Float[np.ndarray, " P"]) -> Float[np.ndarray, "P P"]:
-        """Of the α's, by the position."""
+        """Return the derivatives of the α's with respect to the position."""
         ratios = self.ratios(position)
         log_slopes = -2 * self.unit**2 * position * ratios * self.free
         return self.alphas(ratios)[:, None] * self.lineage * log_slopes
 
     def interval_end(self, node: int, estimates: np.ndarray, step: float, top: float, drop: float) -> float:
-        """Where the profile log-likelihood of one node's α is `drop` below `top`, or else 0 or 1."""
+        """Find the α of a node at which the profile log-likelihood is `drop` below `top`.
+
+        The search goes in the direction of `step`, and returns 0 or 1 if the profile never falls that far.
+        """
         unconverged = set()
 
         @cache
         def beyond(value: float) -> float:
-            """The root of the deviance is nearly linear, which makes the search short."""
+            """Return a number that is positive outside the interval.
+
+            It uses the square root of the deviance, which is nearly linear and so makes the search short.
+            """
             if value == estimates[node]:
                 return -np.sqrt(drop)
             log_likelihood, converged = self.profile(node, value, estimates)

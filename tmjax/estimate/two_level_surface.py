@@ -15,7 +15,10 @@ NOTHING_HELD = -1
 
 
 class TwoLevelSurface(Surface):
-    """Its nodes are the root and all D labels, used or not, so that every tree shares one program."""
+    """The surface of a tree of two levels.
+
+    Its parameters are the root and all D labels, used or not, so that every tree shares one program.
+    """
 
     def __init__(self, data: FrechetData, labels: Int[np.ndarray, " D"]) -> None:
         together = data.shared_rows * ~np.eye(len(labels), dtype=bool) > 0
@@ -58,11 +61,11 @@ def _descend(
     held: int,
     value: float,
 ) -> Point:
-    """For a profile, `held` is the row of the table that is kept at `value`."""
+    """Minimise the negative log-likelihood. For a profile, the α of node `held` is kept at `value`."""
 
     def loss(position: Float[Array, " P"]) -> Float[Array, ""]:
         alphas = jnp.where(free, 1 / (1 + (unit * position) ** 2), 1)
-        # Holding α0·α_k at a value leaves α0 the room from there to 1.
+        # While α0·α_k is held at a value, α0 can range from that value to 1.
         alpha0 = jnp.where(held < 0, alphas[0], value + (held > 0) * (1 - value) * alphas[0])
         alpha = jnp.where(jnp.arange(1, len(alphas)) == held, value / alpha0, alphas[1:])
         return -weights @ row_log_likelihood(rows, labels, alpha0, alpha)

@@ -1,4 +1,4 @@
-"""Which clades the draws have. A clade is the variables under an inner node other than the root."""
+"""Find and count the clades of many trees. A clade is the variables under an inner node below the root."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -9,15 +9,15 @@ from jaxtyping import Bool, Float, Int, Integer
 
 from tmjax.model.trees import Forest
 
-# A set of columns is summed as powers of two, of which a float64 holds this many exactly.
+# A set of columns is coded as a sum of powers of two. A float64 holds this many of them exactly.
 _BITS = 52
 
 
 class CladeVisits(NamedTuple):
-    """The distinct clades of some trees, most frequent first, and a list of each one's place in each tree.
+    """The distinct clades of some trees, most frequent first. A visit is one clade in one tree.
 
     Attributes:
-        members: of each clade.
+        members: which variables each clade holds.
         clade, tree, level: for each visit, the clade, the tree that has it, and its level there.
     """
 
@@ -29,23 +29,23 @@ class CladeVisits(NamedTuple):
     def sums(
         self, group: Integer[np.ndarray, " trees"], values: Float[np.ndarray, " visits"] | None = None
     ) -> Float[np.ndarray, "groups clades"]:
-        """By the trees' groups, such as chains, each clade's number of visits or its sum of `values`."""
+        """Count each clade's visits, or sum their `values`, within each group of trees, such as a chain."""
         shape = group.max() + 1, len(self.members)
         cells = group[self.tree] * shape[1] + self.clade
         return np.bincount(cells, values, shape[0] * shape[1]).reshape(shape).astype(float)
 
     def alpha(self, forest: Forest) -> Float[np.ndarray, " visits"]:
-        """The clade's α at each visit, in a row of trees with these shapes."""
+        """Return the clade's α at each visit. `forest` must have the shapes that gave these clades."""
         return forest.alpha[self.tree, self.level, self.members.argmax(1)[self.clade]]
 
     def parent_alpha(self, forest: Forest) -> Float[np.ndarray, " visits"]:
-        """The same for the node above it."""
+        """Return the α of the node above the clade at each visit."""
         above = self._replace(level=np.maximum(self.level - 1, 0)).alpha(forest)
         return np.where(self.level > 0, above, forest.root_alpha[self.tree])
 
 
 def clade_visits(forest: Forest) -> CladeVisits:
-    """For a row of trees."""
+    """Find every clade of every tree, in a forest with one axis."""
     size, columns = forest.size, np.arange(forest.size)
     words = -(-size // _BITS)
     bits = np.where(columns // _BITS == np.arange(words)[:, None], 2.0 ** (columns % _BITS), 0)
@@ -68,7 +68,7 @@ def clade_visits(forest: Forest) -> CladeVisits:
     example = np.zeros(len(counts), int)
     example[clade] = np.arange(len(clade))
     members = (masks[example][:, columns // _BITS] >> (columns % _BITS)) & 1 == 1
-    # Among equally frequent ones, the larger come first, and then those with the earlier columns.
+    # Among equally frequent clades, the larger come first, and then those with the earlier columns.
     order = np.lexsort((members.argmax(1), -members.sum(1), -counts))
     return CladeVisits(
         members[order], np.argsort(order)[clade], np.concatenate(trees), np.concatenate(levels)
@@ -78,7 +78,7 @@ def clade_visits(forest: Forest) -> CladeVisits:
 def pair_moments(
     forest: Forest, visits: CladeVisits, group: Integer[np.ndarray, " trees"], power: int = 1
 ) -> Float[np.ndarray, "groups D D"]:
-    """By the trees' groups, the sum of a power of each pair's α; 0 on the diagonal.
+    """Sum a power of each pair's α within each group of trees. The diagonal is 0.
 
     A pair's α is the root's, less the step down to each clade that holds both.
     """
@@ -91,12 +91,12 @@ def pair_moments(
 
 
 def pair_alphas(forest: Forest) -> Iterator[Float[np.ndarray, "trees later"]]:
-    """For each column but the last, its α with each later column, in a row of trees."""
+    """Yield, for each column but the last, its α with each later column. The forest has one axis."""
     order, heights = forest.to_heights()
-    place, gaps = np.argsort(order, axis=1), np.arange(forest.size - 1)
-    for column in gaps:
-        # The highest gap between the column and each place.
-        after = gaps >= place[:, column, None]
+    place, boundaries = np.argsort(order, axis=1), np.arange(forest.size - 1)
+    for column in boundaries:
+        # A pair's α is the largest height between its two places in the order.
+        after = boundaries >= place[:, column, None]
         right = np.maximum.accumulate(np.where(after, heights, 0), axis=1)
         left = np.maximum.accumulate(np.where(after, 0, heights)[:, ::-1], axis=1)[:, ::-1]
         by_place = np.pad(right, ((0, 0), (1, 0))) + np.pad(left, ((0, 0), (0, 1)))

@@ -1,4 +1,4 @@
-"""How deep a model's trees may be. Imports nothing heavy, since the command line reads it."""
+"""How deep a model's trees may be. This module imports nothing heavy, since the command line reads it."""
 
 from typing import Any, Literal
 

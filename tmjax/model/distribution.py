@@ -60,7 +60,7 @@ class NestedLogistic(Distribution):
         validate_args: bool | None = None,
     ) -> None:
         labels, alpha0, alpha = as_array(labels), as_array(alpha0), as_array(by_label(alpha))
-        # NumPyro's own switch, since in release 0.21 the class's copy of it starts out off.
+        # Read NumPyro's global switch, since in release 0.21 the class's copy of it starts out off.
         by_default = getattr(distribution, "_VALIDATION_ENABLED", True)
         if by_default if validate_args is None else validate_args:
             check_parameters(labels, alpha0, alpha)
@@ -171,6 +171,8 @@ class NestedLogistic(Distribution):
 
 
 class _OfTree(NestedLogistic):
+    """The distribution that `NestedLogistic.from_tree` returns, whose parameters are a `Tree`."""
+
     arg_constraints: ClassVar[dict[str, Any]] = {}
     pytree_data_fields = ("tree",)  # type: ignore[assignment]
     _SIGNATURE = "(d),(d),(g)->()"
@@ -200,6 +202,7 @@ def _log_density(z: Real[Array, "N D"], *parameters: Array) -> Float[Array, " N"
 
 @jax.jit
 def _exponent_function(z: Real[Array, "N D"], *parameters: Array) -> Float[Array, " N"]:
+    """Return V(z). `parameters` are a `Tree`'s order and heights, or the labels, α0 and α_k."""
     present = jnp.isfinite(z) & (z > 0)
     log_z = jnp.log(jnp.where(present, z, 1.0))
     if len(parameters) == 2:
@@ -225,7 +228,7 @@ def _sample_two_levels(
 
 @jax.jit(static_argnames="shape")
 def _sample_any_depth(key: PRNGKeyArray, order: Array, heights: Array, shape: tuple[int, ...]) -> Array:
-    """The recursion of `stable.py` written out: a node's term counts times its parent's α."""
+    """Draw log Z by the recursion of `stable.py`, as a sum of each node's term times its parent's α."""
     size = order.shape[-1]
 
     @partial(jnp.vectorize, signature="(d),(g),(u)->(d)")
@@ -243,5 +246,5 @@ def _sample_any_depth(key: PRNGKeyArray, order: Array, heights: Array, shape: tu
 
 
 def open_uniform(key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any) -> Array:
-    """Midpoints of the generator's grid, so never 0 or 1."""
+    """Draw uniform numbers that are never 0 or 1, as the midpoints of the generator's grid."""
     return jax.random.uniform(key, shape, dtype) + jnp.finfo(dtype).eps / 2

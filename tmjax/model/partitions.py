@@ -37,7 +37,7 @@ def labels_from_clusters(
 
 
 def clusters_from_labels(labels: Integer[np.ndarray, " D"], names: Sequence[Name]) -> list[list[Name]]:
-    """The clusters by name, in the order of their first columns."""
+    """Return the clusters as lists of names, in the order of their first columns."""
     clusters: dict[int, list[Name]] = {}
     for label, name in zip(labels.tolist(), names, strict=True):
         clusters.setdefault(label, []).append(name)
@@ -45,7 +45,7 @@ def clusters_from_labels(labels: Integer[np.ndarray, " D"], names: Sequence[Name
 
 
 def all_partitions(variables: int) -> Integer[np.ndarray, "bell D"]:
-    """Every partition, each cluster labelled by its first column."""
+    """List every partition, with each cluster labelled by its first column."""
     partitions: list[list[int]] = [[]]
     for column in range(variables):
         partitions = [[*labels, label] for labels in partitions for label in (*sorted(set(labels)), column)]
@@ -57,7 +57,9 @@ def reduce_to_trees(
     alpha0: Float[np.ndarray, "*draws"],
     alpha: Float[np.ndarray, "*draws D"],
 ) -> tuple[Integer[np.ndarray, "*draws D"], Float[np.ndarray, "*draws"], Float[np.ndarray, "*draws D"]]:
-    """Write each state in the one form that its distribution has.
+    """Reduce the paper's states to trees, so that states with the same distribution look the same.
+
+    A cluster whose α_k is 1 falls apart into its members, and one cluster of everything becomes the root.
 
     Labels are first columns and `alpha` is indexed by label. Returns the tree's labels, its α0, and for
     each variable the α0·α_k of its cluster, which is α0 for a variable that stands alone.
@@ -65,7 +67,8 @@ def reduce_to_trees(
     columns = np.arange(labels.shape[-1], dtype=labels.dtype)
     own_alpha = np.take_along_axis(alpha, labels.astype(np.intp), axis=-1)
     has_followers = np.zeros(labels.shape, bool)
-    # Leaders write to column 0, which is why that column is worked out separately.
+    # Each variable marks the first column of its cluster. A first column would mark itself, so it marks
+    # column 0 instead, which is then worked out separately.
     np.put_along_axis(has_followers, np.where(labels == columns, 0, labels).astype(np.intp), True, axis=-1)
     has_followers[..., 0] = (labels[..., 1:] == 0).any(axis=-1)
     bound = ((labels != columns) | has_followers) & (own_alpha < 1)
@@ -78,7 +81,7 @@ def reduce_to_trees(
 def count_distinct(
     labels: Integer[np.ndarray, "draws D"],
 ) -> tuple[Integer[np.ndarray, "trees D"], np.ndarray, np.ndarray]:
-    """The distinct rows, most frequent first, their counts, and for each draw the index of its row."""
+    """Return the distinct rows, most frequent first, their counts, and each draw's index among them."""
     rows = np.ascontiguousarray(labels, np.uint8)
     # Chains stay put for long stretches, so only the changes need sorting.
     changes = np.concatenate([[True], (rows[1:] != rows[:-1]).any(1)])
@@ -90,6 +93,6 @@ def count_distinct(
 
 
 def together(labels: Integer[np.ndarray, "draws D"]) -> Integer[np.ndarray, "D D"]:
-    """In how many draws each pair shares a cluster."""
+    """Count the draws in which each pair shares a cluster."""
     by_variable = np.ascontiguousarray(labels.T)
     return np.stack([np.count_nonzero(by_variable == row, axis=1) for row in by_variable])

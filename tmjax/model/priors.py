@@ -1,4 +1,9 @@
-"""Priors over partitions or trees, and their parameters."""
+"""The prior over partitions or trees and their α's.
+
+In the paper's model (section 4.1) the α's are independent, and each is exactly 1 with probability ½ and
+otherwise uniform. A user chooses a `Prior`, and the sampler evaluates its `PriorTable`. The prior of trees of
+any depth is in `deep/prior.py`.
+"""
 
 import math
 from dataclasses import dataclass
@@ -19,7 +24,7 @@ from tmjax.model.deep.prior import log_shape_priors
 
 @dataclass(frozen=True)
 class Prior:
-    """The default is the paper's: all partitions alike, and ½δ₁ + ½U(0, 1) on each α.
+    """A prior over trees. The default is the paper's: all partitions alike, and ½δ₁ + ½U(0, 1) on each α.
 
     Attributes:
         atom: the probability that an α is exactly 1, in [0, 1). In trees of any depth only the root's can be.
@@ -53,10 +58,10 @@ class Prior:
             raise InputError(f"{flag('node_weight')} must be positive, not {self.node_weight!r}.")
 
     def table(self, variables: int, dtype: type = np.float64) -> "PriorTable":
-        """The prior as arrays.
+        """Turn the prior into the arrays that the sampler reads.
 
         Args:
-            variables: how many there are.
+            variables: the number of variables, D.
             dtype: the precision of the sampler.
 
         Returns:
@@ -64,6 +69,7 @@ class Prior:
         """
         log_cluster = np.zeros(variables + 1)
         if self.concentration is not None:
+            # The Chinese restaurant process gives a cluster of n variables the factor concentration·(n - 1)!.
             log_cluster[1:] = math.log(self.concentration) + gammaln(np.arange(1, variables + 1))
         cap = min(self.max_clusters or variables, variables)
         with np.errstate(divide="ignore"):
@@ -78,19 +84,27 @@ class Prior:
 
 
 class PriorTable(NamedTuple):
-    """A prior as arrays, so that changing it compiles nothing."""
+    """A prior as arrays, so that changing it compiles nothing.
+
+    Attributes:
+        atom: the probability that an α is exactly 1.
+        log_alpha: the log density of an α below 1, and the log probability that it is 1.
+        log_cluster: the log of the factor that a cluster brings to its partition's prior, by its size.
+        max_clusters: the most clusters that a partition may have.
+        log_shape: the log prior of one shape of any depth, by its number of inner nodes.
+    """
 
     atom: Float[Array | np.ndarray, ""]
-    log_alpha: Float[Array | np.ndarray, "2"]  # below 1, and at 1
-    log_cluster: Float[Array | np.ndarray, " D+1"]  # a cluster's factor, by its size
+    log_alpha: Float[Array | np.ndarray, "2"]
+    log_cluster: Float[Array | np.ndarray, " D+1"]
     max_clusters: Int[Array | np.integer, ""]
-    log_shape: Float[Array | np.ndarray, " D"]  # of one tree of any depth, by its number of inner nodes
+    log_shape: Float[Array | np.ndarray, " D"]
 
     def alpha_log_density(self, alpha: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-        """The log prior density of an α, against the measure δ₁ + Lebesgue.
+        """Evaluate the log prior density of an α, against the measure δ₁ + Lebesgue.
 
         Args:
-            alpha: one or many.
+            alpha: one value, or an array of them.
 
         Returns:
             The log of the mass at 1, the log of the density below it, and -inf outside (0, 1].
@@ -99,7 +113,7 @@ class PriorTable(NamedTuple):
         return jnp.where((alpha > 0) & (alpha <= 1), inside, -jnp.inf)
 
     def alpha_quantile(self, uniform: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-        """Draw an α from its prior.
+        """Turn uniform random numbers into draws of an α from its prior.
 
         Args:
             uniform: random numbers on [0, 1).
@@ -112,15 +126,15 @@ class PriorTable(NamedTuple):
     def log_density(
         self, sizes: Int[Array, " D"], alpha0: Float[Array, ""], alpha: Float[Array, " D"]
     ) -> Float[Array, ""]:
-        """The log prior of a partition with its parameters.
+        """Evaluate the log prior of a partition and its α's.
 
         Args:
-            sizes: of the clusters, by label.
+            sizes: the number of variables with each label; 0 for a label that is not in use.
             alpha0: the α of the root.
-            alpha: of the clusters, by label.
+            alpha: the α_k of each label. Those not in use are ignored.
 
         Returns:
-            The log density, up to a constant.
+            The log density, up to a constant; -inf with more than `max_clusters` clusters.
         """
         clusters = jnp.where(
             sizes > 0, jnp.asarray(self.log_cluster)[sizes] + self.alpha_log_density(alpha), 0

@@ -40,12 +40,12 @@ def simulate_log_z(
     *,
     quick_sines: bool = False,
 ) -> Float[AnyArray, "*draws D"]:
-    """The logs of unit Fréchet draws.
+    """Turn the random numbers into the logs of draws with unit Fréchet margins.
 
     Args:
-        nodes: all of them, for each draw.
-        levels: from the root's children down, which of the nodes after the root holds each variable. One
-            that hangs higher is given any node with a ratio of 1.
+        nodes: the inner nodes of each draw's tree.
+        levels: for each level below the root, the node that holds each variable, counted without the root.
+            A variable that hangs from a higher level is given any node with a ratio of 1.
         gumbel: standard Gumbel variables.
         quick_sines: take the sines in float32, which in NumPy is much faster and still gives seven digits.
     """
@@ -56,7 +56,7 @@ def simulate_log_z(
 
 
 def scaled_log_stable(nodes: StableNodes, quick_sines: bool = False) -> Float[AnyArray, "*draws nodes"]:
-    """a·log S by Kanter's formula, which is 0 at a = 1. S itself overflows for small a."""
+    """Return a·log S by Kanter's formula. It is 0 at a = 1, and finite where S itself would overflow."""
     xp: Any = nodes.angle.__array_namespace__()
 
     def sine(angle: Any) -> Any:

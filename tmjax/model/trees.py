@@ -1,12 +1,12 @@
-"""Trees of any depth, as everything that reads posterior draws sees them.
+"""Trees of any depth: `Node` holds one as nested objects, and `Forest` holds many as arrays.
 
 Each inner node has an α, which is smaller than its parent's. Two variables follow the bivariate logistic law
 with the α of the node where they meet. In the paper's two levels the root has α0, and a cluster α0·α_k.
 """
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Integer
@@ -27,39 +27,102 @@ def check_dimension(variables: int) -> None:
         )
 
 
-class Node(NamedTuple):
-    """A part of one tree's shape.
+def extremal_coefficient(alpha: Any) -> Any:
+    """Return the extremal coefficient of a pair with this α: 1 is complete dependence, and 2 independence."""
+    return 2**alpha
+
+
+def limiting_chi(alpha: Any) -> Any:
+    """Return χ, the limit of the probability that one of a pair is extreme, given that the other is."""
+    return 2 - extremal_coefficient(alpha)
+
+
+@dataclass(eq=False, slots=True)
+class Node:
+    """A node of one tree, with everything below it. A leaf has one member and no children.
 
     Attributes:
-        depth: how far it is below the root.
-        members: the columns of the variables under it.
-        children: in the order of their first columns; none if it is a variable.
+        members: the variables under it, as columns or as names. They are in the order of the columns, except
+            in a tree that is still as a user wrote it.
+        children: the nodes that hang from it.
+        alpha: its α; None for a leaf, or if only the shape is known.
+        depth: in a tree from `nest`, how many levels of the `Forest` it lies below the root.
+        probability: in a consensus tree, the posterior probability of its clade.
+        estimate: in a consensus tree, the median α of the draws that have the clade, or in a tally the mean.
+            `alpha` is the same, except that it is kept below the parent's.
+        interval: the 95% interval of that estimate. A tally has none.
     """
 
-    depth: int
-    members: list[int]
-    children: list["Node"]
+    members: list[Any]
+    children: list["Node"] = field(default_factory=list)
+    alpha: Any = None
+    depth: int = 0
+    probability: float = 1.0
+    estimate: float = np.nan
+    interval: tuple[float, float] | None = None
+
+    @classmethod
+    def over(cls, children: list["Node"], alpha: Any = None) -> "Node":
+        """Make the parent of these nodes, with their members from left to right."""
+        return cls([member for child in children for member in child.members], children, alpha)
+
+    @property
+    def clades(self) -> list["Node"]:
+        """The children that are inner nodes."""
+        return [child for child in self.children if child.children]
+
+    @property
+    def alone(self) -> list[Any]:
+        """The variables that hang directly from this node."""
+        return [child.members[0] for child in self.children if not child.children]
+
+    @property
+    def level_count(self) -> int:
+        """The most inner nodes on a path from here to a leaf. The paper's trees have at most 2."""
+        return 1 + max((clade.level_count for clade in self.clades), default=0)
+
+    def leaves(self) -> list[Any]:
+        """Return the variables from left to right, as they are written and drawn."""
+        return [leaf for child in self.children for leaf in child.leaves()] or list(self.members)
 
     def inner_nodes(self) -> Iterator["Node"]:
-        """Itself and all below it that are not variables, each before its children."""
+        """Yield this node and the inner nodes below it, each before its children."""
         if self.children:
             yield self
         for child in self.children:
             yield from child.inner_nodes()
 
+    def below(self) -> list["Node"]:
+        """Return the inner nodes without this one."""
+        return list(self.inner_nodes())[1:]
+
+    def named(self, names: Sequence[Any]) -> "Node":
+        """Return the same tree with each column replaced by its name."""
+        children = [child.named(names) for child in self.children]
+        return Node([names[column] for column in self.members], children, self.alpha, self.depth)
+
+    def with_alphas(self, alphas: Iterable[Any]) -> "Node":
+        """Return the same shape with these α's, which are in the order of `inner_nodes`."""
+        if not self.children:
+            return self
+        remaining = iter(alphas)
+        alpha = next(remaining)
+        children = [child.with_alphas(remaining) for child in self.children]
+        return Node(self.members, children, alpha, self.depth)
+
 
 def nest(levels: Integer[np.ndarray, "levels D"], members: Sequence[int] | None = None) -> Node:
-    """One tree's `Forest.labels` as nested nodes. With `members`, the tree of those variables alone."""
+    """Turn one tree's `Forest.labels` into nodes. With `members`, keep only those variables."""
     rows = levels.tolist()
 
     def node(depth: int, members: list[int]) -> Node:
         if len(members) == 1:
-            return Node(depth, members, [])
+            return Node(members, depth=depth)
         groups: dict[int, list[int]] = {}
         for member in members:
             groups.setdefault(rows[depth][member] if depth < len(rows) else member, []).append(member)
         children = [node(depth + 1, groups[label]) for label in sorted(groups)]
-        return Node(depth, members, children) if len(children) > 1 else children[0]
+        return Node(members, children, depth=depth) if len(children) > 1 else children[0]
 
     return node(0, list(range(levels.shape[1]) if members is None else members))
 
@@ -92,31 +155,31 @@ class Forest:
         alpha0: Float[np.ndarray, "*trees"],
         alpha: Float[np.ndarray, "*trees D"],
     ) -> "Forest":
-        """The trees of the paper's states. Labels are first columns, and `alpha` is indexed by label."""
+        """Make trees from the paper's states. Labels are first columns, and `alpha` is indexed by label."""
         clusters, root_alpha, within = reduce_to_trees(labels, alpha0, alpha)
         return cls(root_alpha=root_alpha, labels=clusters[..., None, :], alpha=within[..., None, :])
 
     @classmethod
     def from_heights(
-        cls, order: Integer[np.ndarray, "*trees D"], heights: Float[np.ndarray, "*trees gaps"]
+        cls, order: Integer[np.ndarray, "*trees D"], heights: Float[np.ndarray, "*trees boundaries"]
     ) -> "Forest":
-        """The trees that a stack of `Tree`s holds, with as many levels as the deepest needs."""
+        """Make trees from the arrays of a stack of `Tree`s, with as many levels as the deepest needs."""
         *trees, size = order.shape
         columns = order.reshape(-1, size).astype(np.uint8)
         place = np.argsort(columns, axis=1) + size * np.arange(len(columns))[:, None]
-        # All trees lie end to end. The gap after each variable is 0 once the tree has been cut there.
-        gaps = np.pad(heights.reshape(-1, size - 1).astype(np.float64), ((0, 0), (0, 1))).ravel()
-        root_alpha = gaps.reshape(-1, size).max(1)
+        # All trees lie end to end. The height after a variable becomes 0 once the tree has been cut there.
+        between = np.pad(heights.reshape(-1, size - 1).astype(np.float64), ((0, 0), (0, 1))).ravel()
+        root_alpha = between.reshape(-1, size).max(1)
         alpha = np.repeat(root_alpha, size)
         levels: list[np.ndarray] = []
         alphas: list[np.ndarray] = []
         while True:
-            gaps[gaps == alpha] = 0
-            if levels and not gaps.any():
+            between[between == alpha] = 0
+            if levels and not between.any():
                 break
-            starts = np.flatnonzero(np.roll(gaps, 1) == 0)
-            sizes = np.diff(starts, append=len(gaps))
-            highest = np.repeat(np.maximum.reduceat(gaps, starts), sizes)
+            starts = np.flatnonzero(np.roll(between, 1) == 0)
+            sizes = np.diff(starts, append=len(between))
+            highest = np.repeat(np.maximum.reduceat(between, starts), sizes)
             alpha = np.where(highest > 0, highest, alpha)
             levels.append(np.repeat(np.minimum.reduceat(columns.ravel(), starts), sizes)[place])
             alphas.append(alpha[place])
@@ -124,8 +187,8 @@ class Forest:
         labels = np.stack(levels, 1).reshape(shape).astype(np.int8)
         return cls(root_alpha.reshape(trees), labels, np.stack(alphas, 1).reshape(shape))
 
-    def to_heights(self) -> tuple[Integer[np.ndarray, "*trees D"], Float[np.ndarray, "*trees gaps"]]:
-        """The reverse of `from_heights`, with each node's children in the order of their first columns."""
+    def to_heights(self) -> tuple[Integer[np.ndarray, "*trees D"], Float[np.ndarray, "*trees boundaries"]]:
+        """Undo `from_heights`, with each node's children in the order of their first columns."""
         order = np.lexsort(np.moveaxis(self.labels, -2, 0)[::-1], axis=-1)
         heights = np.broadcast_to(self.root_alpha[..., None], order[..., 1:].shape)
         for level in range(self.levels):
@@ -143,12 +206,12 @@ class Forest:
         return len(self.labels)
 
     def ravel(self) -> "Forest":
-        """The trees in one row, as with the chains joined."""
+        """Return the trees along one axis, which puts the chains of a sample end to end."""
         each = (-1, *self.labels.shape[-2:])
         return Forest(self.root_alpha.ravel(), self.labels.reshape(each), self.alpha.reshape(each))
 
     def of_variables(self, columns: Sequence[int]) -> "Forest":
-        """The law of some of the variables. Labels then only tell nodes apart, and are columns no more."""
+        """Keep only some variables. Labels then still tell nodes apart, but are no longer columns."""
         return Forest(self.root_alpha, self.labels[..., columns], self.alpha[..., columns])
 
     @property
@@ -178,21 +241,21 @@ class Forest:
 
     @property
     def ratios(self) -> Float[np.ndarray, "*trees levels D"]:
-        """`alpha` over that of the level above, which is the paper's α_k; 1 where a variable hangs higher."""
+        """Each α over its parent's, which is the paper's α_k. It is 1 where a variable hangs higher."""
         root = np.broadcast_to(self.root_alpha[..., None, None], self.alpha[..., :1, :].shape)
         return self.alpha / np.concatenate([root, self.alpha[..., :-1, :]], axis=-2)
 
     def node_alpha(self, node: Node) -> Float[np.ndarray, "*trees"]:
-        """The α of an inner node, in trees that all have it."""
+        """Return the α of an inner node from `nest`. It means nothing in trees that lack the node."""
         return self.root_alpha if node.depth == 0 else self.alpha[..., node.depth - 1, node.members[0]]
 
     def share_cluster(self, columns: Sequence[int]) -> Bool[np.ndarray, "*trees"]:
-        """Whether these variables all meet below the root."""
+        """Return whether these variables all meet below the root."""
         clusters = self.clusters[..., columns]
         return (clusters == clusters[..., :1]).all(-1)
 
     def pair_alpha(self, column: int, others: Sequence[int] | slice) -> Float[np.ndarray, "*trees others"]:
-        """The α of the node where one variable meets each of the others."""
+        """Return the α of the node where one variable meets each of the others."""
         alpha = self.root_alpha[..., None]
         for level in range(self.levels):
             together = self.labels[..., level, others] == self.labels[..., level, column, None]
@@ -200,5 +263,5 @@ class Forest:
         return alpha
 
     def meeting_alpha(self, columns: Sequence[int]) -> Float[np.ndarray, "*trees"]:
-        """The α of the lowest node above all these variables, which is that of their weakest link."""
+        """Return the α of the lowest node above all these variables, which is that of their weakest link."""
         return self.pair_alpha(columns[0], columns).max(-1)

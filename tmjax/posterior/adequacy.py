@@ -15,18 +15,22 @@ from tmjax.errors import TmjaxWarning
 from tmjax.estimate.pairwise import madogram
 from tmjax.margins.margins import Margins
 from tmjax.mcmc.output.draws import Sample
-from tmjax.model.trees import Forest
-from tmjax.posterior.annotated import MAJORITY
+from tmjax.model.trees import Forest, extremal_coefficient
+from tmjax.posterior.consensus import MAJORITY
 from tmjax.posterior.inputs import Inputs
 
-# A pair is missed if chance explains it this rarely over all pairs, and it is off by enough to matter.
+# The model misses a pair whose difference is significant at the level FALSE_ALARM, shared among all pairs,
+# and larger than LEAST_DIFFERENCE.
 FALSE_ALARM, LEAST_DIFFERENCE = 0.01, 0.1
 FEWEST_ROWS = 10
 _MOST_DRAWS = 2000
 
 
 def pair_coefficients(sample: Sample, margins: Margins) -> pd.DataFrame:
-    """A row a pair. `empirical`, whose standard `error` is the model's, is NaN if too few rows have both."""
+    """Tabulate each pair's extremal coefficient in the data and in the model, and whether it is `missed`.
+
+    `empirical` is NaN if too few rows have both variables, and `error` is its standard error under the model.
+    """
     z, thresholds = margins.z.to_numpy(), margins.thresholds
     first, second = np.triu_indices(z.shape[1], 1)
     model, spread = _model_coefficients(sample.forest.ravel())
@@ -44,13 +48,13 @@ def pair_coefficients(sample: Sample, margins: Margins) -> pd.DataFrame:
         error = deviation / np.sqrt(rows)
         score = (empirical - model) / np.hypot(error, spread)
         if thresholds is None:
-            # To the scale of the madogram itself, (θ - 1) / (θ + 1), where errors are less skewed.
+            # Move to the scale of the madogram itself, (θ - 1) / (θ + 1), where errors are less skewed.
             score *= (model + 1) / (empirical + 1)
-    # Above 2 is negative dependence, whose extremes are independent: 2 is the right model for it.
+    # A coefficient above 2 means negative dependence, whose extremes are independent, so 2 fits it.
     difference = np.abs(np.minimum(empirical, 2) - model)
     limit = -ndtri(FALSE_ALARM / (2 * len(first)))
     names, best = np.array(margins.variables, object), sample.trees.labels[0]
-    # At any depth no one tree need be probable, so the consensus tree stands for them.
+    # At any depth no single tree need be probable, so the consensus takes the place of the best tree.
     together = _in_one_clade(sample) if sample.any_depth else best[:, None] == best
     return pd.DataFrame(
         {
@@ -66,6 +70,7 @@ def pair_coefficients(sample: Sample, margins: Margins) -> pd.DataFrame:
 
 
 def _in_one_clade(sample: Sample) -> Bool[np.ndarray, "D D"]:
+    """Return which pairs share a clade of the consensus tree."""
     members = sample.clades.members[sample.clade_probability > MAJORITY]
     return members.T @ members
 
@@ -106,7 +111,7 @@ def _advice(missed: pd.DataFrame, size: int, *, any_depth: bool, fixed_tree: boo
 
 
 def _misfit_caution(pairs: pd.DataFrame, verdict: str, advice: str) -> Caution:
-    """For a table of `pair_coefficients` in which some are missed."""
+    """Write the warning for a table of `pair_coefficients` in which some pairs are missed."""
     missed = pairs[pairs.missed]
     worst = missed.loc[(missed.empirical.clip(upper=2) - missed.model).abs().idxmax()]
     text = (
@@ -140,15 +145,15 @@ def judge_adequacy(sample: Sample, inputs: Inputs, converged: bool) -> Adequacy:
 
 
 def _model_coefficients(forest: Forest) -> Float[np.ndarray, "2 pairs"]:
-    """The posterior mean and standard deviation of 2^α, from evenly spaced draws."""
+    """Return the posterior mean and standard deviation of each pair's extremal coefficient."""
     forest = forest[:: -(-len(forest) // _MOST_DRAWS)]
-    rows = (2 ** forest.pair_alpha(first, slice(first + 1, None)) for first in range(forest.size - 1))
-    return np.hstack([(row.mean(0), row.std(0)) for row in rows])
+    alphas = (forest.pair_alpha(first, slice(first + 1, None)) for first in range(forest.size - 1))
+    return np.hstack([(row.mean(0), row.std(0)) for row in map(extremal_coefficient, alphas)])
 
 
 @cache
 def _madogram_deviations() -> tuple[np.ndarray, np.ndarray]:
-    """Extremal coefficients, and √n times the madogram's standard deviation at each, by simulation."""
+    """Return a grid of extremal coefficients, and √n times the madogram's simulated deviation at each."""
     random, shape = np.random.default_rng(0), (1000, 50)
     alpha = np.linspace(0, 1, 11)[:, None, None]
     # Shi's (1995) form of a logistic pair: 1/Z = R (U^α, (1-U)^α), where R is Gamma(2) with probability α.
@@ -156,7 +161,8 @@ def _madogram_deviations() -> tuple[np.ndarray, np.ndarray]:
     radius = random.exponential(size=shape) + (mix < alpha) * random.exponential(size=shape)
     first, second = ((radius * part**alpha).argsort().argsort() for part in (share, 1 - share))
     distance = np.abs(first - second).mean(-1) / (shape[1] + 1)
-    return 2 ** alpha.ravel(), ((1 + distance) / (1 - distance)).std(-1) * np.sqrt(shape[1])
+    deviations = ((1 + distance) / (1 - distance)).std(-1) * np.sqrt(shape[1])
+    return extremal_coefficient(alpha.ravel()), deviations
 
 
 def _tail_coefficients(
@@ -165,7 +171,7 @@ def _tail_coefficients(
     thresholds: Float[np.ndarray, " D"],
     model: Float[np.ndarray, " pairs"],
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A censored model holds only in the tail, where P(both below u) = P(one below u)^θ.
+    """Estimate θ from P(both below u) = P(one below u)^θ, since a censored model holds only in the tail.
 
     Returns that estimate of θ, and √n times its standard deviation under the model by the delta method.
     """

@@ -21,7 +21,7 @@ class Inputs(NamedTuple):
 
     @property
     def dataset(self) -> Dataset:
-        """Exactly what the sampler's likelihood saw."""
+        """The data exactly as the sampler's likelihood saw them."""
         z, thresholds = self.margins.z.to_numpy(), self.margins.thresholds
         return Dataset.under(
             self.settings["likelihood"], z, self.record.times, thresholds, self.record.block_rows

@@ -15,6 +15,7 @@ from jaxtyping import Bool, Float, Int
 from scipy.special import expit, logit
 
 from tmjax.base.host import float64_on_host
+from tmjax.model.deep.tree import likelihood_parameters
 from tmjax.model.likelihood import Observations, observe
 from tmjax.model.likelihood.deep.rows import deep_log_likelihood
 from tmjax.model.likelihood.general import row_log_likelihood
@@ -23,7 +24,7 @@ from tmjax.model.trees import Forest
 from tmjax.posterior.inputs import Inputs
 
 _TREES, _FEWEST_TREES, _ROWS_AT_ONCE, _DEEP_ROWS_AT_ONCE = 256, 8, 128, 32
-# In log z. Drawn ranks can end short of a value in the data, which would move it infinitely far.
+# The most that log z may change. A drawn margin can end short of a value, which would move it infinitely far.
 _LARGEST_CHANGE = 2.0
 
 
@@ -34,7 +35,10 @@ class AlphaShifts(NamedTuple):
     below: Float[np.ndarray, "draws levels D"]
 
     def apply(self, forest: Forest, numbers: Int[np.ndarray, " trees"]) -> Forest:
-        """Each tree as under the margins of its number. An α of 1 stays, and none passes its parent's."""
+        """Shift each tree by the draw of the margins that `numbers` gives it.
+
+        An α of 1 stays at 1, and no α passes its parent's.
+        """
         root_alpha = _shifted(forest.root_alpha, self.root[numbers])
         levels, above = [], np.broadcast_to(root_alpha[:, None], (len(forest), forest.size))
         for level, is_node in enumerate(np.moveaxis(forest.ratios < 1, 1, 0)):
@@ -47,7 +51,7 @@ class AlphaShifts(NamedTuple):
 
 
 def under_uncertain_margins(forest: Forest, shifts: AlphaShifts) -> Forest:
-    """Trees in any arrangement, each with its α's as they would be under one draw of the margins."""
+    """Return the forest with each tree's α's as they would be under one draw of the margins."""
     numbers = np.resize(np.random.default_rng(0).permutation(len(shifts.root)), forest.root_alpha.size)
     shifted = shifts.apply(forest.ravel(), numbers)
     root_alpha = shifted.root_alpha.reshape(forest.root_alpha.shape)
@@ -59,7 +63,7 @@ def _shifted(alpha: np.ndarray, shift: np.ndarray) -> np.ndarray:
 
 
 def alpha_shifts(forest: Forest, inputs: Inputs) -> AlphaShifts:
-    """For all draws of the trees, in one row."""
+    """Estimate how each draw of the margins shifts the α's. `forest` has all the draws along one axis."""
     margins = inputs.margins
     draws = len(margins.posterior)
     if margins.known or len(forest) < _FEWEST_TREES:
@@ -78,7 +82,7 @@ def alpha_shifts(forest: Forest, inputs: Inputs) -> AlphaShifts:
 def _covariance_weights(
     alpha: Float[np.ndarray, " trees"], free: Bool[np.ndarray, " trees"], node: np.ndarray
 ) -> Float[np.ndarray, " trees"]:
-    """`x @ weights` is the covariance of x with logit α, within the trees that have the same `node`."""
+    """Return w such that `x @ w` is the covariance of x with logit α, within trees of the same `node`."""
     group, values = np.unique(node[free], axis=0, return_inverse=True)[1].ravel(), logit(alpha[free])
     weights = np.zeros(len(alpha))
     if (freedom := len(values) - len(set(group))) >= _FEWEST_TREES - 1:
@@ -87,7 +91,7 @@ def _covariance_weights(
 
 
 def log_likelihood_changes(inputs: Inputs, forest: Forest) -> Float[np.ndarray, "draws trees"]:
-    """How each tree's log-likelihood would change under each draw of the margins, to first order."""
+    """Return the change in each tree's log-likelihood under each draw of the margins, to first order."""
     margins, covariates, index = inputs.margins, inputs.record.covariates, inputs.margins.z.index
     seen = observe(*inputs.dataset)  # type: ignore[arg-type]
     rows, repeats = distinct_rows(np.asarray(seen.present).T, np.asarray(seen.active).T)
@@ -122,19 +126,15 @@ def log_likelihood_changes(inputs: Inputs, forest: Forest) -> Float[np.ndarray, 
 
 
 def _slopes(seen: Observations, forest: Forest) -> Float[np.ndarray, "trees D N"]:
-    """Of each tree's log-likelihood by each log z."""
+    """Return the derivative of each tree's log-likelihood with respect to each log z."""
     size, length = seen.log_z.shape
     trees = np.pad(np.arange(len(forest)), (0, -len(forest) % _TREES), "edge")
-    if forest.levels > 1:
-        states: tuple = forest[trees].to_heights()
-        at_once = _DEEP_ROWS_AT_ONCE
-    else:
-        states = forest.clusters[trees].astype(np.int32), forest.root_alpha[trees], forest.ratios[trees, 0]
-        at_once = _ROWS_AT_ONCE
+    states = jax.tree.leaves(likelihood_parameters(forest[trees]))
+    at_once = _DEEP_ROWS_AT_ONCE if len(states) == 2 else _ROWS_AT_ONCE
     slopes = np.empty((len(forest), size, length), np.float32)
     with float64_on_host():
         for start in range(0, length, at_once):
-            # Always the same shape, so that one program serves all data of this many variables.
+            # Every batch has the same shape, so that one program serves all data of this many variables.
             rows = np.minimum(start + np.arange(at_once), length - 1)
             part = jax.tree.map(lambda values, rows=rows: values[..., rows], seen)
             slopes[..., rows] = np.asarray(_slopes_of_rows(part, *states))[: len(forest)]
@@ -143,7 +143,7 @@ def _slopes(seen: Observations, forest: Forest) -> Float[np.ndarray, "trees D N"
 
 @jax.jit
 def _slopes_of_rows(seen: Observations, *trees: Array) -> Float[Array, "trees D N"]:
-    """`trees` are orders and heights, or the labels, α0 and α_k of two levels."""
+    """Differentiate one batch of rows. `trees` are orders and heights, or the labels, α0 and α_k."""
     by_row: Any = deep_log_likelihood if len(trees) == 2 else row_log_likelihood
 
     def total(log_z: Float[Array, "D N"], tree: tuple[Array, ...]) -> Float[Array, ""]:

@@ -10,16 +10,16 @@ from scipy.sparse import csr_array
 
 from tmjax.base.host import float64_on_host
 from tmjax.mcmc.output.draws import Sample
-from tmjax.model.deep.tree import Tree, tree_of
+from tmjax.model.deep.tree import likelihood_parameters
 from tmjax.model.likelihood import log_likelihood
 from tmjax.model.likelihood.observations import Dataset
-from tmjax.model.trees import Forest
 
 # A longer series is scored in runs of consecutive rows, which bounds the memory and the size of a file.
 MOST_POINTS = 5000
 # One call takes this many rows and trees, so that one compiled program serves data of any length.
 _ROWS, _TREES = 64, 50
-# Beyond this many points, or rows times D², fewer draws are used; but never less than this share of them.
+# Fewer draws are used if there are more points than usual, or more work, which is rows times D². The share
+# that is used never falls below `_LEAST_SHARE`.
 _USUAL_POINTS, _USUAL_WORK, _LEAST_SHARE = 500, 200_000, 0.4
 
 
@@ -27,8 +27,8 @@ class Pointwise(NamedTuple):
     """Log-likelihoods by draw and point. A point is a row with a value, or in a long series a run of them.
 
     Attributes:
-        values: their sum over the points is the draw's log-likelihood.
-        chains, draws: which of the sample's these are.
+        values: the log-likelihoods, whose sum over the points is that of the draw.
+        chains, draws: the chains and draws of the sample that were used.
         rows: the first row of each point, counted from 0.
     """
 
@@ -39,7 +39,7 @@ class Pointwise(NamedTuple):
 
 
 def point_of_rows(dataset: Dataset) -> Int[np.ndarray, " N"]:
-    """The point that each row belongs to; -1 for a row without values."""
+    """Return the point that each row belongs to, or -1 for a row without values."""
     has_value = ~np.isnan(dataset.z).all(1)
     run = -(-has_value.sum() // MOST_POINTS)
     return np.where(has_value, (np.cumsum(has_value) - 1) // run, -1)
@@ -48,7 +48,10 @@ def point_of_rows(dataset: Dataset) -> Int[np.ndarray, " N"]:
 def pointwise_log_likelihood(
     sample: Sample, dataset: Dataset, most_draws: int, point: Int[np.ndarray, " N"] | None = None
 ) -> Pointwise:
-    """Under evenly spaced draws. `point` numbers the rows to score as `point_of_rows` does, with any gaps."""
+    """Evaluate each point's log-likelihood under evenly spaced draws.
+
+    `point` gives each row's point as `point_of_rows` does. It may skip numbers, and rows at -1 are left out.
+    """
     point = point_of_rows(dataset) if point is None else point
     scored = np.flatnonzero(point >= 0)
     _, first, column = np.unique(point[scored], return_index=True, return_inverse=True)
@@ -67,7 +70,7 @@ def pointwise_log_likelihood(
     values = []
     with float64_on_host():
         for start in range(0, len(forest), _TREES):
-            trees = _parameters(forest[np.arange(start, start + _TREES) % len(forest)])
+            trees = likelihood_parameters(forest[np.arange(start, start + _TREES) % len(forest)])
             by_row = np.concatenate([_under_each(tile, trees) for tile in tiles], axis=1)
             values.append((repeats @ by_row[:, : len(distinct)].T).T)
     by_draw = np.concatenate(values)[: len(forest)].reshape(len(chains), len(draws), -1)
@@ -79,7 +82,8 @@ def without_ties(
 ) -> Float[np.ndarray, "chains draws points"]:
     """Raise each draw's values by its own amount, below 1e-8, since ArviZ cannot fit a tail of equal weights.
 
-    Those are common: all draws at independence are alike, and a block with one value is alike in all draws.
+    Such ties are common: all draws at independence are alike, and a block with one value is alike in
+    all draws.
     """
     chains, draws, _ = values.shape
     return values + 2.0**-40 * np.arange(chains * draws).reshape(chains, draws, 1)
@@ -91,12 +95,15 @@ def _evenly(length: int, most: int) -> Int[np.ndarray, " chosen"]:
 
 
 def _first_alike(dataset: Dataset) -> Int[np.ndarray, " N"]:
-    """Each row's own number, except that wholly censored rows with the same gaps all have the first's."""
+    """Return, for each row, the row that is evaluated in its place.
+
+    That is the row itself, except that wholly censored rows with the same missing values share the first.
+    """
     alike = np.arange(len(dataset.z))
     if dataset.thresholds is not None:
         censored = np.flatnonzero(~(dataset.z > dataset.thresholds).any(1))
-        gaps = np.isnan(dataset.z[censored])
-        _, first, pattern = np.unique(gaps, axis=0, return_index=True, return_inverse=True)
+        missing = np.isnan(dataset.z[censored])
+        _, first, pattern = np.unique(missing, axis=0, return_index=True, return_inverse=True)
         alike[censored] = censored[first][pattern.ravel()]
     return alike
 
@@ -105,13 +112,6 @@ def _rows(dataset: Dataset, rows: Int[np.ndarray, " rows"]) -> Dataset:
     z, times, thresholds, block_size = dataset
     times, block_size = (None if values is None else values[rows] for values in (times, block_size))
     return Dataset(z[rows], times, thresholds, block_size)
-
-
-def _parameters(forest: Forest) -> tuple[Tree] | tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """As `log_likelihood` takes them. It is ten times faster for two levels in the paper's own form."""
-    if forest.levels > 1:
-        return (tree_of(forest),)
-    return forest.clusters.astype(np.int32), forest.root_alpha, forest.ratios[:, 0]
 
 
 @jax.jit

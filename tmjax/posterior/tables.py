@@ -1,22 +1,32 @@
-"""Draws as labelled tables."""
+"""Draws as labelled tables of trees, α's, clades and pairs.
+
+Several functions take `shifted`, which is the sample's forest under uncertain margins (see
+`margin_error.py`), or None to hold the margins fixed.
+"""
 
 from collections.abc import Sequence
+from numbers import Real
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Integer, Shaped
+from jaxtyping import Bool, Float, Integer, Shaped
 
 from tmjax.base.validation import interval_ends, whole_number
+from tmjax.errors import InputError
 from tmjax.mcmc.output.diagnostics import parameter_series
 from tmjax.mcmc.output.draws import Sample
+from tmjax.model.clades import pair_alphas
 from tmjax.model.partitions import clusters_from_labels
 from tmjax.model.trees import Forest
 from tmjax.posterior.intervals import interval_over_structures
 from tmjax.posterior.within_tree import tree_parameters, within_tree_r_hat
 
+# Pairs grow as D², so their quantiles take at most this many draws, evenly spaced.
+_DRAWS_FOR_PAIRS = 4000
+
 
 def describe(levels: Integer[np.ndarray, "levels D"], names: Sequence[str]) -> str:
-    """A tree or partition as "A, B | C". A node within a cluster is in brackets: "(A, B), C | D"."""
+    """Write a tree or partition as "A, B | C". A node within a cluster is in brackets: "(A, B), C | D"."""
 
     def spell(members: list[int], depth: int) -> str:
         if depth == len(levels):
@@ -30,7 +40,6 @@ def describe(levels: Integer[np.ndarray, "levels D"], names: Sequence[str]) -> s
 
 
 def check_top(top: int | None) -> None:
-    """None asks for all."""
     if top is not None:
         whole_number(top, "top=, unless it is None for all,")
 
@@ -42,7 +51,7 @@ def ranking_table(
     shapes: Sequence[np.ndarray] | np.ndarray,
     **columns: np.ndarray,
 ) -> pd.DataFrame:
-    """A row for each of the `top` shapes, which are given by their levels, with the values in `columns`."""
+    """Tabulate the first `top` trees or partitions, given as `Forest.labels`, beside the `columns`."""
     check_top(top)
     shapes = shapes[:top]
     table = {
@@ -58,10 +67,11 @@ def matrix_table(values: Float[np.ndarray, "D D"], names: Sequence[str]) -> pd.D
 
 
 def summary_table(sample: Sample, shifted: Forest | None, names: Sequence[str], level: float) -> pd.DataFrame:
-    """`shifted` is the sample's forest under uncertain margins, or None to hold those fixed."""
+    """Tabulate the α of the root and the α above each variable, averaged over trees."""
     forest = sample.forest
     in_cluster = forest.parent_alpha < forest.root_alpha[..., None]
-    # Whether the root is at 1, and whether there is a cluster: for the root any, for a variable its own.
+    # A draw's structure is whether the α is 1, and whether there is a cluster: any cluster for the root's α,
+    # and the variable's own for the α above a variable.
     clustered = [in_cluster.any(axis=-1), *np.moveaxis(in_cluster, -1, 0)]
     others = {} if shifted is None else dict(parameter_series(shifted, names, sample.any_depth))
     rows = {}
@@ -74,6 +84,7 @@ def summary_table(sample: Sample, shifted: Forest | None, names: Sequence[str], 
 def parameter_table(
     sample: Sample, shifted: Forest | None, names: Sequence[str], top: int | None, level: float
 ) -> pd.DataFrame:
+    """Tabulate the α of each node within each of the `top` trees."""
     check_top(top)
     rows, below_root = [], "α" if sample.any_depth else "α0·α_k"
     for rank in range(len(sample.trees.labels[:top])):
@@ -97,7 +108,7 @@ def estimate(
     structure: Shaped[np.ndarray, "*draws"],
     level: float,
 ) -> dict[str, float]:
-    """The centre is always the sampler's own. The margins' uncertainty only ever widens."""
+    """Summarise the draws of one α. The `shifted` draws can widen its spread, but never move its centre."""
     ends = interval_ends(level)
     (lower, upper, median), sd = np.quantile(values, [*ends, 0.5]), values.std()
     if shifted is not None:
@@ -106,3 +117,77 @@ def estimate(
     figures = {"median": median, "lower": lower, "upper": upper}
     figures |= {"mean": values.mean(), "sd": sd, "p_at_1": np.mean(values == 1)}
     return {name: float(x) for name, x in figures.items()}
+
+
+def check_least(least: float) -> None:
+    if not (isinstance(least, Real) and 0 <= least <= 1):
+        raise InputError(f"least= is a probability from 0 to 1, not {least!r}.")
+
+
+def clade_rows(
+    members: Bool[np.ndarray, "clades D"], names: Sequence[str], **columns: object
+) -> pd.DataFrame:
+    listed = [[names[column] for column in np.flatnonzero(clade).tolist()] for clade in members]
+    table = {
+        "clade": pd.array([", ".join(clade) for clade in listed], object),
+        "size": members.sum(1),
+        **columns,
+        "members": pd.array(listed, object),
+    }
+    return pd.DataFrame(table, pd.RangeIndex(1, len(members) + 1, name="rank"))
+
+
+def clade_table(
+    sample: Sample, shifted: Forest | None, names: Sequence[str], least: float, level: float
+) -> pd.DataFrame:
+    """Tabulate the clades with a probability of `least` or more, each with its α."""
+    check_least(least)
+    interval_ends(level)
+    visits, probability = sample.clades, sample.clade_probability
+    count = np.count_nonzero(probability >= least)
+    by_clade = np.split(np.argsort(visits.clade, kind="stable"), np.cumsum(np.bincount(visits.clade)))[:count]
+    values = visits.alpha(sample.forest.ravel())
+    others = None if shifted is None else visits.alpha(shifted.ravel())
+    rows = [
+        estimate(values[own], None if others is None else others[own], np.zeros(len(own)), level)
+        for own in by_clade
+    ]
+    return clade_rows(
+        visits.members[:count],
+        names,
+        probability=probability[:count],
+        mc_error=sample.clade_error[:count],
+        **{name: np.array([row[name] for row in rows]) for name in ("median", "lower", "upper")},
+    )
+
+
+def pair_rows(names: Sequence[str], **matrices: Float[np.ndarray, "D D"]) -> pd.DataFrame:
+    first, second = np.triu_indices(len(names), 1)
+    # Codes in the order of the columns keep the index sorted, which makes looking up a pair quick.
+    index = pd.MultiIndex([list(names), list(names)], [first, second], names=["first", "second"])
+    return pd.DataFrame({name: matrix[first, second] for name, matrix in matrices.items()}, index)
+
+
+def pair_table(sample: Sample, shifted: Forest | None, names: Sequence[str], level: float) -> pd.DataFrame:
+    """Tabulate the α of each pair. As in `estimate`, the margins' uncertainty only widens an interval."""
+    ends, total = interval_ends(level), sample.chains * sample.draws
+    kept = np.unique(np.linspace(0, total - 1, _DRAWS_FOR_PAIRS).astype(int))
+    lower, upper, median = np.zeros((3, sample.size, sample.size))
+    forest = sample.forest.ravel()[kept]
+    others = None if shifted is None else pair_alphas(shifted.ravel()[kept])
+    for column, values in enumerate(pair_alphas(forest)):
+        place = column, slice(column + 1, None)
+        lower[place], upper[place], median[place] = np.quantile(values, [*ends, 0.5], axis=0)
+        if others is not None:
+            structure = 2 * (values == 1) + (values < forest.root_alpha[:, None])
+            wider = _over_structures(next(others), structure, ends)
+            lower[place], upper[place] = (
+                np.minimum(lower[place], wider[0]),
+                np.maximum(upper[place], wider[1]),
+            )
+    return pair_rows(names, mean=sample.pair_alpha, median=median, lower=lower, upper=upper)
+
+
+def _over_structures(values: np.ndarray, structure: np.ndarray, ends: tuple[float, float]) -> np.ndarray:
+    pairs = zip(values.T, structure.T, strict=True)
+    return np.stack([interval_over_structures(own, kinds, ends) for own, kinds in pairs], axis=1)

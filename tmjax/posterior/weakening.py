@@ -3,28 +3,37 @@
 At a level u, a pair's extremal coefficient θ(u) is given by P(both below their u quantiles) = u^θ(u), and
 χ(u) = 2 - θ(u). Under any max-stable law they are the same at every level. If the extremes are independent in
 the limit, as those of correlated normal variables are, χ(u) falls towards 0.
+
+The check reads the longest record that the fit has, after taking the date and the covariates out of it.
 """
 
 from functools import cache
-from itertools import combinations
+from itertools import combinations, product
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 from scipy.special import ndtri
+from scipy.stats import rankdata
+from threadpoolctl import threadpool_limits
 
 from tmjax.base.wording import counted, listing
 from tmjax.cautions import Caution
-from tmjax.model.trees import Forest
+from tmjax.data.record import Record
+from tmjax.margins.design import Design
+from tmjax.margins.detrend import fit_student, has_floor
+from tmjax.margins.selection import Series
+from tmjax.margins.terms import Choices, Model, Terms
+from tmjax.model.trees import Forest, extremal_coefficient, limiting_chi
 from tmjax.posterior.inputs import Inputs
-from tmjax.posterior.series_scores import comparable_values, has_series, raw_values
 
-# A pair weakens if chance explains the fall this rarely over all pairs, and it is enough to matter.
+# A pair weakens if its fall in χ is significant at the level `_FALSE_ALARM`, shared among all pairs, and
+# larger than `_LEAST_FALL`.
 _FALSE_ALARM, _LEAST_FALL = 0.02, 0.04
 # The levels compared leave 10% and 1% of the rows above them, or more where that would be too few.
 _USUAL_TAILS, _FEWEST_ABOVE, _WIDEST_TAIL, _FEWEST_ROWS = (0.1, 0.01), 25, 0.5, 150
-# The levels suit the usual pair. One with fewer rows is judged if it has this many above the higher.
+# The levels are chosen for the median pair. A pair with fewer rows needs this many above the higher level.
 _FEWEST_ABOVE_IN_A_PAIR = 10
 # A variable with this share of its values tied at the lower level has no quantile there.
 _LARGEST_TIE = 0.1
@@ -32,6 +41,8 @@ _LARGEST_TIE = 0.1
 _BATCH = 30
 _SIMULATIONS, _MOST_DRAWS = 1000, 2000
 _ALPHA_GRID = np.linspace(0.05, 1, 20)
+# The regression on the date and the covariates needs this many rows for each of its terms.
+_ROWS_A_TERM = 20
 
 
 class Weakening(NamedTuple):
@@ -43,15 +54,17 @@ class Weakening(NamedTuple):
             whether it `weakens`. The data's figures are NaN for a pair that could not be judged.
         levels: the two quantiles that are compared.
         of_series: whether those are of the series behind the extremes, or of the maxima.
+        values: that series or those maxima, with the effects of the date and the covariates taken out.
     """
 
     pairs: pd.DataFrame
     levels: tuple[float, float]
     of_series: bool
+    values: Float[np.ndarray, "rows D"]
 
     @property
     def notes(self) -> list[str]:
-        """Of pairs that have no warning only because they could not be judged."""
+        """A note on the pairs that have no warning only because they could not be judged."""
         unjudged = int(self.pairs.lower.isna().sum())
         which = "any pair" if unjudged == len(self.pairs) else counted(unjudged, "pair")
         return [
@@ -79,8 +92,8 @@ class Weakening(NamedTuple):
 
 
 def judge_weakening(forest: Forest, inputs: Inputs) -> Weakening:
-    """For all draws of the trees, in one row."""
-    values, names = comparable_values(inputs), inputs.variables
+    """Compare each pair's χ at two levels. `forest` has all the draws along one axis."""
+    values, names = _comparable_values(inputs), inputs.variables
     present = ~np.isnan(values)
     columns = list(combinations(range(len(names)), 2))
     rows = (present.T @ present.astype(float))[np.triu_indices(len(names), 1)]
@@ -88,7 +101,7 @@ def judge_weakening(forest: Forest, inputs: Inputs) -> Weakening:
     upper_tail = max(_USUAL_TAILS[1], _FEWEST_ABOVE / usual_rows)
     levels = 1 - np.array([min(upper_tail * _USUAL_TAILS[0] / _USUAL_TAILS[1], _WIDEST_TAIL), upper_tail])
 
-    raw = raw_values(inputs)
+    raw = _raw_values(inputs)
     at_lower_level = (raw == raw.quantile(levels[0], interpolation="lower")).sum()
     tied = (at_lower_level > _LARGEST_TIE * raw.count()).to_numpy()
     fewest_rows = max(_FEWEST_ROWS, _FEWEST_ABOVE_IN_A_PAIR / upper_tail)
@@ -100,30 +113,33 @@ def judge_weakening(forest: Forest, inputs: Inputs) -> Weakening:
 
     forest = forest[:: -(-len(forest) // _MOST_DRAWS)]
     model = np.hstack(
-        [(2 - 2 ** forest.pair_alpha(i, slice(i + 1, None))).mean(0) for i in range(len(names) - 1)]
+        [limiting_chi(forest.pair_alpha(i, slice(i + 1, None))).mean(0) for i in range(len(names) - 1)]
     )
     with np.errstate(divide="ignore", invalid="ignore"):
         error = _error_of_fall(np.array([model, chi[:, 0]]), levels, usual_rows).max(axis=0)
         error *= np.sqrt(from_runs * usual_rows / rows)
-    # Below 0 is negative dependence, whose extremes are independent as the model can have them.
+    # A χ below 0 means negative dependence, whose extremes are independent, so it counts as 0.
     fall = chi[:, 0] - np.maximum(chi[:, 1], 0)
     table = pd.DataFrame([(names[i], names[j]) for i, j in columns], columns=["first", "second"])
     table = table.assign(rows=rows.astype(int), lower=chi[:, 0], upper=chi[:, 1], error=error, model=model)
     table["weakens"] = (fall > _LEAST_FALL) & (fall > -ndtri(_FALSE_ALARM / len(columns)) * error)
-    return Weakening(table, (float(levels[0]), float(levels[1])), has_series(inputs))
+    return Weakening(table, (float(levels[0]), float(levels[1])), _has_series(inputs), values)
 
 
 def empirical_chi(
     pair: Float[np.ndarray, "rows 2"], levels: Float[np.ndarray, " L"]
 ) -> Float[np.ndarray, " L"]:
-    """χ(u) at each level, on the rows that have both values."""
+    """Estimate χ(u) at each level, from the rows that have both values."""
     return _chi(_below(pair, levels))
 
 
 def simulate_chi(
     alpha: Float[np.ndarray, " samples"], levels: Float[np.ndarray, " L"], rows: int
 ) -> Float[np.ndarray, "samples L"]:
-    """`empirical_chi` of logistic samples. Only their counts between levels matter, so those are drawn."""
+    """Simulate `empirical_chi` for a logistic sample with each α.
+
+    Only the counts of rows between the levels matter, so those are drawn and not the rows.
+    """
     with np.errstate(divide="ignore"):
         log_exponent = np.log(-np.log(np.r_[levels, 1])) / alpha[:, None]
     both = np.logaddexp(log_exponent[:, :, None], log_exponent[:, None])
@@ -140,8 +156,8 @@ def simulate_chi(
 def _error_of_fall(
     chi: Float[np.ndarray, "*pairs"], levels: Float[np.ndarray, " 2"], rows: int
 ) -> np.ndarray:
-    """The standard deviation of the fall in χ(u) between the levels, where there is truly none."""
-    return np.interp(2 - chi, 2**_ALPHA_GRID, _errors_on_the_grid(tuple(levels), rows))
+    """Return the standard deviation of the fall in χ(u) between the levels, where there is truly none."""
+    return np.interp(2 - chi, extremal_coefficient(_ALPHA_GRID), _errors_on_the_grid(tuple(levels), rows))
 
 
 @cache
@@ -161,13 +177,88 @@ def _chi(below: Bool[np.ndarray, "L 2 n"]) -> Float[np.ndarray, " L"]:
 
 
 def _variance_from_runs(below: Bool[np.ndarray, "2 2 n"]) -> float:
-    """How many times the variance of the fall is that for independent rows, by batch means."""
+    """Estimate by batch means the factor by which serial dependence raises the variance of the fall."""
     both, each = below[:, 0] & below[:, 1], below.mean(axis=1)
     with np.errstate(divide="ignore", invalid="ignore"):
         share, coefficient = each.mean(axis=1, keepdims=True), 2 - _chi(below)[:, None]
-        # Each row's pull on the coefficient at the two levels, by the delta method.
+        # These are each row's influence on the coefficient at the two levels, by the delta method.
         lower, upper = (both / both.mean(axis=1, keepdims=True) - coefficient * each / share) / np.log(share)
-        pulls = upper - lower
-        pulls -= pulls.mean()
-        batches = np.add.reduceat(pulls, np.arange(0, len(pulls), _BATCH))
-        return float(np.fmax(np.sum(batches**2) / np.sum(pulls**2), 1))
+        influence = upper - lower
+        influence -= influence.mean()
+        batches = np.add.reduceat(influence, np.arange(0, len(influence), _BATCH))
+        return float(np.fmax(np.sum(batches**2) / np.sum(influence**2), 1))
+
+
+def _has_series(inputs: Inputs) -> bool:
+    """Return whether the fit has the rows behind its extremes, and not only their maxima."""
+    return inputs.record.series is not None or inputs.margins.thresholds is not None
+
+
+def _raw_values(inputs: Inputs) -> pd.DataFrame:
+    """Return the series if there is one, or else the unit Fréchet maxima. High values are extreme."""
+    return inputs.record.upward(inputs.record.series) if _has_series(inputs) else inputs.margins.z
+
+
+def _comparable_values(inputs: Inputs) -> Float[np.ndarray, "rows D"]:
+    """Return `_raw_values` with the effects of the date and the covariates taken out.
+
+    A series is not adjusted by the fitted margins, whose terms come from far fewer values: their errors would
+    scramble its highest values most, and so pass for weakening.
+    """
+    values = _raw_values(inputs)
+    if not _has_series(inputs):
+        return values.to_numpy()
+    rows = Record(values, _covariates_by_row(values.index, inputs.record))
+    design = Design.of(rows)
+    regressors = design.matrix(values.index, rows.covariates)
+    with threadpool_limits(1, "blas"):
+        return np.column_stack([_residuals(values[name].to_numpy(), regressors, design) for name in values])
+
+
+def _residuals(
+    values: Float[np.ndarray, " rows"], regressors: Float[np.ndarray, "rows K"], design: Design
+) -> Float[np.ndarray, " rows"]:
+    """Return the residuals of a robust regression of location and scale, with the terms the rows allow."""
+    seen = ~np.isnan(values) & ~np.isnan(regressors).any(axis=1)
+    series = Series(values[seen], regressors[seen], Choices(design, None, None))
+    covariates = tuple(range(len(design.covariates)))
+    for season, others in product((2, 1, 0) if design.months else (0,), (covariates, ())):
+        model = Model(Terms(3, season, others), Terms(3, season, others))
+        if (
+            len(series.values) >= _ROWS_A_TERM * model.size
+            and np.ptp(series.values)
+            and series.supports(model)
+        ):
+            (estimate,) = [None] if has_floor(series.values) else fit_student([(series, model)])
+            if estimate is None:
+                return _residual_scores(values, regressors[:, model.location.columns], seen)
+            location, log_scale = estimate.parameters[:-1].reshape(2, -1) @ regressors.T
+            return (values - location) / np.exp(log_scale)
+    return values
+
+
+def _residual_scores(
+    values: Float[np.ndarray, " rows"],
+    regressors: Float[np.ndarray, "rows K"],
+    seen: Bool[np.ndarray, " rows"],
+) -> Float[np.ndarray, " rows"]:
+    """Return least squares residuals of normal scores, which are cruder but not upset by ties."""
+
+    def fitted(response: np.ndarray) -> np.ndarray:
+        return regressors @ np.linalg.lstsq(regressors[seen], response[seen])[0]
+
+    scores = ndtri(rankdata(values, nan_policy="omit") / (np.count_nonzero(~np.isnan(values)) + 1))
+    residuals = scores - fitted(scores)
+    spread = fitted(np.abs(residuals))
+    return residuals / np.maximum(spread, spread[seen].mean() / 4)
+
+
+def _covariates_by_row(index: pd.Index, record: Record) -> pd.DataFrame | None:
+    """Give each row the covariates of its block, without any covariate that is mostly missing."""
+    if record.covariates is None:
+        return None
+    usable = record.covariates.loc[:, record.covariates.notna().mean() > 0.5]
+    if record.series is None:
+        return usable
+    keys = index if record.dated else index // record.block
+    return usable.iloc[usable.index.searchsorted(keys, side="right") - 1].set_axis(index)

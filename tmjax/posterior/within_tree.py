@@ -30,7 +30,7 @@ class NodeDraws(NamedTuple):
 
 
 def tree_parameters(sample: Sample, rank: int) -> list[NodeDraws]:
-    """For the root of the tree of this rank, counted from 0, and then for each node below it."""
+    """Return the draws of each α in the tree of this rank, counted from 0. The root comes first."""
     visits, forest = sample.draws_in_tree(rank), sample.forest.ravel()
     chain_starts = np.searchsorted(visits, np.arange(1, sample.chains) * sample.draws)
     return [
@@ -40,7 +40,10 @@ def tree_parameters(sample: Sample, rank: int) -> list[NodeDraws]:
 
 
 def within_tree_r_hat(chains: Sequence[Float[np.ndarray, " visits"]]) -> tuple[float | None, str]:
-    """The paper's Gelman–Rubin statistic of the sub-chains in one tree, cut to the shortest."""
+    """Return the paper's Gelman–Rubin statistic of the sub-chains in one tree, cut to the shortest.
+
+    The second value is a note, which says why if the statistic is None or infinite.
+    """
     visiting = [chain for chain in chains if len(chain) >= FEWEST_DRAWS]
     if sum(map(len, chains)) < FEWEST_VISITS:
         return None, RARELY_VISITED

@@ -1,50 +1,60 @@
-"""The answer in plain sentences: what goes extreme together, and how sure that is."""
+"""The answer in plain sentences: what goes extreme together, and how sure that is.
+
+An answer for two levels is read from the most probable tree, and one for any depth from the consensus tree.
+"""
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from tmjax.model.trees import Node, nest
-from tmjax.report.depth import nests
-from tmjax.report.nested_sentences import nested_answer, nested_answer_for_sites
-from tmjax.report.phrases import Answer, joined, percent, strength, weakening_pairs
+from tmjax.base.wording import counted
+from tmjax.model.trees import Node, limiting_chi, nest
+from tmjax.posterior.consensus import MAJORITY, RIVAL, SURE, consensus_of
 from tmjax.results.fit import Fit
+from tmjax.results.result import has_fixed_shape, is_nested
 
-_MOST_CLUSTERS = 6
+# An answer describes at most this many groups and less probable rivals, and lists this many names.
+_MOST_GROUPS, _MOST_RIVALS, _NAMED = 6, 3, 9
+
+
+class Answer(NamedTuple):
+    headline: str
+    certainty: str
+    details: list[str]
 
 
 def _strength(fit: Fit, node: Node, alpha: Mapping[str, Any]) -> str:
-    """Of the pairs that meet at the root; or, for a cluster, anywhere within it."""
+    """Say how strongly the pairs depend that meet at the root, or anywhere within a cluster."""
     parts = [[i] for i in node.members] if node.depth else [child.members for child in node.children]
-    return strength(
+    return _strength_sentence(
         [alpha[name] for name in ("lower", "median", "upper")],
-        weakening_pairs(fit, [[fit.variables[i] for i in part] for part in parts]),
-        at_least=node.depth > 0 and any(child.children for child in node.children),
+        _weakening_pairs(fit, [[fit.variables[i] for i in part] for part in parts]),
+        at_least=node.depth > 0 and bool(node.clades),
         of_two=len(node.members) == 2 and node.depth > 0,
     )
 
 
 def answer(fit: Fit) -> Answer:
-    if nests(fit):
-        return nested_answer(fit)
+    if is_nested(fit):
+        return _nested_answer(fit)
     sample, names = fit.sample, fit.variables
     root, rows = nest(sample.trees.levels[0]), fit.parameters(1).to_dict("records")
     alpha = {tuple(node.members): row for node, row in zip(root.inner_nodes(), rows, strict=True)}
     clusters = sorted(
-        (child for child in root.children if child.children),
+        root.clades,
         key=lambda node: alpha[tuple(node.members)]["median"],
     )
     listed = [joined([names[column] for column in cluster.members]) for cluster in clusters]
     details = []
-    for cluster, members in zip(clusters[:_MOST_CLUSTERS], listed, strict=False):
+    for cluster, members in zip(clusters[:_MOST_GROUPS], listed, strict=False):
         shared = sample.forest.share_cluster(cluster.members).mean()
-        strength = _strength(fit, cluster, alpha[tuple(cluster.members)])
-        details.append(f"{members} share a cluster with probability {percent(shared)}. {strength}")
-    if weaker := listed[_MOST_CLUSTERS:]:
+        words = _strength(fit, cluster, alpha[tuple(cluster.members)])
+        details.append(f"{members} share a cluster with probability {percent(shared)}. {words}")
+    if weaker := listed[_MOST_GROUPS:]:
         details.append(f"More weakly linked: {'; '.join(weaker)}.")
-    if clusters and (alone := [names[child.members[0]] for child in root.children if not child.children]):
+    if clusters and (alone := [names[column] for column in root.alone]):
         details.append(f"{joined(alone)} {'belongs' if len(alone) == 1 else 'belong'} to no cluster.")
     independent = rows[0]["p_at_1"]
     pair = "variables that share no cluster" if clusters else "the variables"
@@ -94,43 +104,204 @@ def _certainty(fit: Fit) -> str:
 
 
 def answer_for_sites(fits: Mapping[str, Fit]) -> Answer:
-    """Counts of the clusters in each site's most probable tree."""
-    if any(map(nests, fits.values())):
-        return nested_answer_for_sites(fits)
+    """Say at how many sites each group of variables goes extreme together."""
+    if any(map(is_nested, fits.values())):
+        return _nested_answer_for_sites(fits)
     best = [fit.trees(1).iloc[0] for fit in fits.values()]
     headline, details = "No site's most probable tree has a cluster.", []
-    for rank, (cluster, count) in enumerate(common_clusters(fits)[:_MOST_CLUSTERS]):
+    for rank, (cluster, count) in enumerate(common_clusters(fits)[:_MOST_GROUPS]):
         able = sum(set(cluster) < set(fit.variables) for fit in fits.values())
-        where = f"at {count} of the {_sites(able)} that could show it"
+        where = f"at {count} of the {counted(able, 'site')} that could show it"
         if rank == 0:
             headline = f"{joined(cluster)} go extreme together {where}."
         else:
             details.append(f"{joined(cluster)} share a cluster {where}.")
     if pairs := sum(len(fit.variables) == 2 for fit in fits.values()):
-        details.append(f"Two variables allow only one tree, with no cluster. That is so at {_sites(pairs)}.")
+        details.append(
+            f"Two variables allow only one tree, with no cluster. That is so at {counted(pairs, 'site')}."
+        )
     open_ = [row for row, fit in zip(best, fits.values(), strict=True) if len(fit.variables) > 2]
     if plain := sum(max(map(len, row.clusters)) == 1 for row in open_):
-        details.append(f"At {_sites(plain)} with three or more variables, no group stands out from the rest.")
+        details.append(
+            f"At {counted(plain, 'site')} with three or more variables, no group stands out from the rest."
+        )
     certainty = "These counts are of each site's most probable tree."
     if open_:
         sure = sum(row.probability > 0.5 for row in open_)
         certainty += (
-            f" It has over 50% probability at {sure} of the {_sites(len(open_))} with a choice of trees."
+            f" It has over 50% probability at {sure} of the {counted(len(open_), 'site')} with a choice of "
+            "trees."
         )
-    if failed := [site for site, fit in fits.items() if not fit.converged]:
-        certainty += (
-            f" The chains have not converged at {joined(failed)}, so do not rely on the answer there."
-        )
-    return Answer(headline, certainty, details)
-
-
-def _sites(count: int) -> str:
-    return f"{count} site{'s' * (count != 1)}"
+    return Answer(headline, certainty + _unconverged_sites(fits), details)
 
 
 def common_clusters(fits: Mapping[str, Fit]) -> list[tuple[list[str], int]]:
-    """The clusters of the sites' most probable trees, and at how many sites each lies within a cluster."""
+    """Return the clusters of the sites' best trees, and at how many sites each lies within a cluster."""
     clusters = [c for fit in fits.values() for c in fit.trees(1).clusters.iloc[0] if len(c) > 1]
     found, spelling = Counter(map(frozenset, clusters)), {frozenset(c): c for c in reversed(clusters)}
     within = Counter({key: sum(n for other, n in found.items() if key <= other) for key in found})
     return [(spelling[key], count) for key, count in within.most_common()]
+
+
+def _nested_answer(fit: Fit) -> Answer:
+    root, fixed = consensus_of(fit), has_fixed_shape(fit)
+    independent = float((fit.sample.alpha0 == 1).mean())
+    groups = root.below()
+    if len(groups) <= _MOST_GROUPS:
+        details = [_group(fit, node, "A group", fixed) for node in groups]
+    else:
+        widest = sorted(root.clades, key=lambda node: -len(node.members))[: _MOST_GROUPS - 2]
+        which = "One of the widest groups" if len(widest) > 1 else "The widest group"
+        details = [_group(fit, node, which, fixed) for node in widest]
+        closest = min(groups, key=lambda node: node.estimate)
+        details += [_group(fit, closest, "The closest group", fixed)] * (closest not in widest)
+    if groups and root.alone:
+        details.append(f"{joined(root.alone)} {'belongs' if len(root.alone) == 1 else 'belong'} to no group.")
+    pair = "variables that meet only at the root" if groups else "the variables that meet at the root"
+    between = f"The extremes of {pair} are independent with probability {percent(independent)}."
+    details.append(f"{between} {_nested_strength(fit, root, at_root=True)}" if independent < 0.5 else between)
+    rivals = fit.clades(RIVAL, margin_uncertainty=False)
+    rivals = rivals[rivals.probability <= MAJORITY]
+    if len(rivals):
+        named = [f"{joined(row.members)} ({percent(row.probability)})" for row in rivals.itertuples()]
+        more = f"; and {len(named) - _MOST_RIVALS} more" * (len(named) > _MOST_RIVALS)
+        details.append(f"Less probable groups, not in the tree: {'; '.join(named[:_MOST_RIVALS])}{more}.")
+    if fit.record.minima:
+        details.append(f"For {joined(fit.record.minima)}, extreme means low.")
+    headline = "Not converged: " * (not fit.converged) + _nested_headline(root, independent)
+    return Answer(headline, _nested_certainty(fit, root, fixed), details)
+
+
+def _group(fit: Fit, node: Node, which: str, fixed: bool) -> str:
+    probability = "" if fixed else f" (probability {percent(node.probability)})"
+    others = [name for name in fit.variables if name not in node.members]
+    members = (
+        f"all but {joined(others)}" if len(others) < _NAMED < len(node.members) else joined(node.members)
+    )
+    return f"{which} has {members}{probability}. {_nested_strength(fit, node, at_root=False)}"
+
+
+def _nested_strength(fit: Fit, node: Node, *, at_root: bool) -> str:
+    assert node.interval is not None
+    parts = [[name] for name in (node.alone if at_root else node.members)]
+    parts += [clade.members for clade in node.clades] * at_root
+    return _strength_sentence(
+        (node.interval[0], node.estimate, node.interval[1]),
+        _weakening_pairs(fit, parts),
+        at_least=bool(node.clades) and not at_root,
+        of_two=len(node.members) == 2,
+    )
+
+
+def _nested_headline(root: Node, independent: float) -> str:
+    groups = root.below()
+    if not groups and independent >= 0.5:
+        return f"{joined(root.members)} show little sign of going extreme together."
+    if not groups:
+        verb = "probably go" if independent > 0.05 else "go"
+        return f"{joined(root.members)} {verb} extreme together, and no group of them clearly stands out."
+    if len(root.clades) > 3 or max(len(node.members) for node in groups) > _NAMED:
+        nested = f", nested up to {root.level_count - 1} deep" * (root.level_count > 2)
+        in_groups = counted(len(groups), "group")
+        return f"The {len(root.members)} variables go extreme together in {in_groups}{nested}."
+
+    def core(node: Node) -> str:
+        closest = min(node.below(), key=lambda inner: inner.estimate, default=None)
+        return f", and {joined(closest.members)} most of all" if closest else ""
+
+    first, *others = sorted(root.clades, key=lambda node: node.estimate)
+    rest = "".join(f" So do {joined(node.members)}{core(node)}." for node in others)
+    return f"{joined(first.members)} go extreme together{core(first)}.{rest}"
+
+
+def _nested_certainty(fit: Fit, root: Node, fixed: bool) -> str:
+    judged = "the pairs' α's" if fixed else "the clades' probabilities and the pairs' α's"
+    if not fit.converged:
+        return f"The chains have not converged on {judged}, so do not rely on this answer."
+    agree = f"The chains agree on {judged}."
+    if fixed:
+        return f"The shape of the tree was fixed, so only the strength of its links is in question. {agree}"
+    if not (groups := root.below()):
+        return f"No group of variables, or clade, has a probability above 50%. {agree}"
+    sure = sum(node.probability >= SURE for node in groups)
+    return (
+        "The consensus tree has every group of variables, or clade, whose probability is above 50%. "
+        f"Of its {counted(len(groups), 'group')}, {sure or 'none'} {'have' if sure > 1 else 'has'} "
+        f"{SURE:.0%} or more. {agree}"
+    )
+
+
+def common_clades(fits: Mapping[str, Fit]) -> list[tuple[list[str], int]]:
+    """Return the clades of the sites' consensus trees, and at how many sites each occurs."""
+    clades = [node.members for fit in fits.values() for node in consensus_of(fit).below()]
+    spelling = {frozenset(clade): clade for clade in reversed(clades)}
+    return [(spelling[key], count) for key, count in Counter(map(frozenset, clades)).most_common()]
+
+
+def _nested_answer_for_sites(fits: Mapping[str, Fit]) -> Answer:
+    headline, details = "No site's consensus tree has a group.", []
+    for rank, (clade, count) in enumerate(common_clades(fits)[:_MOST_GROUPS]):
+        able = sum(set(clade) < set(fit.variables) for fit in fits.values())
+        words = f"{joined(clade)} form a group at {count} of the {counted(able, 'site')} that could show it."
+        if rank == 0:
+            headline = words
+        else:
+            details.append(words)
+    if pairs := sum(len(fit.variables) == 2 for fit in fits.values()):
+        details.append(
+            f"Two variables allow only one tree, with no group. That is so at {counted(pairs, 'site')}."
+        )
+    certainty = "These counts are of each site's consensus tree, whose groups have a probability above 50%."
+    if all(map(has_fixed_shape, fits.values())):
+        headline, details = "The tree was fixed, and is not a finding.", []
+        certainty = "Only the strength of its links at each site is in question."
+    return Answer(headline, certainty + _unconverged_sites(fits), details)
+
+
+def _unconverged_sites(fits: Mapping[str, Fit]) -> str:
+    if failed := [site for site, fit in fits.items() if not fit.converged]:
+        return f" The chains have not converged at {joined(failed)}, so do not rely on the answer there."
+    return ""
+
+
+def percent(value: float) -> str:
+    """Write a probability, but never as 0% or 100%, which a finite run cannot show."""
+    return "over 99%" if value > 0.99 else "under 1%" if value < 0.01 else f"{value:.0%}"
+
+
+def joined(names: Sequence[str]) -> str:
+    if len(names) > _NAMED:
+        names = [*names[: _NAMED - 1], f"{len(names) - _NAMED + 1} others"]
+    return " and ".join([", ".join(names[:-1]), names[-1]] if len(names) > 1 else names)
+
+
+def _strength_sentence(
+    alpha: Sequence[float], weakening: Sequence[str], *, at_least: bool, of_two: bool
+) -> str:
+    """Say how strong a node's dependence is, in terms of χ.
+
+    `alpha` is a node's lower end, median and upper end. `at_least` is for a node with others below it, where
+    pairs are linked more strongly.
+    """
+    upper, median, lower = map(limiting_chi, alpha)
+    interval = f"95% interval {100 * lower:.0f}–{upper:.0%}"
+    chi = f"{'at least ' * at_least}{median:.0%} ({interval})"
+    if weakening:
+        return (
+            f"But dependence weakens at higher levels for {joined(weakening)}, so their very extreme values "
+            f"coincide less often than in the model, whose χ is {chi} at any level."
+        )
+    return (
+        f"When one is very extreme, the chance that {'the' if of_two else 'a given'} other is too is {chi}."
+    )
+
+
+def _weakening_pairs(fit: Fit, parts: Sequence[Sequence[str]]) -> list[str]:
+    """Name the pairs whose dependence weakens, among those whose variables are in different `parts`."""
+    part = {name: number for number, names in enumerate(parts) for name in names}
+    return [
+        f"{first} with {second}"
+        for caution in fit.weakening.cautions
+        for first, second in caution.pairs
+        if first in part and second in part and part[first] != part[second]
+    ]

@@ -17,12 +17,9 @@ from tmjax.data.record import Record
 from tmjax.margins.margins import Margins
 from tmjax.mcmc.output.diagnostics import Diagnostics, diagnose
 from tmjax.mcmc.output.draws import Ranking, Sample
-from tmjax.model.deep.written import Branch
-from tmjax.model.trees import Forest, nest
+from tmjax.model.trees import Forest, Node, nest
 from tmjax.posterior import tables
 from tmjax.posterior.adequacy import Adequacy, judge_adequacy
-from tmjax.posterior.clade_tables import clade_table, pair_table
-from tmjax.posterior.consensus import named_shape
 from tmjax.posterior.inputs import Inputs
 from tmjax.posterior.margin_error import AlphaShifts, alpha_shifts, under_uncertain_margins
 from tmjax.posterior.weakening import Weakening, judge_weakening
@@ -53,8 +50,8 @@ class Fit(Result):
         >>> fit = tmjax.fit(z, margins="frechet", draws=1000)
         >>> fit.converged, fit.trees().clusters[1]
         (True, [['V1', 'V2'], ['V3', 'V4', 'V5']])
-        >>> chance = fit.exceedance({"V1": 10, "V2": 10}).probability  # 0.01 if they were independent
-        >>> print(f"{chance:.2f}")
+        >>> both = fit.exceedance({"V1": 10, "V2": 10}).probability  # 0.01 if they were independent
+        >>> print(f"{both:.2f}")
         0.08
     """
 
@@ -74,7 +71,7 @@ class Fit(Result):
     def _table(
         self, make: Callable[..., pd.DataFrame], margin_uncertainty: bool | None, *options: Any
     ) -> pd.DataFrame:
-        """Each table is made once. The report asks for some many times, and there may be a million draws."""
+        """Return a copy of a table that is made only once, since the report asks for some many times."""
         shifted = self._shifted(margin_uncertainty)
         key = make, shifted is None, repr(options)
         if key not in self._tables:
@@ -91,7 +88,7 @@ class Fit(Result):
         return Baseline(self.inputs, self.cautions, self._alpha_shifts, date, covariates, margin_uncertainty)
 
     def _shifted(self, margin_uncertainty: bool | None) -> Forest | None:
-        """The draws with the margins' uncertainty in their α's, if that is wanted and there is any."""
+        """Return the draws with the margins' uncertainty in their α's, or None if unwanted or absent."""
         wanted = self._has_margins_posterior if margin_uncertainty is None else margin_uncertainty
         if not wanted or self.margins.known:
             return None
@@ -103,7 +100,7 @@ class Fit(Result):
 
     @property
     def _has_margins_posterior(self) -> bool:
-        """A fit from format 1 was made without, and keeps the intervals that it was saved with."""
+        """False for a fit from a file of format 1, which keeps the intervals that it was saved with."""
         return "shape_prior" in self.settings
 
     @property
@@ -202,7 +199,7 @@ class Fit(Result):
             Carlo error `mc_error`, the `median`, `lower` and `upper` of its α in the draws that have it, and
             its `members` as a list of names.
         """
-        return self._table(clade_table, margin_uncertainty, least, level)
+        return self._table(tables.clade_table, margin_uncertainty, least, level)
 
     def pair_alpha(
         self, level: float = 0.95, *, matrix: bool = False, margin_uncertainty: bool | None = None
@@ -220,7 +217,7 @@ class Fit(Result):
         """
         if matrix:
             return tables.matrix_table(self._mean_pair_alpha(), self.variables)
-        return self._table(pair_table, margin_uncertainty, level)
+        return self._table(tables.pair_table, margin_uncertainty, level)
 
     def _mean_pair_alpha(self) -> np.ndarray:
         return self.sample.pair_alpha
@@ -228,10 +225,12 @@ class Fit(Result):
     def _typical_alphas(self) -> tuple[float, pd.Series]:
         return float(np.median(self.sample.alpha0)), self.clades(0.5, margin_uncertainty=False)["median"]
 
-    def _top_trees(self, top: int) -> list[Branch]:
-        def with_medians(rank: int, levels: np.ndarray) -> Branch:
+    def _top_trees(self, top: int) -> list[Node]:
+        def with_medians(rank: int, levels: np.ndarray) -> Node:
             draws = self.sample.forest.ravel()[self.sample.draws_in_tree(rank)]
-            return named_shape(nest(levels), self.variables, lambda node: np.median(draws.node_alpha(node)))
+            root = nest(levels)
+            medians = [np.median(draws.node_alpha(node)) for node in root.inner_nodes()]
+            return root.with_alphas(medians).named(self.variables)
 
         return [with_medians(rank, levels) for rank, levels in enumerate(self.sample.trees.levels[:top])]
 
@@ -308,7 +307,7 @@ class Fit(Result):
         draws: int | None = None,
         seed: int = 0,
     ) -> pd.Series:
-        """The chance of exceeding levels in one block, or for a censored fit in one row of the series.
+        """The probability of exceeding levels in one block, or for a censored fit in one row of the series.
 
         Args:
             levels: by variable, in the data's units. For one fitted by minima, to exceed is to fall below.

@@ -6,8 +6,8 @@ from html import escape
 import pandas as pd
 
 from tmjax.base.wording import probability_text
-from tmjax.posterior.annotated import ConsensusNode
-from tmjax.posterior.outline import outline_lines
+from tmjax.model.trees import Node
+from tmjax.posterior.consensus import outline_lines
 
 _MOST_ROWS, _COLUMNS = 20, 100
 
@@ -16,11 +16,11 @@ def summary_html(
     heading: str,
     warnings: Sequence[str],
     tables: Mapping[str, pd.DataFrame],
-    consensus: ConsensusNode | None = None,
+    consensus: Node | None = None,
     *,
     fixed: bool = False,
 ) -> str:
-    """The heading, the warnings, the consensus tree if given, and then each table under its caption."""
+    """Lay out the heading, the warnings, the consensus tree if given, and each table under its caption."""
     parts = [f"<p><strong>{escape(heading)}</strong></p>"]
     parts += [f"<p><strong>Warning:</strong> {escape(text)}</p>" for text in warnings]
     if consensus:

@@ -2,6 +2,7 @@
 
 import json
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -14,10 +15,9 @@ from tmjax.margins.margins import Margins
 from tmjax.mcmc.output.diagnostics import Diagnostics
 from tmjax.model.deep.newick import to_newick
 from tmjax.model.deep.tree import Tree
-from tmjax.model.deep.written import Branch
 from tmjax.model.depths import Depth
-from tmjax.posterior.annotated import RIVAL, consensus_of
-from tmjax.posterior.consensus import consensus_tree
+from tmjax.model.trees import Node
+from tmjax.posterior.consensus import RIVAL, consensus_of, consensus_tree
 from tmjax.posterior.tables import describe
 from tmjax.results import notebook
 from tmjax.results.sampling_cautions import sampling_cautions
@@ -47,7 +47,7 @@ class Result(ABC):
 
     @abstractmethod
     def _typical_root_alpha(self) -> str:
-        """In words, by the same statistic that the result's tables lead with."""
+        """Describe the root's α in words, by the statistic that the result's tables lead with."""
 
     @abstractmethod
     def trees(self, top: int | None = None) -> pd.DataFrame: ...
@@ -65,12 +65,12 @@ class Result(ABC):
     def _mean_pair_alpha(self) -> Float[np.ndarray, "D D"]: ...
 
     @abstractmethod
-    def _top_trees(self, top: int) -> list[Branch]:
-        """Those of `trees`, with names for leaves, and with α's if they are known."""
+    def _top_trees(self, top: int) -> list[Node]:
+        """Return the most probable trees, with names for leaves, and with α's if they are known."""
 
     @abstractmethod
     def _typical_alphas(self) -> tuple[float, pd.Series]:
-        """The α of the root, and that of each row of `clades(0.5)`, as the tables give them."""
+        """Return the α of the root and that of each row of `clades(0.5)`, as the tables give them."""
 
     def consensus(self) -> Tree:
         """Sum the posterior up in one tree, by the majority rule.
@@ -135,7 +135,7 @@ class Result(ABC):
         if len(self.variables) == 2:
             alpha = self._typical_root_alpha()
             notes.append(f"With two variables there is only one tree, the logistic model, with {alpha}.")
-        if self.settings["tree"] is not None and self.depth != 2:
+        if self.settings["tree"] is not None and allows_any_depth(self):
             notes.append("The shape of the tree was fixed, and only its α's were sampled.")
         elif self.settings["tree"] is not None:
             notes.append("The partition was fixed. A cluster whose α_k is 1 counts as its members alone.")
@@ -162,9 +162,8 @@ class Result(ABC):
         """
         record, left_out = self.record, self.record.left_out
         trees = plain_rows(self.trees(TOP_TREES).drop(columns="tree"))
-        column = {name: place for place, name in enumerate(self.variables)}
         for row, tree in zip(trees, self._top_trees(TOP_TREES), strict=True):
-            row["clades"] = [sorted(node.leaves(), key=column.__getitem__) for node in tree.branches()][1:]
+            row["clades"] = [node.members for node in tree.below()]
             row["newick"] = to_newick(tree)
         return {
             "variables": self.variables,
@@ -197,7 +196,7 @@ class Result(ABC):
     def __repr__(self) -> str:
         best = self.trees(1).iloc[0]
         state = "converged" if self.converged else "NOT converged"
-        if self.depth != 2:
+        if allows_any_depth(self):
             shape = describe(self.consensus().forest().labels, self.variables)
             return f"<{self._extent()}, {state}; consensus tree: {shape}>"
         return f"<{self._extent()}, {state}; most probable tree ({best.probability:.2f}): {best.tree}>"
@@ -211,18 +210,41 @@ class Result(ABC):
             "The most probable trees; bars separate clusters": trees.drop(columns="clusters"),
             "Averaged over trees; 1 is independence": alphas,
         }
-        nested = self.depth != 2 and len(self.variables) > 2
-        if nested:
+        if is_nested(self):
             rivals = self.clades(RIVAL).query("probability <= 0.5").drop(columns=["members", "size"])
             tables = {"Less probable groups, with their α's": rivals} if len(rivals) else {}
         consensus = consensus_of(self) if len(self.variables) > 2 else None
         heading = f"{self._extent()} of {len(self.variables)} variables. {state}"
-        fixed = nested and self.settings["tree"] is not None
-        return notebook.summary_html(heading, self.warnings, tables, consensus, fixed=fixed)
+        return notebook.summary_html(heading, self.warnings, tables, consensus, fixed=has_fixed_shape(self))
+
+
+def allows_any_depth(result: Result | Mapping[str, Any]) -> bool:
+    """Return whether a result, or what its `to_dict` gives, was sampled among trees of any depth."""
+    return _entry(result, "depth") != 2
+
+
+def is_nested(result: Result | Mapping[str, Any]) -> bool:
+    """Return whether groups can nest, so that a result is reported by its consensus and not its best trees.
+
+    Two variables have the same single tree at either depth.
+    """
+    return allows_any_depth(result) and len(_entry(result, "variables")) > 2
+
+
+def has_fixed_shape(result: Result | Mapping[str, Any]) -> bool:
+    """Return whether all draws have one shape, so that clades have no probabilities to report.
+
+    That is not so for a fixed partition, which loses a cluster whenever its α_k is 1.
+    """
+    return is_nested(result) and _entry(result, "settings")["tree"] is not None
+
+
+def _entry(result: Result | Mapping[str, Any], name: str) -> Any:
+    return result[name] if isinstance(result, Mapping) else getattr(result, name)
 
 
 def plain_rows(table: pd.DataFrame) -> list[dict[str, Any]]:
-    """JSON has neither NaN nor infinity, so they become None."""
+    """Return a table's rows as dicts. NaN and infinity become None, since JSON has neither."""
     return [
         {name: None if isinstance(x, float) and not np.isfinite(x) else x for name, x in row.items()}
         for row in table.to_dict("records")

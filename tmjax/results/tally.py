@@ -10,12 +10,9 @@ from tmjax.data.record import Record
 from tmjax.margins.margins import Margins
 from tmjax.mcmc.output.counts import Counts
 from tmjax.mcmc.output.diagnostics import Diagnostics, parameter_names
-from tmjax.model.deep.written import Branch
-from tmjax.model.trees import nest
+from tmjax.model.trees import Node, nest
 from tmjax.posterior import tables
-from tmjax.posterior.clade_tables import check_least, clade_rows, pair_rows
-from tmjax.posterior.consensus import named_shape
-from tmjax.results.result import Result
+from tmjax.results.result import Result, allows_any_depth
 
 _OF_DIAGNOSTICS = (
     "A tally keeps no draws, so R-hat compares whole chains and not their halves, and the effective sample "
@@ -110,9 +107,9 @@ class Tally(Result):
         shapes = [np.frombuffer(key, np.uint8).reshape(-1, len(self.variables)) for key in keys]
         return shapes, np.array([visits[key] for key in keys]) / self._total
 
-    def _top_trees(self, top: int) -> list[Branch]:
+    def _top_trees(self, top: int) -> list[Node]:
         shapes, _ = self._shapes("tree", top)
-        return [named_shape(nest(levels), self.variables, lambda node: None) for levels in shapes]
+        return [nest(levels).named(self.variables) for levels in shapes]
 
     def clades(self, least: float = 0.02) -> pd.DataFrame:
         """The groups of variables that have a node to themselves, most probable first.
@@ -124,12 +121,12 @@ class Tally(Result):
             A row a clade, by rank from 1: the `clade` as text, its `size`, its `probability`, the `mean` of
             its α in the draws that have it, and its `members` as a list of names.
         """
-        check_least(least)
+        tables.check_least(least)
         counts = self._counts.clades
         visits = counts.visits.sum(0)
         listed = visits / self._total >= least
         columns = {"probability": visits[listed] / self._total, "mean": (counts.alpha_sum / visits)[listed]}
-        return clade_rows(counts.members[listed], self.variables, **columns)
+        return tables.clade_rows(counts.members[listed], self.variables, **columns)
 
     def pair_alpha(self, *, matrix: bool = False) -> pd.DataFrame:
         """The strength of each pair's dependence, averaged over trees. 1 is independence.
@@ -143,7 +140,7 @@ class Tally(Result):
         mean, square = self._counts.clades.pair_sums.sum(1) / self._total
         if matrix:
             return tables.matrix_table(mean, self.variables)
-        return pair_rows(self.variables, mean=mean, sd=np.sqrt(np.maximum(square - mean**2, 0)))
+        return tables.pair_rows(self.variables, mean=mean, sd=np.sqrt(np.maximum(square - mean**2, 0)))
 
     def _mean_pair_alpha(self) -> np.ndarray:
         return self.pair_alpha(matrix=True).to_numpy()
@@ -169,6 +166,6 @@ class Tally(Result):
         mean, square, at_one = self._counts.moments.sum(0) / self._total
         moments = {"mean": mean, "sd": np.sqrt(np.maximum(square - mean**2, 0)), "p_at_1": at_one}
         table = pd.DataFrame(
-            moments, pd.Index(parameter_names(self.variables, self.depth != 2), name="parameter")
+            moments, pd.Index(parameter_names(self.variables, allows_any_depth(self)), name="parameter")
         )
         return table.join(self._diagnostics.table[["r_hat", "ess", "note"]])

@@ -6,12 +6,11 @@ It is parsed here, since the libraries that read it do not say where a text goes
 import math
 import re
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any
+from typing import NamedTuple
 
 from tmjax.errors import InputError
-from tmjax.model.deep.written import Branch
-from tmjax.model.trees import MAX_VARIABLES
+from tmjax.model.deep.written import describe_node
+from tmjax.model.trees import MAX_VARIABLES, Node
 
 _TOKEN = re.compile(
     r"""(?P<skipped>\s+|\[[^\]]*\]) | '(?P<quoted>(?:[^']|'')*)' | (?P<mark>[(),:;])
@@ -22,23 +21,23 @@ _TOKEN = re.compile(
 _ROUNDING = 1e-4
 
 
-@dataclass
-class _Item:
+class _Written(NamedTuple):
+    """Where a node starts in the text, and the label and branch length that are written after it."""
+
     position: int
-    children: list["_Item"] = field(default_factory=list)
-    label: str | None = None
-    length: float | None = None
+    label: str | None
+    length: float | None
 
 
-def to_newick(root: Branch, label: Callable[[Branch], str] | None = None) -> str:
-    """With leaves at a height of 0. `label` gives each inner node a text, such as its probability."""
+def to_newick(root: Node, label: Callable[[Node], str] | None = None) -> str:
+    """Write a tree with its leaves at height 0. `label` gives each inner node a text, such as its support."""
 
-    def write(node: Any, parent: Branch | None) -> str:
-        if isinstance(node, Branch):
+    def write(node: Node, parent: Node | None) -> str:
+        if node.children:
             inside = ",".join(write(child, node) for child in node.children)
             text, alpha = f"({inside}){label(node) if label else ''}", node.alpha
         else:
-            text, alpha = _quoted(str(node)), 0
+            text, alpha = _quoted(str(node.members[0])), 0
         return text if parent is None or parent.alpha is None else f"{text}:{parent.alpha - alpha:.15g}"
 
     return write(root, None) + ";"
@@ -49,73 +48,68 @@ def _quoted(name: str) -> str:
     return name if re.fullmatch(r"[A-Za-z0-9.]+", name) else "'" + name.replace("'", "''") + "'"
 
 
-def parse_newick(text: str, *, shape_alone: bool = False) -> Branch:
-    """The α's come from the branches' lengths, or if there are none, from the inner nodes' labels.
+def parse_newick(text: str, *, shape_alone: bool = False) -> Node:
+    """Read a tree, with α's from the branches' lengths, or if there are none, from the inner nodes' labels.
 
-    With `shape_alone` they may be absent, and the lengths need not bring all leaves to one height.
+    With `shape_alone` the α's are not read, so the lengths need not bring all leaves to one height.
     """
-    root = _Parser(text).tree()
-    below = [item for item in _walk(root) if item is not root]
-    if any(item.length is not None for item in below):
-        for item in below:
-            if item.length is not None and item.length < 0:
-                raise InputError(
-                    f"In the Newick tree, the branch to {_place(item)} has the length {item.length:g}, which "
-                    "puts it above its parent. A length is the parent's α less the child's."
-                )
-        return _by_label(root, lambda item: None) if shape_alone else _by_length(root)
+    parser = _Parser(text)
+    root, written = parser.tree(), parser.written
+    lengths = {
+        node: own.length for node, own in written.items() if node is not root and own.length is not None
+    }
+    for node, length in lengths.items():
+        if length < 0:
+            raise InputError(
+                f"In the Newick tree, the branch to {_place(node, written)} has the length {length:g}, which "
+                "puts it above its parent. A length is the parent's α less the child's."
+            )
     if shape_alone:
-        return _by_label(root, lambda item: None)
-    return _by_label(root, _alpha_in_label)
+        return root
+    # The parser finishes each child before its parent, whose α may need the child's.
+    for node in (node for node in written if node.children):
+        node.alpha = _alpha_from_lengths(node, written) if lengths else _alpha_in_label(node, written)
+    return root
 
 
-def _walk(item: _Item) -> list[_Item]:
-    return [item, *(lower for child in item.children for lower in _walk(child))]
+def _place(node: Node, written: dict[Node, _Written]) -> str:
+    what = describe_node(node) if node.children else repr(node.members[0])
+    return f"{what} (character {written[node].position + 1})"
 
 
-def _place(item: _Item) -> str:
-    what = _by_label(item, lambda item: None).place if item.children else repr(item.label)
-    return f"{what} (character {item.position + 1})"
-
-
-def _by_label(item: _Item, alpha: Callable[[_Item], float | None]) -> Branch:
-    children = [_by_label(child, alpha) if child.children else child.label for child in item.children]
-    return Branch(alpha(item), children)
-
-
-def _alpha_in_label(item: _Item) -> float:
+def _alpha_in_label(node: Node, written: dict[Node, _Written]) -> float:
     try:
-        return float(item.label or "")
+        return float(written[node].label or "")
     except ValueError:
         raise InputError(
-            f"The Newick tree gives no α for {_place(item)}. Write it after the bracket, as in "
+            f"The Newick tree gives no α for {_place(node, written)}. Write it after the bracket, as in "
             "((A,B)0.5,C)0.9; or give every branch a length, as in ((A:0.5,B:0.5):0.4,C:0.9);"
         ) from None
 
 
-def _by_length(item: _Item) -> Branch:
-    children, heights = [], []
-    for child in item.children:
-        if child.length is None:
+def _alpha_from_lengths(node: Node, written: dict[Node, _Written]) -> float:
+    heights = []
+    for child in node.children:
+        if (length := written[child].length) is None:
             raise InputError(
-                f"In the Newick tree, the branch to {_place(child)} has no length. Give every branch one, "
-                "or none and each node's α after its bracket, as in ((A,B)0.5,C)0.9;"
+                f"In the Newick tree, the branch to {_place(child, written)} has no length. Give every "
+                "branch one, or none and each node's α after its bracket, as in ((A,B)0.5,C)0.9;"
             )
-        children.append(_by_length(child) if child.children else child.label)
-        heights.append(child.length + (children[-1].alpha if child.children else 0))  # type: ignore[union-attr]
+        heights.append(length + (child.alpha if child.children else 0))
     if max(heights) - min(heights) > _ROUNDING:
         raise InputError(
-            f"In the Newick tree, the leaves of {_place(item)} lie from {min(heights):g} to "
+            f"In the Newick tree, the leaves of {_place(node, written)} lie from {min(heights):g} to "
             f"{max(heights):g} below it. That distance is the node's α, so it must be the same for all."
         )
     # Sums of lengths miss the last digits, which matter at an α of exactly 1.
     alpha = round(max(heights), 14)
-    return Branch(1.0 if 1 < alpha <= 1 + _ROUNDING else alpha, children)
+    return 1.0 if 1 < alpha <= 1 + _ROUNDING else alpha
 
 
 class _Parser:
     def __init__(self, text: str) -> None:
         self.text = text
+        self.written: dict[Node, _Written] = {}
         self.tokens: list[tuple[str, str, int]] = []
         quoted = {token["quoted"] for token in _TOKEN.finditer(text)}
         position = 0
@@ -134,10 +128,10 @@ class _Parser:
         self.tokens.append(("end", "", len(text)))
         self.tokens.reverse()
 
-    def tree(self) -> _Item:
+    def tree(self) -> Node:
         if self.tokens[-1][0] != "(":
             raise self._error(self.tokens[-1][2], "no opening bracket")
-        root = self._item(depth=0)
+        root = self._node(depth=0)
         self._take(";")
         if self._take("end") is None:
             raise self._error(self.tokens[-1][2], "more text after the tree's end")
@@ -146,22 +140,22 @@ class _Parser:
     def _take(self, kind: str) -> str | None:
         return self.tokens.pop()[1] if self.tokens[-1][0] == kind else None
 
-    def _item(self, depth: int) -> _Item:
-        item = _Item(position=self.tokens[-1][2])
+    def _node(self, depth: int) -> Node:
+        position, children = self.tokens[-1][2], []
         if depth > MAX_VARIABLES:
-            raise self._error(item.position, f"more than {MAX_VARIABLES} levels of brackets")
+            raise self._error(position, f"more than {MAX_VARIABLES} levels of brackets")
         if self._take("("):
-            item.children.append(self._item(depth + 1))
+            children.append(self._node(depth + 1))
             while self._take(","):
-                item.children.append(self._item(depth + 1))
+                children.append(self._node(depth + 1))
             if not self._take(")"):
                 raise self._error(self.tokens[-1][2], "no comma or closing bracket")
-        item.label = self._take("label")
-        if not item.children and item.label is None:
-            raise self._error(item.position, "a leaf without a name")
-        if self._take(":"):
-            item.length = self._length()
-        return item
+        label = self._take("label")
+        if not children and label is None:
+            raise self._error(position, "a leaf without a name")
+        node = Node.over(children) if children else Node([label])
+        self.written[node] = _Written(position, label, self._length() if self._take(":") else None)
+        return node
 
     def _length(self) -> float:
         position = self.tokens[-1][2]

@@ -1,7 +1,7 @@
 """The nodes of a tree that is given as an order of its leaves, with a height between neighbours.
 
-All of it is comparisons and sums over D × D arrays. So it has no loop to slow a GPU down, and no sort or
-scatter, which the native function of a CPU's sweep cannot hold.
+Everything here is comparisons and sums over D × D arrays. So there is no loop to slow a GPU down, and no
+sort or scatter, which the native function of a CPU's sweep cannot hold.
 """
 
 from typing import NamedTuple
@@ -89,29 +89,35 @@ def _counting(size: int) -> Int[Array, " {size}"]:
 
 
 def inverse_order(order: Int[Array, " D"]) -> Int[Array, " D"]:
-    """The permutation that undoes `order`."""
+    """Return the permutation that undoes `order`."""
     places = _counting(len(order))
     return jnp.where(order == places[:, None], places, 0).max(1)
 
 
-def nodes_of(order: Int[Array, " D"], heights: Float[Array, " gaps"]) -> Nodes:
-    """An inner node has the row D + g, where g is the first gap between its children."""
+def nodes_of(order: Int[Array, " D"], heights: Float[Array, " boundaries"]) -> Nodes:
+    """Build the table of a tree's nodes.
+
+    Boundary b lies between places b and b + 1 of the order, and has `heights[b]`. An inner node has the row D
+    + b, where b is the first boundary between its children.
+    """
     size = len(order)
-    gaps = _counting(size - 1)
-    higher, earlier = heights > heights[:, None], gaps < gaps[:, None]
-    # A gap's node reaches to the nearest higher gap on either side.
-    start = jnp.where(higher & earlier, gaps + 1, 0).max(1)
-    stop = jnp.where(higher & ~earlier, gaps + 1, size).min(1)
-    first = jnp.where((heights == heights[:, None]) & (gaps >= start[:, None]), gaps, size - 2).min(1)
+    boundaries = _counting(size - 1)
+    higher, earlier = heights > heights[:, None], boundaries < boundaries[:, None]
+    # The node of a boundary reaches to the nearest higher boundary on either side.
+    start = jnp.where(higher & earlier, boundaries + 1, 0).max(1)
+    stop = jnp.where(higher & ~earlier, boundaries + 1, size).min(1)
+    first = jnp.where(
+        (heights == heights[:, None]) & (boundaries >= start[:, None]), boundaries, size - 2
+    ).min(1)
 
     place = inverse_order(order)
     start, stop = jnp.concatenate([place, start]), jnp.concatenate([place + 1, stop])
-    # The parent owns the lower of the two gaps that bound a node.
+    # Of the two boundaries at the ends of a node, the lower belongs to its parent.
     walled = jnp.pad(heights, 1, constant_values=jnp.inf)
     left, right = take(walled, start), take(walled, stop)
     owner = take(jnp.pad(size + first, 1, constant_values=-1), jnp.where(left < right, start, stop))
     return Nodes(
-        exists=jnp.pad(first == gaps, (size, 0), constant_values=True),
+        exists=jnp.pad(first == boundaries, (size, 0), constant_values=True),
         alpha=jnp.pad(heights, (size, 0)),
         parent=owner,
         parent_alpha=jnp.minimum(jnp.where(left < right, left, right), 1),
@@ -120,15 +126,15 @@ def nodes_of(order: Int[Array, " D"], heights: Float[Array, " gaps"]) -> Nodes:
     )
 
 
-def spans(nodes: Nodes) -> Bool[Array, "gaps D"]:
-    """For each row of the inner nodes, which places in the order it covers."""
+def spans(nodes: Nodes) -> Bool[Array, "boundaries D"]:
+    """Return, for each row of the inner nodes, which places in the order it covers."""
     size = nodes.variables
     start, places = nodes.start[size:, None], _counting(size)
     return (places >= start) & (places < start + nodes.size[size:, None])
 
 
-def ancestors(nodes: Nodes) -> Bool[Array, "nodes gaps"]:
-    """For each node, which rows of the inner nodes are above it."""
+def ancestors(nodes: Nodes) -> Bool[Array, "nodes boundaries"]:
+    """Return, for each node, which rows of the inner nodes are above it."""
     size = nodes.variables
     start, stop = nodes.start, nodes.start + nodes.size
     covers = (start[size:] <= start[:, None]) & (stop[size:] >= stop[:, None])
@@ -136,14 +142,14 @@ def ancestors(nodes: Nodes) -> Bool[Array, "nodes gaps"]:
 
 
 def sum_above(nodes: Nodes, values: Shaped[Array, " nodes"]) -> Shaped[Array, " nodes"]:
-    """For each node, the sum of `values` over the inner nodes above it."""
+    """Sum `values` over the inner nodes above each node."""
     return jnp.where(ancestors(nodes), values[nodes.variables :], 0).sum(1, dtype=values.dtype)
 
 
 def in_standard_order(
     order: Int[Array, " D"], nodes: Nodes
-) -> tuple[Int[Array, " D"], Float[Array, " gaps"]]:
-    """The order and heights with each node's children sorted by their first columns, which is unique."""
+) -> tuple[Int[Array, " D"], Float[Array, " boundaries"]]:
+    """Return a tree's unique order and heights, with each node's children sorted by their first columns."""
     size = len(order)
     columns = _counting(size)
     first_column = jnp.concatenate([columns, jnp.where(spans(nodes), order, size).min(1)])
@@ -151,7 +157,7 @@ def in_standard_order(
     elder = (parent == nodes.parent[:, None]) & (first_column < first_column[:, None])
     offset = jnp.where(elder, nodes.size, 0).sum(1, dtype=jnp.int32)
     new_order = inverse_order((offset + sum_above(nodes, offset))[:size])
-    # A variable follows the gap of the lowest node in which it does not come first.
+    # The height before a variable is the α of the lowest node in which it does not come first.
     leads = jnp.where(nodes.exists, first_column, -1) == columns[:, None]
-    gap_before = jnp.where(leads, nodes.parent_alpha, 0).max(1)
-    return new_order, take(gap_before, new_order[1:])
+    height_before = jnp.where(leads, nodes.parent_alpha, 0).max(1)
+    return new_order, take(height_before, new_order[1:])

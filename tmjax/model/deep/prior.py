@@ -20,7 +20,7 @@ from tmjax.model.loops import take
 
 @cache
 def shape_counts(variables: int) -> tuple[int, ...]:
-    """T(D, m), the number of shapes with m inner nodes, for m from 0 to D - 1."""
+    """Return T(D, m), the number of shapes with m inner nodes, for m from 0 to D - 1."""
     if variables == 1:
         return (1,)
     fewer = (0, *shape_counts(variables - 1), 0)
@@ -29,7 +29,7 @@ def shape_counts(variables: int) -> tuple[int, ...]:
 
 
 def log_shape_priors(variables: int, node_weight: float) -> Float[np.ndarray, " {variables}"]:
-    """The log prior of one shape by its number of inner nodes, up to a constant."""
+    """Return the log prior of one shape by its number of inner nodes, up to a constant."""
     counts = enumerate(shape_counts(variables))
     return np.array(
         [m * math.log(node_weight) - math.log(count) if count else -np.inf for m, count in counts]
@@ -39,20 +39,24 @@ def log_shape_priors(variables: int, node_weight: float) -> Float[np.ndarray, " 
 def tree_log_prior(
     nodes: Nodes, log_shape: Float[Array | np.ndarray, " D"], log_root: Float[Array | np.ndarray, "2"]
 ) -> Float[Array, ""]:
-    """Against Lebesgue measure for each α below 1. `log_root` is for a root below 1, and at 1."""
+    """Return the log prior density of a tree, against Lebesgue measure for each α below 1.
+
+    `log_root` holds the log probabilities that the root's α is below 1, and that it is 1.
+    """
     inner, alpha, start, size = (
         x[nodes.variables :] for x in (nodes.inner, nodes.alpha, nodes.start, nodes.size)
     )
-    gaps = jnp.arange(len(inner), dtype=jnp.int32)
-    inside = inner & (gaps >= start[:, None]) & (gaps < (start + size - 1)[:, None])
-    # A node is the highest of its subtree's n with the probability 1 / n, which gives the region's volume.
+    boundaries = jnp.arange(len(inner), dtype=jnp.int32)
+    inside = inner & (boundaries >= start[:, None]) & (boundaries < (start + size - 1)[:, None])
+    # Of n uniform α's in a subtree, the top node's is the highest with probability 1 / n. The product of
+    # those probabilities is the volume of the region that the shape allows.
     subtree = jnp.where(inner & (alpha < 1), inside.sum(1, dtype=jnp.int32), 1)
     of_root = jnp.where(alpha.max() == 1, log_root[1], log_root[0])
     return take(log_shape, inner.sum()) + of_root + jnp.log(subtree.astype(alpha.dtype)).sum()
 
 
 def draw_trees(rng: np.random.Generator, count: int, variables: int, node_weight: float, atom: float) -> Tree:
-    """A stack of exact draws from the prior."""
+    """Draw a stack of trees exactly from the prior."""
     log_weights = np.arange(1, variables) * math.log(node_weight)
     weights = np.exp(log_weights - log_weights.max())
     inner_nodes = 1 + rng.choice(variables - 1, count, p=weights / weights.sum())
@@ -75,21 +79,21 @@ def draw_trees(rng: np.random.Generator, count: int, variables: int, node_weight
 def _draw_shapes(
     rng: np.random.Generator, inner_nodes: Int[np.ndarray, " trees"], variables: int
 ) -> Bool[np.ndarray, "trees nodes D"]:
-    """The variables under each inner node, uniform among the shapes, by the recursion of their count."""
+    """Draw shapes uniformly by the recursion of `shape_counts`, as the variables under each inner node."""
     trees = np.arange(len(inner_nodes))
     joins = np.zeros((variables, len(trees)), bool)
     for size in range(variables, 1, -1):
         ways = enumerate(zip((*shape_counts(size - 1), 0), shape_counts(size), strict=True))
-        chance = np.array([m * fewer / max(total, 1) for m, (fewer, total) in ways])
-        joins[size - 1] = rng.random(len(trees)) < chance[inner_nodes]
+        probability = np.array([m * fewer / max(total, 1) for m, (fewer, total) in ways])
+        joins[size - 1] = rng.random(len(trees)) < probability[inner_nodes]
         inner_nodes = inner_nodes - ~joins[size - 1]
 
-    # The inner nodes' rows, and then one for each variable.
+    # `members` has a row for each inner node, and then one for each variable.
     members = np.zeros((len(trees), 2 * variables - 1, variables), bool)
     members[:, variables - 1 :] = np.eye(variables, dtype=bool)
     made = np.zeros(len(trees), int)
     for column in range(1, variables):
-        # It joins an inner node, or makes one in the edge above an inner node or an earlier variable.
+        # The variable joins an inner node, or makes one on the edge above a node or an earlier variable.
         place = rng.integers(made + column * ~joins[column])
         row = np.where(place < made, place, place - made + variables - 1)
         below = members[trees, row]

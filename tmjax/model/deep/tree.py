@@ -14,7 +14,6 @@ from tmjax.errors import InputError
 from tmjax.model.deep.newick import parse_newick, to_newick
 from tmjax.model.deep.nodes import Nodes, nodes_of
 from tmjax.model.deep.written import (
-    Branch,
     check_alphas,
     from_heights,
     heights_between,
@@ -23,7 +22,7 @@ from tmjax.model.deep.written import (
     tidied,
     with_columns,
 )
-from tmjax.model.trees import Forest
+from tmjax.model.trees import Forest, Node
 
 
 @jax.tree_util.register_dataclass
@@ -70,7 +69,7 @@ class Tree:
         Returns:
             The tree.
         """
-        return cls._of(parse_nested(nested), names)
+        return tree_from_nodes(parse_nested(nested), names)
 
     @classmethod
     def from_newick(cls, text: str, names: Sequence[Hashable] | None = None) -> "Tree":
@@ -84,25 +83,7 @@ class Tree:
         Returns:
             The tree.
         """
-        return cls._of(parse_newick(text), names)
-
-    @classmethod
-    def _of(cls, root: Branch, names: Sequence[Hashable] | None) -> "Tree":
-        check_alphas(root)
-        leaves = list(root.leaves())
-        if names is None and any(isinstance(leaf, str) for leaf in leaves):
-            names = natural_order(list({str(leaf) for leaf in leaves}))
-        labels = None if names is None else tuple(map(str, names))
-        root = tidied(with_columns(root, labels))
-        if not isinstance(root, Branch):
-            raise InputError("A tree needs two variables or more.")
-        order, heights = np.array(list(root.leaves()), np.int32), heights_between(root)
-        if any(isinstance(height, jax.core.Tracer) for height in heights):
-            heights = heights_between(_ties_to_parents(root))
-            return cls(order, jnp.where(_in_order(root), jnp.stack(heights), 0), labels)
-        # Nodes with equal α's are one, whose children are sorted anew.
-        root = tidied(from_heights(order.tolist(), [float(height) for height in heights]))
-        return cls(np.array(list(root.leaves()), np.int32), np.array(heights_between(root)), labels)
+        return tree_from_nodes(parse_newick(text), names)
 
     @property
     def size(self) -> int:
@@ -124,10 +105,12 @@ class Tree:
             The root's α and its children, with names for the leaves if the tree has them.
         """
 
-        def pair(branch: Branch) -> tuple[float, list[Any]]:
-            return branch.alpha, [pair(c) if isinstance(c, Branch) else c for c in branch.children]
+        def pair(node: Node) -> tuple[float, list[Any]]:
+            return node.alpha, [
+                pair(child) if child.children else child.members[0] for child in node.children
+            ]
 
-        return pair(as_branches(self))
+        return pair(as_nodes(self))
 
     def to_newick(self) -> str:
         """The tree for other software, such as ape in R.
@@ -135,7 +118,7 @@ class Tree:
         Returns:
             Newick text, in which a node's height above the leaves is its α.
         """
-        return to_newick(as_branches(self))
+        return to_newick(as_nodes(self))
 
     def clades(self) -> list[list[Any]]:
         """The variables under each inner node other than the root.
@@ -143,8 +126,7 @@ class Tree:
         Returns:
             Their names or columns, with each clade before those inside it.
         """
-        columns = [sorted(branch.leaves()) for branch in as_branches(unnamed(self)).branches()][1:]
-        return [[self.names[c] for c in clade] for clade in columns] if self.names else columns
+        return [node.members for node in as_nodes(self).below()]
 
     def pair_alpha(self) -> Float[np.ndarray, "*trees D D"]:
         """The α of the node where each pair of variables meets.
@@ -171,42 +153,61 @@ class Tree:
         return f"Tree.from_nested({self.to_nested()}{'' if in_default_order else f', names={self.names}'})"
 
 
-def _ties_to_parents(branch: Branch) -> Branch:
-    """The same values. A child that is merged into its parent leaves the derivative to the parent's α."""
+def tree_from_nodes(root: Node, names: Sequence[Hashable] | None = None) -> Tree:
+    """Check nested nodes with α's, and turn them into a `Tree`. `names` is as in `Tree.from_nested`."""
+    check_alphas(root)
+    if names is None and any(isinstance(leaf, str) for leaf in root.members):
+        names = natural_order(list({str(leaf) for leaf in root.members}))
+    labels = None if names is None else tuple(map(str, names))
+    root = tidied(with_columns(root, labels))
+    if not root.children:
+        raise InputError("A tree needs two variables or more.")
+    order, heights = np.array(root.leaves(), np.int32), heights_between(root)
+    if any(isinstance(height, jax.core.Tracer) for height in heights):
+        heights = heights_between(_ties_to_parents(root, root.alpha))
+        return Tree(order, jnp.where(_in_order(root), jnp.stack(heights), 0), labels)
+    # Nodes with equal α's are one, whose children are sorted anew.
+    root = tidied(from_heights(order.tolist(), [float(height) for height in heights]))
+    return Tree(np.array(root.leaves(), np.int32), np.array(heights_between(root)), labels)
 
-    def tied(child: Branch) -> Branch:
-        alpha = jnp.where(child.alpha == branch.alpha, branch.alpha, child.alpha)
-        return _ties_to_parents(Branch(alpha, child.children))
 
-    return Branch(branch.alpha, [tied(c) if isinstance(c, Branch) else c for c in branch.children])
+def _ties_to_parents(node: Node, alpha: Any) -> Node:
+    """Give each child whose α equals its parent's that very α, so that the parent gets both derivatives."""
+
+    def tied(child: Node) -> Node:
+        return _ties_to_parents(child, jnp.where(child.alpha == alpha, alpha, child.alpha))
+
+    return Node.over([tied(child) if child.children else child for child in node.children], alpha)
 
 
-def _in_order(root: Branch) -> Bool[Array, ""]:
-    pairs = [(b, child) for b in root.branches() for child in b.children if isinstance(child, Branch)]
+def _in_order(root: Node) -> Bool[Array, ""]:
+    pairs = [(parent, child) for parent in root.inner_nodes() for child in parent.clades]
     return jnp.all(jnp.asarray([child.alpha <= parent.alpha for parent, child in pairs], bool))
 
 
 def unnamed(tree: Tree) -> Tree:
-    """Names are static, so a compiled program takes a tree without them."""
+    """Drop a tree's names. They are static, so a program would be compiled anew for other names."""
     return Tree(tree.order, tree.heights)
 
 
-def as_branches(tree: Tree) -> Branch:
-    """One concrete tree as nested nodes, with its names for leaves if it has them."""
+def as_nodes(tree: Tree) -> Node:
+    """Turn one tree, which must not be traced, into nested nodes. Its leaves have its names, if any."""
     if np.ndim(tree.heights) != 1:
         raise InputError("This is a stack of trees. Take one with jax.tree.map(lambda x: x[0], trees).")
-    order = np.asarray(tree.order).tolist()
-    leaves = [tree.names[column] for column in order] if tree.names else order
-    return from_heights(leaves, np.asarray(tree.heights).tolist())
+    root = from_heights(np.asarray(tree.order).tolist(), np.asarray(tree.heights).tolist())
+    return root.named(tree.names) if tree.names else root
 
 
 def for_columns(tree: Tree, names: Sequence[Hashable] | None) -> Tree:
-    """The tree without names, for data whose columns have these; None if they have none."""
+    """Match a tree's names to the data's `names`, and return it with the data's columns and no names.
+
+    If either has no names, the tree's columns stay as they are.
+    """
     if tree.names is None or names is None:
         return unnamed(tree)
     if list(names) == list(range(tree.size)) and set(tree.names) != set(map(str, names)):
         return unnamed(tree)  # the labels that pandas gives when there are none
-    columns = with_columns(Branch(None, list(tree.names)), names).children
+    columns = with_columns(Node.over([Node([name]) for name in tree.names]), names).members
     xp = jnp if isinstance(tree.order, jax.Array) else np
     return Tree(xp.asarray(columns, np.int32)[tree.order], tree.heights)
 
@@ -225,13 +226,23 @@ def check_tree(tree: Tree) -> None:
         raise InputError(f"Each α of a tree must lie in (0, 1], but its heights are {heights}.")
 
 
-def is_valid(order: Integer[Array, " D"], heights: Float[Array, " gaps"]) -> Bool[Array, ""]:
-    """Whether traced arrays are a tree."""
+def is_valid(order: Integer[Array, " D"], heights: Float[Array, " boundaries"]) -> Bool[Array, ""]:
+    """Return whether these arrays are a tree. Unlike `check_tree`, this works when they are traced."""
     has_each_column = (order == jnp.arange(len(order))[:, None]).any(1).all()
     return has_each_column & ((heights > 0) & (heights <= 1)).all()
 
 
 def tree_of(forest: Forest, names: Sequence[str] | None = None) -> Tree:
-    """A forest's trees as one `Tree`, which is a stack if they are several."""
+    """Return a forest's trees as one `Tree`, which is a stack if they are several."""
     order, heights = forest.to_heights()
     return Tree(order, heights, None if names is None else tuple(names))
+
+
+def likelihood_parameters(forest: Forest) -> tuple[Tree] | tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return a row of trees as `log_likelihood` takes them.
+
+    Trees of two levels come as the paper's labels, α0 and α_k, which are ten times faster to evaluate.
+    """
+    if forest.levels > 1:
+        return (tree_of(forest),)
+    return forest.clusters.astype(np.int32), forest.root_alpha, forest.ratios[:, 0]

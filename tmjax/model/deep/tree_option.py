@@ -1,23 +1,34 @@
-"""What `--tree` and `tree=` may hold, read as the paper's clusters or as a shape of any depth."""
+"""Read `--tree` and `tree=`, for `fit`, `tally` and `maximum_likelihood` alike.
+
+A user gives either a partition, as clusters or as a label for each column, or a shape of any depth, as nested
+lists, Newick or a `Tree`. Each can also come as text.
+"""
 
 import ast
 import codecs
 import os
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
+from numbers import Integral
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
+import pandas as pd
 from jaxtyping import Integer
 
+from tmjax.base.labels import by_name
 from tmjax.base.wording import flag
 from tmjax.errors import InputError
-from tmjax.model.deep.shape import as_lists, read_shape, with_even_alphas
-from tmjax.model.deep.tree import Tree
+from tmjax.model.deep.newick import parse_newick
+from tmjax.model.deep.tree import Tree, as_nodes, check_tree, for_columns, tree_from_nodes, unnamed
+from tmjax.model.deep.written import check_alphas, parse_nested, tidied, with_columns
 from tmjax.model.depths import Depth
-from tmjax.model.partitions import labels_from_clusters
+from tmjax.model.partitions import clusters_from_labels, labels_from_clusters
+from tmjax.model.trees import Node, nest
 
+_Clusters = list[list[Any]]
 _LITERAL = re.compile(r"""\s*(\[\s*[\["'0-9]|\(\s*[0-9.]+\s*,\s*\[)""")
 _NEWICK_SUFFIXES = ".nwk", ".newick", ".tre", ".tree"
 
@@ -34,48 +45,123 @@ class FixedTree(NamedTuple):
     start: Integer[np.ndarray, " D"] | Tree
 
 
+def read_shape(tree: Any, names: Sequence[Hashable], *, labelled: bool = True) -> Node:
+    """Return the shape of a user's tree, with columns for leaves. Omitted variables hang from the root.
+
+    Args:
+        tree: in any of the forms that `tree=` takes.
+        names: of the data's columns.
+        labelled: False if the data have no names of their own. A `Tree` or a Series then goes by position.
+    """
+    return _as_shape(_read(tree, names, labelled), names)
+
+
 def read_fixed_tree(tree: Any, names: Sequence[str], depth: Depth) -> FixedTree:
-    """A tree of more than two levels is sampled as one of any depth, whatever `depth` says."""
-    if isinstance(tree, str | os.PathLike):
-        tree = _from_text(tree, names)
-    elif not isinstance(tree, Iterable | Tree):
-        raise InputError(f"tree must list clusters of names, such as [['CO', 'NO']], not {tree!r}.")
-    if isinstance(tree, Iterable) and not isinstance(tree, str | tuple):
-        tree = list(tree)
-    if (clusters := _as_clusters(tree)) is not None:
-        labels = labels_from_clusters(clusters, names)
-        if depth == 2:
-            return FixedTree(clusters, labels)
-    shape = read_shape(tree, names)
+    """Read a user's tree for the sampler. One of more than two levels overrides a `depth` of 2."""
+    given = _read(tree, names, labelled=True)
+    shape = _as_shape(given, names)
     written = as_lists(shape, names)
-    if depth == "any" or shape.depth > 2:
+    if depth == "any" or shape.level_count > 2:
         return FixedTree(written, with_even_alphas(shape))
-    clusters = [part if isinstance(part, list) else [part] for part in written]
+    # Clusters are kept as they were given, since one cluster of everything has an α_k that its shape lacks.
+    clusters = given if isinstance(given, list) else [child.members for child in shape.named(names).children]
     return FixedTree(clusters, labels_from_clusters(clusters, names))
 
 
-def _is_list(part: Any) -> bool:
-    return isinstance(part, list | tuple | set | np.ndarray)
+def with_even_alphas(shape: Node, root_alpha: float = 0.9) -> Tree:
+    """Return a tree of this shape, whose α's are spread evenly from the root down."""
+    steps = np.linspace(0, root_alpha, shape.level_count + 2)[1:]
+    return tree_from_nodes(shape.with_alphas(steps[node.level_count] for node in shape.inner_nodes()))
 
 
-def _as_clusters(tree: Any) -> list[Any] | None:
-    """The paper's form, with names as text. A bare list of names counts too, and is refused as ambiguous."""
-    if not _is_list(tree):
-        return None
-    if not any(map(_is_list, tree)):
-        return list(tree)
-    if all(_is_list(part) and not any(map(_is_list, part)) for part in tree):
-        return [[str(name) for name in part] for part in tree]
-    return None
+def as_lists(shape: Node, names: Sequence[Any]) -> list[Any]:
+    """Write a shape as nested lists of names, which `read_shape` reads back."""
+    return [as_lists(child, names) if child.children else names[child.members[0]] for child in shape.children]
+
+
+def _as_shape(given: _Clusters | Node, names: Sequence[Hashable]) -> Node:
+    return nest(labels_from_clusters(given, names)[None]) if isinstance(given, list) else tidied(given)
+
+
+def _read(tree: Any, names: Sequence[Hashable], labelled: bool) -> _Clusters | Node:
+    """Return a partition as clusters of names, and any other tree as nodes with columns for leaves."""
+    if isinstance(tree, str | os.PathLike):
+        tree = _from_text(tree, [str(name) for name in names])
+    if isinstance(tree, str):
+        return with_columns(parse_newick(tree, shape_alone=True), names, complete=False)
+    if isinstance(tree, Tree):
+        check_tree(tree)
+        if tree.size != len(names):
+            raise InputError(f"The tree has {tree.size} variables, and the data {len(names)}.")
+        return as_nodes(for_columns(tree, names) if labelled else unnamed(tree))
+    if not np.iterable(tree):
+        raise InputError(
+            'The tree is a list of clusters such as [["CO", "NO"], ["O3"]], a label for each column, nested '
+            f"lists, a Tree or Newick text, not {tree!r}."
+        )
+    if isinstance(tree, pd.Series | Mapping) and _are_labels(list(dict(tree).values())):
+        tree = by_name(tree, names if labelled or isinstance(tree, Mapping) else None, "tree")
+    parts = np.asarray(tree) if isinstance(tree, jax.Array) else tree
+    # A tuple stays one, since it may be a pair of an α and children.
+    items = [list(part) if _is_group(part) and not isinstance(part, tuple) else part for part in parts]
+    if _are_labels(items):
+        if len(items) != len(names):
+            raise InputError(
+                f"The tree has {len(items)} labels for {len(names)} variables. Give one for each."
+            )
+        return clusters_from_labels(np.array(items), names)
+    if _is_nested(items, names) or (isinstance(tree, list | tuple) and _is_every_name(items, names)):
+        root = parse_nested(tuple(items) if isinstance(tree, tuple) else items, shape_alone=True)
+        check_alphas(root)
+        return with_columns(root, names, complete=False)
+    return _with_names(items, names)
+
+
+def _is_group(item: Any) -> bool:
+    return np.iterable(item) and not isinstance(item, str)
+
+
+def _are_labels(items: list[Any]) -> bool:
+    return bool(items) and all(isinstance(item, Integral) for item in items)
+
+
+def _is_nested(items: list[Any], names: Sequence[Hashable]) -> bool:
+    """Return whether the items are more than a list of clusters. A name may itself be a tuple."""
+    groups = [item for item in items if _is_group(item)]
+    members = [member for group in groups for member in group]
+    inner = [m for m in members if _is_group(m) and not (isinstance(m, tuple) and m in list(names))]
+    return bool(inner) or 0 < len(groups) < len(items)
+
+
+def _is_every_name(items: list[Any], names: Sequence[Hashable]) -> bool:
+    """Return whether a flat list names every variable. A shorter one may be meant as a cluster."""
+    return all(isinstance(item, str) for item in items) and sorted(items) == sorted(map(str, names))
+
+
+def _with_names(clusters: list[Any], names: Sequence[Hashable]) -> _Clusters:
+    """Spell the clusters' members as `names` does. What is unknown is left for `labels_from_clusters`."""
+    by_text = {str(name): name for name in names}
+    # Where variables are named by numbers, a number that is no name is a slip, and not a column.
+    columns = range(0 if any(text.isdigit() for text in by_text) else len(names))
+
+    def name(member: Any) -> Any:
+        if isinstance(member, Integral) and not isinstance(member, bool) and member in columns:
+            return names[int(member)]
+        return by_text.get(str(member), member)
+
+    return [list(map(name, cluster)) if _is_group(cluster) else cluster for cluster in clusters]
 
 
 def _from_text(given: str | os.PathLike[str], names: Sequence[str]) -> Any:
+    """Return the lists that a text spells, or else Newick text, which may come from a file."""
     text = str(given)
     clusters = [[name.strip() for name in part.split(",")] for part in text.split("|")]
     if {name for cluster in clusters for name in cluster} <= set(names):
         return clusters
     if isinstance(given, os.PathLike) or _is_file(text) or text.lower().endswith(_NEWICK_SUFFIXES):
         return _from_file(Path(text).expanduser())
+    if "(" in text and text.rstrip().endswith(";"):
+        return text
     if _LITERAL.match(text):
         try:
             return ast.literal_eval(text.strip())
@@ -86,9 +172,7 @@ def _from_text(given: str | os.PathLike[str], names: Sequence[str]) -> Any:
             ) from None
     if "(" not in text:
         return clusters
-    if text.rstrip().endswith(";"):
-        return text
-    # The form in which a fit prints its trees: "(A, B), C | D". Newick without its semicolon is one too.
+    # What is left is either a tree as a fit prints it, "(A, B), C | D", or Newick without its semicolon.
     return "(" + ",".join(f"({part})" for part in text.split("|")) + ");" if _is_printed(text) else text
 
 

@@ -1,1 +1,1 @@
-"""The figures, a file a topic. `tmjax.plot` is their public home."""
+"""The figures, with one file for each topic. `tmjax.plot` is their public home."""

@@ -14,10 +14,9 @@ from matplotlib.text import Text
 from tmjax.base.encodings import printable
 from tmjax.base.validation import whole_number
 from tmjax.errors import InputError
-from tmjax.report.depth import nests
 from tmjax.results.fit import Fit
 from tmjax.results.fits import Fits
-from tmjax.results.result import Result
+from tmjax.results.result import Result, is_nested
 
 # Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
 BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, YELLOW = COLOURS = (
@@ -26,7 +25,7 @@ BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, YELLOW = COLOURS = (
 )
 INK, GREY, PALE = "#222222", "#6E6E6E", "#D9D9D9"
 _DASHES = ("-", (0, (5, 2)), (0, (5, 1.5, 1, 1.5)), (0, (1, 1.2)))
-# Inches across a journal's page, and type sizes in points.
+# The width of a journal's page in inches, and two type sizes in points.
 WIDTH, TEXT, SMALL = 7.0, 9.0, 8.0
 LEGEND: dict[str, Any] = {"frameon": False, "fontsize": SMALL}
 
@@ -37,7 +36,7 @@ SeveralAxes = Sequence[Axes] | np.ndarray | AxesOrFigure
 
 
 def colour(number: int) -> str:
-    """Yellow is too faint for lines."""
+    """Return the colour of a line by its number. Yellow is skipped, since it is too faint."""
     return COLOURS[number % (len(COLOURS) - 1)]
 
 
@@ -50,7 +49,7 @@ def one_axes(ax: AxesOrFigure, width: float, height: float) -> Axes:
 
 
 def several_axes(ax: SeveralAxes, count: int, columns: int, width: float, row_height: float) -> np.ndarray:
-    """The caller's axes, or new ones on the caller's empty Figure or on a new one of pyplot's."""
+    """Return the caller's axes, or make them on the caller's empty Figure or on a new pyplot figure."""
     if ax is None:
         import matplotlib.pyplot as plt
 
@@ -70,7 +69,7 @@ def several_axes(ax: SeveralAxes, count: int, columns: int, width: float, row_he
 
 
 def plain(words: object, most: int = 28) -> str:
-    """Users' text, shortened in the middle, which Matplotlib will not read as mathematics."""
+    """Shorten a user's text in the middle, and escape it so that Matplotlib reads no mathematics in it."""
     text = printable(words)
     if len(text) > most:
         text = f"{text[: most // 2]}…{text[-((most - 1) // 2) :]}"
@@ -80,7 +79,7 @@ def plain(words: object, most: int = 28) -> str:
 
 
 def labels(names: Iterable[str], most: int = 28) -> dict[str, str]:
-    """By name, as `plain`. Long names that would look the same keep the part in which they differ."""
+    """Map each name to its `plain` label. Long names that would look alike keep the part that differs."""
     alike: dict[str, list[str]] = {}
     for name in (short := dict.fromkeys(names, "")):
         alike.setdefault(plain(name, most), []).append(name)
@@ -97,7 +96,7 @@ def labels(names: Iterable[str], most: int = 28) -> dict[str, str]:
 
 
 def brief_list(names: Sequence[str], among: Sequence[str], room: int = 30) -> str:
-    """As many names as fit in about `room` characters, and a count of the rest."""
+    """List as many names as fit in about `room` characters, and count the rest."""
     shown = list(map(labels(among, 20).__getitem__, names))
     while len(shown) > 1 and len(", ".join(shown)) > room - 8 * (len(shown) < len(names)):
         shown.pop()
@@ -109,16 +108,19 @@ def short_probability(value: float) -> str:
 
 
 def chosen_rank(fit: Fit, rank: Rank) -> int | None:
-    """At any depth no one tree need have many draws, so by default all are used."""
+    """Check `rank`, and resolve "auto" to the best tree, or to None, which means all draws.
+
+    All draws are the default at any depth, where no single tree need have many.
+    """
     if rank == "auto":
-        return None if nests(fit) else 1
+        return None if is_nested(fit) else 1
     if rank is not None:
         whole_number(rank, "rank=", most=len(fit.sample.trees.labels))
     return rank
 
 
 def inches(texts: Iterable[str], size: float = SMALL) -> float:
-    """About the width of the longest label."""
+    """Estimate the width of the longest label."""
     return max(map(len, texts), default=0) * size * 0.63 / 72
 
 
@@ -140,7 +142,7 @@ def legend_beside(ax: Axes, **options: Any) -> None:
 
 
 def colour_bar(ax: Axes, colours: ScalarMappable, label: str, width: float) -> None:
-    """Beside axes that are about `width` inches wide, and as tall as they are."""
+    """Add a colour bar beside axes that are about `width` inches wide, and as tall as they are."""
     bar = ax.figure.colorbar(colours, cax=ax.inset_axes((1 + 0.12 / width, 0, 0.12 / width, 1)))
     bar.set_label(label, fontsize=TEXT)
     bar.ax.tick_params(labelsize=SMALL, length=2, width=0.6)
@@ -157,7 +159,7 @@ def require_fit(fit: object) -> None:
 
 
 def require_result(fit: object) -> None:
-    """For the figures that need no draws, and so take a tally too."""
+    """Refuse anything but a fit or a tally. This is for the figures that need no draws."""
     if not isinstance(fit, Result):
         require_fit(fit)
 

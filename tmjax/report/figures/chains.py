@@ -11,10 +11,10 @@ from tmjax.base.wording import flag
 from tmjax.errors import InputError
 from tmjax.mcmc.output.diagnostics import limits, pair_quantity
 from tmjax.posterior.within_tree import tree_parameters, within_tree_r_hat
-from tmjax.report.depth import nests
 from tmjax.report.figures import canvas
 from tmjax.report.figures.canvas import GREY, INK, SMALL, WIDTH, AxesOrFigure, Rank, SeveralAxes
 from tmjax.results.fit import Fit
+from tmjax.results.result import is_nested
 
 _FEWEST_VISITS = 10
 _TRACED_CHAINS, _TRACED_POINTS = 6, 1500
@@ -25,13 +25,13 @@ _Series = list[tuple[str, list[Float[np.ndarray, " visits"]]]]
 
 
 def _overall(fit: Fit) -> list[tuple[str, Float[np.ndarray, "chains draws"]]]:
-    """Quantities that mean the same in every tree."""
+    """Return the names and draws of the quantities that mean the same in every tree."""
     sample, names = fit.sample, list(canvas.labels(fit.variables, 14).values())
     found = [
         ("log-likelihood", sample.log_likelihood),
-        ("α of the root" if nests(fit) else "α₀", sample.alpha0),
+        ("α of the root" if is_nested(fit) else "α₀", sample.alpha0),
     ]
-    if not nests(fit):
+    if not is_nested(fit):
         return [*found, ("number of clusters", sample.forest.cluster_count.astype(float))]
     clades = np.bincount(sample.clades.tree, minlength=sample.alpha0.size).reshape(sample.alpha0.shape)
     found.append(("number of clades", clades.astype(float)))
@@ -42,7 +42,11 @@ def _overall(fit: Fit) -> list[tuple[str, Float[np.ndarray, "chains draws"]]]:
 
 
 def _least_precise_pairs(fit: Fit) -> list[tuple[int, int]]:
-    """Pairs that nearly always meet at one node have one trace, so take one a node, and none at the root."""
+    """Choose the pairs whose α's have the largest Monte Carlo errors.
+
+    Pairs that nearly always meet at one node have the same trace, so only one of them is taken, and none that
+    meets at the root.
+    """
     first, second = np.triu_indices(fit.sample.size, 1)
     means, errors = fit.sample.pair_alpha[first, second], fit.sample.pair_alpha_error[first, second]
     pairs, shown_means = [], [fit.sample.alpha0.mean()]
@@ -54,11 +58,11 @@ def _least_precise_pairs(fit: Fit) -> list[tuple[int, int]]:
 
 
 def _series(fit: Fit, rank: int | None) -> tuple[_Series, Bool[np.ndarray, "chains draws"]]:
-    """Each quantity's name and sub-chains, and the draws that those are made of."""
+    """Return each quantity's name and sub-chains, and a mask of the draws that they hold."""
     sample = fit.sample
     if rank is None:
         return [(name, list(x)) for name, x in _overall(fit)], np.ones(sample.alpha0.shape, bool)
-    series, (of_root, of_node) = [], ("α of the root", "α") if nests(fit) else ("α₀", "α₀αₖ")
+    series, (of_root, of_node) = [], ("α of the root", "α") if is_nested(fit) else ("α₀", "α₀αₖ")
     for parameter in tree_parameters(sample, rank - 1):
         names = [fit.variables[column] for column in parameter.cluster]
         name = f"{of_node} of {canvas.brief_list(names, fit.variables)}" if names else of_root
@@ -117,7 +121,7 @@ def traces(fit: Fit, ax: SeveralAxes = None, *, rank: Rank = "auto") -> np.ndarr
 
 
 def _curves(ax: AxesOrFigure, curves: list[tuple[str, np.ndarray | str]], x: np.ndarray) -> Axes:
-    """A curve a quantity. One that has none is in the legend, with the reason."""
+    """Draw a curve for each quantity. One that has a reason in place of a curve is only in the legend."""
     ax = canvas.one_axes(ax, WIDTH, max(2.6, 0.175 * len(curves) + 0.3))
     for number, (name, curve) in enumerate(curves):
         if isinstance(curve, str):
@@ -151,7 +155,7 @@ def autocorrelations(fit: Fit, ax: AxesOrFigure = None, *, rank: Rank = "auto", 
         raise InputError(
             f"No chain has {_FEWEST_VISITS} draws{_where(rank)}. Run longer, or use all draws with rank=None."
         )
-    # Of many short chains, the longest stay alone would leave nearly all the others out.
+    # With many short chains, lags chosen for the longest stay would leave out nearly all the other chains.
     usual = max(int(np.median(visits.sum(1))), _FEWEST_VISITS) if fit.sample.short else longest
     lags = min(lags, usual // 2)
     curves: list[tuple[str, np.ndarray | str]] = []

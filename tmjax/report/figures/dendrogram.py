@@ -5,55 +5,53 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 
-from tmjax.posterior.annotated import SURE, ConsensusNode, consensus_of
-from tmjax.report.depth import has_fixed_shape
+from tmjax.model.trees import Node
+from tmjax.posterior.consensus import SURE, consensus_of
 from tmjax.report.figures import canvas
 from tmjax.report.figures.canvas import BLUE, INK, LEGEND, SMALL, VERMILION, WIDTH, AxesOrFigure
 from tmjax.report.figures.heat_map import BLUES, draw_matrix, outline_groups
-from tmjax.results.result import Result
+from tmjax.results.result import Result, has_fixed_shape
 
-# The size of a node's label in points, and about the share of the axis that it takes.
+# The size of a node's label in points, and roughly the share of the axis that it takes.
 _LABEL, _LABEL_ROOM = 7.0, 0.075
 _BAND = "#A9CBE3"
 
 
-def _node_rows(root: ConsensusNode) -> dict[tuple[str, ...], float]:
-    """By members. Each node lies in a gap between two of its children, so that no two share a row.
+def _node_rows(root: Node) -> dict[Node, float]:
+    """Return each inner node's row, which lies between two of its children, so that no two share one.
 
-    No line crosses that gap between the leaves and the node, which leaves room for its label.
+    No line crosses that row between the leaves and the node, which leaves room for its label.
     """
     row_of = {name: row for row, name in enumerate(root.leaves())}
     rows = {}
-    for node in (root, *root.below()):
-        starts = [
-            row_of[child if isinstance(child, str) else next(child.leaves())] for child in node.children
-        ]
+    for node in root.inner_nodes():
+        starts = [row_of[child.leaves()[0]] for child in node.children]
         middle = starts[0] + len(node.members) / 2
-        rows[tuple(node.members)] = starts[1:][np.abs(np.array(starts[1:]) - middle).argmin()] - 0.5
+        rows[node] = starts[1:][np.abs(np.array(starts[1:]) - middle).argmin()] - 0.5
     return rows
 
 
-def _draw_branches(ax: Axes, root: ConsensusNode, rows: dict[tuple[str, ...], float]) -> None:
+def _draw_branches(ax: Axes, root: Node, rows: dict[Node, float]) -> None:
     row_of = {name: row for row, name in enumerate(root.leaves())}
     left, lines = ax.get_xlim()[0], []
-    for node in (root, *root.below()):
+    for node in root.inner_nodes():
         ends = [
-            (left, row_of[child]) if isinstance(child, str) else (child.height, rows[tuple(child.members)])
+            (child.alpha, rows[child]) if child.children else (left, row_of[child.members[0]])
             for child in node.children
         ]
-        lines += [[(x, y), (node.height, y)] for x, y in ends]
-        lines.append([(node.height, ends[0][1]), (node.height, ends[-1][1])])
+        lines += [[(x, y), (node.alpha, y)] for x, y in ends]
+        lines.append([(node.alpha, ends[0][1]), (node.alpha, ends[-1][1])])
     ax.add_collection(LineCollection(lines, colors=INK, linewidths=0.7, capstyle="projecting", clip_on=False))
 
 
-def _left_end(node: ConsensusNode) -> float:
-    return min(node.height, *node.interval or [1])
+def _left_end(node: Node) -> float:
+    return min(node.alpha, *node.interval or [1])
 
 
-def _draw_nodes(ax: Axes, root: ConsensusNode, rows: dict[tuple[str, ...], float], fixed: bool) -> None:
-    nodes, keys = [root, *root.below()], []
+def _draw_nodes(ax: Axes, root: Node, rows: dict[Node, float], fixed: bool) -> None:
+    nodes, keys = list(root.inner_nodes()), []
     if root.interval:
-        bars = [[(end, rows[tuple(node.members)]) for end in node.interval or ()] for node in nodes]
+        bars = [[(end, rows[node]) for end in node.interval or ()] for node in nodes]
         ax.add_collection(LineCollection(bars, colors=_BAND, linewidths=4, capstyle="butt", zorder=1))
         keys.append(Line2D([], [], color=_BAND, lw=4, solid_capstyle="butt", label="95% interval of α"))
     sure = [node for node in nodes if node.probability >= SURE]
@@ -64,14 +62,14 @@ def _draw_nodes(ax: Axes, root: ConsensusNode, rows: dict[tuple[str, ...], float
     )
     for own, edge, face, label in kinds:
         if own:
-            x, y = [node.height for node in own], [rows[tuple(node.members)] for node in own]
+            x, y = [node.alpha for node in own], [rows[node] for node in own]
             keys += ax.plot(x, y, "o", ms=4.5, mec=edge, mfc=face, label=label, zorder=3, clip_on=False)
         for node in own:
             if node is not root and not fixed:
-                # As a percentage, so that it is not read as the end of the interval.
+                # The probability is a percentage, so that it is not read as the end of the interval.
                 words = ">99%" if node.probability > 0.99 else f"{node.probability:.0%}"
                 look: canvas.Look = {"ha": "right", "va": "center_baseline", "size": _LABEL, "color": edge}
-                place = _left_end(node), rows[tuple(node.members)]
+                place = _left_end(node), rows[node]
                 ax.annotate(words, place, (-4, 0), textcoords="offset points", in_layout=False, **look)
     # A tall figure has its axis on both sides, and the legend goes above that.
     above: canvas.Look = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0, "borderpad": 0}
@@ -100,7 +98,7 @@ def dendrogram(fit: Result, ax: AxesOrFigure = None) -> Axes:
     tall = len(names) > 15
     ax = canvas.one_axes(ax, WIDTH, row_height * len(names) + 0.8 + 0.2 * tall)
     # The leaves' lines reach below 0 if a label would otherwise run into the names.
-    left = min(0, *(_left_end(node) - _LABEL_ROOM for node in (root, *root.below())))
+    left = min(0, *(_left_end(node) - _LABEL_ROOM for node in root.inner_nodes()))
     ax.set(xlim=(left, 1.01), ylim=(len(names) - 0.4, -0.6))
     ax.set_xticks(np.linspace(0, 1, 11))
     ax.set_yticks(range(len(names)), names)

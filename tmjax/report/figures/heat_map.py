@@ -25,7 +25,7 @@ def draw_matrix(
     written: Callable[[float], tuple[str, str]],
     lowest: float = 0,
 ) -> Axes:
-    """Shaded from `lowest` to 1. With few variables, `written` gives each value's text and its colour."""
+    """Shade a matrix from `lowest` to 1. With few variables, `written` gives each cell's text and colour."""
     size, names = len(values), list(canvas.labels(variables, 22).values())
     cell = 0.45 if size <= 10 else max(4.8 / size, 0.105)
     type_size, side = min(SMALL, cell * 58), max(cell * size, 1.8)
@@ -53,7 +53,7 @@ def draw_matrix(
 
 
 def outline_groups(ax: Axes, order: Sequence[str], groups: Iterable[Sequence[str]], width: float) -> None:
-    """A square around each group, whose members are side by side in `order`."""
+    """Draw a square around each group, whose members must be side by side in `order`."""
     look: canvas.Look = {"fill": False, "ec": canvas.ORANGE, "lw": width, "clip_on": False, "zorder": 3}
     for group in groups:
         start = min(map(order.index, group)) - 0.5

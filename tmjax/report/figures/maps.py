@@ -18,11 +18,11 @@ from scipy.sparse.csgraph import minimum_spanning_tree
 from tmjax.base.wording import flag, listing
 from tmjax.cautions import Caution
 from tmjax.errors import InputError
-from tmjax.report.depth import nests
 from tmjax.report.figures import canvas
 from tmjax.report.figures.canvas import GREY, INK, LEGEND, PALE, AxesOrFigure
 from tmjax.report.figures.sites import all_variables
 from tmjax.results.fit import Fit
+from tmjax.results.result import is_nested
 from tmjax.results.tally import Tally
 
 _LABEL = 6.5
@@ -33,7 +33,7 @@ class _Frame:
 
     def __init__(self, places: Iterable[Any], longest: float) -> None:
         self.north, east = np.array(list(places), float).T
-        # Places on both sides of the date line, or of Greenwich where degrees run from 0 to 360.
+        # Take the range of longitudes that keeps the places closest, in case they straddle 0° or 180°.
         self.east = min((east, east % 360, (east + 180) % 360 - 180), key=lambda east: round(np.ptp(east), 6))
         self.squeeze = max(np.cos(np.radians(self.north.mean())), 0.05)
         extent = np.array([np.ptp(self.east) * self.squeeze, np.ptp(self.north)])
@@ -42,7 +42,7 @@ class _Frame:
         self.width, self.height = self.scale * self.extent
 
     def draw(self, ax: Axes, labels: Sequence[str], links: Iterable[Sequence[int]] = ()) -> None:
-        """The degrees, and a label beside each place, clear of the lines that link pairs of them."""
+        """Draw the axes in degrees, and label each place clear of the lines that link pairs of places."""
         points = 72 * self.scale * np.column_stack([self.east * self.squeeze, self.north])
         widths = np.array([72 * canvas.inches([label], _LABEL) for label in labels])
         lines = [
@@ -75,9 +75,10 @@ class _Frame:
 
 
 def _dependence(fit: Fit, variables: Sequence[str], nested: bool) -> tuple[float, float]:
-    """The median of the α that joins these variables, and the probability that they share a cluster.
+    """Return the median α that joins these variables, and the probability that they share a cluster.
 
-    If trees are `nested`, nearly all variables may share one, so it is the probability that they are a clade.
+    If trees are `nested`, nearly all variables may share a cluster, so the second value is then the
+    probability that they are a clade.
     """
     sample = fit.sample
     if not set(variables) <= set(fit.variables):
@@ -123,7 +124,7 @@ def site_map(
         Caution("no_coordinates", text).warn(stacklevel=2)
     frame = _Frame([fit.record.coordinates for fit in placed.values()], longest=3.9)
     north, east = frame.north, frame.east
-    nested = any(map(nests, fits.values()))
+    nested = any(map(is_nested, fits.values()))
     values, shared = np.array([_dependence(fit, names, nested) for fit in placed.values()]).T
     ax = canvas.one_axes(ax, frame.width + 1.6, frame.height + 0.85 + 0.25 * bool(names))
     lowest = np.nanmin(np.r_[values, 0.9])
@@ -185,7 +186,7 @@ def variable_map(fit: Fit | Tally, ax: AxesOrFigure = None) -> Axes:
         fit.pair_alpha(matrix=True).loc[names, names].to_numpy(),
         np.column_stack([frame.east, frame.north]),
     )
-    # A tree gives many pairs one α, and of those the nearest makes the clearest line.
+    # A tree gives many pairs the same α. Distance breaks those ties, since short lines are the clearest.
     distance = np.linalg.norm((places[:, None] - places) * [frame.squeeze, 1], axis=-1) / frame.extent.max()
     ends = np.transpose(minimum_spanning_tree(np.triu(1 + alpha + 0.01 * distance, 1)).nonzero())
     strength = alpha[tuple(ends.T)]
@@ -215,10 +216,10 @@ def _label_offsets(
     widths: Float[np.ndarray, " sites"],
     taken: Float[np.ndarray, "marks 2"],
 ) -> list[tuple[float, float]]:
-    """For each site in turn, the nearest place clear of what is `taken` and of earlier labels, in points."""
+    """Return each label's offset in points, to the nearest spot clear of `taken` and of earlier labels."""
     angles = np.radians([30, 150, -30, -150, 90, -90, 0, 180, 60, 120, -60, -120])
     circles = np.vstack([radius * np.c_[np.cos(angles), np.sin(angles)] for radius in (9.5, 16, 23, 31)])
-    # A label is a row of discs, of which a number needs one.
+    # A label is treated as a row of discs. A site's number needs only one.
     chosen = []
     for point, width in zip(points, widths, strict=True):
         reach = max(width - 9, 0) / 2

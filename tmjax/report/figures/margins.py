@@ -122,7 +122,7 @@ def _holds_levels(table: object) -> bool:
 
 
 def _probability_axes(ax: Axes, units: set[str]) -> None:
-    """Round return periods, as far apart as their labels need."""
+    """Mark probabilities below and round return periods above, as far apart as their labels need."""
     left, right = ax.get_xlim()
     for steps in ((2, 5, 10), (10,)):
         periods = np.array(

@@ -7,7 +7,6 @@ from matplotlib.axes import Axes
 
 from tmjax.estimate.pairwise import pairwise_logistic
 from tmjax.posterior.within_tree import tree_parameters
-from tmjax.report.depth import nests
 from tmjax.report.figures import canvas
 from tmjax.report.figures.canvas import (
     BLUE,
@@ -22,9 +21,10 @@ from tmjax.report.figures.canvas import (
     Rank,
 )
 from tmjax.results.fit import Fit
+from tmjax.results.result import is_nested
 
 _NAMED_PAIRS = 45
-# A joint estimate with its interval, its name, and the own fits of the pairs that it is of.
+# A group holds a joint estimate with its interval, its name, and the separate fits of the pairs it covers.
 _Group = tuple[np.ndarray, str, pd.DataFrame]
 
 
@@ -53,7 +53,7 @@ def fit_pairs(fit: Fit) -> pd.DataFrame:
 
 
 def _by_node(fit: Fit, pairs: pd.DataFrame, rank: int) -> list[_Group]:
-    sample, of_root = fit.sample, "at the root" if nests(fit) else "between clusters"
+    sample, of_root = fit.sample, "at the root" if is_nested(fit) else "between clusters"
     first, second = np.triu_indices(sample.size, 1)
     groups = []
     for parameter in tree_parameters(sample, rank - 1):
@@ -69,12 +69,12 @@ def _by_node(fit: Fit, pairs: pd.DataFrame, rank: int) -> list[_Group]:
 
 
 def _joint_alphas(fit: Fit) -> Float[np.ndarray, "pairs 3"]:
-    """Each pair's median and interval over all trees. The pairs' own fits hold the margins fixed too."""
+    """Return each pair's median and interval over all trees, with the margins fixed as in its own fit."""
     return fit.pair_alpha(margin_uncertainty=False)[["median", "lower", "upper"]].to_numpy()
 
 
 def _scatter(fit: Fit, pairs: pd.DataFrame, ax: AxesOrFigure) -> Axes:
-    """For more pairs than can have a row each."""
+    """Plot each pair's own α against the joint fit's, when there are too many pairs for a row each."""
     ax, (median, lower, upper) = canvas.one_axes(ax, 6.2, 3.9), _joint_alphas(fit).T
     apart = ((pairs.upper < lower) | (pairs.lower > upper)).to_numpy()
     size = float(np.clip(250 / len(pairs) ** 0.5, 4, 22))
@@ -110,9 +110,9 @@ def draw_pairs(fit: Fit, pairs: pd.DataFrame, ax: AxesOrFigure, rank: int | None
     groups.sort(key=lambda group: group[0][0])
 
     # Few pairs get a named row each. Many share a band for each cluster, and the cluster is named.
-    named, gap = len(pairs) <= _NAMED_PAIRS, 0.6 if rank else 0.15
+    named, space = len(pairs) <= _NAMED_PAIRS, 0.6 if rank else 0.15
     heights = [len(own) if named else np.clip(len(own) ** 0.5, 1.2, 12) for *_, own in groups]
-    ax = canvas.one_axes(ax, WIDTH, 0.16 * (sum(heights) + gap * len(groups)) + 1)
+    ax = canvas.one_axes(ax, WIDTH, 0.16 * (sum(heights) + space * len(groups)) + 1)
     short = canvas.labels(fit.variables, 18)
     top, ticks, names = 0.0, [], []
     for ((median, lower, upper), name, own), height in zip(groups, heights, strict=True):
@@ -127,11 +127,11 @@ def draw_pairs(fit: Fit, pairs: pd.DataFrame, ax: AxesOrFigure, rank: int | None
         names += (
             [f"{short[a]} – {short[b]}" for a, b in own[["first", "second"]].to_numpy()] if named else [name]
         )
-        top += height + gap
-        ax.axhline(top - gap / 2, color=canvas.PALE, lw=0.5, zorder=0)
+        top += height + space
+        ax.axhline(top - space / 2, color=canvas.PALE, lw=0.5, zorder=0)
     ax.set_yticks(ticks, names)
     ax.set(
-        ylim=(top - gap / 2, -0.3),
+        ylim=(top - space / 2, -0.3),
         xlim=(max(min(pairs.lower.min(), *(joint[1] for joint, *_ in groups)) - 0.03, 0), 1.01),
     )
     where = f"in tree {rank}" if rank else "over all trees"
@@ -160,7 +160,7 @@ def extremal_coefficients(fit: Fit, ax: AxesOrFigure = None) -> Axes:
     ax = canvas.one_axes(ax, 6.2, 3.9)
     size = float(np.clip(300 / len(pairs) ** 0.5, 8, 26))
     inside, outside = "in one cluster of tree 1", "in different clusters"
-    if nests(fit):
+    if is_nested(fit):
         inside, outside = "meet in a clade", "meet at the root"
     kinds: tuple[tuple[pd.Series, str, canvas.Look], ...] = (
         (pairs.together & ~pairs.missed, inside, {"marker": "o", "color": BLUE, "lw": 0}),

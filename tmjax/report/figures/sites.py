@@ -28,7 +28,10 @@ def all_variables(fits: Mapping[str, Fit]) -> list[str]:
 
 
 def tree_shares(fit: Fit) -> dict[ClusterSets, float]:
-    """Without the variables that stand alone, so that sites with other variables can be compared."""
+    """Map each tree, as its set of clades, to its probability.
+
+    Variables that stand alone play no part, so that sites with different variables can be compared.
+    """
     ranking = fit.sample.trees
 
     def clades(levels: np.ndarray) -> ClusterSets:
@@ -127,7 +130,7 @@ def site_trees(fits: Mapping[str, Fit], ax: AxesOrFigure = None, *, top: int = 7
 def _bars(
     ax: Axes, left: Float[np.ndarray, " sites"], widths: Float[np.ndarray, " sites"], colour: str
 ) -> None:
-    """One collection, which draws many times faster than the patches of `barh`."""
+    """Draw the bars as one collection, which is many times faster than the patches of `barh`."""
     corners = np.array([(0, -0.41), (1, -0.41), (1, 0.41), (0, 0.41)])
     bars = [corners * (widths[row], 1) + (left[row], row) for row in np.flatnonzero(widths > 0)]
     ax.add_collection(PolyCollection(bars, facecolors=colour, edgecolors="white", linewidths=0.5))

@@ -14,21 +14,21 @@ from tmjax.base.validation import whole_number
 from tmjax.base.wording import probability_text
 from tmjax.mcmc.output.diagnostics import SETTLED
 from tmjax.model.trees import Node, nest
-from tmjax.posterior.annotated import consensus_of
+from tmjax.posterior.consensus import consensus_of
 from tmjax.posterior.within_tree import RARELY_VISITED
-from tmjax.report.depth import nests
 from tmjax.report.figures import canvas
 from tmjax.report.figures.canvas import GREY, INK, SMALL, TEXT, VERMILION, AxesOrFigure
 from tmjax.report.figures.heat_map import BLUES, draw_matrix, outline_groups
 from tmjax.results.fit import Fit
+from tmjax.results.result import is_nested
 
-# Inches: a row of a tree, the stem from one node to the next, and the twig from the lowest to a leaf.
+# These are in inches: a row of a tree, the stem between two nodes, and the twig from a node to a leaf.
 _ROW, _STEM, _TWIG = 0.175, 1.118, 0.182
-_CLUSTER_GAP = 0.45
+_CLUSTER_SPACE = 0.45
 
 
 class Limb(NamedTuple):
-    """A variable with its name as `label`, or a node with its estimate."""
+    """A part of a drawing: a variable with its name as `label`, or a node with its estimate."""
 
     label: str
     children: Sequence["Limb"] = ()
@@ -38,18 +38,21 @@ class Limb(NamedTuple):
 def draw_limbs(
     ax: Axes, branches: Sequence[Limb], left: float, reach: float, top: float = 0, levels: int = 1
 ) -> float:
-    """Draw from a root at `left`, a leaf a unit of y from `top` on. Returns the y of the last leaf."""
+    """Draw a tree with its root at `left`, and its leaves one unit of y apart from `top` on.
+
+    Returns the y of the last leaf.
+    """
     unit = reach / _reach(levels)
     tip, step = left + reach, _STEM * unit
     lines, colours, y = [], [], top
 
     def fan_out(branches: Sequence[Limb], x: float, colour: str) -> float:
-        """From the node at `x`. Returns the y of its middle."""
+        """Draw the children of the node at `x`, and return the y of its middle."""
         nonlocal y
         stems = []
         for number, branch in enumerate(branches):
             if number and (branch.children or branches[number - 1].children):
-                y += _CLUSTER_GAP
+                y += _CLUSTER_SPACE
             if branch.children:
                 stem, end = fan_out(branch.children, x + step, branch.colour), x + step
                 box = {"boxstyle": "round,pad=0.25", "fc": "white", "ec": branch.colour, "linewidth": 1}
@@ -74,27 +77,27 @@ def draw_limbs(
 
 
 def _reach(levels: int) -> float:
-    """The inches from the root to the leaves."""
+    """Return the inches from the root to the leaves."""
     return levels * _STEM + _TWIG
 
 
 def variable_order(fit: Fit) -> Int[np.ndarray, " D"]:
-    """The clusters of the most probable tree in one piece each, and otherwise frequent partners adjacent.
+    """Order the variables so that the best tree's clusters, and then frequent partners, are adjacent.
 
     At any depth it is the order of the consensus tree.
     """
-    if nests(fit):
+    if is_nested(fit):
         return np.array([fit.variables.index(name) for name in consensus_of(fit).leaves()])
     best = fit.sample.trees.labels[0]
     distance = 1 - fit.sample.coclustering + 2 * (best[:, None] != best)
     merges = linkage(squareform(distance, checks=False), "average")
-    # From fine to coarse, each group is known by its first column, so ties keep the user's order.
+    # Each cut labels a group by its first column, so variables that tie keep the user's order.
     cuts = (fcluster(merges, height, "distance") for height in (0.03, 0.2, 0.5, 1.5, 2.5, 2.8, 2.97))
     return np.lexsort([np.argmax(groups[:, None] == groups, axis=1) for groups in cuts])
 
 
 def _estimate(row: Mapping[str, Any]) -> tuple[str, str]:
-    """Of a row of `Fit.parameters`."""
+    """Write the median and the interval of a row of `Fit.parameters`."""
     if row["note"] == RARELY_VISITED:
         return f"{row['median']:.2f}", "few draws"
     if row["p_at_1"] >= SETTLED:
@@ -124,8 +127,8 @@ def trees(fit: Fit, ax: AxesOrFigure = None, *, top: int = 3) -> Axes:
     nodes = [list(nest(shape).inner_nodes()) for shape in sample.trees.levels[:top]]
     levels = max(1, *(node.depth for tree in nodes for node in tree))
     pitch, per_row = _reach(levels) + max(canvas.inches(names), 0.4) + 0.45, min(len(ranked), 4)
-    gaps = max(len(root.children) - 1 + 2 * sum(node.depth > 1 for node in rest) for root, *rest in nodes)
-    tallest = sample.size + _CLUSTER_GAP * gaps + 3.6
+    spaces = max(len(root.children) - 1 + 2 * sum(node.depth > 1 for node in rest) for root, *rest in nodes)
+    tallest = sample.size + _CLUSTER_SPACE * spaces + 3.6
     ax = canvas.one_axes(ax, pitch * per_row + 0.1, _ROW * tallest * -(-len(ranked) // per_row) + 0.1)
     usual, lowest = [node.members for node in nodes[0]], 0.0
 
@@ -181,7 +184,7 @@ def coclustering(fit: Fit, ax: AxesOrFigure = None) -> Axes:
     def written(value: float) -> tuple[str, str]:
         return canvas.short_probability(value), "white" if value > 0.6 else GREY if value < 0.01 else INK
 
-    if nests(fit):
+    if is_nested(fit):
         label, groups = "Probability of meeting below the root", [c.members for c in consensus_of(fit).clades]
     else:
         label, groups = "Probability of one cluster", fit.trees(1).clusters.iloc[0]

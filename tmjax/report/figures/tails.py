@@ -7,7 +7,6 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import NullLocator
 
 from tmjax.errors import InputError
-from tmjax.posterior.series_scores import comparable_values
 from tmjax.posterior.weakening import empirical_chi, simulate_chi
 from tmjax.report.figures import canvas
 from tmjax.report.figures.canvas import BLUE, INK, PALE, SMALL, VERMILION, SeveralAxes
@@ -50,7 +49,7 @@ def chi(fit: Fit, ax: SeveralAxes = None, *, pairs: Sequence[tuple[str, str]] | 
     axes = canvas.several_axes(
         ax, len(wanted), columns, max(1.65 * columns + 0.4, 3.2), 1.8 + 0.4 * (len(wanted) <= columns)
     )
-    values, short = comparable_values(fit.inputs), canvas.labels(fit.variables, 11 if columns > 1 else 20)
+    values, short = fit.weakening.values, canvas.labels(fit.variables, 11 if columns > 1 else 20)
     forest = fit.sample.forest.ravel()
     forest = forest[np.linspace(0, len(forest) - 1, _SAMPLES).astype(int)]
     for number, (one, row) in enumerate(zip(axes, map(known.__getitem__, wanted), strict=True)):
@@ -89,7 +88,7 @@ def _draw_pair(
     ticks = (
         ticks[~np.isin(ticks, [0.7, 0.95] if levels[0] < 0.5 else [0.8, 0.95])] if len(ticks) > 3 else ticks
     )
-    # On a long axis the lowest two would touch.
+    # On a long axis the labels of the lowest two ticks would touch.
     ticks = ticks[ticks > 0.3] if levels[-1] > 0.85 else ticks
     ax.set_xticks(-np.log1p(-ticks), [f"{tick:g}" for tick in ticks])
     ax.xaxis.set_minor_locator(NullLocator())
