@@ -185,8 +185,8 @@ def fit(
         likelihood: "full", "stephenson-tawn", "stephenson-tawn-corrected" (for short blocks) or "censored".
         prior: By default the paper's. Or set its fields, such as `atom`, one by one.
         moves: Moves of your own, added to the sampler's.
-        tree: To sample the α's of one shape alone: clusters of names such as [["CO", "NO"]], lists nested
-            deeper, a `Tree`, or Newick as text or in a file.
+        tree: To sample the α's of one shape alone: clusters such as [["CO", "NO"]] or "CO, NO | O3", a
+            label for each column, lists nested deeper, a `Tree`, or Newick as text or in a file.
         progress: Show progress bars; by default in a terminal or notebook.
         **options: How to read the data, fit the margins and sample. `help` on this function lists them all.
 
@@ -274,8 +274,8 @@ def tally(
         likelihood: "full", "stephenson-tawn", "stephenson-tawn-corrected" (for short blocks) or "censored".
         prior: By default the paper's. Or set its fields, such as `atom`, one by one.
         moves: Moves of your own, added to the sampler's.
-        tree: To sample the α's of one shape alone: clusters of names such as [["CO", "NO"]], lists nested
-            deeper, a `Tree`, or Newick as text or in a file.
+        tree: To sample the α's of one shape alone: clusters such as [["CO", "NO"]] or "CO, NO | O3", a
+            label for each column, lists nested deeper, a `Tree`, or Newick as text or in a file.
         progress: Show progress bars; by default in a terminal or notebook.
         **options: How to read the data, fit the margins and sample. `help` on this function lists them all.
 

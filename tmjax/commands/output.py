@@ -105,7 +105,7 @@ def _write_files(result: Any, encoded: str, folder: Path) -> None:
 
     from tmjax.base.encodings import printable
     from tmjax.data.export import write_csv
-    from tmjax.posterior.annotated import consensus_of, labelled_newick
+    from tmjax.posterior.consensus import consensus_of, labelled_newick
     from tmjax.results.fit import Fit
     from tmjax.results.fits import Fits
     from tmjax.results.result import TOP_TREES

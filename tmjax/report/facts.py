@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from tmjax.base.wording import probability_text, with_flags
-from tmjax.posterior.annotated import RIVAL, consensus_of, in_brackets
-from tmjax.report.depth import has_fixed_shape, has_trees_to_rank, nests
+from tmjax.posterior.consensus import RIVAL, consensus_of, in_brackets
 from tmjax.results.fit import Fit
+from tmjax.results.result import has_fixed_shape, is_nested
 
 _TREES, _LEAST_CLADE = 10, 0.05
 
@@ -78,9 +78,9 @@ def clades_table(fit: Fit, least: float = _LEAST_CLADE) -> TextTable:
 
 def structure_tables(fit: Fit, *, brief: bool = False) -> list[TextTable]:
     """Return the tables of trees and of clades. The trees come first for two levels, and else the clades."""
-    trees = [trees_table(fit, 5 if brief else _TREES)] if has_trees_to_rank(fit) else []
+    trees = [trees_table(fit, 5 if brief else _TREES)] if _has_trees_to_rank(fit) else []
     clades = [table] if (table := clades_table(fit, RIVAL if brief else _LEAST_CLADE)).rows else []
-    tables = [*clades, *trees] if nests(fit) else [*trees, *clades]
+    tables = [*clades, *trees] if is_nested(fit) else [*trees, *clades]
     return tables[:1] if brief else tables
 
 
@@ -153,7 +153,7 @@ def settings(fit: Fit) -> TextTable:
 
 
 def sites(fits: Mapping[str, Fit]) -> TextTable:
-    nested = any(map(nests, fits.values()))
+    nested = any(map(is_nested, fits.values()))
 
     def tree(fit: Fit) -> dict[str, str]:
         if nested:
@@ -167,3 +167,8 @@ def sites(fits: Mapping[str, Fit]) -> TextTable:
         for number, (site, fit) in enumerate(fits.items(), 1)
     ]
     return _table("Sites", pd.DataFrame(rows), ["probability"])
+
+
+def _has_trees_to_rank(fit: Fit) -> bool:
+    """Trees of any depth are listed one by one only if the first has a probability of 0.1 or more."""
+    return not is_nested(fit) or (not has_fixed_shape(fit) and fit.sample.trees.probability[0] >= 0.1)

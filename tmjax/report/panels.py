@@ -15,12 +15,10 @@ from matplotlib.figure import Figure
 from tmjax.base.wording import with_flags
 from tmjax.errors import InputError, TmjaxWarning
 from tmjax.model.trees import nest
-from tmjax.report.depth import has_fixed_shape, nests
 from tmjax.report.figures import chains, clades, dendrogram, maps, margins, pairs, sites, structure, tails
-from tmjax.report.nested_sentences import common_clades
-from tmjax.report.phrases import joined
-from tmjax.report.sentences import common_clusters
+from tmjax.report.sentences import common_clades, common_clusters, joined
 from tmjax.results.fit import Fit
+from tmjax.results.result import has_fixed_shape, is_nested
 
 _MOST_MARGINS, _MOST_TRACES, _MOST_MAPS = 8, 12, 2
 # With fewer draws than this in the most probable tree, the chains are shown over all trees.
@@ -79,7 +77,7 @@ def fit_panels(fit: Fit) -> list[Panel]:
             "Pair by pair",
             "The logistic model fitted to each pair by maximum likelihood, against the joint posterior. "
             "Both hold the margins fixed.",
-            lambda figure: pairs.draw_pairs(fit, fitted.result(), figure, None if nests(fit) else 1),
+            lambda figure: pairs.draw_pairs(fit, fitted.result(), figure, None if is_nested(fit) else 1),
         )
     return [*before, by_pair, *after]
 
@@ -121,7 +119,7 @@ def _map_panels(fit: Fit) -> Iterator[Panel]:
 
 def _tree_panels(fit: Fit) -> Iterator[Panel]:
     """Yield the figures of two-level trees. Deeper ones are each improbable, and too wide for a row."""
-    if nests(fit):
+    if is_nested(fit):
         return
     yield render(
         "The most probable trees",
@@ -140,7 +138,7 @@ def _tree_panels(fit: Fit) -> Iterator[Panel]:
 
 
 def _check_panels(fit: Fit) -> Iterator[Panel]:
-    alike = "that meet at one node" if nests(fit) else "in different clusters"
+    alike = "that meet at one node" if is_nested(fit) else "in different clusters"
     yield render(
         "Does a tree fit?",
         "A point a pair. An extremal coefficient is 1 for identical extremes and 2 for independent ones. "
@@ -181,7 +179,7 @@ def _chain_panels(fit: Fit) -> Iterator[Panel]:
     rank = 1 if np.sum(trees.rank == 0) >= _ENOUGH_VISITS else None
     scope = "Only the draws in tree 1 are used." if rank else "All draws are used, since tree 1 has few."
     caption = "Chains that mix well overlap, and show no drift."
-    if nests(fit):
+    if is_nested(fit):
         rank, scope = None, "The pairs are those whose α's have the largest Monte Carlo errors."
     if rank and parameters > _MOST_TRACES:
         caption += f" All draws are used; tmjax.plot.traces draws the {parameters} parameters of tree 1."
@@ -198,7 +196,7 @@ def _chain_panels(fit: Fit) -> Iterator[Panel]:
         f"The Gelman–Rubin statistic should settle near 1, below the dotted line. {scope}",
         partial(chains.gelman_rubin, fit, rank=rank),
     )
-    if nests(fit) and not has_fixed_shape(fit):
+    if is_nested(fit) and not has_fixed_shape(fit):
         yield render(
             "Do the chains agree on the groups?",
             "A point for each clade in each chain. Chains that have converged find each clade about equally "
@@ -208,7 +206,7 @@ def _chain_panels(fit: Fit) -> Iterator[Panel]:
 
 
 def sites_panels(fits: Mapping[str, Fit]) -> Iterator[Panel]:
-    nested = any(map(nests, fits.values()))
+    nested = any(map(is_nested, fits.values()))
     if not nested:
         yield render(
             "The trees of each site",

@@ -7,11 +7,12 @@ from rich.console import Console
 
 from tmjax.base.wording import counted, probability_text
 from tmjax.mcmc.output.diagnostics import AT_ONE, STUCK, gap_limit
-from tmjax.posterior.annotated import MAJORITY
+from tmjax.posterior.consensus import MAJORITY
 from tmjax.posterior.within_tree import RARELY_VISITED
 from tmjax.report.console import new_table, print_warning, say, text
 from tmjax.report.preparation import print_preparation, set_aside_lines
-from tmjax.report.terminal_tree import beyond_the_consensus, is_nested, print_consensus, tree_legend
+from tmjax.report.terminal_tree import beyond_the_consensus, print_consensus, tree_legend
+from tmjax.results.result import is_nested
 
 _SHOWN_TREES = 5
 _SHOWN_PROBABILITY = 0.99

@@ -10,10 +10,10 @@ from typing_extensions import TypeVar
 
 from tmjax.cautions import Caution, plain_cautions
 from tmjax.errors import InputError
-from tmjax.posterior.annotated import consensus_of, in_brackets
+from tmjax.posterior.consensus import consensus_of, in_brackets
 from tmjax.results import notebook
 from tmjax.results.fit import Fit
-from tmjax.results.result import Result
+from tmjax.results.result import Result, allows_any_depth
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -136,7 +136,7 @@ class Fits(Mapping[str, SiteResult]):
     def _repr_html_(self) -> str:
         best = self.trees(1).droplevel("rank")[["tree", "probability"]]
         caption = "The most probable tree of each site; bars separate clusters"
-        if any(fit.depth != 2 for fit in self.values()):
+        if any(map(allows_any_depth, self.values())):
             best = best[[]].assign(tree=[in_brackets(consensus_of(fit)) for fit in self.values()])
             caption = "The consensus tree of each site; bars separate its widest groups"
         best["converged"] = ["yes" if fit.converged else "NO" for fit in self.values()]
