@@ -45,7 +45,11 @@ def run_batch(cell: Cell, replicates: Sequence[int], plan: Plan) -> pd.DataFrame
 
 
 def score(draws: Sample, truth: np.ndarray) -> dict[str, object]:
-    """Record the most visited partition and tree, each true cluster's probability, and the averaged α's."""
+    """Record the most visited partition and tree, each true cluster's probability, and the averaged α's.
+
+    Partitions with the same distribution are one tree. Figure 5 averages `found` over the replicates, and
+    `gap` is the largest disagreement between the chains.
+    """
     row: dict[str, object] = {"gap": draws.gap}
     estimates = {"alpha0": draws.alpha0}
     for kind, ranking in (("partition", draws.partitions), ("tree", draws.trees)):

@@ -18,7 +18,9 @@ from tmjax.mcmc import (
     Proposal,
     Space,
     auto_kernel,
+    cluster_sizes,
     make_target,
+    paper_kernel,
     sample,
 )
 from tmjax.model.partitions import all_partitions
@@ -149,6 +151,31 @@ def test_overriding_assess_alone_changes_the_prior_as_enumeration_says():
     for other in (1, 2, 3):
         exact = weights @ (partitions[:, 0] == partitions[:, other]) / weights.sum()
         assert abs(z_score(labels[..., 0] == labels[..., other], exact)) < 4
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class AtMostPairs(Partitions):
+    def assess(self, state, prior):
+        assessed = super().assess(state, prior)
+        allowed = cluster_sizes(assessed.state.labels).max() <= 2
+        return assessed._replace(log_prior=jnp.where(allowed, assessed.log_prior, -jnp.inf))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class PairsWithStart(AtMostPairs):
+    def start(self, key, variables, dtype):
+        return super().start(key, variables, dtype)._replace(labels=jnp.arange(variables))
+
+
+def test_chains_begin_within_a_changed_prior():
+    flat, kernel = make_target(np.ones((2, 5)), likelihood=False), paper_kernel(fixed_tree=True)
+    options = {"draws": 1, "warmup": 0, "sampler": "paper", "warn": False}
+    with pytest.raises(InputError, match="Override its method start"):
+        sample(kernel, flat._replace(space=AtMostPairs()), **options)
+    labels = sample(kernel, flat._replace(space=PairsWithStart()), **options).draws.states.labels
+    assert (labels == np.arange(5)).all()
 
 
 def test_overriding_log_prior_is_refused():

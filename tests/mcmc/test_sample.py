@@ -72,6 +72,30 @@ def test_targets_come_as_a_list_of_any_shapes_or_as_a_stack():
     assert_same(sample(kernel, stacked, draws=10, streams=[0, 2], **SHORT).draws, runs.draws[::2])
 
 
+def test_each_target_gets_the_kernel_that_was_made_for_it():
+    def kernel(one):
+        return auto_kernel(5, fixed_tree=one.z[0, 0] != Z[0, 0])
+
+    runs = sample(kernel, [target(), target(Z[::-1])], draws=10, rungs=1, **SHORT)
+    assert [run.moves[-1]["proposed"] > 0 for run in runs] == [True, False]
+
+
+@pytest.mark.parametrize(
+    ("z", "options", "kind"),
+    [
+        (Z, {"prior": tmjax.Prior(node_weight=2)}, "unused_option"),
+        (Z, {"prior": tmjax.Prior(concentration=2), "depth": "any"}, "unused_option"),
+        (np.tile(Z, (101, 1)), {"dtype": np.float32}, "precision"),
+        (np.tile(Z, (1, 7)), {"dtype": np.float32}, "precision"),
+    ],
+    ids=["node_weight", "concentration", "too many values", "too many variables"],
+)
+def test_a_target_warns_of_what_it_cannot_honour(z, options, kind):
+    with pytest.warns(TmjaxWarning) as caught:
+        make_target(z, **options)
+    assert kind in [warning.message.kind for warning in caught]
+
+
 def interrupt_after(iterations):
     seen = []
 
@@ -132,9 +156,11 @@ def test_what_needs_attention_is_warned_of():
         ({"chains": 3}, "chains= was settled"),
         ({"start": np.zeros(5)}, "start= was settled"),
         ({"targets": target(Z[::-1])}, "other data"),
-        ({"targets": target(prior=tmjax.Prior(atom=0.1))}, "another prior"),
+        ({"targets": target(thresholds=np.ones(5))}, "another likelihood"),
+        ({"targets": target(prior=tmjax.Prior(atom=0.1))}, "likelihood, prior"),
         ({"targets": [target(), target()]}, "of 1 target"),
-        ({"kernel": paper_kernel()}, "had the moves"),
+        ({"kernel": paper_kernel()}, "had other moves"),
+        ({"kernel": auto_kernel(5, fixed_tree=True)}, "had other moves"),
         ({"state": "fit.nc"}, "must be the `state`"),
         ({"state": None, "targets": Z}, "needs a target"),
         ({"state": None, "targets": []}, "needs a target"),

@@ -18,13 +18,10 @@ from tmjax.mcmc.run.plan import Plan
 from tmjax.mcmc.run.runner import Progress
 from tmjax.mcmc.sampling import sample
 from tmjax.mcmc.space import TreeSpace
-from tmjax.mcmc.target import Target, target_of
+from tmjax.mcmc.target import FLOAT32_MOST_VALUES, Target, target_of
 from tmjax.model.likelihood import observe
 from tmjax.model.likelihood.observations import Dataset
 from tmjax.model.priors import Prior
-
-# Rounding in a float32 log-likelihood grows with the values summed, and must stay well below 0.1.
-FLOAT32_MOST_VALUES = 20_000
 
 
 def sample_datasets(

@@ -6,6 +6,9 @@
 4. `swap_rungs` exchanges states between the rungs of a tempering ladder.
 
 The paper has no tempering. Its chain is a ladder with one rung, whose power is 1, and step 4 does nothing.
+
+A few helpers stand in for Python, which JAX cannot compile. Read `get(a, i)` and `take(a, i)` as `a[i]`,
+`select` and `switch` as `if`, and `varying(x)` as `x`.
 """
 
 from dataclasses import dataclass, field
@@ -101,7 +104,11 @@ def iterate(
 
 
 class Turn(NamedTuple):
-    """What is to be tried. A turn that is `refreshing` tries no move, and evaluates the current state."""
+    """What is to be tried.
+
+    A turn that is `refreshing` tries no move, and computes the likelihood of the current state. A new chain
+    has none yet, and an engine's cache may still describe the state of another rung.
+    """
 
     move: Int[Array, ""]
     cluster: Int[Array, ""]  # the label, for a move that is scheduled for each cluster; otherwise 0
@@ -133,7 +140,7 @@ def sweep(schedule: Schedule, target: Target, walker: Walker) -> Walker:
     each_cluster = [(move, label) for label in labels for move in cluster_moves]  # the step of each α_k
     at_random = [(0, 0)]  # a split, a merge or a swap; drawn below, and repeated `picks` times
     turns = jnp.array(refresh + once + each_cluster + at_random, jnp.int32)
-    last = len(turns) - 1
+    last = len(turns) - 1  # every turn from this number on is a random one
 
     def turn_after(number: Int[Array, ""], state: Any) -> Int[Array, ""]:
         """Find the next turn, skipping those of labels that no cluster has."""

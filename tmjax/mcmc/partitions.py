@@ -27,14 +27,15 @@ from tmjax.model.loops import take
 from tmjax.model.partitions import all_partitions, together
 from tmjax.model.priors import Prior, PriorTable
 
-# In lockstep, how often a variable on its own has its α updated, relative to a cluster.
+# When all chains take the same moves in the same order ("in lockstep"), a cluster is picked at random for the
+# step of its α. A variable on its own is picked this much less often, since its α has no effect.
 _SINGLETON_WEIGHT = 0.05
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Partitions(TreeSpace):
-    """The `Space` of the paper's `State`. In canonical form a cluster's label is its first column."""
+    """The `Space` of the paper's `State`. In canonical form a cluster's label is its lowest column."""
 
     def start(self, key: PRNGKeyArray, variables: int, dtype: Any) -> State:
         # The paper starts from one cluster of everything.
@@ -83,8 +84,9 @@ class Partitions(TreeSpace):
 
     def run_start(self, random: np.random.Generator, target: Any, *, dispersed: bool, given: Any) -> State:
         size, most_clusters = target.z.shape[1], int(target.prior.max_clusters)
-        # The number of clusters is log-uniform, so that some chains begin with few and some with many.
-        clusters = int((most_clusters + 1 if dispersed else 2) ** random.uniform())
+        # Dispersed chains begin with a log-uniform number of clusters, and the paper's with one.
+        log_uniform = int((most_clusters + 1) ** random.uniform())
+        clusters = log_uniform if dispersed else 1
         labels = random.integers(clusters, size=size) if given is None else _given_labels(given, target)
         first_columns: Any = np.argmax(labels[:, None] == labels, axis=1).astype(np.int32)
         alpha: Any = random.uniform(*START_RANGE, size + 1).astype(target.z.dtype)

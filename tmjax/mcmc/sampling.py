@@ -1,7 +1,7 @@
 """`sample`, the one way from a kernel and targets to draws. `fit`, `compare` and the study all call it."""
 
-import dataclasses
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from operator import itemgetter
 from typing import Any
 
@@ -17,8 +17,9 @@ from tmjax.mcmc.run import ladder
 from tmjax.mcmc.run.batches import Batch, batches_of
 from tmjax.mcmc.run.budget import within_memory
 from tmjax.mcmc.run.devices import place
+from tmjax.mcmc.run.executor import stack
 from tmjax.mcmc.run.hosts import Hosts
-from tmjax.mcmc.run.outcome import Run, Runs, RunState, fingerprint, run_cautions
+from tmjax.mcmc.run.outcome import Run, Runs, RunState, fingerprint, run_cautions, weighted_moves
 from tmjax.mcmc.run.plan import Plan
 from tmjax.mcmc.run.runner import Progress, executor_for
 from tmjax.mcmc.run.stopping import draw_until_stopped
@@ -69,11 +70,12 @@ def sample(
         sampler: "paper" starts from one cluster, has no ladder, and makes 3,000 + 12,000 iterations. The
             default, "auto", starts the chains far apart. The moves are the kernel's in both cases.
         start: the labels or the `Tree` whose shape all chains begin with, as a kernel with `fixed_tree`
-            needs. Their α's are still drawn. In a `Space` of your own it is a whole state.
+            needs. Their α's are still drawn. In a `Space` of your own it is a whole state. Chains with one
+            start cannot show separate modes, so there is then no ladder unless `rungs` asks for one.
         streams: a number for each target, which picks its random numbers; by default its position.
         keep_draws: if False, keep only counts and moments of trees, in memory that does not grow.
-        engine: "serial" runs a chain at a time on each CPU core, and "batched" runs all under `vmap`. The
-            default is serial on a CPU and for `incremental` targets.
+        engine: where the chains run: "serial" on the CPU's cores, and "batched" together on the `devices`.
+            The default is serial on a CPU and for `incremental` targets. The likelihood is the target's.
         devices: by default all that JAX sees.
         chunk_size: the draws between returns to Python, at most 500. It does not change the draws.
         progress: called with a phase's name, the iterations just done, and all that the phase has to do.
@@ -106,7 +108,7 @@ def sample(
         states = _new_states(listed, Plan(**at_start, **_given(thin=thin)), start, streams)
     else:
         states = _earlier_states(listed, state, at_start | _given(start=start, streams=streams))
-    plan = dataclasses.replace(states[0].plan, **others)
+    plan = replace(states[0].plan, **others)
     whole_number(plan.rungs or 1, flag("rungs"), most=ladder.MAX_RUNGS)
 
     batches = batches_of(kernel, listed, states)
@@ -144,8 +146,13 @@ def _sample_batch(
             ensemble = WarmUp(kernel, targets, batch.states, plan, executor, progress).run()
             stopped = draw_until_stopped(ensemble, collectors, kernel, targets, plan)
     ends = zip(batch.states, ensemble.chains, stopped, collectors, ensemble.totals, strict=True)
+    # The length and the placement belong to this call alone, but the thinning stays with the run.
+    kept: dict[str, Any] = {
+        "plan": replace(batch.states[0].plan, thin=plan.thin),
+        "moves": weighted_moves(kernel),
+    }
     return [
-        Run(state.after(chains, kernel, plan), reason, collector, totals)
+        Run(replace(state, chains=stack(chains), **kept), reason, collector, totals)
         for state, chains, reason, collector, totals in ends
     ]
 
@@ -202,7 +209,7 @@ def _earlier_states(targets: Sequence[Target], state: Any, at_start: dict[str, A
     for position, (one, target) in enumerate(zip(states, targets, strict=True)):
         if one.target != fingerprint(target):
             raise InputError(
-                f"Target {position} has other data, or another prior or precision, than the run that state= "
-                "came from. Give that run's targets, in their order."
+                f"Target {position} has other data, or another likelihood, prior or precision, than the run "
+                "that state= came from. Give that run's targets, in their order."
             )
     return states

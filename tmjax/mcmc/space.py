@@ -78,7 +78,7 @@ class Space(ABC):
 
     @abstractmethod
     def start(self, key: PRNGKeyArray, variables: int, dtype: Any) -> Any:
-        """Choose where a chain begins if it is given no start.
+        """Choose where `Kernel.init` begins by default, and `sample` unless `run_start` has a better choice.
 
         Args:
             key: a JAX random key.

@@ -15,8 +15,8 @@ class State(NamedTuple):
     """A partition with its parameters: the state of the paper's sampler.
 
     Attributes:
-        labels: the cluster of each variable. A move is given each cluster's first column as its label, and
-            may return any labels in [0, D).
+        labels: the cluster of each variable. A move is given each cluster labelled by the lowest of its
+            variables' column numbers, and may return any labels in [0, D).
         alpha0: the dependence between clusters.
         alpha: each cluster's α_k, indexed by label. The entries of unused labels are ignored.
     """
@@ -87,7 +87,10 @@ class Rung(NamedTuple):
 
 
 class Chain(NamedTuple):
-    """One chain, with a state for each rung of its tempering ladder. Rung 0 samples the posterior.
+    """One chain, with a state for each rung of its tempering ladder.
+
+    Tempering runs copies of a chain, the rungs, each with the likelihood raised to a power, and lets them
+    exchange states. Rung 0 has the power 1 and samples the posterior. The paper's chain has only that rung.
 
     Attributes:
         replicas: the states of all rungs, stacked.
@@ -139,7 +142,7 @@ class Info(NamedTuple):
         proposed: how often each move was tried.
         accepted: how often it was accepted.
         invalid: how often it gave a NaN ratio or a malformed state.
-        swap_rejection: the probability that each rung would reject a swap with the next.
+        swap_rejection: the probability that each rung would reject an exchange of states with the next.
     """
 
     proposed: Int[Array, " moves"]

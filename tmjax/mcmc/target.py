@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Float, Int, Real
 
+from tmjax.base.wording import flag
 from tmjax.cautions import Caution
 from tmjax.errors import InputError
 from tmjax.estimate.frechet_data import FrechetData
@@ -24,6 +25,9 @@ from tmjax.model.priors import Prior, PriorTable
 
 # `tmjax.mcmc` offers the engine's classes from here, beside the target that holds one.
 __all__ = ["Cache", "Engine", "Evaluation", "Target", "make_target", "move_context", "space_of", "target_of"]
+
+# Rounding in a float32 log-likelihood grows with the values summed, and must stay well below 0.1.
+FLOAT32_MOST_VALUES = 20_000
 
 
 class Target(NamedTuple):
@@ -90,7 +94,7 @@ def make_target(
         incremental: use the serial engine, which reuses what a move leaves alone, if the data's range allows.
             This is several times faster for a chain at a time on a CPU. The default is the batched engine.
         dtype: by default, JAX's current default float type. A warning says when float32 is too narrow for
-            the fast engines.
+            the fast engines, or too coarse for so much data.
 
     Returns:
         The target, a pytree of arrays.
@@ -99,19 +103,31 @@ def make_target(
     data = FrechetData.read(z, times, thresholds, block_size)
     if likelihood:
         data.warn_unless_frechet()
-    space = space_of(read_depth(depth))
+    space, prior = space_of(read_depth(depth)), prior or Prior()
     target = target_of(
-        data.dataset, prior or Prior(), space, likelihood=likelihood, incremental=incremental, dtype=dtype
+        data.dataset, prior, space, likelihood=likelihood, incremental=incremental, dtype=dtype
     )
-    is_fast = partial(space.has_fast_engine, observe(*data.dataset), incremental=incremental)  # type: ignore[arg-type]
-    if likelihood and not is_fast(dtype) and is_fast(np.float64):
-        text = (
-            "This data is too large or too extreme for the fast engines in float32. The likelihood will be "
-            "right, but slower. Call jax.config.update('jax_enable_x64', True) first, and make "
-            "the target in float64."
-        )
-        Caution("precision", text).warn(stacklevel=2)
+    cautions = [
+        Caution("unused_option", f"{flag(name)} has no effect, since {why}. Leave it out.")
+        for name, why in space.ignored_options(prior).items()
+    ]
+    if likelihood and (fault := _fault_of_precision(data.dataset, space, dtype, incremental)):
+        remedy = "Call jax.config.update('jax_enable_x64', True) first, and make the target in float64."
+        cautions.append(Caution("precision", f"{fault} {remedy}"))
+    for caution in cautions:
+        caution.warn(stacklevel=2)
     return target
+
+
+def _fault_of_precision(dataset: Dataset, space: TreeSpace, dtype: type, incremental: bool) -> str | None:
+    if np.dtype(dtype) != np.float32:
+        return None
+    if np.count_nonzero(~np.isnan(dataset.z)) > FLOAT32_MOST_VALUES:
+        return f"With over {FLOAT32_MOST_VALUES:,} values, rounding in float32 can change the posterior."
+    is_fast = partial(space.has_fast_engine, observe(*dataset), incremental=incremental)  # type: ignore[arg-type]
+    if not is_fast(dtype) and is_fast(np.float64):
+        return "This data is too large or too extreme for the fast engines in float32, so sampling is slower."
+    return None
 
 
 def space_of(depth: Depth) -> TreeSpace:
@@ -163,7 +179,7 @@ def _pairwise(rows: Observations, censored: bool) -> tuple[np.ndarray, float]:
         distance = np.stack(
             [(np.abs(log_z - y) * present) @ seen for y, seen in zip(log_z, present, strict=True)]
         )
-        # One imagined independent row keeps pairs without overlap at 1.
+        # A tenth of an imagined independent row keeps pairs without overlap at 1.
         alpha = (distance / (2 * math.log(2)) + 0.1) / (present @ present.T + 0.1)
     log_alpha = np.log(np.clip((alpha + alpha.T) / 2, 0.01, 1))
     np.fill_diagonal(log_alpha, 0)

@@ -4,16 +4,17 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 from tmjax.base.wording import listing
 from tmjax.errors import InputError
 from tmjax.mcmc.kernel import Kernel
-from tmjax.mcmc.run.outcome import RunState, move_names
+from tmjax.mcmc.run.outcome import RunState, weighted_moves
 from tmjax.mcmc.target import Target
 
 
 class Batch(NamedTuple):
-    """Targets of one shape and precision, with their positions among all the targets."""
+    """Targets of one shape, precision and kernel, with their positions among all the targets."""
 
     kernel: Kernel
     targets: list[Target]
@@ -25,29 +26,25 @@ def batches_of(
     kernel: Kernel | Callable[[Target], Kernel], targets: Sequence[Target], states: Sequence[RunState]
 ) -> list[Batch]:
     """Group the targets in the order in which they come. New runs are kept apart from continued ones."""
-    groups: dict[Any, list[int]] = {}
+    groups: dict[Any, Batch] = {}
     for position, (target, state) in enumerate(zip(targets, states, strict=True)):
-        kind = jax.tree.structure(target), target.z.shape, target.z.dtype, state.chains is None
-        groups.setdefault(kind, []).append(position)
-    batches = []
-    for positions in groups.values():
-        members, their_states = [targets[p] for p in positions], [states[p] for p in positions]
-        its_kernel = kernel(members[0]) if callable(kernel) else kernel
-        _check_kernel(its_kernel, their_states)
-        batches.append(Batch(its_kernel, shortened(members), their_states, positions))
-    return batches
+        its_kernel = kernel(target) if callable(kernel) else kernel
+        _check_kernel(its_kernel, state)
+        program = jax.tree.structure((its_kernel, target)), target.z.shape, target.z.dtype
+        settings = tuple(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(its_kernel))
+        batch = groups.setdefault((program, settings, state.chains is None), Batch(its_kernel, [], [], []))
+        batch.targets.append(target)
+        batch.states.append(state)
+        batch.positions.append(position)
+    return [batch._replace(targets=shortened(batch.targets)) for batch in groups.values()]
 
 
-def _check_kernel(kernel: Any, states: Sequence[RunState]) -> None:
+def _check_kernel(kernel: Any, state: RunState) -> None:
     if not isinstance(kernel, Kernel):
         raise InputError(f"sample needs a Kernel, such as auto_kernel(variables), and not {kernel!r}.")
-    names = move_names(kernel)
-    for state in states:
-        if state.chains is not None and state.moves != names:
-            raise InputError(
-                f"The run that state= came from had the moves {listing(state.moves)}, and this kernel has "
-                f"{listing(names)}. Give that run's kernel."
-            )
+    if state.chains is not None and state.moves != weighted_moves(kernel):
+        moves = listing(f"{name} (weight {weight:.3g})" for name, weight in state.moves)
+        raise InputError(f"The run that state= came from had other moves: {moves}. Give that run's kernel.")
 
 
 def shortened(targets: Sequence[Target]) -> list[Target]:

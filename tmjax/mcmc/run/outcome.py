@@ -1,6 +1,5 @@
 """What `sample` returns: each target's draws, and the state from which its run can go on."""
 
-import dataclasses
 import zlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -17,7 +16,6 @@ from tmjax.mcmc.output.collect import KeepDraws
 from tmjax.mcmc.output.counts import Counts
 from tmjax.mcmc.output.diagnostics import Diagnostics
 from tmjax.mcmc.output.draws import Draws, Sample
-from tmjax.mcmc.run.executor import stack
 from tmjax.mcmc.run.plan import Plan
 from tmjax.mcmc.state import Chain, Info
 from tmjax.mcmc.target import Target
@@ -35,9 +33,9 @@ class RunState:
         plan: the run's options, with its seed.
         stream: the number that picks this target's random numbers.
         start: as it was given to `sample`.
-        target: a checksum of the target's data and prior.
+        target: a checksum of the target.
         chains: every `Chain`, stacked; None if the run has not begun.
-        moves: the names of the kernel's moves.
+        moves: the name and the weight of each of the kernel's moves.
     """
 
     plan: Plan
@@ -45,31 +43,19 @@ class RunState:
     start: Any
     target: int
     chains: Chain | None = field(default=None, repr=False)
-    moves: tuple[str, ...] = ()
-
-    def after(self, chains: Sequence[Chain], kernel: Kernel, plan: Plan) -> "RunState":
-        """Note where a run has come to.
-
-        Args:
-            chains: this target's, after their last draw.
-            kernel, plan: those that made the draws.
-
-        Returns:
-            The new state.
-        """
-        # The length and the placement belong to one call, and the thinning to the run.
-        kept = dataclasses.replace(self.plan, thin=plan.thin)
-        return dataclasses.replace(self, plan=kept, chains=stack(chains), moves=move_names(kernel))
+    moves: tuple[tuple[str, float], ...] = ()
 
 
-def move_names(kernel: Kernel) -> tuple[str, ...]:
-    return tuple(move.name for move in kernel.moves)
+def weighted_moves(kernel: Kernel) -> tuple[tuple[str, float], ...]:
+    return tuple((move.name, float(np.float32(move.weight))) for move in kernel.moves)
 
 
 def fingerprint(target: Target) -> int:
     """Compute a checksum that tells whether a state was made for this target."""
-    parts = [np.asarray(leaf).tobytes() for leaf in jax.tree.leaves((target.z, target.prior, target.space))]
-    return zlib.crc32(b"".join([type(target.space).__name__.encode(), *parts]))
+    checksum = zlib.crc32(f"{type(target.space).__name__} {type(target.engine).__name__}".encode())
+    for leaf in jax.tree.leaves(target):
+        checksum = zlib.crc32(np.asarray(leaf).tobytes(), checksum)
+    return checksum
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,7 +99,8 @@ class Run:
         """For each `move`, how often it was `proposed`, `accepted` and `invalid` after the warm-up."""
         if self.totals is None:
             return []
-        counts = zip(self.state.moves, *(map(int, values) for values in self.totals[:3]), strict=True)
+        names = (name for name, _ in self.state.moves)
+        counts = zip(names, *(map(int, values) for values in self.totals[:3]), strict=True)
         return [dict(zip(("move", "proposed", "accepted", "invalid"), row, strict=True)) for row in counts]
 
     @property

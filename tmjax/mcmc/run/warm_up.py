@@ -4,16 +4,22 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import numpy as np
+from jax import Array
 from jaxtyping import Float, Int
 
+from tmjax.errors import InputError
+from tmjax.mcmc.deep.space import DeepTrees
 from tmjax.mcmc.kernel import Kernel
 from tmjax.mcmc.output.superchains import start_of_each, superchain_count
+from tmjax.mcmc.partitions import Partitions
 from tmjax.mcmc.run import ladder
 from tmjax.mcmc.run.executor import Executor, stack, unstack
 from tmjax.mcmc.run.outcome import RunState
 from tmjax.mcmc.run.plan import Plan
 from tmjax.mcmc.run.runner import Ensemble, Progress, stream
+from tmjax.mcmc.space import Space
 from tmjax.mcmc.state import Chain
 from tmjax.mcmc.target import Target
 
@@ -21,6 +27,7 @@ from tmjax.mcmc.target import Target
 _SAMPLING, _SCOUTING = 0, 1
 # The warm-up of scouts, whose step sizes never stop adapting.
 _FOR_EVER = 2**30
+_START_TRIES = 20
 
 _Ladders = list[Float[np.ndarray, " rungs"]]
 _Iterations = Int[np.ndarray, " datasets"]
@@ -107,10 +114,7 @@ class WarmUp:
     def _chain(self, dataset: int, source: np.random.SeedSequence, powers: np.ndarray, warmup: Any) -> Chain:
         target, given, preset = self.targets[dataset], self.states[dataset].start, self.plan.preset
         random = np.random.default_rng(source.spawn(1)[0])
-        starts = [
-            target.space.run_start(random, target, dispersed=preset.dispersed_starts, given=given)
-            for _ in powers
-        ]
+        starts = [_start(random, target, dispersed=preset.dispersed_starts, given=given) for _ in powers]
         return self.kernel.chain_from(
             stack(starts), powers.astype(target.z.dtype), int(warmup), preset.adapt_every, space=target.space
         )
@@ -141,3 +145,26 @@ class WarmUp:
         powers = ladder.respaced(powers, rejection, self.plan.rungs)
         padded[: len(powers)] = powers
         return np.trim_zeros(self.executor.hosts.leading(padded))
+
+
+def _start(random: np.random.Generator, target: Target, *, dispersed: bool, given: Any) -> Any:
+    """Draw a start that the prior allows, since a chain may never find its way into the support."""
+    space = target.space
+    if type(space) in (Partitions, DeepTrees):
+        return space.run_start(random, target, dispersed=dispersed, given=given)  # theirs always are allowed
+    for _ in range(_START_TRIES):
+        state = space.run_start(random, target, dispersed=dispersed, given=given)
+        if _log_prior(space, state, target.prior) > -np.inf:
+            return state
+    if given is None:
+        # The base class takes its state from `space.start`, which a subclass may have overridden.
+        state = Space.run_start(space, random, target, dispersed=dispersed, given=None)
+        if _log_prior(space, state, target.prior) > -np.inf:
+            return state
+    remedy = "Override its method start" if given is None else "Give another start="
+    raise InputError(f"The prior of {type(space).__name__} rules out the chains' starts. {remedy}.")
+
+
+@jax.jit
+def _log_prior(space: Space, state: Any, prior: Any) -> Float[Array, ""]:
+    return space.log_prior(state, prior)
