@@ -75,7 +75,7 @@ def peak_megabytes() -> float:
 
 
 class Chains(WarmChains):
-    """Chains that start in the true tree: one on a CPU and 1,024 on a GPU, times `more`."""
+    """Make chains that start in the true tree: one on a CPU and 1,024 on a GPU, times `more`."""
 
     def __init__(
         self,
@@ -182,7 +182,7 @@ def likelihood(size: int) -> None:
 
 
 def without_hint(size: int) -> None:
-    """What a JAX release newer than those tested costs."""
+    """Measure what a JAX release newer than those tested costs."""
     data, labels, alpha = problem(size)
     yardstick = repeated_log_likelihood(data.z, labels, ALPHA0, alpha)
 
@@ -276,7 +276,7 @@ def memory(size: int) -> None:
 
 
 def summarise(size: int) -> None:
-    """What the command does after sampling. The draws of 64 long chains stand in for 1,024 shorter ones."""
+    """Time what the command does after sampling, with 64 long chains in place of 1,024 shorter ones."""
     z = nested_logistic(jax.random.key(0), 40, np.arange(size) // 2, 0.9, np.full(size, 0.7))
     fit = tmjax.fit(10 + 2 * np.log(z), chains=64, draws=16_000, rungs=1)
     draws = Draws(fit.sample.states, fit.sample.log_likelihood)  # type: ignore[arg-type]

@@ -36,7 +36,7 @@ DESIGNS = {15: ((4, 6, 5), (0.3, 0.5, 0.7)), 30: ((5,) * 6, (0.3, 0.4, 0.5, 0.6,
 
 
 def timed_run(kernel: Kernel, z: np.ndarray, **options: Any) -> tuple[Sample, float]:
-    """The draws, and the CPU seconds of scouting, warm-up and sampling, without compilation."""
+    """Return the draws, and the CPU seconds of scouting, warm-up and sampling, without compilation."""
     target = make_target(z, incremental=True, dtype=np.float64)
     only_compile: dict[str, Any] = options | {"rungs": 1, "warmup": 0, "draws": 1}
     sample(kernel, target, **only_compile, warn=False)
@@ -56,7 +56,7 @@ def median_ess(draws: Sample, pairs: np.ndarray) -> float:
 
 
 def uncertain_datasets(size: int) -> Iterator[tuple[int, np.ndarray, Sample, float]]:
-    """In order of seed, those with three pairs or more whose probability lies between 0.05 and 0.95."""
+    """Find the first data sets with three or more pairs whose probability lies between 0.05 and 0.95."""
     sizes, within = DESIGNS[size]
     labels = np.repeat(np.arange(len(sizes)), sizes)
     for seed in itertools.count():
@@ -157,7 +157,7 @@ def real(options: argparse.Namespace) -> None:
 
 
 def from_the_reference(draws: Sample) -> str:
-    """The largest differences from long runs of another program on the Danube."""
+    """Report the largest differences from long runs of another program on the Danube."""
     if not draws.any_depth:
         reference = json.loads(real_file("danube_coclustering.json").read_text())["coclustering"]
         return f", {np.abs(draws.coclustering - reference).max():.3f} from the reference"

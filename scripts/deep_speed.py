@@ -26,7 +26,7 @@ DATA = {12: ("irish", 216), 31: ("danube", 51), 79: ("swiss", 47)}
 
 
 def maxima(size: int) -> tuple[str, np.ndarray]:
-    """The real data if it is there, and otherwise simulated data of its shape."""
+    """Read the real data if it is there, and otherwise simulate data of its shape."""
     name, rows = DATA[size]
     if "TMJAX_DATA" in os.environ:
         return name, ranked_maxima(name)

@@ -27,7 +27,7 @@ MOST_SPILLED = 0.1
 
 
 def as_kind(z: np.ndarray, times: np.ndarray | None, kind: str) -> Dataset:
-    """With a tenth of the values missing, censored at the 0.9 quantile, or with its times."""
+    """Give the data a tenth of missing values, a threshold at the 0.9 quantile, or times."""
     if kind == "missing":
         return Dataset(np.where(np.random.default_rng(0).random(z.shape) < 0.1, np.nan, z))
     if kind == "censored":
@@ -68,7 +68,7 @@ class Workload(NamedTuple):
 
 
 def likelihood(work: Workload) -> Program:
-    """A user's `vmap` of `tmjax.log_likelihood`, summed over the rows."""
+    """Compile a user's `vmap` of `tmjax.log_likelihood`, summed over the rows."""
 
     def total(data: Dataset, tree: Any) -> Any:
         z, times, thresholds, block_size = data
@@ -81,7 +81,7 @@ def likelihood(work: Workload) -> Program:
 
 
 def evaluation(work: Workload) -> Program:
-    """The likelihood as the sampler evaluates it, from data that were laid out beforehand."""
+    """Compile the likelihood as the sampler evaluates it, from data that were laid out beforehand."""
 
     def total(engine: Any, tree: Any) -> Any:
         return engine.evaluate(engine.empty_cache(np.float64), tree, True).evaluation.log_likelihood
@@ -90,12 +90,12 @@ def evaluation(work: Workload) -> Program:
 
 
 def iteration(kernel: Kernel, work: Workload) -> Program:
-    """A user's `vmap` of `kernel.step`."""
+    """Compile a user's `vmap` of `kernel.step`."""
     return _step(kernel, work, work.target())
 
 
 def general_iteration(kernel: Kernel, work: Workload) -> Program:
-    """The same with the general recursion as its engine."""
+    """Compile `kernel.step` with the general recursion as its engine."""
     engine = GeneralEngine(observe(*work.dataset()))  # type: ignore[arg-type]
     return _step(kernel, work, work.target()._replace(engine=engine))
 
@@ -106,7 +106,7 @@ def _step(kernel: Kernel, work: Workload, target: Target) -> Program:
 
 
 def chunk(kernel: Kernel, work: Workload, *, one_dataset: bool = False) -> Program:
-    """What the study runs: a loop of iterations that records the draws. A plain fit has `one_dataset`."""
+    """Compile the loop of iterations that the study runs. A plain fit runs it with `one_dataset`."""
     target = work.target()
     targets = work._replace(chains=1 if one_dataset else work.chains).replicated(target)
     batch = Members(np.int32(0), np.zeros(2, np.uint32), work.chain(kernel, target))  # type: ignore[arg-type]

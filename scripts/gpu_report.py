@@ -40,7 +40,7 @@ def gpu_model(size: int) -> None:
 
 
 def gpu_model_deep(size: int) -> None:
-    """Trees of any depth, against two levels."""
+    """Compare trees of any depth with two levels."""
     if not _announce(size):
         return
     kernel, work = deep_kernel(size, lockstep=True), Workload(size, depth="any")

@@ -47,7 +47,7 @@ def _paper_with_times(work: Workload) -> Cost:
 
 
 def _auto(work: Workload) -> Cost:
-    """As a plain fit runs it, here with a ladder of two rungs."""
+    """Compile the chunk as a plain fit runs it, with a ladder of two rungs."""
     kernel = auto_kernel(work.size, lockstep=True)
     return cost(gpu_programs.chunk(kernel, work._replace(rungs=2), one_dataset=True), (1,))
 
@@ -76,7 +76,7 @@ PROGRAMS = {
 
 
 def sweep(path: Path, sizes: list[int], programs: list[str], batches: list[str]) -> pd.DataFrame:
-    """All the results in the file, once it has those that were asked for."""
+    """Add the results that the file lacks, and return all that it has."""
     rows = pd.read_csv(path).to_dict("records") if path.exists() else []
     for batch, program, size in itertools.product(batches, programs, sizes):
         key = dict(zip(_KEYS, (jax.__version__, program, batch, size), strict=True))

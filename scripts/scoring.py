@@ -15,19 +15,19 @@ ALLOWANCES = {"full": 1, "missing": 1.5, "censored": 1.5, "stephenson-tawn": 3}
 
 
 def clock(job: Callable[[], Any]) -> np.ndarray:
-    """CPU and wall seconds."""
+    """Read the CPU clock and the wall clock, in seconds."""
     cpu, wall = time.process_time(), time.perf_counter()
     jax.block_until_ready(job())
     return np.array([time.process_time() - cpu, time.perf_counter() - wall])
 
 
 def in_turns(*jobs: Callable[[], Any]) -> np.ndarray:
-    """Seconds by job, round and clock."""
+    """Time the jobs in turns, and return the seconds by job, round and clock."""
     return np.array([[clock(job) for job in jobs] for _ in range(ROUNDS)]).swapaxes(0, 1)
 
 
 def ratio(first: np.ndarray, second: np.ndarray) -> float:
-    """Of CPU time on a CPU, and of wall time on an accelerator."""
+    """Compare CPU times on a CPU, and wall times on an accelerator."""
     return float(np.median((first / second)[:, 0 if on_cpu() else 1]))
 
 

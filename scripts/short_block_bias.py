@@ -19,7 +19,7 @@ from tmjax.data.blocks.short import among_the_largest
 YEARS, DAYS, COVERAGE = 40, 365, 0.75
 LOCATION, SCALE, SHAPE = 50, 10, 0.1
 YEARLY = genextreme(-SHAPE, LOCATION, SCALE)
-# The chance of an outage in any year, that a day above the 10-year level begins one, and the record's trend.
+# The probability of an outage in a year, that of one after a day above the 10-year level, and the trend.
 GAPS = {
     "at random, 1 year in 10": (0.1, 0.0, 0),
     "at random, 3 years in 10": (0.3, 0.0, 0),
@@ -32,7 +32,7 @@ TOP_SHARES = 0.05, 0.1, 0.25, 0.5
 
 
 def dependent_days(rng: np.random.Generator) -> Float[np.ndarray, "2 days"]:
-    """Two variables of the logistic model. At α = 1/2 its stable mixing variable is Lévy's."""
+    """Simulate two variables of the logistic model. At α = 1/2 its stable mixing variable is Lévy's."""
     stable = 1 / (2 * rng.normal(size=YEARS * DAYS) ** 2)
     frechet = np.sqrt(stable / rng.exponential(size=(2, YEARS * DAYS)))
     return LOCATION + SCALE * ((frechet / DAYS) ** SHAPE - 1) / SHAPE
@@ -51,7 +51,7 @@ def with_gaps(
 
 
 def _deviance(parameters: Float[np.ndarray, " 3"], maxima: Float[np.ndarray, " years"]) -> float:
-    """Written out, since SciPy's own fit is far slower."""
+    """This is written out, since SciPy's own fit is far slower."""
     shape, reduced = -parameters[0], (maxima - parameters[1]) / parameters[2]
     if parameters[2] <= 0 or (shape * reduced <= -1).any():
         return np.inf
@@ -67,7 +67,7 @@ def hundred_year_level(maxima: tuple[float, ...]) -> float:
 
 
 def maxima_by_rule(days: Float[np.ndarray, " days"], trend: float) -> dict[str, Float[np.ndarray, " years"]]:
-    """NaN for a year that the rule leaves out. The rule sees the trend, and the fit is without it."""
+    """Give NaN for a year that the rule leaves out. The rule sees the trend, and the fit is without it."""
     years = days.reshape(YEARS, DAYS, 1)
     maxima, covered = np.fmax.reduce(years, axis=1), np.mean(~np.isnan(years), axis=1) >= COVERAGE
     kept, seen = {"drop": covered}, maxima + np.linspace(0, trend, YEARS)[:, None]
@@ -77,7 +77,7 @@ def maxima_by_rule(days: Float[np.ndarray, " days"], trend: float) -> dict[str, 
 
 
 def level_error(maxima: Float[np.ndarray, " years"], whole: Float[np.ndarray, " years"]) -> float:
-    """In log per cent."""
+    """The result is 100 times a log ratio, which is about a percentage."""
     levels = [hundred_year_level(tuple(x[~np.isnan(x)])) for x in (maxima, whole)]
     return 100 * np.log(levels[0] / levels[1])
 

@@ -70,7 +70,7 @@ def compiled_chunk(variables: int, likelihood: str, blocks: int) -> Program:
 
 @cache
 def compiled_simulation(generator: str, variables: int) -> Program:
-    """Of one piece of every replicate's data."""
+    """Compile the simulation of one piece of every replicate's data."""
     sizes = design.SIZES[variables]
     labels, seeds = np.repeat(np.arange(len(sizes)), sizes), np.zeros((REPLICATES, 2), np.uint32)
     with jax.enable_x64(True):
@@ -85,7 +85,7 @@ def sampling_seconds(cell: design.Cell, clusters: int) -> float:
 
 
 def other_device_seconds(cell: design.Cell) -> float:
-    """To simulate the data and copy the draws home. A draw has labels, α's, α0 and its likelihood."""
+    """Model simulating the data and copying the draws home. A draw has labels, α's, α0 and its likelihood."""
     piece = gpu_cost.cost(compiled_simulation(cell.generator, cell.variables), [_REJECTION_ROUNDS] * 2)
     draws = REPLICATES * PAPER_DRAWS * (9 * cell.variables + 16)
     return piece.microseconds / 1e6 * cell.blocks / design.PIECE + draws / _BYTES_HOME_PER_SECOND

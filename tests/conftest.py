@@ -1,7 +1,5 @@
 import gc
 import os
-import shutil
-import tempfile
 from pathlib import Path
 
 import jax
@@ -20,10 +18,8 @@ settings.load_profile("seeded")
 
 
 def pytest_configure(config):
-    # Workers and subprocesses share compiled programs, away from the user's own cache.
-    if "TMJAX_TEST_CACHE" not in os.environ:
-        os.environ["TMJAX_TEST_CACHE"] = folder = tempfile.mkdtemp(prefix="tmjax-tests-")
-        config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+    # Workers, subprocesses and later runs share compiled programs, away from the user's own cache.
+    os.environ.setdefault("TMJAX_TEST_CACHE", str(config.rootpath / ".pytest_cache" / "d" / "jax"))
     os.environ["JAX_COMPILATION_CACHE_DIR"] = os.environ["TMJAX_TEST_CACHE"]
     jax.config.update("jax_compilation_cache_dir", os.environ["TMJAX_TEST_CACHE"])
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)

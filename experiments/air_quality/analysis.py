@@ -40,7 +40,7 @@ class Analysis:
     baselines: Sequence[str] = ()
 
     def fit(self, folder: Path, overrides: dict[str, Any]) -> Path:
-        """The path of the saved fit of these files and options, made first if there is none."""
+        """Return the path of the saved fit of these files and options, and make it first if there is none."""
         if absent := [path for path in self.files if not path.is_file()]:
             raise InputError(f"{self.name} needs {absent[0]}. Check the folder, or leave it out with --only.")
         options = self.options | overrides

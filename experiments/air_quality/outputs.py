@@ -27,7 +27,7 @@ _SITE_FIGURES = (plot.traces, plot.autocorrelations, plot.gelman_rubin, plot.biv
 
 
 def write_outputs(analysis: Analysis, saved: Path, folder: Path, effort: dict[str, Any]) -> None:
-    """Also notes.txt: the credit, what was done to the data, and every warning."""
+    """Write the outputs, and notes.txt with the credit, what was done to the data, and every warning."""
     result: Any = tmjax.load(saved)
     if analysis.kind == "sites":
         outputs, notes = _of_sites(result, analysis), []

@@ -65,7 +65,7 @@ _DEPTHS: dict[str, Depth] = {"two": 2, "any": "any"}
 def held_out_tables(
     name: str, data: Path, folder: Path, sampling: Mapping[str, Any]
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """One row for the gain of any depth over two levels, and a row for each of the four fits behind it."""
+    """Tabulate the gain of any depth over two levels, and each of the four fits behind it."""
     source = SOURCES[name]
     if not (path := data / source.file).is_file():
         raise InputError(f"{name} needs {path}. Check --data, or leave it out with --only.")
@@ -91,7 +91,7 @@ def held_out_tables(
 def _scores(
     path: Path, options: Mapping[str, Any], depth: Depth, sampling: Mapping[str, Any]
 ) -> pd.DataFrame:
-    """A row a block. The margins are those of all blocks, so that both depths score the same numbers."""
+    """Score each block. The margins are those of all blocks, so that both depths score the same numbers."""
     settings = read_settings("full", options)
     records = prepare(path, settings.data, frechet=False, series=False)
     z = fit_margins(records, settings.margins)[0].z.dropna(how="all")

@@ -25,7 +25,7 @@ _LEVELS = {"half": 0.5, "0.9": 0.9}
 
 
 def recovery_table(name: str, replicates: int, folder: Path, sampling: Mapping[str, Any]) -> pd.DataFrame:
-    """A row for each simulated data set."""
+    """Simulate and fit the data sets, and return a row for each."""
     recipe = {"truth": TRUTHS[name], "blocks": BLOCKS, "replicates": replicates, "sampling": sampling}
     return kept(folder, name, recipe, partial(_simulate_and_fit, name, replicates, sampling))
 
@@ -46,7 +46,7 @@ def _simulate_and_fit(name: str, replicates: int, sampling: Mapping[str, Any]) -
 
 
 def count_clades(clades: pd.DataFrame, truth: tmjax.Tree) -> dict[str, Any]:
-    """How many of a fit's clades above each probability are the truth's, and how many are not."""
+    """Count a fit's true clades and its false ones above each probability."""
     true_clades = set(map(frozenset, truth.clades()))
     is_true = np.array([frozenset(members) in true_clades for members in clades.members], bool)
     probability = clades.probability.to_numpy()
@@ -58,7 +58,7 @@ def count_clades(clades: pd.DataFrame, truth: tmjax.Tree) -> dict[str, Any]:
 
 
 def recovery_summary(replicates: pd.DataFrame) -> pd.DataFrame:
-    """A row a truth, with the sums over its data sets, and how many of those have a false clade."""
+    """Sum over each true tree's data sets, and count those that have a false clade."""
     counts = replicates.drop(columns=["replicate", "most_probable_false"])
     counts.insert(1, "data_sets", 1)
     for label in _LEVELS:

@@ -17,7 +17,7 @@ from tmjax.base.files import write_text
 def kept(
     folder: Path, name: str, recipe: Mapping[str, Any], make: Callable[[], pd.DataFrame]
 ) -> pd.DataFrame:
-    """The table of this recipe, made first if the folder has none."""
+    """Read the table of this recipe, and make it first if the folder has none."""
     digest = hashlib.sha256(json.dumps(recipe, sort_keys=True).encode()).hexdigest()
     path = folder / f"{name}-{digest[:10]}.csv"
     if not path.exists():

@@ -24,7 +24,7 @@ def _length(settings: Mapping[str, Any]) -> str:
 
 
 def short_chains(settings: Mapping[str, Any]) -> list[str]:
-    """A warning if the paper's sampler runs for less than the paper's length."""
+    """Return a warning if the paper's sampler runs for less than the paper's length."""
     if not _is_short(settings):
         return []
     return [
@@ -35,7 +35,7 @@ def short_chains(settings: Mapping[str, Any]) -> list[str]:
 
 
 def stuck_chains(cells: pd.DataFrame, settings: Mapping[str, Any]) -> list[str]:
-    """A warning that names the worst cells, if any replicate of `tables.cells` is stuck."""
+    """Return a warning that names the worst cells, if any replicate of `tables.cells` is stuck."""
     affected = cells[cells.stuck > 0].sort_values("stuck", ascending=False, kind="stable")
     if affected.empty:
         return []
@@ -59,7 +59,7 @@ def stuck_chains(cells: pd.DataFrame, settings: Mapping[str, Any]) -> list[str]:
 
 
 def caption(cells: pd.DataFrame, settings: Mapping[str, Any]) -> str:
-    """The same in brief, for a figure of these cells, which may be seen without the run's output."""
+    """Put the warnings briefly for a figure of these cells, which may be seen without the run's output."""
     stuck = f"{cells.stuck.sum():,} of {counted(cells.replicates.sum(), 'replicate')} stuck in one cluster"
     if not settings:
         return stuck

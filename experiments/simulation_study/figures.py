@@ -44,7 +44,7 @@ def write_tables_and_figures(results: pd.DataFrame, folder: Path) -> None:
 
 
 def _figures(made: dict[str, pd.DataFrame]) -> Iterator[tuple[str, Figure, pd.DataFrame]]:
-    """Each figure with its file's name and the rows that it shows."""
+    """Yield each figure with its file's name and the rows that it shows."""
     if len(made["histograms"]):
         for (likelihood, scoring), table in made["histograms"].groupby(["likelihood", "scoring"]):
             yield f"histograms-{likelihood}-{scoring}s", histogram_figure(table), table
@@ -58,7 +58,7 @@ def _heading(figure: Figure, text: str) -> None:
 
 
 def _frame(figure: Figure, title: str, table: pd.DataFrame) -> Figure:
-    """A heading that counts the replicates, and one legend for all the panels."""
+    """Add a heading that counts the replicates, and one legend for all the panels."""
     counts = "–".join(f"{n:,}" for n in sorted({table.replicates.min(), table.replicates.max()}))
     _heading(figure, f"{title}; {counts} replicates a cell")
     keys = {
@@ -72,7 +72,7 @@ def _frame(figure: Figure, title: str, table: pd.DataFrame) -> Figure:
 
 
 def histogram_figure(table: pd.DataFrame) -> Figure:
-    """Bars by generator and α0, above drawings of the trees. A is the true one."""
+    """Draw bars by generator and α0, above drawings of the trees. A is the true one."""
     common = table.groupby("clusters")["count"].sum().sort_values(ascending=False, kind="stable").index
     drawn = [_TRUE_TREE, *(tree for tree in common if tree != _TRUE_TREE)][:_DRAWN_TREES]
     letters = [*ascii_uppercase[: len(drawn)], *["other"] * (not set(common) <= set(drawn))]
@@ -109,7 +109,7 @@ def histogram_figure(table: pd.DataFrame) -> Figure:
 def _against_alpha0(
     ax: Axes, table: pd.DataFrame, name: str, label: str = "", shift: float = 0, **look: Any
 ) -> None:
-    """A line for each N, moved a little sideways so that the intervals do not hide each other."""
+    """Draw a line for each N, moved a little sideways so that the intervals do not hide each other."""
     for size, line in table.sort_values("alpha0").groupby("blocks"):
         colour, marker = _BLOCK_LOOKS[size]
         x = line.alpha0 + 0.01 * (design.BLOCKS.index(size) - 1) + shift
@@ -125,7 +125,7 @@ def _subject(table: pd.DataFrame) -> str:
 
 
 def rate_figure(table: pd.DataFrame) -> Figure:
-    """A row a true cluster. For each likelihood, partitions and trees side by side."""
+    """Draw a row for each true cluster, with partitions and trees side by side for each likelihood."""
     panels = [(likelihood, kind) for likelihood in sorted(set(table.likelihood)) for kind in tables.SCORINGS]
     clusters = table.groupby(["cluster", "size", "within"])
     figure = Figure((canvas.WIDTH, 1.45 * len(clusters) + 1.1), layout="constrained")
@@ -143,7 +143,7 @@ def rate_figure(table: pd.DataFrame) -> Figure:
 
 
 def estimate_figure(table: pd.DataFrame) -> Figure:
-    """A column a parameter: the bias above, and the coverage below."""
+    """Draw a column for each parameter, with the bias above and the coverage below."""
     table = table.assign(
         bias_low=table.bias - 1.96 * table.bias_se, bias_high=table.bias + 1.96 * table.bias_se
     )

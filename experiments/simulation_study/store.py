@@ -41,7 +41,7 @@ def claim(folder: Path, settings: Mapping[str, object]) -> None:
 
 
 def saved_settings(folder: Path) -> dict[str, object]:
-    """What the folder's results were run with; empty if only batches were copied there."""
+    """Read the settings of the folder's results. There are none if only batches were copied there."""
     path = folder / "settings.json"
     return _read_settings(path) if path.exists() else {}
 
@@ -58,7 +58,7 @@ def _read_settings(path: Path) -> dict[str, object]:
 
 
 def finished(folder: Path, cell: Cell) -> set[int]:
-    """The cell's replicates that have results."""
+    """Find the cell's replicates that have results."""
     paths = (folder / "batches").glob(f"{cell.name}-[0-9]*.csv")
     return {number for path in paths for number in pd.read_csv(path, usecols=["replicate"]).replicate}
 

@@ -23,7 +23,7 @@ def _cells(results: pd.DataFrame) -> Iterator[tuple[Cell, pd.DataFrame, dict[str
 
 
 def _share(name: str, hits: pd.Series) -> dict[str, float]:
-    """With its 95% Wilson interval."""
+    """Compute a rate with its 95% Wilson interval."""
     low, high = binomtest(int(hits.sum()), len(hits)).proportion_ci(method="wilson")
     return {name: float(hits.mean()), f"{name}_low": low, f"{name}_high": high}
 

@@ -20,7 +20,7 @@ _DOUBLES, _INTEGERS = (np.ctypeslib.ndpointer(kind, flags="C") for kind in (np.f
 
 
 def _build(library: Path, name: str) -> None:
-    """With the best flags that the compiler takes. CXX names another compiler than c++."""
+    """Compile with the best flags that the compiler takes. CXX names another compiler than c++."""
     compiler, source = os.environ.get("CXX", "c++"), Path(__file__).with_name(name)
     tuning = "-mcpu=native" if platform.machine() in ("arm64", "aarch64") else "-march=native"
     for flags in (*((tuning, *vectorised) for vectorised in _VECTOR_LIBRARIES), ()):
@@ -41,7 +41,7 @@ def _build(library: Path, name: str) -> None:
 
 @cache
 def _function(source: str, name: str, *own_arguments: Any) -> Any:
-    """Each takes a count and then log z with its shape, and returns a log-likelihood."""
+    """Each C++ function takes a count and then log z with its shape, and returns a log-likelihood."""
     with tempfile.TemporaryDirectory() as folder:
         library = Path(folder) / "yardstick.so"
         _build(library, source)
@@ -54,7 +54,7 @@ def _function(source: str, name: str, *own_arguments: Any) -> Any:
 def repeated_log_likelihood(
     z: Float[np.ndarray, "N D"], labels: Int[np.ndarray, " D"], alpha0: float, alpha: Float[np.ndarray, " K"]
 ) -> Callable[[int], float]:
-    """A function of the number of evaluations to make."""
+    """Return a function of the number of evaluations to make."""
     function = _function("loglik.cpp", "loglik_repeated", _INTEGERS, ctypes.c_double, _DOUBLES)
     log_z = np.ascontiguousarray(np.log(z).T)
     return lambda repeats: function(repeats, log_z, *log_z.shape, labels.astype(np.int32), alpha0, alpha)
@@ -66,7 +66,7 @@ def deep_sampler(
     log_shape: Float[np.ndarray, " D"],
     start: Any,
 ) -> Callable[[int], float]:
-    """A function of the number of proposals to evaluate, which samples from the `Tree` `start` on."""
+    """Return a function that evaluates so many proposals, sampling from the tree `start` on."""
     function = _function("deep_sampler.cpp", "sample_deep", _DOUBLES, _DOUBLES, _INTEGERS, _DOUBLES)
     log_z, tree = (
         np.ascontiguousarray(np.log(z).T),

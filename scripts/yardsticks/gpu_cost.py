@@ -97,7 +97,7 @@ def compile_for_a100(function: Callable[..., Any], *arguments: Any) -> Program:
 
 
 def cost(program: Program, trips: Sequence[int] = ()) -> Cost:
-    """Of one run of a compiled program. A branch costs as much as its dearest side.
+    """Model one run of a compiled program. A branch costs as much as its dearest side.
 
     Args:
         trips: how often the loops whose length is data go round, from the outermost inwards.

@@ -29,7 +29,7 @@ Computation = dict[str, Instruction]
 
 
 def parse(text: str) -> tuple[dict[str, Computation], str]:
-    """The computations of an HLO module by name, and the name of its entry."""
+    """Parse an HLO module's computations by name, and the name of its entry."""
     computations: dict[str, Computation] = {}
     current: Computation = {}
     entry = ""
@@ -44,7 +44,7 @@ def parse(text: str) -> tuple[dict[str, Computation], str]:
 
 
 def _arrays(shape: str) -> list[tuple[str, int]]:
-    """The type and number of elements of each array in a shape."""
+    """List the type and number of elements of each array in a shape."""
     found = re.findall(r"\b(pred|[fsu]\d+)\[([\d,]*)\]", shape)
     return [(kind, math.prod(int(n) for n in sizes.split(",") if n)) for kind, sizes in found]
 
@@ -86,12 +86,12 @@ def fusion_traffic(fusion: Computation) -> int:
 
 
 def fusion_arithmetic(fusion: Computation) -> float:
-    """In float64 operations, if every value is computed once. One in float32 counts half."""
+    """Count float64 operations, as if every value were computed once. One in float32 counts half."""
     return sum(_arithmetic(item, fusion) for item in fusion.values())
 
 
 def library_call(item: Instruction, caller: Computation) -> tuple[int, float]:
-    """The bytes and the arithmetic of a launch that is no fusion: a copy, a sort or a matrix product."""
+    """Count the bytes and the arithmetic of a launch that is no fusion, such as a copy or a sort."""
     reads = sum(_bytes(caller[operand].shape) for operand in item.operands)
     # A library's further results are scratch space.
     kind, count = _arrays(item.shape)[0]

@@ -36,7 +36,7 @@ class KernelCode(NamedTuple):
 
 
 def read_kernels(dump: Path) -> dict[str, KernelCode]:
-    """By the name of the fusion that launches them. `dump` is the folder that was XLA's `xla_dump_to`."""
+    """Read the kernels by the names of their fusions, from the folder that was XLA's `xla_dump_to`."""
     sequences = list(dump.glob("*thunk_sequence.txt"))
     if len(sequences) != 1:
         raise RuntimeError("XLA did not dump one program. Turn JAX's compilation cache off.")
@@ -58,7 +58,7 @@ def read_kernels(dump: Path) -> dict[str, KernelCode]:
 
 
 def _read_launch(description: str) -> tuple[str, int]:
-    """The kernel's name and its number of threads."""
+    """Read the kernel's name and its number of threads."""
     for wording in _LAUNCH_WORDINGS:
         if found := re.search(wording, description):
             return found[1], math.prod(map(int, f"{found[2]},{found[3]}".split(",")))
@@ -85,7 +85,7 @@ def _codes_in(path: Path) -> dict[str, KernelCode]:
 
 
 def _spills(path: Path) -> dict[str, int]:
-    """A thread's bytes of spill stores and loads, by function."""
+    """Count a thread's bytes of spill stores and loads, by function."""
     package = find_spec("nvidia.cuda_nvcc")
     assert package and package.submodule_search_locations, "The gpu-model extra brings ptxas."
     ptxas = Path(package.submodule_search_locations[0]) / "bin" / "ptxas"
@@ -96,7 +96,7 @@ def _spills(path: Path) -> dict[str, int]:
 
 
 def longest_path(body: str, weight: Callable[[str], int]) -> int:
-    """The most that a thread can gather on its way through a function, without going round a loop."""
+    """Find the costliest path of a thread through a function that goes round no loop."""
     blocks: list[int] = [0]
     successors: list[list[int | str]] = [[]]
     labels: dict[str, int] = {}
