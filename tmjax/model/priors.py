@@ -115,6 +115,8 @@ class PriorTable(NamedTuple):
     def alpha_quantile(self, uniform: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         """Turn uniform random numbers into draws of an α from its prior.
 
+        The α falls as `uniform` rises, so this is the prior's quantile at 1 - `uniform`.
+
         Args:
             uniform: random numbers on [0, 1).
 

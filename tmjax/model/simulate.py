@@ -64,8 +64,10 @@ def nested_clayton(
     """
     limit_key, frailty_key = jax.random.split(key)
     z = nested_logistic(limit_key, rows, labels, alpha0, alpha)
-    # With an exponential frailty W that a row shares, U = 1 / (1 + 1 / (W·Z)) follows the copula. The result
-    # is -1 / log U, which is U on the unit Fréchet scale.
+    # With the generators φ_p(t) = 1 / (1 + t^(1/θ_p)), which the paper misprints, equation (8) becomes
+    # C(u) = 1 / (1 + V(u / (1 - u))), where V is the nested logistic exponent. With an exponential frailty W
+    # that a row shares, P(W·Z ≤ x) = 1 / (1 + V(x)), so U = 1 / (1 + 1 / (W·Z)) follows C. The result is
+    # -1 / log U, which is U on the unit Fréchet scale.
     frailty = -jnp.log(open_uniform(frailty_key, (rows, 1), z.dtype))
     return 1 / jnp.log1p(1 / (frailty * z))
 
@@ -134,7 +136,7 @@ def block_maxima(
         block_size: the rows in each block.
         labels: the cluster of each variable, counted from 0.
         between: the generator's `alpha0` or `rho0`.
-        within: the generator's `alpha` or `rho`.
+        within: the generator's `alpha`, which holds each α_k itself and not α0·α_k; or its `rho`.
 
     Returns:
         The maxima divided by `block_size`, which are unit Fréchet, and the row of the block where each fell.

@@ -116,7 +116,7 @@ def check_shapes(labels: Array, alpha: Array) -> None:
 
 def check_parameters(labels: Array, alpha0: Array, alpha: Array) -> None:
     check_shapes(labels, alpha)
-    indices, root, within = _concrete(labels), _concrete(alpha0), _concrete(alpha)
+    indices, root, ratios = _concrete(labels), _concrete(alpha0), _concrete(alpha)
     if indices is not None and np.any((indices < 0) | (indices >= alpha.shape[-1])):
         raise InputError(
             f"labels run from {indices.min()} to {indices.max()}, but alpha has {alpha.shape[-1]} values. "
@@ -124,7 +124,7 @@ def check_parameters(labels: Array, alpha0: Array, alpha: Array) -> None:
         )
     if root is not None and not np.all((root > 0) & (root <= 1)):
         raise InputError(f"alpha0 must lie in (0, 1], not {root}.")
-    if within is not None and indices is not None and indices.ndim == 1:
-        used = within[..., np.unique(indices)]
+    if ratios is not None and indices is not None and indices.ndim == 1:
+        used = ratios[..., np.unique(indices)]
         if not np.all((used > 0) & (used <= 1)):
             raise InputError(f"Each cluster's alpha must lie in (0, 1], not {used}.")
