@@ -28,10 +28,7 @@ _BEYOND_CHANCE, _BEYOND_CHANCE_IN_A_TAIL = 2.3, 4.5
 
 class FrechetData(NamedTuple):
     names: list[Hashable]
-    z: Float[np.ndarray, "N D"]
-    times: Int[np.ndarray, "N D"] | None
-    thresholds: Float[np.ndarray, " D"] | None
-    block_size: Float[np.ndarray, " N"] | None
+    dataset: Dataset
 
     @classmethod
     def read(cls, z: Any, times: Any = None, thresholds: Any = None, block_size: Any = None) -> "FrechetData":
@@ -50,12 +47,12 @@ class FrechetData(NamedTuple):
         times = None if times is None else np.nan_to_num(times, nan=-1).astype(int)
         thresholds = None if thresholds is None else np.broadcast_to(thresholds, z.shape[1]).copy()
         block_size = None if block_size is None else np.broadcast_to(block_size, len(z)).copy()
-        return cls(names or list(range(z.shape[1])), z, times, thresholds, block_size)
+        return cls(names or list(range(z.shape[1])), Dataset(z, times, thresholds, block_size))
 
     def warn_unless_frechet(self) -> None:
         """Warn of variables that are far from unit Fréchet, since such values look strongly dependent."""
-        thresholds = np.zeros(len(self.names)) if self.thresholds is None else self.thresholds
-        columns = zip(self.names, self.z.T, thresholds, strict=True)
+        thresholds = np.zeros(len(self.names)) if self.dataset.thresholds is None else self.dataset.thresholds
+        columns = zip(self.names, self.dataset.z.T, thresholds, strict=True)
         if wrong := [name for name, values, threshold in columns if not is_unit_frechet(values, threshold)]:
             text = (
                 f"The values of {listing(wrong)} are far from unit Fréchet, so the dependence that is found "
@@ -64,16 +61,12 @@ class FrechetData(NamedTuple):
             Caution("poor_margin", text, wrong).warn(stacklevel=3)
 
     @property
-    def dataset(self) -> Dataset:
-        return Dataset(self.z, self.times, self.thresholds, self.block_size)
-
-    @property
     def observations(self) -> Observations:
         return observe(*self.dataset)  # type: ignore[arg-type]
 
     @property
     def shared_rows(self) -> Int[np.ndarray, "D D"]:
-        present = (~np.isnan(self.z)).astype(float)
+        present = (~np.isnan(self.dataset.z)).astype(float)
         return (present.T @ present).astype(int)
 
 

@@ -65,9 +65,8 @@ def descend(loss: Callable[[Array], Array], start: Float[Array, " P"], steps: In
     def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         count, move, (point, state) = carry
         trial = Point(point.position + move, *jax.value_and_grad(loss)(point.position + move))
-        better = (trial.value < point.value + 1e-4 * point.gradient @ move) & jnp.isfinite(
-            trial.gradient
-        ).all()
+        better = trial.value < point.value + 1e-4 * point.gradient @ move
+        better &= jnp.isfinite(trial.gradient).all()
         direction, trial_state = solver.update(trial.gradient, state, trial.position)
         # Where the loss is not convex, the direction can point uphill.
         downhill = -jnp.sign(direction @ trial.gradient) * direction

@@ -89,7 +89,7 @@ def madogram(z: Any) -> pd.DataFrame:
         1.0
     """
     data = FrechetData.read(z)
-    values, present = data.z, ~np.isnan(data.z)
+    values, present = data.dataset.z, ~np.isnan(data.dataset.z)
     ranks = rankdata(values, axis=0, nan_policy="omit")
     pairs, counts = np.triu_indices(len(data.names), 1), data.shared_rows
     coefficients = np.where(np.eye(len(counts)), 1, np.nan)

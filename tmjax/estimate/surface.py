@@ -29,8 +29,8 @@ class Surface(ABC):
         self, data: FrechetData, lineage: Bool[np.ndarray, "P P"], free: Bool[np.ndarray, " P"]
     ) -> None:
         self.lineage, self.free = lineage, free
-        self.rows, self.weights = data.observations, np.ones(len(data.z))
-        if data.thresholds is not None:
+        self.rows, self.weights = data.observations, np.ones(len(data.dataset.z))
+        if data.dataset.thresholds is not None:
             # Rows censored in every variable are all alike.
             keys = np.vstack([self.rows.log_z, self.rows.present, self.rows.active]).T
             _, kept, counts = np.unique(keys, axis=0, return_index=True, return_counts=True)
