@@ -39,7 +39,6 @@ class CladeVisits(NamedTuple):
         return forest.alpha[self.tree, self.level, self.members.argmax(1)[self.clade]]
 
     def parent_alpha(self, forest: Forest) -> Float[np.ndarray, " visits"]:
-        """Return the α of the node above the clade at each visit."""
         above = self._replace(level=np.maximum(self.level - 1, 0)).alpha(forest)
         return np.where(self.level > 0, above, forest.root_alpha[self.tree])
 

@@ -141,9 +141,8 @@ class NestedLogistic(Distribution):
             if not isinstance(chosen, jax.core.Tracer) and not np.isin(chosen, np.arange(-size, size)).all():
                 raise InputError(f"subset must hold columns from 0 to {size - 1}, not {subset}.")
             chosen = jnp.zeros(size, bool).at[chosen.astype(int)].set(True)
-        return self._by_row(
-            _exponent_function, jnp.where(chosen, 1, jnp.inf).astype(self._parameters[-1].dtype)
-        )
+        z = jnp.where(chosen, 1, jnp.inf).astype(self._parameters[-1].dtype)
+        return self._by_row(_exponent_function, z)
 
     @property
     def _parameters(self) -> tuple[Array, ...]:
@@ -238,9 +237,8 @@ def _sample_any_depth(key: PRNGKeyArray, order: Array, heights: Array, shape: tu
         above = nodes.parent_alpha
         stable = StableNodes(ratio=heights / above[size:], angle=angle, wait=-jnp.log(for_wait))
         shared = above[size:] * scaled_log_stable(stable)
-        return jnp.dot(ancestors(nodes)[:size], shared, precision="highest") - above[:size] * jnp.log(
-            -jnp.log(for_gumbel)
-        )
+        of_ancestors = jnp.dot(ancestors(nodes)[:size], shared, precision="highest")
+        return of_ancestors - above[:size] * jnp.log(-jnp.log(for_gumbel))
 
     return draw(order, heights, open_uniform(key, (*shape, 3 * size - 2), heights.dtype))
 

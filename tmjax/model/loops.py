@@ -69,10 +69,7 @@ def _corner(array: Array, index: tuple[ArrayLike, ...]) -> list:
 def get(array: Array, *index: ArrayLike) -> Array:
     """Return `array[index]`."""
     rest = array.shape[len(index) :]
-    block = lax.dynamic_slice(
-        array, _corner(array, index), (1,) * len(index) + rest, allow_negative_indices=False
-    )
-    return block.reshape(rest)
+    return get_block(array, (1,) * len(index) + rest, *index).reshape(rest)
 
 
 def get_block(array: Array, shape: tuple[int, ...], *corner: ArrayLike) -> Array:
@@ -94,7 +91,7 @@ def take(array: Array | np.ndarray, *index: Array) -> Array:
 
 def get_span(flat: Array, index: ArrayLike, width: int) -> Array:
     """Return `flat.reshape(-1, width)[index]`. An array that is also gathered from is fastest kept flat."""
-    return lax.dynamic_slice(flat, _corner(flat, (index * width,)), (width,), allow_negative_indices=False)
+    return get_block(flat, (width,), index * width)
 
 
 def put_span(flat: Array, values: Array, index: ArrayLike) -> Array:

@@ -48,7 +48,6 @@ def hint_in_use() -> bool:
 
 
 def untested_jax_notice() -> str | None:
-    """Return the warning for a JAX that is too new for the hint, or None if there is nothing to say."""
     if hint_in_use() or os.environ.get("TMJAX_NATIVE_LOOPS") == "0":
         return None
     newest = ".".join(map(str, NEWEST_TESTED_JAX))

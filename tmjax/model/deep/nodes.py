@@ -89,7 +89,6 @@ def _counting(size: int) -> Int[Array, " {size}"]:
 
 
 def inverse_order(order: Int[Array, " D"]) -> Int[Array, " D"]:
-    """Return the permutation that undoes `order`."""
     places = _counting(len(order))
     return jnp.where(order == places[:, None], places, 0).max(1)
 

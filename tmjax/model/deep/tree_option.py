@@ -68,9 +68,9 @@ def read_fixed_tree(tree: Any, names: Sequence[str], depth: Depth) -> FixedTree:
     return FixedTree(clusters, labels_from_clusters(clusters, names))
 
 
-def with_even_alphas(shape: Node, root_alpha: float = 0.9) -> Tree:
-    """Return a tree of this shape, whose α's are spread evenly from the root down."""
-    steps = np.linspace(0, root_alpha, shape.level_count + 2)[1:]
+def with_even_alphas(shape: Node) -> Tree:
+    """Return a tree of this shape, whose α's are spread evenly from 0.9 at the root down."""
+    steps = np.linspace(0, 0.9, shape.level_count + 2)[1:]
     return tree_from_nodes(shape.with_alphas(steps[node.level_count] for node in shape.inner_nodes()))
 
 

@@ -17,7 +17,6 @@ _EXAMPLE = "(0.9, [(0.5, [0, 1]), 2])"
 
 
 def describe_node(node: Node) -> str:
-    """Return the words by which an error points to an inner node."""
     return f"the node over {listing(node.members)}"
 
 

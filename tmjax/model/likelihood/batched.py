@@ -50,10 +50,8 @@ def prepare_rows(observations: Observations) -> Rows:
     xp = log_z.__array_namespace__()
     log_z = xp.where(present, log_z, ABSENT)
     groups = None if groups is None else xp.where(active, groups, len(log_z)).astype(xp.uint8)
-    lowest, informative = (
-        platforms.over_variables(xp.minimum, log_z),
-        platforms.over_variables(xp.logical_or, active),
-    )
+    # Unlike an array's own reduction, `reduce` fuses with its neighbours and needs none of a CPU's libraries.
+    lowest, informative = reduce(xp.minimum, log_z), reduce(xp.logical_or, active)
     return Rows(log_z, active, groups, lowest, informative, log_block_size, log_placings)
 
 
@@ -66,7 +64,7 @@ def batched_log_likelihood(
     j = (layout.last + 1 - jnp.arange(len(labels), dtype=jnp.int32))[:, None]
     log_parts = platforms.not_unrolled(clusters.log_part)
     parts = platforms.stored_on_cpu(jnp.where(j == 1, platforms.quick_exp(log_parts), 0))
-    log_total = jnp.log(platforms.over_variables(jnp.add, parts))
+    log_total = jnp.log(reduce(jnp.add, parts))
     log_v = alpha0 * log_total - rows.lowest
     log_r = log_v + layout.log_root_scaling
 
@@ -263,11 +261,10 @@ def _sum_clusters(
         gained = jnp.where(shrunk > 0, shrunk * log_shrinking, 0) - is_active * platforms.not_unrolled(own)
         gained += jnp.where(closes, degree * (log_lead - log_total), 0)
         log_part = alpha * log_total + (row_lowest - lowest) * root_rate
+        after = _SoFar(lowest, total, degree, before.log_lead + gained)
         # WORKAROUND(jax<=0.12): the barrier makes a GPU write these two once, and not the several arrays that
         # they are made from.
-        return _SoFar(lowest, total, degree, before.log_lead + gained), lax.optimization_barrier(
-            (log_part, degree)
-        )
+        return after, lax.optimization_barrier((log_part, degree))
 
     zero = jnp.zeros_like(row_lowest)
     positions = (

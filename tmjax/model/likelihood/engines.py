@@ -67,7 +67,6 @@ class BatchedEngine(Engine):
     rows: batched.Rows
     weight: Float[Array, "*datasets N"]  # how many rows each stands for; padding has 0, and comes last
     name: ClassVar[str] = "batched"
-    working_arrays: ClassVar[int] = 10
 
     @classmethod
     def of(cls, observations: Observations) -> Self:

@@ -56,7 +56,6 @@ def exponent(
 def _sum_by_label(
     values: Float[Array, "D N"], labels: Int[Array, " D"], clusters: int
 ) -> Float[Array, "K N"]:
-    """Sum the values of each cluster."""
     # WORKAROUND(jax<=0.12): on a GPU a segment sum adds atomically, in an order that changes from run to run.
     # A matrix product gives the same result every time.
     members = (labels == jnp.arange(clusters)[:, None]).astype(values.dtype)
@@ -108,7 +107,7 @@ def row_log_likelihood(
     terms, log_scale = _cluster_terms(log_u + root.log_tilt, active, sorted_labels, part_ends, alpha)
     sums = _multiply_out(terms, active, part_ends, None if groups is None else group_ends, root.values)
     counted = active.any(0)[None] if groups is None else group_ends & active
-    log_sums = jnp.where(sums > 0, jnp.log(jnp.where(sums > 0, sums, 1)), -jnp.inf)
+    log_sums = safe_log(sums)
     return lead + log_scale + jnp.where(counted, log_sums + root.log_scale, 0).sum(0)
 
 
@@ -120,8 +119,12 @@ class _Root(NamedTuple):
     log_scale: Float[Array, " #N"]
 
 
-def _log_factorials(size: int, like: Array) -> Float[Array, " {size}+1"]:
+def log_factorials(size: int, like: Array) -> Float[Array, " {size}+1"]:
     return jnp.asarray(gammaln(np.arange(size + 1) + 1.0), like.dtype)
+
+
+def safe_log(x: Array) -> Array:
+    return jnp.where(x > 0, jnp.log(jnp.where(x > 0, x, 1)), -jnp.inf)
 
 
 def capped_exp(x: Array) -> Array:
@@ -136,7 +139,7 @@ def _density_root(
     log_rate: Float[Array, " N"], count: Int[Array, " N"], alpha0: Float[Array, ""], size: int
 ) -> _Root:
     """Return the root's factor in ∂_A G, Σ_j c[m, j](α0) Vʲ, tilted to be 1 at m = 1 and at m = `count`."""
-    log_factorial = _log_factorials(size, log_rate)[1:, None]
+    log_factorial = log_factorials(size, log_rate)[1:, None]
     m = jnp.arange(1, size + 1, dtype=log_rate.dtype)[:, None]
     log_y = m * log_rate - log_factorial
     below_diagonal = jnp.tril(scaled_coefficients(alpha0, size)[1:, 1:], -1)
@@ -221,7 +224,7 @@ def _cluster_terms(
 
     j = varying_scan(count_down, jnp.zeros(log_u.shape[1], jnp.int32), (active, ends), reverse=True)[1]
     d = _run_maximum(j, ends)
-    log_factorial = _log_factorials(size, log_u)
+    log_factorial = log_factorials(size, log_u)
     coefficient = scaled_coefficients(alpha, size)[d, labels, j]
     log_power = log_factorial[d] - log_factorial[j] + j * log_u
     log_term = lax.stop_gradient(jnp.where(active, jnp.log(coefficient) + log_power, -jnp.inf))

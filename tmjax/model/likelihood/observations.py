@@ -123,6 +123,5 @@ def distinct_rows(
     informative = informative[np.lexsort((*active[informative].T, -active[informative].sum(1)))]
     censored = np.flatnonzero(present.any(1) & ~active.any(1))
     _, first, repeats = np.unique(present[censored], axis=0, return_index=True, return_counts=True)
-    return np.concatenate([informative, censored[first]]), np.concatenate(
-        [np.ones(len(informative)), repeats]
-    )
+    kept = np.concatenate([informative, censored[first]])
+    return kept, np.concatenate([np.ones(len(informative)), repeats])

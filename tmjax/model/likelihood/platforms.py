@@ -51,16 +51,6 @@ def _unrolled(
     return end, jax.tree.map(lambda *halves: jnp.concatenate(halves), early, late)
 
 
-def over_variables(
-    combine: Callable[[Array, Array], Array], values: Shaped[Array, "D N"]
-) -> Shaped[Array, " N"]:
-    """Combine the D rows of `values` one by one.
-
-    Unlike a reduction, this fuses with its neighbours and needs none of the CPU's libraries.
-    """
-    return reduce(combine, values)
-
-
 def sum_over_variables(values: Float[Array, "D N"]) -> Float[Array, " N"]:
     """Sum over the first axis in pieces, since a long GPU kernel would spill if it took all terms at once."""
     total = values[0]

@@ -17,6 +17,8 @@ from tmjax.model.likelihood.deep.rows import deep_log_likelihood
 from tmjax.model.likelihood.observations import Observations, observe
 from tmjax.model.loops import varying
 
+_Data = tuple[Array, Array | None, Array | None, Array | None]  # z, times, thresholds and block_size
+
 
 def log_likelihood(
     z: Real[ArrayLike, "N D"],
@@ -96,19 +98,18 @@ def log_likelihood(
 
 
 def _in_one_precision(
-    z: Array, thresholds: Array | None, block_size: Array | None
-) -> tuple[Array, Array | None, Array | None]:
+    z: Array, times: Array | None, thresholds: Array | None, block_size: Array | None
+) -> _Data:
     """Cast the data to the floating-point type of z, and give each row its own block size."""
     dtype = jnp.result_type(z, 0.0)
     if block_size is not None:
         block_size = jnp.broadcast_to(block_size.astype(dtype), len(z))
-    return z.astype(dtype), None if thresholds is None else thresholds.astype(dtype), block_size
+    return z.astype(dtype), times, None if thresholds is None else thresholds.astype(dtype), block_size
 
 
-def _within_support(
-    z: Array, times: Array | None, thresholds: Array | None, block_size: Array | None
-) -> tuple[Observations, Bool[Array, " N"]]:
+def _within_support(data: _Data) -> tuple[Observations, Bool[Array, " N"]]:
     """Return the observations with 1 for each impossible value, and a mask of the rows that had none."""
+    z, times, thresholds, block_size = data
     outside = jnp.isposinf(z) | ((z <= 0) & (thresholds is None))
     return observe(jnp.where(outside, 1, z), times, thresholds, block_size), ~outside.any(1)
 
@@ -118,9 +119,8 @@ def _under_tree(
     z: Array, tree: Tree, times: Array | None, thresholds: Array | None, block_size: Array | None
 ) -> Float[Array, " N"]:
     """Return each row's log-likelihood under a tree of any depth, or -inf if the tree is invalid."""
-    z, thresholds, block_size = _in_one_precision(z, thresholds, block_size)
-    rows, possible = _within_support(z, times, thresholds, block_size)
-    heights = tree.heights.astype(z.dtype)
+    rows, possible = _within_support(_in_one_precision(z, times, thresholds, block_size))
+    heights = tree.heights.astype(rows.log_z.dtype)
     valid = is_valid(tree.order, heights)
     values = deep_log_likelihood(rows, tree.order, jnp.where(valid, heights, 1))
     return jnp.where(valid & possible, values, -jnp.inf)
@@ -137,54 +137,35 @@ def _log_likelihood(
     block_size: Array | None,
 ) -> Array:
     """Return each row's log-likelihood under a two-level tree, or -inf if the tree is invalid."""
-    z, thresholds, block_size = _in_one_precision(z, thresholds, block_size)
-    alpha0, alpha = alpha0.astype(z.dtype), alpha.astype(z.dtype)
+    data = _in_one_precision(z, times, thresholds, block_size)
+    dtype = jnp.result_type(z, 0.0)
+    alpha0, alpha = alpha0.astype(dtype), alpha.astype(dtype)
     used = alpha[labels]
     valid = (alpha0 > 0) & (alpha0 <= 1) & jnp.all((used > 0) & (used <= 1))
     valid &= jnp.all((labels >= 0) & (labels < alpha.shape[0]))
     # An unused label may hold anything, and must not leak into a gradient.
     alpha = jnp.where((alpha > 0) & (alpha <= 1), alpha, 1)
-    evaluate = _fast if len(z) and batched.holds(z.shape[1], z.dtype) else _general
-    return jnp.where(
-        valid,
-        evaluate(z, times, thresholds, block_size, labels, alpha, jnp.where(valid, alpha0, 1)),
-        -jnp.inf,
-    )
+    evaluate = _fast if len(z) and batched.holds(z.shape[1], dtype) else _general
+    return jnp.where(valid, evaluate(data, labels, alpha, jnp.where(valid, alpha0, 1)), -jnp.inf)
 
 
-def _general(
-    z: Array,
-    times: Array | None,
-    thresholds: Array | None,
-    block_size: Array | None,
-    labels: Array,
-    alpha: Array,
-    alpha0: Array,
-) -> Float[Array, " N"]:
-    rows, possible = _within_support(z, times, thresholds, block_size)
+def _general(data: _Data, labels: Array, alpha: Array, alpha0: Array) -> Float[Array, " N"]:
+    rows, possible = _within_support(data)
     return jnp.where(possible, general.row_log_likelihood(rows, labels, alpha0, alpha), -jnp.inf)
 
 
 @jax.custom_jvp
 @platforms.native_on_cpu
-def _fast(
-    z: Array,
-    times: Array | None,
-    thresholds: Array | None,
-    block_size: Array | None,
-    labels: Array,
-    alpha: Array,
-    alpha0: Array,
-) -> Float[Array, " N"]:
+def _fast(data: _Data, labels: Array, alpha: Array, alpha0: Array) -> Float[Array, " N"]:
     """Evaluate the rows by the batched engine. The derivatives come from `_general`."""
 
     def log(z: Array) -> Array:
         # A value outside the support becomes so small that V overflows, and its row comes out as -inf.
         return platforms.stored_on_cpu(jnp.where((z > 0) & (z < jnp.inf), platforms.quick_log(z), -1e4))
 
-    rows = batched.prepare_rows(
-        observe(platforms.stored_on_cpu(z.T).T, times, thresholds, block_size, log=log)
-    )
+    z, times, thresholds, block_size = data
+    observations = observe(platforms.stored_on_cpu(z.T).T, times, thresholds, block_size, log=log)
+    rows = batched.prepare_rows(observations)
     return batched.batched_log_likelihood(platforms.stored(rows), labels, alpha0, alpha)
 
 

@@ -14,9 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
-from scipy.special import gammaln
 
-from tmjax.model.likelihood.general import capped_exp, scaled_coefficients
+from tmjax.model.likelihood.general import capped_exp, log_factorials, safe_log, scaled_coefficients
 from tmjax.model.loops import varying_scan
 
 
@@ -58,10 +57,6 @@ def _raised(polynomial: Array, by: int, fill: float) -> Array:
     return jnp.pad(polynomial[: len(polynomial) - by], ((by, 0), (0, 0)), constant_values=fill)
 
 
-def _safe_log(x: Array) -> Array:
-    return jnp.where(x > 0, jnp.log(jnp.where(x > 0, x, 1)), -jnp.inf)
-
-
 def _finite_top(logs: Array, axis: int) -> Array:
     top = lax.stop_gradient(logs).max(axis)
     return jnp.where(jnp.isfinite(top), top, 0)
@@ -100,7 +95,6 @@ class AsNumbers(NamedTuple):
         return reduce(jnp.add, (small[j] * _raised(large, j, 0) for j in range(len(small))))
 
     def lift(self, polynomial: Array, ratio: Float[Array, ""]) -> Array:
-        """Return the polynomial Σ_m b_m Σ_j e[m, j] tʲ."""
         j = jnp.arange(len(polynomial), dtype=ratio.dtype)
 
         def next_row(row: Array, m: Array) -> tuple[Array, Array]:
@@ -113,11 +107,11 @@ class AsNumbers(NamedTuple):
         """Return log Σ_j P_j xʲ·shareʲ⁻¹, where P is the lifted polynomial."""
         lifted = self.lift(polynomial, ratio)
         exponents = root_exponents(len(lifted), log_x - self.log_leaf, log_share)
-        top = _finite_top(_safe_log(lifted) + exponents, 0)
+        top = _finite_top(safe_log(lifted) + exponents, 0)
         # Half of the power goes to either factor, since a tiny coefficient may have a huge one.
         half = jnp.where(lifted > 0, jnp.exp(jnp.where(lifted > 0, exponents - top, 0) / 2), 0)
         terms = jnp.where(lifted > 0, lifted * half * half, lifted * capped_exp(exponents - top))
-        return top + _safe_log(terms.sum(0))
+        return top + safe_log(terms.sum(0))
 
 
 def root_exponents(count: int, log_x: Array, log_share: Array) -> Float[Array, "{count} sets"]:
@@ -129,7 +123,7 @@ def root_exponents(count: int, log_x: Array, log_share: Array) -> Float[Array, "
 def _log_sum(logs: Array) -> Array:
     """Return logsumexp over the first axis, with finite gradients even where all terms are -inf."""
     top = _finite_top(logs, 0)
-    return top + _safe_log(jnp.exp(logs - top).sum(0))
+    return top + safe_log(jnp.exp(logs - top).sum(0))
 
 
 class AsLogs(NamedTuple):
@@ -157,21 +151,21 @@ class AsLogs(NamedTuple):
     def _terms(self, polynomial: Array, ratio: Array) -> tuple[Array, Float[Array, "m j sets"]]:
         """Return the terms b_m·e[m, j] as a table of moderate numbers, and the logs of their factors."""
         size = len(polynomial) - 1
-        log_factorial = jnp.asarray(gammaln(np.arange(size + 1) + 1.0), ratio.dtype)
+        log_factorial = log_factorials(size, ratio)
         logs = polynomial[:, None] + (log_factorial[:, None] - log_factorial)[..., None]
         return scaled_coefficients(ratio, size)[..., None], logs
 
     def lift(self, polynomial: Array, ratio: Float[Array, ""]) -> Array:
         table, logs = self._terms(polynomial, ratio)
-        return _log_sum(_safe_log(table) + logs)
+        return _log_sum(safe_log(table) + logs)
 
     def lift_and_evaluate(self, polynomial: Array, ratio: Array, log_x: Array, log_share: Array) -> Array:
         table, logs = self._terms(polynomial, ratio)
         logs += root_exponents(len(polynomial), log_x, log_share)
-        top = _finite_top((_safe_log(table) + logs).max(0), 0)
+        top = _finite_top((safe_log(table) + logs).max(0), 0)
         # The table stays a factor, so that its zeros at α = 1 have a gradient.
         factors = jnp.where(table > 0, jnp.exp(jnp.where(table > 0, logs - top, 0)), capped_exp(logs - top))
-        return top + _safe_log((table * factors).sum((0, 1)))
+        return top + safe_log((table * factors).sum((0, 1)))
 
 
 Algebra = AsNumbers | AsLogs

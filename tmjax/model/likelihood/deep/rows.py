@@ -71,7 +71,6 @@ def rows_in(
     order: Int[Array, " D"],
     heights: Float[Array, " boundaries"],
 ) -> Float[Array, " N"]:
-    """Return each row's log-likelihood, with the polynomials held in this algebra."""
     return rows_by(partial(log_derivative, algebra), rows, order, heights)
 
 

@@ -17,7 +17,7 @@ from tmjax.model.likelihood.deep.algebras import tilt
 from tmjax.model.likelihood.deep.store import LIFTED_AT_ONCE, NodeStore, SetTiles, StoredNodes, Summary
 from tmjax.model.likelihood.engine import Cache
 from tmjax.model.likelihood.serial.polynomials import PADDING, aligned, convolve
-from tmjax.model.likelihood.serial.store import TERMS_AT_ONCE, next_table_row
+from tmjax.model.likelihood.serial.store import TERMS_AT_ONCE, filled_table
 from tmjax.model.loops import get, get_block, loop, put, take
 
 
@@ -163,16 +163,8 @@ class _Product(NamedTuple):
 
 
 def _updated_node(data: SetTiles, store: NodeStore, family: _Family) -> NodeStore:
-    """Compute the node for every tile, and return the store with the node in its place."""
     tau, ratio = tilt(data.log_v.shape[1]), family.alpha / family.parent_alpha
-
-    def add_row(m: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        table, row = carry
-        row = next_table_row(row, m - 1, ratio, tau)
-        return put(table, row, m), row
-
-    table = loop(1, family.size + 1, add_row, (store.table, jnp.zeros_like(store.table[0])))[0]
-    store = store._replace(table=table)
+    store = store._replace(table=filled_table(store.table, 1, family.size + 1, ratio, tau))
     return loop(0, data.used, lambda tile, store: _updated_tile(data, store, family, tile), store)
 
 
@@ -303,15 +295,12 @@ def _lift(
             terms = [factors[i, 0] * block[i] for i in range(LIFTED_AT_ONCE)]
             return sum(terms[1:], terms[0])
 
+        def add_terms(m: Array, total: Array) -> Array:
+            return total + terms_from(m)
+
         # Row m of the table has m powers.
         first = jnp.maximum(shift, j + 1)
-        total = loop(
-            first + LIFTED_AT_ONCE,
-            largest + 1,
-            lambda m, total: total + terms_from(m),
-            terms_from(first),
-            LIFTED_AT_ONCE,
-        )
+        total = loop(first + LIFTED_AT_ONCE, largest + 1, add_terms, terms_from(first), step=LIFTED_AT_ONCE)
         return put(polynomial, total, place, tile, j), mass + total
 
     smallest = jnp.full_like(coefficients[0], jnp.finfo(coefficients.dtype).tiny)

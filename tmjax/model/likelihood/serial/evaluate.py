@@ -19,11 +19,11 @@ from tmjax.model.likelihood.serial.store import (
     Store,
     each_cluster,
     empty_store,
+    filled_table,
     order_by_cluster,
     update_parts,
     update_soft_minima,
     updated_cluster_table,
-    updated_root_table,
 )
 from tmjax.model.likelihood.serial.tiles import Tiles
 from tmjax.model.loops import get, get_span, loop, put_span, take
@@ -94,23 +94,18 @@ def evaluate(
         store, ordering = cache.store, order_by_cluster(labels, sizes)
         soft_minima = update_soft_minima(data, ordering, places, stale_minimum, softness, store.soft_minima)
         within = jnp.minimum(softness, alpha0)
+        parts = update_parts(data, ordering, places, stale_part, alpha0, soft_minima.by_row, store.parts)
+        stale_root_rows = (variables + 1) * (alpha0 != store.root_alpha0)
         store = store._replace(
             soft_minima=soft_minima,
-            parts=update_parts(data, ordering, places, stale_part, alpha0, soft_minima.by_row, store.parts),
-            root_table=updated_root_table(store, alpha0, variables),
+            parts=parts,
+            root_table=filled_table(store.root_table, 0, stale_root_rows, alpha0),
             root_alpha0=alpha0,
             cluster_table=updated_cluster_table(store, ordering, within / alpha0),
         )
 
         log_likelihood, scratch = _total_log_likelihood(data, store, ordering, places, labels, within)
-        proposed = StoredTree(
-            labels=labels,
-            softness=softness,
-            alpha0=alpha0,
-            soft_minimum_side=minimum_side,
-            part_side=part_side,
-            log_likelihood=log_likelihood,
-        )
+        proposed = StoredTree(labels, softness, alpha0, minimum_side, part_side, log_likelihood)
         return Cache(store=store._replace(scratch=scratch), evaluation=proposed)
 
     return loop(0, wanted & differs, compute, cache)
@@ -139,9 +134,7 @@ def _total_log_likelihood(
     row_term = _row_term(data, root, alpha0)
 
     alpha = within / alpha0
-    tree = TreeInStore(
-        store=store, ordering=ordering, places=places, alpha=alpha, log_alpha=fastmath.log(alpha), root=root
-    )
+    tree = TreeInStore(store, ordering, places, alpha, log_alpha=fastmath.log(alpha), root=root)
     polynomial_term, scratch = _polynomial_term(data, tree)
 
     summed_minima = jnp.where(ordering.size > 1, take(store.soft_minima.summed, places.soft_minimum), 0)
@@ -156,7 +149,6 @@ def _log_v(data: Tiles, log_total: Array, alpha0: Float[Array, ""], tile: Array)
 
 
 def _root_sums(data: Tiles, store: Store, ordering: Ordering, places: Places) -> RootSums:
-    """Return 1 / P, log P and α0·V of each row."""
     (tiles, variables, width), alpha0 = data.excess.shape, store.root_alpha0
 
     def fill_total(tile: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -55,7 +55,6 @@ class SoftMinima(NamedTuple):
 
 
 def order_by_cluster(labels: Int[Array, " D"], sizes: Int[Array, " D"]) -> Ordering:
-    """Sort the variables by cluster."""
     # WORKAROUND(jax<=0.12): this sorts by counting, since a native function cannot hold XLA's sort.
     count = labels.shape[0]
     columns = jnp.arange(count, dtype=jnp.int32)
@@ -206,7 +205,7 @@ def empty_store(data: Tiles) -> Store:
     )
 
 
-def next_table_row(
+def _next_table_row(
     row: Float[Array, " powers"], d: Int[Array, ""], a: Float[Array, ""], tilt: float = 1.0
 ) -> Float[Array, " powers"]:
     """Return row d + 1 of a table, e[d+1, j] = e[d, j-1] + (d - a·j)·e[d, j] / tilt. Row 0 repeats row 1."""
@@ -216,16 +215,17 @@ def next_table_row(
     return jnp.where(d <= 0, (j == 1).astype(row.dtype), following)
 
 
-def updated_root_table(store: Store, alpha0: Float[Array, ""], variables: int) -> Float[Array, "rows powers"]:
-    """Return the root's table, which is filled again only if α0 has changed."""
+def filled_table(
+    table: Float[Array, "rows powers"], start: int, stop: Array, a: Float[Array, ""], tilt: float = 1.0
+) -> Float[Array, "rows powers"]:
+    """Return the table with e[m, j] in row m, for m in `range(start, stop)`. `start` is 0 or 1."""
 
     def add_row(m: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         table, row = carry
-        row = next_table_row(row, m - 1, alpha0)
+        row = _next_table_row(row, m - 1, a, tilt)
         return put(table, row, m), row
 
-    stale_rows = (variables + 1) * (alpha0 != store.root_alpha0)
-    return loop(0, stale_rows, add_row, (store.root_table, jnp.zeros_like(store.root_table[0])))[0]
+    return loop(start, stop, add_row, (table, jnp.zeros_like(table[0])))[0]
 
 
 def updated_cluster_table(
@@ -234,7 +234,7 @@ def updated_cluster_table(
     def add_cluster(label: Array, start: Array, size: Array, table: Array) -> Array:
         def add_row(d: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             table, row = carry
-            row = next_table_row(row, d, get(alpha, label))
+            row = _next_table_row(row, d, get(alpha, label))
             return put_span(table, row, start + d), row
 
         return loop(0, size, add_row, (table, jnp.zeros(table_width(len(alpha)), alpha.dtype)))[0]
