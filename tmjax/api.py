@@ -87,6 +87,17 @@ class Options(TypedDict, total=False):
     node_weight: float
 
 
+class _Keywords(Options, total=False):
+    """Every keyword after `by`, so that the overloads need not each repeat them."""
+
+    depth: Depth
+    likelihood: str
+    prior: Prior | None
+    moves: Moves
+    tree: AnyTree | None
+    progress: bool | None
+
+
 def _spelling_out_options(function: Function) -> Function:
     """List each of `Options` in the function's signature and docstring, so that `help` shows them all."""
     signature = inspect.signature(function)
@@ -127,13 +138,7 @@ def fit(
     seed: int = 0,
     *,
     by: None = None,
-    depth: Depth = 2,
-    likelihood: str = "full",
-    prior: Prior | None = None,
-    moves: Moves = (),
-    tree: AnyTree | None = None,
-    progress: bool | None = None,
-    **options: Unpack[Options],
+    **options: Unpack[_Keywords],
 ) -> Fit: ...
 @overload
 def fit(
@@ -144,13 +149,7 @@ def fit(
     seed: int = 0,
     *,
     by: str,
-    depth: Depth = 2,
-    likelihood: str = "full",
-    prior: Prior | None = None,
-    moves: Moves = (),
-    tree: AnyTree | None = None,
-    progress: bool | None = None,
-    **options: Unpack[Options],
+    **options: Unpack[_Keywords],
 ) -> Fits[Fit]: ...
 @_spelling_out_options
 def fit(
@@ -205,9 +204,8 @@ def fit(
     """
     given = {**options, "block": block, "margins": margins, "sampler": sampler, "seed": seed, "by": by}
     prior = _read_prior(prior, given)
-    return _warned(
-        run(data, read_settings(likelihood, given, depth), prior, moves, tree, progress, keep_draws=True)
-    )
+    settings = read_settings(likelihood, given, depth)
+    return _warned(run(data, settings, prior, moves, tree, progress, keep_draws=True))
 
 
 @overload
@@ -219,13 +217,7 @@ def tally(
     seed: int = 0,
     *,
     by: None = None,
-    depth: Depth = 2,
-    likelihood: str = "full",
-    prior: Prior | None = None,
-    moves: Moves = (),
-    tree: AnyTree | None = None,
-    progress: bool | None = None,
-    **options: Unpack[Options],
+    **options: Unpack[_Keywords],
 ) -> Tally: ...
 @overload
 def tally(
@@ -236,13 +228,7 @@ def tally(
     seed: int = 0,
     *,
     by: str,
-    depth: Depth = 2,
-    likelihood: str = "full",
-    prior: Prior | None = None,
-    moves: Moves = (),
-    tree: AnyTree | None = None,
-    progress: bool | None = None,
-    **options: Unpack[Options],
+    **options: Unpack[_Keywords],
 ) -> Fits[Tally]: ...
 @_spelling_out_options
 def tally(
@@ -293,9 +279,8 @@ def tally(
     """
     given = {**options, "block": block, "margins": margins, "sampler": sampler, "seed": seed, "by": by}
     prior = _read_prior(prior, given)
-    return _warned(
-        run(data, read_settings(likelihood, given, depth), prior, moves, tree, progress, keep_draws=False)
-    )
+    settings = read_settings(likelihood, given, depth)
+    return _warned(run(data, settings, prior, moves, tree, progress, keep_draws=False))
 
 
 def _read_prior(prior: Prior | None, options: dict[str, Any]) -> Prior | None:

@@ -55,6 +55,8 @@ class Fit(Result):
         0.08
     """
 
+    _centre = "median"
+
     def __init__(
         self,
         sample: Sample,
@@ -116,9 +118,6 @@ class Fit(Result):
                 "The intervals of α's hold the margins fixed, as when this fit was saved, and are too narrow."
             )
         return [*notes, note]
-
-    def _typical_root_alpha(self) -> str:
-        return f"α = {np.median(self.sample.alpha0):.2f} (its median)"
 
     @cached_property
     def _diagnostics(self) -> Diagnostics:
@@ -216,11 +215,8 @@ class Fit(Result):
             `median`, `lower` and `upper` of the α of the node where the two meet.
         """
         if matrix:
-            return tables.matrix_table(self._mean_pair_alpha(), self.variables)
+            return tables.matrix_table(self.sample.pair_alpha, self.variables)
         return self._table(tables.pair_table, margin_uncertainty, level)
-
-    def _mean_pair_alpha(self) -> np.ndarray:
-        return self.sample.pair_alpha
 
     def _typical_alphas(self) -> tuple[float, pd.Series]:
         return float(np.median(self.sample.alpha0)), self.clades(0.5, margin_uncertainty=False)["median"]

@@ -140,5 +140,4 @@ class Fits(Mapping[str, SiteResult]):
             best = best[[]].assign(tree=[in_brackets(consensus_of(fit)) for fit in self.values()])
             caption = "The consensus tree of each site; bars separate its widest groups"
         best["converged"] = ["yes" if fit.converged else "NO" for fit in self.values()]
-        tables = {caption: best}
-        return notebook.summary_html(f"{self._extent()}.", self.warnings, tables)
+        return notebook.summary_html(f"{self._extent()}.", self.warnings, {caption: best})

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
 
 from tmjax.cautions import Caution, plain_cautions
 from tmjax.data.record import Record
@@ -25,14 +24,10 @@ TOP_TREES = 100
 
 
 class Result(ABC):
-    """The base of `Fit` and `Tally`.
+    """The base of `Fit` and `Tally`, whose docstrings describe the attributes."""
 
-    Attributes:
-        record: the maxima (or the series, if censored) in their own units, and what was left out.
-        margins: the fitted margins; `margins.z` is what the sampler saw.
-        settings: every option of the fit, with the seed.
-        run: how the sampling went: why it stopped, the warm-up, the ladder and the counts by move.
-    """
+    # The statistic of an α that the result's tables lead with: "median" or "mean".
+    _centre: str
 
     def __init__(
         self, record: Record, margins: Margins, settings: dict[str, Any], run: dict[str, Any]
@@ -42,10 +37,6 @@ class Result(ABC):
     @property
     @abstractmethod
     def _diagnostics(self) -> Diagnostics: ...
-
-    @abstractmethod
-    def _typical_root_alpha(self) -> str:
-        """Describe the root's α in words, by the statistic that the result's tables lead with."""
 
     @abstractmethod
     def trees(self, top: int | None = None) -> pd.DataFrame: ...
@@ -60,7 +51,7 @@ class Result(ABC):
     def clades(self, least: float = 0.02) -> pd.DataFrame: ...
 
     @abstractmethod
-    def _mean_pair_alpha(self) -> Float[np.ndarray, "D D"]: ...
+    def pair_alpha(self, *, matrix: bool = False) -> pd.DataFrame: ...
 
     @abstractmethod
     def _top_trees(self, top: int) -> list[Node]:
@@ -131,7 +122,7 @@ class Result(ABC):
         """What was done to the data, and how to read the result, in sentences. None needs action."""
         notes = [*self.record.notes, *self.margins.notes]
         if len(self.variables) == 2:
-            alpha = self._typical_root_alpha()
+            alpha = f"α = {self._typical_alphas()[0]:.2f} (its {self._centre})"
             notes.append(f"With two variables there is only one tree, the logistic model, with {alpha}.")
         if self.settings["tree"] is not None and allows_any_depth(self):
             notes.append("The shape of the tree was fixed, and only its α's were sampled.")
@@ -158,7 +149,6 @@ class Result(ABC):
             What the command prints as JSON: the top 100 trees, the clades, the consensus, the pairs, the
             α's, the diagnostics, the warnings and the settings.
         """
-        record = self.record
         trees = plain_rows(self.trees(TOP_TREES).drop(columns="tree"))
         for row, tree in zip(trees, self._top_trees(TOP_TREES), strict=True):
             row["clades"] = [node.members for node in tree.below()]
@@ -173,16 +163,16 @@ class Result(ABC):
             "trees": trees,
             "clades": plain_rows(self.clades().drop(columns=["clade", "size"])),
             "consensus": self.consensus().to_newick(),
-            "pair_alpha": self._mean_pair_alpha().tolist(),
+            "pair_alpha": self.pair_alpha(matrix=True).to_numpy().tolist(),
             "coclustering": self.coclustering().to_numpy().tolist(),
             "summary": plain_rows(self.summary().reset_index()),
             "gap": self.gap,
             "diagnostics": plain_rows(self.diagnostics().reset_index()),
             "notes": self.notes,
-            "site": record.site,
-            "block": record.block,
-            "set_aside": dict(record.set_aside),
-            "left_out": record.plain_left_out(),
+            "site": self.record.site,
+            "block": self.record.block,
+            "set_aside": dict(self.record.set_aside),
+            "left_out": self.record.plain_left_out(),
             "run": self.run,
             "settings": self.settings,
         }
@@ -201,9 +191,8 @@ class Result(ABC):
 
     def _repr_html_(self) -> str:
         state = "The chains have converged." if self.converged else "The chains have NOT converged."
-        trees, alphas = self.trees(5), self.summary().filter(["median", "lower", "upper", "p_at_1"])
-        if "median" not in alphas:
-            alphas = self.summary()[["mean", "sd", "p_at_1"]]
+        spread = ["lower", "upper"] if self._centre == "median" else ["sd"]
+        trees, alphas = self.trees(5), self.summary()[[self._centre, *spread, "p_at_1"]]
         tables = {
             "The most probable trees; bars separate clusters": trees.drop(columns="clusters"),
             "Averaged over trees; 1 is independence": alphas,

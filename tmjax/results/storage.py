@@ -183,9 +183,8 @@ def _read_fit(tree: xr.DataTree) -> SavedFit:
         record, margins = from_format_1(record, margins, settings)
     record, margins, run = with_keywords_alone(record, margins, run, settings)
     if "alpha_shifts" in tree.children:
-        shifts = AlphaShifts(
-            *(tree.children["alpha_shifts"][name].to_numpy() for name in AlphaShifts._fields)
-        )
+        saved = tree.children["alpha_shifts"]
+        shifts = AlphaShifts(root=saved["root"].to_numpy(), below=saved["below"].to_numpy())
     return SavedFit(sample, record, margins, settings, run, shifts)
 
 

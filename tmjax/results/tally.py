@@ -37,14 +37,13 @@ class Tally(Result):
         ['mean', 'sd', 'p_at_1', 'r_hat', 'ess', 'note']
     """
 
+    _centre = "mean"
+
     def __init__(
         self, counts: Counts, record: Record, margins: Margins, settings: dict[str, Any], run: dict[str, Any]
     ) -> None:
         super().__init__(record, margins, settings, run)
         self._counts, self._total = counts, counts.draws * len(counts.together)
-
-    def _typical_root_alpha(self) -> str:
-        return f"α = {self.summary()['mean'].iloc[0]:.2f} (its mean)"
 
     @cached_property
     def _diagnostics(self) -> Diagnostics:
@@ -142,9 +141,6 @@ class Tally(Result):
             return tables.matrix_table(mean, self.variables)
         return tables.pair_rows(self.variables, mean=mean, sd=np.sqrt(np.maximum(square - mean**2, 0)))
 
-    def _mean_pair_alpha(self) -> np.ndarray:
-        return self.pair_alpha(matrix=True).to_numpy()
-
     def _typical_alphas(self) -> tuple[float, pd.Series]:
         return self.summary()["mean"].iloc[0], self.clades(0.5)["mean"]
 
@@ -165,7 +161,6 @@ class Tally(Result):
         """
         mean, square, at_one = self._counts.moments.sum(0) / self._total
         moments = {"mean": mean, "sd": np.sqrt(np.maximum(square - mean**2, 0)), "p_at_1": at_one}
-        table = pd.DataFrame(
-            moments, pd.Index(parameter_names(self.variables, allows_any_depth(self)), name="parameter")
-        )
+        names = parameter_names(self.variables, allows_any_depth(self))
+        table = pd.DataFrame(moments, pd.Index(names, name="parameter"))
         return table.join(self._diagnostics.table[["r_hat", "ess", "note"]])

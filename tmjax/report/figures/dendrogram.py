@@ -127,7 +127,7 @@ def pair_alpha(fit: Result, ax: AxesOrFigure = None) -> Axes:
     canvas.require_result(fit)
     root = consensus_of(fit)
     order = list(root.leaves())
-    values = np.array(fit.pair_alpha(matrix=True).loc[order, order])  # type: ignore[attr-defined]
+    values = np.array(fit.pair_alpha(matrix=True).loc[order, order])
     lowest = float(np.clip(np.floor(10 * values[np.triu_indices(len(order), 1)].min() - 1) / 10, 0, 0.5))
 
     def written(value: float) -> tuple[str, str]:
