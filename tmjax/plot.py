@@ -12,13 +12,12 @@ Examples:
     >>> ax.figure.savefig("trees.pdf")
 """
 
-from tmjax.report.figures.chains import autocorrelations, gelman_rubin, traces
-from tmjax.report.figures.clades import clade_agreement, site_clades
+from tmjax.report.figures.chains import autocorrelations, clade_agreement, gelman_rubin, traces
 from tmjax.report.figures.dendrogram import dendrogram, pair_alpha
 from tmjax.report.figures.maps import site_map, variable_map
 from tmjax.report.figures.margins import qq, return_levels
 from tmjax.report.figures.pairs import bivariate_fits, extremal_coefficients
-from tmjax.report.figures.sites import site_trees
+from tmjax.report.figures.sites import site_clades, site_trees
 from tmjax.report.figures.structure import coclustering, trees
 from tmjax.report.figures.tails import chi
 

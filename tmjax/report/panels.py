@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from tmjax.base.wording import with_flags
 from tmjax.errors import InputError, TmjaxWarning
 from tmjax.model.trees import nest
-from tmjax.report.figures import chains, clades, dendrogram, maps, margins, pairs, sites, structure, tails
+from tmjax.report.figures import chains, dendrogram, maps, margins, pairs, sites, structure, tails
 from tmjax.report.sentences import common_clades, common_clusters, joined
 from tmjax.results.fit import Fit
 from tmjax.results.result import has_fixed_shape, is_nested
@@ -161,16 +161,11 @@ def _check_panels(fit: Fit) -> Iterator[Panel]:
 def _margins_panel(fit: Fit) -> Panel:
     caption = "Each variable against its fitted margin, on the Gumbel scale, with a pointwise 95% band."
     fitted = [name for name, law in zip(fit.variables, fit.margins.laws, strict=True) if law != "rank"]
-
-    def draw(figure: Figure) -> None:
-        worst = None
-        if len(fitted) > _MOST_MARGINS:
-            worst = fit.margins.table().p_fit[fitted].sort_values().index[:_MOST_MARGINS].tolist()
-        margins.qq(fit, figure, variables=worst)
-
+    worst = None
     if len(fitted) > _MOST_MARGINS:
+        worst = fit.margins.table().p_fit[fitted].sort_values().index[:_MOST_MARGINS].tolist()
         caption += f" These are the {_MOST_MARGINS} of {len(fitted)} that fit worst; tmjax.plot.qq draws all."
-    return render("The margins", caption, draw)
+    return render("The margins", caption, partial(margins.qq, fit, variables=worst))
 
 
 def _chain_panels(fit: Fit) -> Iterator[Panel]:
@@ -201,7 +196,7 @@ def _chain_panels(fit: Fit) -> Iterator[Panel]:
             "Do the chains agree on the groups?",
             "A point for each clade in each chain. Chains that have converged find each clade about equally "
             "often, so their points stay near the diagonal.",
-            partial(clades.clade_agreement, fit),
+            partial(chains.clade_agreement, fit),
         )
 
 
@@ -218,16 +213,13 @@ def sites_panels(fits: Mapping[str, Fit]) -> Iterator[Panel]:
             "The groups of each site",
             "The probability that these variables, and no others, form a group. A dash marks a site that "
             "lacks one of them, or has no other.",
-            partial(clades.site_clades, fits),
+            partial(sites.site_clades, fits),
         )
     lost = [site for site, fit in fits.items() if not fit.record.coordinates]
     caption = "Averaged over trees. Sites are numbered as in the table."
     caption += f" Not shown, for want of coordinates: {joined(lost)}." if lost else ""
-    yield render(
-        "Dependence at the root" if nested else "Dependence between clusters",
-        caption,
-        partial(maps.site_map, fits),
-    )
+    title = "Dependence at the root" if nested else "Dependence between clusters"
+    yield render(title, caption, partial(maps.site_map, fits))
     if len(lost) < len(fits):
         for cluster, _ in (common_clades if nested else common_clusters)(fits)[:_MOST_MAPS]:
             yield render(

@@ -103,15 +103,12 @@ def brief_list(names: Sequence[str], among: Sequence[str], room: int = 30) -> st
     return ", ".join(shown) + (f" +{len(names) - len(shown)} more" if len(shown) < len(names) else "")
 
 
-def short_probability(value: float) -> str:
-    return ">.99" if value > 0.99 else "<.01" if value < 0.01 else f"{value:.2f}"[1:]
-
-
 def chosen_rank(fit: Fit, rank: Rank) -> int | None:
-    """Check `rank`, and resolve "auto" to the best tree, or to None, which means all draws.
+    """Check `fit` and `rank`, and resolve "auto" to the best tree, or to None, which means all draws.
 
     All draws are the default at any depth, where no single tree need have many.
     """
+    require_fit(fit)
     if rank == "auto":
         return None if is_nested(fit) else 1
     if rank is not None:
@@ -138,7 +135,8 @@ def finish(ax: Axes, xlabel: str = "", ylabel: str = "", title: str = "") -> Axe
 
 
 def legend_beside(ax: Axes, **options: Any) -> None:
-    ax.legend(loc="upper left", bbox_to_anchor=(1.01, 1), borderaxespad=0, **LEGEND | options)
+    look = LEGEND | {"title_fontsize": SMALL} | options
+    ax.legend(loc="upper left", bbox_to_anchor=(1.01, 1), borderaxespad=0, **look)
 
 
 def colour_bar(ax: Axes, colours: ScalarMappable, label: str, width: float) -> None:

@@ -12,14 +12,17 @@ from tmjax.errors import InputError
 from tmjax.mcmc.output.diagnostics import limits, pair_quantity
 from tmjax.posterior.within_tree import tree_parameters, within_tree_r_hat
 from tmjax.report.figures import canvas
-from tmjax.report.figures.canvas import GREY, INK, SMALL, WIDTH, AxesOrFigure, Rank, SeveralAxes
+from tmjax.report.figures.canvas import GREY, INK, PALE, WIDTH, AxesOrFigure, Rank, SeveralAxes
 from tmjax.results.fit import Fit
 from tmjax.results.result import is_nested
 
 _FEWEST_VISITS = 10
-_TRACED_CHAINS, _TRACED_POINTS = 6, 1500
+_SHOWN_CHAINS, _TRACED_POINTS = 6, 1500
 _CHECKPOINTS, _TRACED_PAIRS = 50, 3
 _SAME_MEAN = 0.01
+# Clades with a lower probability than this are not drawn.
+_RAREST = 0.02
+_MARKERS = "os^vD<"
 
 _Series = list[tuple[str, list[Float[np.ndarray, " visits"]]]]
 
@@ -87,21 +90,16 @@ def traces(fit: Fit, ax: SeveralAxes = None, *, rank: Rank = "auto") -> np.ndarr
     Returns:
         The axes drawn on, in an array.
     """
-    canvas.require_fit(fit)
     rank = canvas.chosen_rank(fit, rank)
     series, visits = _series(fit, rank)
     columns = 1 if len(series) <= 3 else 2 if len(series) <= 10 else 3
     axes = canvas.several_axes(ax, len(series), columns, max(WIDTH, 3 * columns), 1.25 + (len(series) == 1))
     longest = int(visits.sum(1).max())
     step = -(-longest // _TRACED_POINTS)
+    marker = "." if longest < 30 else ""
     for number, (one, (name, chains)) in enumerate(zip(axes, series, strict=True)):
-        for chain, values in enumerate(chains[:_TRACED_CHAINS]):
-            look = {
-                "color": canvas.colour(chain),
-                "lw": 0.4,
-                "alpha": 0.75,
-                "marker": "." if longest < 30 else "",
-            }
+        for chain, values in enumerate(chains[:_SHOWN_CHAINS]):
+            look = {"color": canvas.colour(chain), "lw": 0.4, "alpha": 0.75, "marker": marker}
             one.plot(np.arange(1, len(values) + 1, step), values[::step], label=f"chain {chain + 1}", **look)
         one.axhline(np.median(np.concatenate(chains)), color=INK, lw=1, ls="--", label="median")
         one.set_xlim(0, longest + 1)
@@ -112,10 +110,9 @@ def traces(fit: Fit, ax: SeveralAxes = None, *, rank: Rank = "auto") -> np.ndarr
         one.ticklabel_format(useOffset=False)
         label = f"Draw{_where(rank)}" + (f" (1 in {step} shown)" if step > 1 else "")
         canvas.finish(one, label if number >= len(series) - columns else "", title=name)
-    heading = f"{_TRACED_CHAINS} of {len(visits)} chains" if len(visits) > _TRACED_CHAINS else None
-    canvas.legend_beside(axes[columns - 1], title=heading, title_fontsize=SMALL, handlelength=1.2)
-    key = axes[columns - 1].get_legend()
-    for line in key.get_lines():
+    heading = f"{_SHOWN_CHAINS} of {len(visits)} chains" if len(visits) > _SHOWN_CHAINS else None
+    canvas.legend_beside(axes[columns - 1], title=heading, handlelength=1.2)
+    for line in axes[columns - 1].get_legend().get_lines():
         line.set(linewidth=1.5, alpha=1)
     return axes
 
@@ -146,7 +143,6 @@ def autocorrelations(fit: Fit, ax: AxesOrFigure = None, *, rank: Rank = "auto", 
     Returns:
         The axes drawn on.
     """
-    canvas.require_fit(fit)
     rank = canvas.chosen_rank(fit, rank)
     series, visits = _series(fit, rank)
     whole_number(lags, "lags=")
@@ -183,7 +179,6 @@ def gelman_rubin(fit: Fit, ax: AxesOrFigure = None, *, rank: Rank = "auto") -> A
     Returns:
         The axes drawn on.
     """
-    canvas.require_fit(fit)
     rank = canvas.chosen_rank(fit, rank)
     series, visits = _series(fit, rank)
     if np.sum(visits.sum(1) >= _FEWEST_VISITS) < 2:
@@ -216,3 +211,37 @@ def gelman_rubin(fit: Fit, ax: AxesOrFigure = None, *, rank: Rank = "auto") -> A
     top = max(allowed.r_hat + 0.05, 1 + 1.15 * (late[np.isfinite(late)].max() - 1))
     ax.set_ylim(1 - (top - 1) / 10, top)
     return canvas.finish(ax, "Iteration after warm-up", f"Gelman–Rubin{_where(rank)}")
+
+
+def clade_agreement(fit: Fit, ax: AxesOrFigure = None) -> Axes:
+    """Each clade's probability in each chain, against that in all. Chains that agree keep to the diagonal.
+
+    Args:
+        fit: from `tmjax.fit` or `tmjax.load`. Up to six of its chains are drawn.
+        ax: Matplotlib axes, an empty `Figure`, or None for a new pyplot figure.
+
+    Returns:
+        The axes drawn on.
+    """
+    canvas.require_fit(fit)
+    sample = fit.sample
+    if sample.chains < 2:
+        raise InputError(f"This figure compares chains, and there is one. Run more {flag('chains')}.")
+    pooled = sample.clade_probability[sample.clade_probability >= _RAREST]
+    if not len(pooled):
+        raise InputError(f"No clade has a probability of {_RAREST} or more, so there is none to compare.")
+    ax = canvas.one_axes(ax, 6.2, 3.9)
+    half = limits(sample.chains, sample.short).gap / 2
+    label = f"gap allowed ({2 * half:.2f})"
+    ax.fill_between([0, 1], [-half, 1 - half], [half, 1 + half], color=PALE, lw=0, label=label, zorder=0)
+    chain_of_visit = sample.clades.tree // sample.draws
+    for chain in range(min(sample.chains, _SHOWN_CHAINS)):
+        visits = np.bincount(sample.clades.clade[chain_of_visit == chain], minlength=len(pooled))
+        look: canvas.Look = {"mec": canvas.colour(chain), "mfc": "none", "ms": 4, "mew": 0.7}
+        own = visits[: len(pooled)] / sample.draws
+        ax.plot(pooled, own, _MARKERS[chain], label=f"chain {chain + 1}", **look)
+    ax.set(xlim=(-0.02, 1.02), ylim=(-0.02, 1.02))
+    ax.set_box_aspect(1)
+    heading = f"{_SHOWN_CHAINS} of {sample.chains} chains" if sample.chains > _SHOWN_CHAINS else None
+    canvas.legend_beside(ax, title=heading, alignment="left", handlelength=1.2)
+    return canvas.finish(ax, "Probability of the clade in all chains", "In one chain")

@@ -9,10 +9,16 @@ from matplotlib.colors import Colormap, LinearSegmentedColormap
 from matplotlib.patches import Rectangle
 
 from tmjax.report.figures import canvas
-from tmjax.report.figures.canvas import SMALL, AxesOrFigure
+from tmjax.report.figures.canvas import GREY, INK, SMALL, AxesOrFigure
 
 BLUES = LinearSegmentedColormap.from_list("tmjax", ["white", "#C0D8EC", "#6BAED6", "#2171B5", "#08306B"])
 _MOST_WRITTEN = 12
+
+
+def written_probability(value: float) -> tuple[str, str]:
+    """Return the text of a probability's cell, and a colour that shows on its shade of `BLUES`."""
+    words = ">.99" if value > 0.99 else "<.01" if value < 0.01 else f"{value:.2f}"[1:]
+    return words, "white" if value > 0.6 else GREY if value < 0.01 else INK
 
 
 def draw_matrix(

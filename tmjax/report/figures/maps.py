@@ -51,16 +51,10 @@ class _Frame:
         offsets = _label_offsets(points, widths, np.vstack([points, *lines]))
         for label, x, y, offset in zip(labels, self.east, self.north, offsets, strict=True):
             tie = {"arrowstyle": "-", "lw": 0.3, "color": GREY, "shrinkA": 0, "shrinkB": 0}
-            look: canvas.Look = {
-                "ha": "center",
-                "va": "center",
-                "size": _LABEL,
-                "zorder": 2,
-                "in_layout": False,
-            }
+            look: canvas.Look = {"ha": "center", "va": "center", "size": _LABEL, "in_layout": False}
             if np.hypot(*offset) > 10:
                 look |= {"arrowprops": tie, "bbox": {"pad": 0, "fc": "none", "lw": 0}}
-            ax.annotate(label, (x, y), offset, textcoords="offset points", **look)
+            ax.annotate(label, (x, y), offset, textcoords="offset points", zorder=2, **look)
         halves = self.extent / [2 * self.squeeze, 2]
         for axis, degrees, half, sides in zip(
             (ax.xaxis, ax.yaxis), (self.east, self.north), halves, ("EW", "NS"), strict=True
@@ -72,6 +66,12 @@ class _Frame:
         ax.set_aspect(1 / self.squeeze)
         ax.grid(color=PALE, lw=0.4)
         ax.set_axisbelow(True)
+
+
+def _shades(alphas: Float[np.ndarray, " n"]) -> canvas.Look:
+    """Return a colour scale that ends at 1, and starts at the round tenth below the lowest α."""
+    lowest = np.nanmin(np.r_[alphas, 0.9])
+    return {"norm": Normalize(np.floor(10 * lowest) / 10, 1), "cmap": "viridis"}
 
 
 def _dependence(fit: Fit, variables: Sequence[str], nested: bool) -> tuple[float, float]:
@@ -123,12 +123,10 @@ def site_map(
         text = f"Not on the map, for want of coordinates: {', '.join(lost)}. {remedy}"
         Caution("no_coordinates", text).warn(stacklevel=2)
     frame = _Frame([fit.record.coordinates for fit in placed.values()], longest=3.9)
-    north, east = frame.north, frame.east
     nested = any(map(is_nested, fits.values()))
     values, shared = np.array([_dependence(fit, names, nested) for fit in placed.values()]).T
     ax = canvas.one_axes(ax, frame.width + 1.6, frame.height + 0.85 + 0.25 * bool(names))
-    lowest = np.nanmin(np.r_[values, 0.9])
-    shades: canvas.Look = {"norm": Normalize(np.floor(10 * lowest) / 10, 1), "cmap": "viridis"}
+    shades = _shades(values)
     handles = []
     kinds = (
         (shared >= 0.5, "o", "likely a clade" if nested else "likely one cluster"),
@@ -140,17 +138,12 @@ def site_map(
             look: canvas.Look = (
                 {"c": GREY, "s": 16} if marker == "x" else {"c": values[chosen], "ec": INK, "s": 46} | shades
             )
-            ax.scatter(east[chosen], north[chosen], marker=marker, zorder=3, lw=0.6, **look)
+            ax.scatter(frame.east[chosen], frame.north[chosen], marker=marker, zorder=3, lw=0.6, **look)
             handles.append(Line2D([], [], marker=marker, ls="", color=GREY, mfc="none", ms=5, label=label))
     frame.draw(ax, [str(number) for number in placed])
     if names:
-        place: canvas.Look = {
-            "loc": "upper center",
-            "bbox_to_anchor": (0.5, 0),
-            "borderaxespad": 2.2,
-            "columnspacing": 0.8,
-        }
-        ax.legend(handles=handles, ncols=3, handletextpad=0, **place, **LEGEND)
+        below: canvas.Look = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": 2.2}
+        ax.legend(handles=handles, ncols=3, handletextpad=0, columnspacing=0.8, **below, **LEGEND)
     canvas.colour_bar(ax, ScalarMappable(**shades), "Posterior median (1 is independence)", frame.width)
     of_root = "α of the root" if nested else "α₀, between clusters"
     canvas.finish(ax, title=f"α of {canvas.brief_list(names, all_variables(fits), 36)}" if names else of_root)
@@ -182,18 +175,13 @@ def variable_map(fit: Fit | Tally, ax: AxesOrFigure = None) -> Axes:
         Caution("no_coordinates", text, lost).warn(stacklevel=2)
     frame = _Frame(map(positions.get, names), longest=5.4)
     ax = canvas.one_axes(ax, frame.width + 1.6, frame.height + 0.7)
-    alpha, places = (
-        fit.pair_alpha(matrix=True).loc[names, names].to_numpy(),
-        np.column_stack([frame.east, frame.north]),
-    )
+    alpha = fit.pair_alpha(matrix=True).loc[names, names].to_numpy()
+    places = np.column_stack([frame.east, frame.north])
     # A tree gives many pairs the same α. Distance breaks those ties, since short lines are the clearest.
     distance = np.linalg.norm((places[:, None] - places) * [frame.squeeze, 1], axis=-1) / frame.extent.max()
     ends = np.transpose(minimum_spanning_tree(np.triu(1 + alpha + 0.01 * distance, 1)).nonzero())
     strength = alpha[tuple(ends.T)]
-    shades: canvas.Look = {
-        "norm": Normalize(min(np.floor(10 * strength.min()) / 10, 0.9), 1),
-        "cmap": "viridis",
-    }
+    shades = _shades(strength)
     widths = 0.5 + 3 * (1 - strength)
     ax.add_collection(
         LineCollection(list(places[ends]), array=strength, linewidths=widths, zorder=1.5, **shades)

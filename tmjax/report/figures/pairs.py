@@ -8,18 +8,7 @@ from matplotlib.axes import Axes
 from tmjax.estimate.pairwise import pairwise_logistic
 from tmjax.posterior.within_tree import tree_parameters
 from tmjax.report.figures import canvas
-from tmjax.report.figures.canvas import (
-    BLUE,
-    GREY,
-    INK,
-    LEGEND,
-    ORANGE,
-    SMALL,
-    VERMILION,
-    WIDTH,
-    AxesOrFigure,
-    Rank,
-)
+from tmjax.report.figures.canvas import BLUE, GREY, INK, LEGEND, ORANGE, VERMILION, WIDTH, AxesOrFigure, Rank
 from tmjax.results.fit import Fit
 from tmjax.results.result import is_nested
 
@@ -40,7 +29,6 @@ def bivariate_fits(fit: Fit, ax: AxesOrFigure = None, *, rank: Rank = "auto") ->
     Returns:
         The axes drawn on.
     """
-    canvas.require_fit(fit)
     rank = canvas.chosen_rank(fit, rank)
     return draw_pairs(fit, fit_pairs(fit), ax, rank)
 
@@ -84,19 +72,12 @@ def _scatter(fit: Fit, pairs: pd.DataFrame, ax: AxesOrFigure) -> Axes:
     )
     for chosen, label, look in kinds:
         if count := np.sum(chosen := chosen & pairs.alpha.notna().to_numpy()):
-            ax.scatter(
-                median[chosen],
-                pairs.alpha[chosen],
-                label=f"{label} ({count:,})",
-                rasterized=count > 500,
-                **look,
-            )
+            key = f"{label} ({count:,})"
+            ax.scatter(median[chosen], pairs.alpha[chosen], label=key, rasterized=count > 500, **look)
     ax.plot([0, 1], [0, 1], color=INK, lw=0.7, zorder=0)
     ax.set(xlim=(0, 1.02), ylim=(0, 1.02))
     ax.set_box_aspect(1)
-    canvas.legend_beside(
-        ax, title="The two 95% intervals", title_fontsize=SMALL, alignment="left", handletextpad=0.3
-    )
+    canvas.legend_beside(ax, title="The two 95% intervals", alignment="left", handletextpad=0.3)
     return canvas.finish(ax, "Median α in the joint fit, over all trees", "α of the pair alone")
 
 
@@ -130,10 +111,8 @@ def draw_pairs(fit: Fit, pairs: pd.DataFrame, ax: AxesOrFigure, rank: int | None
         top += height + space
         ax.axhline(top - space / 2, color=canvas.PALE, lw=0.5, zorder=0)
     ax.set_yticks(ticks, names)
-    ax.set(
-        ylim=(top - space / 2, -0.3),
-        xlim=(max(min(pairs.lower.min(), *(joint[1] for joint, *_ in groups)) - 0.03, 0), 1.01),
-    )
+    lowest = min(pairs.lower.min(), *(joint[1] for joint, *_ in groups))
+    ax.set(ylim=(top - space / 2, -0.3), xlim=(max(lowest - 0.03, 0), 1.01))
     where = f"in tree {rank}" if rank else "over all trees"
     keys = ["the pair alone, 95% interval", f"joint fit {where}, 95% interval"]
     place: canvas.Look = {"loc": "lower right", "bbox_to_anchor": (1, 1), "ncols": 2, "borderaxespad": 0.1}
@@ -176,7 +155,7 @@ def extremal_coefficients(fit: Fit, ax: AxesOrFigure = None) -> Axes:
     ax.plot([1, 2], [1, 2], color=INK, lw=0.7, zorder=0)
     ax.set(xlim=(0.98, 2.04), ylim=(0.98, np.fmax(2, pairs.empirical.max()) + 0.04))
     ax.set_box_aspect(1)
-    canvas.legend_beside(ax, title="Pairs", title_fontsize=SMALL, alignment="left", handletextpad=0.3)
+    canvas.legend_beside(ax, title="Pairs", alignment="left", handletextpad=0.3)
     estimator = "F-madogram" if fit.margins.thresholds is None else "at the threshold"
     canvas.finish(ax, "Model-averaged extremal coefficient", f"Empirical ({estimator})", fit.adequacy.verdict)
     for caution in fit.adequacy.cautions:

@@ -1,9 +1,10 @@
-"""The trees of many sites at once."""
+"""The trees and the clades of many sites at once."""
 
 import textwrap
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from string import ascii_uppercase
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -12,19 +13,34 @@ from matplotlib.collections import PolyCollection
 from matplotlib.patches import Patch
 
 from tmjax.base.validation import whole_number
+from tmjax.errors import InputError
 from tmjax.model.trees import nest
 from tmjax.report.figures import canvas
 from tmjax.report.figures.canvas import COLOURS, GREY, INK, LEGEND, PALE, AxesOrFigure
+from tmjax.report.figures.heat_map import BLUES, written_probability
 from tmjax.results.fit import Fit
 
 # The clades of a tree. In two levels those are its clusters of two or more variables.
 ClusterSets = frozenset[frozenset[str]]
 # Trees below this rank at a site count among its "other trees".
 _RANKS = 200
+_IN_CELL: canvas.Look = {"ha": "center", "va": "center_baseline", "size": 7, "in_layout": False}
 
 
 def all_variables(fits: Mapping[str, Fit]) -> list[str]:
     return list(dict.fromkeys(name for fit in fits.values() for name in fit.variables))
+
+
+def _site_labels(fits: Mapping[str, Fit]) -> list[str]:
+    return [f"{site} ({number})" for number, site in enumerate(canvas.labels(fits).values(), 1)]
+
+
+def _most_probable(shares: Iterable[Mapping[Any, float]], top: int) -> list[Any]:
+    """Return the `top` trees or clades, by their probability summed over the sites."""
+    totals: Counter[Any] = Counter()
+    for share in shares:
+        totals.update(share)  # type: ignore[arg-type]
+    return [key for key, _ in totals.most_common(top)]
 
 
 def tree_shares(fit: Fit) -> dict[ClusterSets, float]:
@@ -35,8 +51,7 @@ def tree_shares(fit: Fit) -> dict[ClusterSets, float]:
     ranking = fit.sample.trees
 
     def clades(levels: np.ndarray) -> ClusterSets:
-        _, *nodes = nest(levels).inner_nodes()
-        return frozenset(frozenset(fit.variables[column] for column in node.members) for node in nodes)
+        return frozenset(frozenset(node.members) for node in nest(levels).named(fit.variables).below())
 
     return dict(zip(map(clades, ranking.levels[:_RANKS]), ranking.probability, strict=False))
 
@@ -78,10 +93,7 @@ def site_trees(fits: Mapping[str, Fit], ax: AxesOrFigure = None, *, top: int = 7
     canvas.require_sites(fits)
     whole_number(top, "top=", most=len(ascii_uppercase))
     names, shares = all_variables(fits), [tree_shares(fit) for fit in fits.values()]
-    totals: Counter[ClusterSets] = Counter()
-    for share in shares:
-        totals.update(share)  # type: ignore[arg-type]
-    common = [tree for tree, _ in totals.most_common(top)]
+    common = _most_probable(shares, top)
     table = np.array([[share.get(tree, 0) for tree in common] for share in shares])
     keys = [
         f"{letter}: {_describe(tree, names)}" for letter, tree in zip(ascii_uppercase, common, strict=False)
@@ -95,14 +107,7 @@ def site_trees(fits: Mapping[str, Fit], ax: AxesOrFigure = None, *, top: int = 7
         _bars(ax, left, widths, colour)
         shade = "white" if number % len(COLOURS) < 3 else INK
         for row in np.flatnonzero(widths > 0.03).tolist():
-            look: canvas.Look = {
-                "ha": "center",
-                "va": "center_baseline",
-                "size": 7,
-                "color": shade,
-                "in_layout": False,
-            }
-            ax.text(left[row] + widths[row] / 2, row, ascii_uppercase[number], **look)
+            ax.text(left[row] + widths[row] / 2, row, ascii_uppercase[number], color=shade, **_IN_CELL)
         handles.append(Patch(color=colour, label=keys[number]))
         left = left + widths
     if (left < 1 - 1e-9).any():
@@ -112,15 +117,10 @@ def site_trees(fits: Mapping[str, Fit], ax: AxesOrFigure = None, *, top: int = 7
         remarks = [] if len(fit.variables) == len(names) else [_coverage(fit.variables, names)]
         if remarks := remarks + ["not converged"] * (not fit.converged):
             ax.text(1.01, row, "; ".join(remarks), va="center", fontsize=7, color=GREY)
-    ax.set_yticks(rows, [f"{site} ({number})" for number, site in enumerate(canvas.labels(fits).values(), 1)])
+    ax.set_yticks(rows, _site_labels(fits))
     ax.set(xlim=(0, 1), ylim=(len(fits) - 0.4, -0.6))
-    place: canvas.Look = {
-        "loc": "lower left",
-        "bbox_to_anchor": (0, 1),
-        "borderaxespad": 0.1,
-        "borderpad": 0.2,
-    }
-    ax.legend(handles=handles, ncols=columns, handlelength=1, **place, **LEGEND)
+    above: canvas.Look = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0.1}
+    ax.legend(handles=handles, ncols=columns, handlelength=1, borderpad=0.2, **above, **LEGEND)
     canvas.finish(ax, "Posterior probability")
     ax.tick_params(axis="y", length=0)
     ax.spines["left"].set_visible(False)
@@ -138,8 +138,62 @@ def _bars(
 
 def _coverage(own: Sequence[str], names: Sequence[str]) -> str:
     absent = [name for name in names if name not in own]
-    return (
-        f"no {canvas.brief_list(absent, names)}"
-        if len(absent) <= len(own)
-        else f"only {canvas.brief_list(own, names)}"
+    if len(absent) <= len(own):
+        return f"no {canvas.brief_list(absent, names)}"
+    return f"only {canvas.brief_list(own, names)}"
+
+
+def site_clades(fits: Mapping[str, Fit], ax: AxesOrFigure = None, *, top: int = 12) -> Axes:
+    """The probability at each site of the `top` clades with the most probability over all sites.
+
+    A dash marks a site that cannot have the clade, since it lacks a member or has no other variable.
+
+    Args:
+        fits: from `tmjax.fit` with `by`, of either depth.
+        ax: Matplotlib axes, an empty `Figure`, or None for a new pyplot figure.
+        top: how many clades to show.
+
+    Returns:
+        The axes drawn on.
+    """
+    canvas.require_sites(fits)
+    whole_number(top, "top=")
+    names, shares = all_variables(fits), [_clade_shares(fit) for fit in fits.values()]
+    if not (common := _most_probable(shares, top)):
+        raise InputError("No site has a clade. That takes three variables or more.")
+    values = np.array(
+        [
+            [share.get(clade, 0) if clade < set(fit.variables) else np.nan for clade in common]
+            for share, fit in zip(shares, fits.values(), strict=True)
+        ]
     )
+    keys = [canvas.brief_list(sorted(clade, key=names.index), names, 40) for clade in common]
+    sites = _site_labels(fits)
+    slanted = 0.72 * canvas.inches(keys)
+    width = canvas.inches(sites) + 0.42 * len(keys) + max(slanted, 1.0) + 0.3
+    ax = canvas.one_axes(ax, width, 0.2 * len(sites) + slanted + 0.4)
+    edges = [np.arange(count + 1) - 0.5 for count in values.shape[::-1]]
+    ax.pcolormesh(*edges, values, cmap=BLUES, vmin=0, vmax=1, edgecolor="white", linewidth=0.5)
+    for (row, column), value in np.ndenumerate(values):
+        words, shade = ("–", GREY) if np.isnan(value) else written_probability(value)
+        ax.text(column, row, words, color=shade, **_IN_CELL)
+    for row, fit in enumerate(fits.values()):
+        if not fit.converged:
+            ax.text(len(keys) - 0.4, row, "not converged", va="center", fontsize=7, color=GREY)
+    ax.set_xticks(range(len(keys)), keys, rotation=45, ha="left", rotation_mode="anchor")
+    ax.set_yticks(range(len(sites)), sites)
+    ax.set_ylim(len(sites) - 0.5, -0.5)
+    canvas.finish(ax)
+    ax.tick_params(length=0, labelbottom=False, labeltop=True)
+    for label in ax.get_xticklabels():
+        label.set(ha="left", rotation_mode="anchor", va="bottom")
+    ax.spines[:].set_visible(False)
+    return ax
+
+
+def _clade_shares(fit: Fit) -> dict[frozenset[str], float]:
+    sample, names = fit.sample, np.array(fit.variables, object)
+    return {
+        frozenset(names[members]): probability
+        for members, probability in zip(sample.clades.members, sample.clade_probability, strict=True)
+    }

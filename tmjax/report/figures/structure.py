@@ -18,7 +18,7 @@ from tmjax.posterior.consensus import consensus_of
 from tmjax.posterior.within_tree import RARELY_VISITED
 from tmjax.report.figures import canvas
 from tmjax.report.figures.canvas import GREY, INK, SMALL, TEXT, VERMILION, AxesOrFigure
-from tmjax.report.figures.heat_map import BLUES, draw_matrix, outline_groups
+from tmjax.report.figures.heat_map import BLUES, draw_matrix, outline_groups, written_probability
 from tmjax.results.fit import Fit
 from tmjax.results.result import is_nested
 
@@ -150,16 +150,10 @@ def trees(fit: Fit, ax: AxesOrFigure = None, *, top: int = 3) -> Axes:
         left, y = pitch * (rank % per_row), tallest * (rank // per_row)
         heading = f"Tree {rank + 1}: {probability_text(sample.trees.probability[rank])}"
         ax.text(left - 0.14, y - 2.4, heading, fontsize=TEXT, fontweight="bold", va="center", color=INK)
-        ax.text(
-            left - 0.14,
-            y - 1.35,
-            "α₀ = {} ({})".format(*_estimate(parameters[0])),
-            fontsize=SMALL,
-            va="center",
-        )
-        lowest = max(
-            lowest, draw_limbs(ax, branches(nodes[rank][0], estimates), left, _reach(levels), y, levels)
-        )
+        of_root = "α₀ = {} ({})".format(*_estimate(parameters[0]))
+        ax.text(left - 0.14, y - 1.35, of_root, fontsize=SMALL, va="center")
+        limbs = branches(nodes[rank][0], estimates)
+        lowest = max(lowest, draw_limbs(ax, limbs, left, _reach(levels), y, levels))
     ax.set(xlim=(-0.2, pitch * per_row - 0.2), ylim=(lowest + 0.7, -3))
     ax.set_axis_off()
     return canvas.finish(ax)
@@ -180,15 +174,11 @@ def coclustering(fit: Fit, ax: AxesOrFigure = None) -> Axes:
     canvas.require_fit(fit)
     columns = variable_order(fit)
     order = [fit.variables[column] for column in columns]
-
-    def written(value: float) -> tuple[str, str]:
-        return canvas.short_probability(value), "white" if value > 0.6 else GREY if value < 0.01 else INK
-
     if is_nested(fit):
         label, groups = "Probability of meeting below the root", [c.members for c in consensus_of(fit).clades]
     else:
         label, groups = "Probability of one cluster", fit.trees(1).clusters.iloc[0]
     values = fit.sample.coclustering[np.ix_(columns, columns)]
-    ax = draw_matrix(ax, values, order, shades=BLUES, label=label, written=written)
+    ax = draw_matrix(ax, values, order, shades=BLUES, label=label, written=written_probability)
     outline_groups(ax, order, (group for group in groups if len(group) > 1), 1.6)
     return ax
