@@ -9,26 +9,20 @@ import typer
 from tmjax.base.encodings import PLAIN_WORDS
 from tmjax.base.version import __version__
 from tmjax.base.wording import IN_COMMAND, with_flags
-from tmjax.commands.check import check_command
-from tmjax.commands.compare import compare_command
-from tmjax.commands.demo import demo_command
-from tmjax.commands.fit import fit_command
-from tmjax.commands.inspect import inspect_command
-from tmjax.commands.predict import predict_command
-from tmjax.commands.report import report_command
+from tmjax.commands import check, compare, demo, fit, inspect, predict, report
 from tmjax.errors import InputError
 
 app = typer.Typer(
     add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
 )
 _COMMANDS: dict[str, Callable[..., None]] = {
-    "demo": demo_command,
-    "inspect": inspect_command,
-    "fit": fit_command,
-    "predict": predict_command,
-    "compare": compare_command,
-    "report": report_command,
-    "check": check_command,
+    "demo": demo.demo_command,
+    "inspect": inspect.inspect_command,
+    "fit": fit.fit_command,
+    "predict": predict.predict_command,
+    "compare": compare.compare_command,
+    "report": report.report_command,
+    "check": check.check_command,
 }
 for name, command in _COMMANDS.items():
     # Without a short help of its own, the list of commands would cut each summary off after one line.
@@ -59,9 +53,9 @@ def main(arguments: list[str] | None = None) -> None:
     try:
         app(arguments, prog_name="tmjax")
     except InputError as error:
-        from tmjax.report.console import plain_console, text
+        from tmjax.report.console import plain_console, say
 
-        plain_console(stderr=True).print(text(f"Error: {with_flags(str(error))}"), soft_wrap=True)
+        say(plain_console(stderr=True), f"Error: {with_flags(str(error))}")
         sys.exit(2)
     finally:
         IN_COMMAND.reset(outside)

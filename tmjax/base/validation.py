@@ -34,6 +34,5 @@ def interval_ends(level: Any, subject: str = "level=") -> tuple[float, float]:
 
 
 def check_choice(value: Any, subject: str, choices: Sequence[str]) -> None:
-    """Refuse a value that is not one of the choices."""
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{subject} must be one of {', '.join(choices)}, not {value!r}.")

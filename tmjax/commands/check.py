@@ -44,10 +44,8 @@ def check_command(
         passes = [_report(test, placement) for test in tests]
         if not all(passes):
             other = "JAX_PLATFORMS=cpu" if not on_cpu(placement.devices) else "TMJAX_NATIVE_LOOPS=0"
-            _say(
-                f"WRONG: do not trust results from {name}. Try {other}, or another version of JAX.",
-                "bold red",
-            )
+            remedy = f"Try {other}, or another version of JAX."
+            _say(f"WRONG: do not trust results from {name}. {remedy}", "bold red")
             raise typer.Exit(1)
         verdict = speed.verdict(placement)
     _say(f"The results on {name} are right. {verdict}", "bold")
@@ -56,9 +54,9 @@ def check_command(
 
 
 def _say(words: str, style: str = "") -> None:
-    from tmjax.report.console import plain_console, text
+    from tmjax.report.console import plain_console, say
 
-    plain_console().print(text(words, style), soft_wrap=True)
+    say(plain_console(), words, style=style)
 
 
 def _place(engine: str | None) -> "Placement":

@@ -56,11 +56,11 @@ def compare_command(
 
 
 def _print(table: Any, folds: int | None) -> None:
-    from tmjax.report.console import new_table, plain_console, text
+    from tmjax.report.console import new_table, plain_console, say, text
 
     console, columns = plain_console(), [name for name in _HEADINGS if name in table]
     method = f"{folds}-fold refits" if folds else "leave-one-out importance sampling"
-    console.print(text(f"Log predictive scores, by {method}; the best first", "bold"), soft_wrap=True)
+    say(console, f"Log predictive scores, by {method}; the best first", style="bold")
     shown = new_table(*table.index.names, *(_HEADINGS[name] for name in columns))
     for row in table[columns].reset_index().to_dict("records"):
         shown.add_row(*(text(_cell(name, value)) for name, value in row.items()))
@@ -68,7 +68,7 @@ def _print(table: Any, folds: int | None) -> None:
     reading = "A difference of less than 4, or of less than twice its standard error, may well be chance."
     if not folds:
         reading += " Under high k is the number of blocks whose importance weights are unreliable."
-    console.print(text(reading), soft_wrap=True)
+    say(console, reading)
 
 
 def _cell(name: str, value: Any) -> str:

@@ -53,9 +53,8 @@ def with_flags_of(*classes: type) -> Callable[[Any], Any]:
 
     def decorate(command: Any) -> Any:
         first, *own, _ = inspect.signature(command).parameters.values()
-        command.__signature__ = inspect.Signature(
-            [first, *(flag for c in classes for flag in flags_of(c)), *own]
-        )
+        flags = [flag for options in classes for flag in flags_of(options)]
+        command.__signature__ = inspect.Signature([first, *flags, *own])
         command.__annotations__ = {name: p.annotation for name, p in command.__signature__.parameters.items()}
         return command
 

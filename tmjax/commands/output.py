@@ -20,18 +20,8 @@ Out = Annotated[
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the results that --out holds.")]
 Json = Annotated[bool, typer.Option("--json", help="Print only JSON on standard output.")]
 
-_FILES = (
-    "fit.nc",
-    "summary.json",
-    "trees.csv",
-    "clades.csv",
-    "pair_alpha.csv",
-    "consensus.nwk",
-    "coclustering.csv",
-    "parameters.csv",
-    "margins.csv",
-    "report.html",
-)
+_TABLES = "trees", "clades", "pair_alpha", "coclustering", "parameters", "margins"
+_FILES = "fit.nc", "summary.json", "consensus.nwk", "report.html", *(f"{name}.csv" for name in _TABLES)
 
 
 def check_folder(folder: Path | None, overwrite: bool) -> None:
@@ -65,7 +55,7 @@ def _with_flags_in_messages(content: Mapping[str, Any]) -> dict[str, Any]:
 
 def deliver(result: Any, folder: Path | None, as_json: bool) -> None:
     """Print a fit as text or as JSON, and save it if there is a folder."""
-    from tmjax.report.console import plain_console, print_warning, text
+    from tmjax.report.console import plain_console, print_warning, say
     from tmjax.report.terminal import print_summary
 
     summary = result.to_dict()
@@ -82,7 +72,7 @@ def deliver(result: Any, folder: Path | None, as_json: bool) -> None:
         if folder is not None:
             _save(result, encoded, folder)
     if folder is not None:
-        plain_console(stderr=as_json).print(text(f"Saved in {folder}."), soft_wrap=True)
+        say(plain_console(stderr=as_json), f"Saved in {folder}.")
 
 
 def _save(result: Any, encoded: str, folder: Path) -> None:
@@ -129,12 +119,10 @@ def _write_files(result: Any, encoded: str, folder: Path) -> None:
     # A report that stayed would describe the run that this one overwrites.
     remove_reports(folder)
     write_text(folder / "summary.json", encoded + "\n")
-    for name, table in tables.items():
-        by_site = {site: table(fit) for site, fit in fits.items()}
-        write_csv(
-            pd.concat(by_site, names=["site"]) if isinstance(result, Fits) else by_site[""],
-            folder / f"{name}.csv",
-        )
+    for name in _TABLES:
+        by_site = {site: tables[name](fit) for site, fit in fits.items()}
+        table = pd.concat(by_site, names=["site"]) if isinstance(result, Fits) else by_site[""]
+        write_csv(table, folder / f"{name}.csv")
     trees = (labelled_newick(consensus_of(fit), printable(site)) for site, fit in fits.items())
     write_text(folder / "consensus.nwk", "".join(f"{tree}\n" for tree in trees))
     if with_draws:

@@ -50,12 +50,7 @@ _PAIR = re.compile(r"(.+?)=([^=,]+)(?:,|$)")
 
 
 class Question(NamedTuple):
-    """A prediction that any fit can be asked for.
-
-    Attributes:
-        ask: returns the answer as a table, with the `.attrs` of the prediction.
-        title: returns a heading for that table.
-    """
+    """A prediction that any fit can be asked for: `ask` gives its table, and `title` a heading for that."""
 
     ask: Callable[["Fit"], "pd.DataFrame"]
     title: Callable[["Fit"], str]
@@ -129,9 +124,7 @@ def _read_question(flags: dict[str, Any]) -> Question:
         problem = f"does not go with --{kind}" if kind else "needs --exceeds"
         raise InputError(f"--{name.replace('_', '-')} {problem}. Ask one question at a time.")
     for name in flags.keys() & {"exceeds", "given", "covariates"}:
-        flags[name] = {
-            key: _number(value, name) for key, value in _pairs(flags[name], name, "A=1,B=2").items()
-        }
+        flags[name] = {key: _number(value, name) for key, value in _pairs(flags[name], name, _LEVELS).items()}
     for name in flags.keys() & {"periods", "probabilities"}:
         flags[name] = [_number(word, name) for word in flags[name].split(",")]
     if kind == "size":
@@ -271,7 +264,7 @@ def _give_answer(
     import pandas as pd
 
     from tmjax.data.export import write_csv
-    from tmjax.report.console import plain_console, print_warning, text
+    from tmjax.report.console import plain_console, print_warning, say
     from tmjax.results.result import plain_rows
 
     if out is not None and out.is_dir():
@@ -309,7 +302,7 @@ def _give_answer(
             raise InputError(
                 f"Could not write {out}: {error.strerror or error}. Choose another --out."
             ) from None
-        plain_console(stderr=as_json).print(text(f"Saved in {out}."), soft_wrap=True)
+        say(plain_console(stderr=as_json), f"Saved in {out}.")
 
 
 def _chosen(saved: Path, sites: str | None) -> dict[str | None, "Fit"]:
@@ -343,16 +336,16 @@ def _ask(question: Question, fit: "Fit", prefix: str) -> tuple["pd.DataFrame", l
 
 
 def _print(title: str, table: "pd.DataFrame") -> None:
-    from tmjax.report.console import new_table, plain_console, text
+    from tmjax.report.console import new_table, plain_console, say, text
 
     console, baseline = plain_console(), table.attrs["baseline"]
     setting = [f"{name} = {value:g}" for name, value in baseline["covariates"].items()]
     setting = [baseline["date"]] * (baseline["date"] is not None) + setting
     included = table.attrs["margin_uncertainty"]
     margins = "The margins' uncertainty is included." if included else "The margins are held fixed."
-    console.print(text(title, "bold"), soft_wrap=True)
+    say(console, title, style="bold")
     context = f"Per {table.attrs['per']}{', at the baseline ' * bool(setting)}{', '.join(setting)}. {margins}"
-    console.print(text(context), soft_wrap=True)
+    say(console, context)
     rows = table if "lower" in table else table.head(_SHOWN_DRAWS)
     shown = new_table(*table.columns)
     for row in rows.to_dict("records"):

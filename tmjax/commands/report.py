@@ -31,7 +31,7 @@ def report_command(
     """Write the answer, figures, data and settings of a saved fit as one HTML page."""
     from tmjax.base.cache import use_compilation_cache
     from tmjax.base.wording import listing
-    from tmjax.report.console import plain_console, text
+    from tmjax.report.console import plain_console, say
     from tmjax.results.fits import Fits
     from tmjax.results.loading import load
 
@@ -61,7 +61,7 @@ def report_command(
         raise InputError(
             f"Could not write {path}: {error.strerror or error}. Choose another --out."
         ) from None
-    plain_console().print(text(f"Wrote {path}."), soft_wrap=True)
+    say(plain_console(), f"Wrote {path}.")
 
 
 def _is_ours(page: Path) -> bool:

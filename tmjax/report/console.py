@@ -1,6 +1,5 @@
 """Print to a terminal or a pipe. Users' names are printed as text, never as markup or control codes."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import IO
 
@@ -10,7 +9,7 @@ from rich.measure import Measurement
 from rich.table import Table
 from rich.text import Text
 
-from tmjax.base.encodings import spelled_for
+from tmjax.base.encodings import printable, spelled_for
 from tmjax.base.wording import with_flags
 
 
@@ -34,7 +33,7 @@ class Words:
 
 
 def text(words: object, style: str = "") -> Words:
-    shown = "".join(c if c.isprintable() or c in "\n\xa0" else repr(c)[1:-1] for c in str(words))
+    shown = "\n".join(map(printable, str(words).split("\n")))
     return Words(((shown, style),))
 
 
@@ -42,7 +41,7 @@ def plain_console(file: IO[str] | None = None, stderr: bool = False) -> Console:
     return Console(file=file, stderr=stderr, markup=False, emoji=False, highlight=False)
 
 
-def say(console: Console, lines: Iterable[str], style: str = "") -> None:
+def say(console: Console, *lines: str, style: str = "") -> None:
     for line in lines:
         console.print(text(line, style), soft_wrap=True)
 

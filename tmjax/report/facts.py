@@ -47,27 +47,22 @@ def _table(title: str, frame: pd.DataFrame, numeric: Sequence[str] = ()) -> Text
 def extent(fit: Fit) -> str:
     """Describe the data in a phrase, such as "380 monthly maxima of 7 variables, 1993 to 2024"."""
     block, index = fit.record.block, fit.record.values.index
-    unit = (
-        f"{block}ly maxima"
-        if isinstance(block, str)
-        else f"maxima (of {block} rows each)"
-        if block
-        else "maxima"
-    )
+    unit = f"maxima (of {block} rows each)" if block else "maxima"
+    unit = f"{block}ly maxima" if isinstance(block, str) else unit
     unit = unit.replace("maxima", "extremes") if fit.record.minima else unit
     unit = "rows" if fit.settings["likelihood"] == "censored" else unit
     years = f", {index[0].year} to {index[-1].year}" if fit.record.dated else ""
     return f"{fit.n_blocks:,} {unit} of {len(fit.variables)} variables{years}"
 
 
-def trees_table(fit: Fit, top: int = _TREES) -> TextTable:
+def trees_table(fit: Fit, top: int) -> TextTable:
     table = fit.trees(top).reset_index()
     shown = table.assign(probability=table.probability.map(probability_text))[["rank", "probability", "tree"]]
     shown["Monte Carlo error"] = table.mc_error.map("{:.3f}".format)
     return _table("Trees", shown, ["probability", "Monte Carlo error"])
 
 
-def clades_table(fit: Fit, least: float = _LEAST_CLADE) -> TextTable:
+def clades_table(fit: Fit, least: float) -> TextTable:
     table = fit.clades(least).reset_index()
     shown = table.assign(probability=table.probability.map(probability_text))[["clade", "probability"]]
     shown["Monte Carlo error"] = table.mc_error.map("{:.3f}".format)
@@ -97,17 +92,8 @@ def variables(fit: Fit) -> TextTable:
 
 def fit_tables(fit: Fit) -> list[TextTable]:
     margins = fit.margins.table()
-    wanted = [
-        "law",
-        "location_terms",
-        "scale_terms",
-        "location",
-        "scale",
-        "shape",
-        "shape_se",
-        "threshold",
-        "p_fit",
-    ]
+    model = ["law", "location_terms", "scale_terms"]
+    wanted = [*model, "location", "scale", "shape", "shape_se", "threshold", "p_fit"]
     summary = fit.summary()[["median", "lower", "upper", "p_at_1"]]
     names = {
         "r_hat": "R-hat",
@@ -140,9 +126,8 @@ def fit_tables(fit: Fit) -> list[TextTable]:
 
 
 def _pairs(title: str, values: Mapping[str, Any]) -> TextTable:
-    return TextTable(
-        title, ["name", "value"], [[name, _cell(x)] for name, x in values.items()], [False, False]
-    )
+    rows = [[name, _cell(x)] for name, x in values.items()]
+    return TextTable(title, ["name", "value"], rows, [False, False])
 
 
 def settings(fit: Fit) -> TextTable:

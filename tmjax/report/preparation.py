@@ -23,7 +23,7 @@ def set_aside_lines(columns: Mapping[str, str]) -> list[str]:
 
 def print_preparation(summary: Mapping[str, Any], console: Console) -> None:
     """Print the columns that were set aside, the notes, and the counts of what was left out."""
-    say(console, [*set_aside_lines(summary["set_aside"]), *map(with_flags, summary["notes"])])
+    say(console, *set_aside_lines(summary["set_aside"]), *map(with_flags, summary["notes"]))
     left_out = {name: counts for name, counts in summary["left_out"].items() if any(counts.values())}
     if left_out:
         reasons = [why for why in next(iter(left_out.values())) if any(row[why] for row in left_out.values())]
@@ -48,20 +48,21 @@ def print_files(files: Sequence[Mapping[str, Any]], console: Console) -> None:
         rows = counted(sum(file["rows"] for file in alike), "row")
         console.print(names + text(f": {rows}, {layout}"), soft_wrap=True)
     if len(layouts) > _SHOWN_FILES:
-        say(console, [f"And {counted(len(layouts) - _SHOWN_FILES, 'more layout')}; --json gives all."], "dim")
+        more = counted(len(layouts) - _SHOWN_FILES, "more layout")
+        say(console, f"And {more}; --json gives all.", style="dim")
 
 
 def print_records(records: Sequence[Mapping[str, Any]], console: Console) -> None:
     """Print the first sites in full, and a line for each of the others."""
     for record in records[:_SHOWN_SITES]:
         site = "" if record["site"] is None else f"Site {record['site']}: "
-        say(console, ["", f"{site}{_extent(record)}"], "bold")
+        say(console, "", f"{site}{_extent(record)}", style="bold")
         _print_variables(record, console)
         print_preparation(record, console)
         _print_first(record, console)
     if len(records) > _SHOWN_SITES:
-        say(console, [f"Site {record['site']}: {_extent(record)}" for record in records[_SHOWN_SITES:]])
-        say(console, ["--sites or --json gives any site in full."], "dim")
+        say(console, *(f"Site {record['site']}: {_extent(record)}" for record in records[_SHOWN_SITES:]))
+        say(console, "--sites or --json gives any site in full.", style="dim")
 
 
 def _extent(record: Mapping[str, Any]) -> str:
@@ -76,11 +77,8 @@ def _print_variables(record: Mapping[str, Any], console: Console) -> None:
     optional = [*["Unit"] * bool(units), *["Latitude, longitude"] * bool(positions)]
     table = new_table("Variable", "Blocks", "Lowest", "Median", "Highest", *optional)
     for name, facts in record["ranges"].items():
-        cells = [
-            name,
-            f"{facts['blocks']:,}",
-            *(f"{facts[key]:.6g}" for key in ("lowest", "median", "highest")),
-        ]
+        spread = (f"{facts[key]:.6g}" for key in ("lowest", "median", "highest"))
+        cells = [name, f"{facts['blocks']:,}", *spread]
         cells += [units.get(name, "")] * bool(units)
         cells += [", ".join(f"{degrees:g}" for degrees in positions.get(name, ()))] * bool(positions)
         table.add_row(*map(text, cells))

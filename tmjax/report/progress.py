@@ -19,7 +19,7 @@ def announce(sentence: str | None, show: bool | None) -> None:
     """Print a sentence during the run, if progress bars are shown."""
     console = plain_console(stderr=True)
     if sentence and _wanted(show, console):
-        say(console, [with_flags(sentence) if IN_COMMAND.get() else sentence])
+        say(console, with_flags(sentence) if IN_COMMAND.get() else sentence)
 
 
 @contextmanager

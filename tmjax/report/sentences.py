@@ -5,7 +5,7 @@ An answer for two levels is read from the most probable tree, and one for any de
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,50 +25,36 @@ class Answer(NamedTuple):
     details: list[str]
 
 
-def _strength(fit: Fit, node: Node, alpha: Mapping[str, Any]) -> str:
-    """Say how strongly the pairs depend that meet at the root, or anywhere within a cluster."""
-    parts = [[i] for i in node.members] if node.depth else [child.members for child in node.children]
-    return _strength_sentence(
-        [alpha[name] for name in ("lower", "median", "upper")],
-        _weakening_pairs(fit, [[fit.variables[i] for i in part] for part in parts]),
-        at_least=node.depth > 0 and bool(node.clades),
-        of_two=len(node.members) == 2 and node.depth > 0,
-    )
-
-
 def answer(fit: Fit) -> Answer:
     if is_nested(fit):
         return _nested_answer(fit)
     sample, names = fit.sample, fit.variables
-    root, rows = nest(sample.trees.levels[0]), fit.parameters(1).to_dict("records")
-    alpha = {tuple(node.members): row for node, row in zip(root.inner_nodes(), rows, strict=True)}
-    clusters = sorted(
-        root.clades,
-        key=lambda node: alpha[tuple(node.members)]["median"],
-    )
-    listed = [joined([names[column] for column in cluster.members]) for cluster in clusters]
+    root, rows = nest(sample.trees.levels[0]).named(names), fit.parameters(1).to_dict("records")
+    for node, row in zip(root.inner_nodes(), rows, strict=True):
+        node.estimate, node.interval = row["median"], (row["lower"], row["upper"])
+    clusters = sorted(root.clades, key=lambda node: node.estimate)
+    listed = [joined(cluster.members) for cluster in clusters]
     details = []
     for cluster, members in zip(clusters[:_MOST_GROUPS], listed, strict=False):
-        shared = sample.forest.share_cluster(cluster.members).mean()
-        words = _strength(fit, cluster, alpha[tuple(cluster.members)])
-        details.append(f"{members} share a cluster with probability {percent(shared)}. {words}")
+        shared = percent(sample.forest.share_cluster([names.index(name) for name in cluster.members]).mean())
+        details.append(f"{members} share a cluster with probability {shared}. {_strength(fit, cluster)}")
     if weaker := listed[_MOST_GROUPS:]:
         details.append(f"More weakly linked: {'; '.join(weaker)}.")
-    if clusters and (alone := [names[column] for column in root.alone]):
+    if clusters and (alone := root.alone):
         details.append(f"{joined(alone)} {'belongs' if len(alone) == 1 else 'belong'} to no cluster.")
     independent = rows[0]["p_at_1"]
     pair = "variables that share no cluster" if clusters else "the variables"
     between = f"In this tree, the extremes of {pair} are independent with probability {percent(independent)}."
     if independent < 0.5:
-        between += f" {_strength(fit, root, rows[0])}"
+        between += f" {_strength(fit, root)}"
     details.append(between)
     if fit.record.minima:
         details.append(f"For {joined(fit.record.minima)}, extreme means low.")
     headline = _headline(names, listed, independent)
-    if sample.trees.probability[0] < 0.5 or not fit.converged:
-        headline = (
-            f"Uncertain, but most probably: {headline}" if fit.converged else f"Not converged: {headline}"
-        )
+    if not fit.converged:
+        headline = f"Not converged: {headline}"
+    elif sample.trees.probability[0] < 0.5:
+        headline = f"Uncertain, but most probably: {headline}"
     return Answer(headline, _certainty(fit), details)
 
 
@@ -159,7 +145,7 @@ def _nested_answer(fit: Fit) -> Answer:
         details.append(f"{joined(root.alone)} {'belongs' if len(root.alone) == 1 else 'belong'} to no group.")
     pair = "variables that meet only at the root" if groups else "the variables that meet at the root"
     between = f"The extremes of {pair} are independent with probability {percent(independent)}."
-    details.append(f"{between} {_nested_strength(fit, root, at_root=True)}" if independent < 0.5 else between)
+    details.append(f"{between} {_strength(fit, root)}" if independent < 0.5 else between)
     rivals = fit.clades(RIVAL, margin_uncertainty=False)
     rivals = rivals[rivals.probability <= MAJORITY]
     if len(rivals):
@@ -178,19 +164,7 @@ def _group(fit: Fit, node: Node, which: str, fixed: bool) -> str:
     members = (
         f"all but {joined(others)}" if len(others) < _NAMED < len(node.members) else joined(node.members)
     )
-    return f"{which} has {members}{probability}. {_nested_strength(fit, node, at_root=False)}"
-
-
-def _nested_strength(fit: Fit, node: Node, *, at_root: bool) -> str:
-    assert node.interval is not None
-    parts = [[name] for name in (node.alone if at_root else node.members)]
-    parts += [clade.members for clade in node.clades] * at_root
-    return _strength_sentence(
-        (node.interval[0], node.estimate, node.interval[1]),
-        _weakening_pairs(fit, parts),
-        at_least=bool(node.clades) and not at_root,
-        of_two=len(node.members) == 2,
-    )
+    return f"{which} has {members}{probability}. {_strength(fit, node)}"
 
 
 def _nested_headline(root: Node, independent: float) -> str:
@@ -275,25 +249,23 @@ def joined(names: Sequence[str]) -> str:
     return " and ".join([", ".join(names[:-1]), names[-1]] if len(names) > 1 else names)
 
 
-def _strength_sentence(
-    alpha: Sequence[float], weakening: Sequence[str], *, at_least: bool, of_two: bool
-) -> str:
-    """Say how strong a node's dependence is, in terms of χ.
-
-    `alpha` is a node's lower end, median and upper end. `at_least` is for a node with others below it, where
-    pairs are linked more strongly.
-    """
-    upper, median, lower = map(limiting_chi, alpha)
+def _strength(fit: Fit, node: Node) -> str:
+    """Say, in terms of χ, how strongly the pairs depend that meet at the root, or anywhere within a group."""
+    assert node.interval is not None
+    at_root = len(node.members) == len(fit.variables)
+    upper, lower = map(limiting_chi, node.interval)
     interval = f"95% interval {100 * lower:.0f}–{upper:.0%}"
-    chi = f"{'at least ' * at_least}{median:.0%} ({interval})"
-    if weakening:
+    # Within a group, the pairs that meet at a lower node are linked more strongly.
+    at_least = "at least " if node.clades and not at_root else ""
+    chi = f"{at_least}{limiting_chi(node.estimate):.0%} ({interval})"
+    parts = [child.members for child in node.children] if at_root else [[name] for name in node.members]
+    if weakening := _weakening_pairs(fit, parts):
         return (
             f"But dependence weakens at higher levels for {joined(weakening)}, so their very extreme values "
             f"coincide less often than in the model, whose χ is {chi} at any level."
         )
-    return (
-        f"When one is very extreme, the chance that {'the' if of_two else 'a given'} other is too is {chi}."
-    )
+    other = "the other" if len(node.members) == 2 and not at_root else "a given other"
+    return f"When one is very extreme, the chance that {other} is too is {chi}."
 
 
 def _weakening_pairs(fit: Fit, parts: Sequence[Sequence[str]]) -> list[str]:

@@ -5,16 +5,15 @@ from typing import Any
 
 from rich.console import Console
 
-from tmjax.base.wording import counted, probability_text
+from tmjax.base.wording import counted, listing, probability_text
 from tmjax.mcmc.output.diagnostics import AT_ONE, STUCK, gap_limit
-from tmjax.posterior.consensus import MAJORITY
+from tmjax.posterior.consensus import MAJORITY, RIVAL, consensus_in, node_mark, outline_lines
 from tmjax.posterior.within_tree import RARELY_VISITED
 from tmjax.report.console import new_table, print_warning, say, text
 from tmjax.report.preparation import print_preparation, set_aside_lines
-from tmjax.report.terminal_tree import beyond_the_consensus, print_consensus, tree_legend
-from tmjax.results.result import is_nested
+from tmjax.results.result import has_fixed_shape, is_nested
 
-_SHOWN_TREES = 5
+_SHOWN_TREES, _MOST_RIVALS, _NAMED = 5, 3, 6
 _SHOWN_PROBABILITY = 0.99
 # The table of sites spells out trees of two levels, so they are drawn too only for up to this many sites.
 _DRAWN_SITES = 6
@@ -41,12 +40,8 @@ def print_summary(summary: Mapping[str, Any], console: Console) -> None:
 
 def _print_data(summary: Mapping[str, Any], console: Console) -> None:
     unit = "rows" if summary["settings"]["likelihood"] == "censored" else "blocks"
-    variables = summary["variables"]
-    say(
-        console,
-        [f"{summary['n_blocks']:,} {unit} of {len(variables)} variables: {', '.join(variables)}"],
-        "bold",
-    )
+    rows, names = summary["n_blocks"], summary["variables"]
+    say(console, f"{rows:,} {unit} of {len(names)} variables: {', '.join(names)}", style="bold")
     print_preparation(summary, console)
 
 
@@ -85,19 +80,47 @@ def _print_trees(summary: Mapping[str, Any], console: Console) -> None:
         table.add_row(probability_text(1 - shown), "all other trees")
     console.print(table)
     if pair:
-        say(console, [_OF_ALPHA], "dim")
+        say(console, _OF_ALPHA, style="dim")
     else:
-        print_consensus(summary, console)
-        say(console, [f"Bars separate clusters. {tree_legend(summary, console)} {_OF_ALPHA}"], "dim")
+        _print_consensus(summary, console)
+        say(console, f"Bars separate clusters. {_tree_legend(summary, console)} {_OF_ALPHA}", style="dim")
 
 
 def _print_nested(summary: Mapping[str, Any], console: Console) -> None:
     """Print the consensus. Trees of any depth are so many that a table of the most probable says little."""
     console.print()
-    print_consensus(summary, console)
+    _print_consensus(summary, console)
     console.print()
-    say(console, [f"{tree_legend(summary, console)} {_OF_ALPHA}"], "dim")
-    say(console, beyond_the_consensus(summary))
+    say(console, f"{_tree_legend(summary, console)} {_OF_ALPHA}", style="dim")
+    say(console, *_beyond_the_consensus(summary))
+
+
+def _print_consensus(summary: Mapping[str, Any], console: Console) -> None:
+    heading, *lines = outline_lines(
+        consensus_in(summary), console.width, console.encoding, fixed=has_fixed_shape(summary)
+    )
+    say(console, heading, style="bold")
+    say(console, "\n".join(lines))
+
+
+def _tree_legend(summary: Mapping[str, Any], console: Console) -> str:
+    group = "a group" if has_fixed_shape(summary) else "a group with a probability above 0.5"
+    return f"{node_mark(console.encoding)} is {group}."
+
+
+def _beyond_the_consensus(summary: Mapping[str, Any]) -> list[str]:
+    """Say what the drawing omits: the probability that the root's α is 1, and the groups it nearly has."""
+    lines = []
+    if (at_one := summary["summary"][0]["p_at_1"]) >= 0.01:
+        lines.append(f"The root's α is exactly 1 with probability {probability_text(at_one)}.")
+    if rivals := [row for row in summary["clades"] if RIVAL <= row["probability"] <= MAJORITY]:
+        named = [f"{listing(row['members'], _NAMED)} ({row['probability']:.2f})" for row in rivals]
+        more = f"; {len(rivals) - _MOST_RIVALS} more from {RIVAL} up" * (len(rivals) > _MOST_RIVALS)
+        lines.append(f"Less probable groups, not in the tree: {'; '.join(named[:_MOST_RIVALS])}{more}.")
+    if not has_fixed_shape(summary) and (best := summary["trees"][0]["probability"]) > MAJORITY:
+        # A tree with most of the probability has exactly the clades that have most of it.
+        lines.append(f"As a whole, this tree has probability {probability_text(best)}.")
+    return lines
 
 
 def _print_convergence(summary: Mapping[str, Any], console: Console) -> None:
@@ -122,20 +145,15 @@ def _print_convergence(summary: Mapping[str, Any], console: Console) -> None:
     )
     console.print(verdict + text(f"{judged_on}{': ' * bool(facts)}{', '.join(facts)}."), soft_wrap=True)
     if summary["converged"] and summary["gap"] > gap_limit(settings["chains"]):
-        say(console, ["Single chains this short differ by chance, so the gap may be wide."])
+        say(console, "Single chains this short differ by chance, so the gap may be wide.")
     ladder = f", {len(run['powers'])} tempered rungs" if len(run["powers"]) > 1 else ""
     length = f"{counted(settings['chains'], 'chain')} of {counted(run['draws'], 'draw')}"
     # The serial engine is worth naming only where it was preferred to a GPU.
     named = run.get("engine") == "batched" or run.get("why")
     engine = f" ({run['engine']}, on {run['device']})" if named else ""
     sampler = f"Sampler {settings['sampler']}{engine}, {length}{ladder}"
-    say(
-        console,
-        [
-            f"{sampler}, {_STOPPED[run['stopped']]}; "
-            f"{settings['likelihood']} likelihood; seed {settings['seed']}."
-        ],
-    )
+    stopped = _STOPPED[run["stopped"]]
+    say(console, f"{sampler}, {stopped}; {settings['likelihood']} likelihood; seed {settings['seed']}.")
 
 
 def _print_sites(sites: Mapping[str, Mapping[str, Any]], console: Console) -> None:
@@ -153,16 +171,16 @@ def _print_sites(sites: Mapping[str, Mapping[str, Any]], console: Console) -> No
         table.add_row(text(site), *map(text, [summary["n_blocks"], *cells, root]), verdict)
         aside |= summary["set_aside"]
     used = dict.fromkeys(name for summary in sites.values() for name in summary["variables"])
-    say(console, [f"{len(sites)} sites, with the variables {', '.join(used)}"], "bold")
-    say(console, set_aside_lines({name: why for name, why in aside.items() if name not in used}))
+    say(console, f"{len(sites)} sites, with the variables {', '.join(used)}", style="bold")
+    say(console, *set_aside_lines({name: why for name, why in aside.items() if name not in used}))
     drawn = [site for site, summary in sites.items() if len(summary["variables"]) > 2]
     drawn = drawn if nested or len(sites) <= _DRAWN_SITES else []
     for site in drawn:
-        say(console, ["", site], "bold")
-        print_consensus(sites[site], console)
+        say(console, "", site, style="bold")
+        _print_consensus(sites[site], console)
     console.print(table)
-    legend = [tree_legend(sites[site], console) for site in drawn[:1]]
+    legend = [_tree_legend(sites[site], console) for site in drawn[:1]]
     legend.append(
         f"{'The α of the root' if nested else 'Bars separate clusters; α0'} is the {centre} over trees."
     )
-    say(console, [" ".join([*legend, "--json or --out gives each site in full."])], "dim")
+    say(console, " ".join([*legend, "--json or --out gives each site in full."]), style="dim")
