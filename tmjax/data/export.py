@@ -10,13 +10,12 @@ from tmjax.base.files import write_text
 _FORMULA_STARTS = ("=", "+", "-", "@", "＝", "＋", "－", "＠")
 
 
-def write_csv(frame: pd.DataFrame, path: str | os.PathLike[str], *, index: bool | None = None) -> None:
+def write_csv(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
     """Write atomically, with an apostrophe before any text that a spreadsheet would run as a formula.
 
-    By default the index is written unless it is an unnamed run of row numbers.
+    The index is written unless it is an unnamed run of row numbers.
     """
-    if index is None:
-        index = not (isinstance(frame.index, pd.RangeIndex) and frame.index.name is None)
+    index = not (isinstance(frame.index, pd.RangeIndex) and frame.index.name is None)
     safe = frame.copy()
     for at, dtype in enumerate(frame.dtypes):
         if is_object_dtype(dtype) or is_string_dtype(dtype) or isinstance(dtype, pd.CategoricalDtype):

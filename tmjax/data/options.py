@@ -186,9 +186,8 @@ def _words(value: object, name: str) -> tuple[str, ...]:
 
 def _choice(value: object, name: str) -> str | None:
     word = value.strip().lower() if isinstance(value, str) else value
-    for choice in CHOICES[name]:
-        if isinstance(word, str | None) and word == choice:
-            return choice
+    if isinstance(word, str | None) and word in CHOICES[name]:
+        return word
     listed = ", ".join(repr(choice) for choice in CHOICES[name] if choice)
     raise InputError(f"{flag(name)} must be one of {listed}, not {value!r}.")
 

@@ -56,8 +56,6 @@ def _look_alikes(values: pd.DataFrame) -> dict[tuple[str, str], str]:
 
     A true copy cannot be fitted, since its likelihood grows without bound.
     """
-    if values.shape[1] < 2:
-        return {}
     ranks = values.iloc[:: max(1, len(values) // _ROWS_COMPARED)].corr("spearman", min_periods=FEWEST_BLOCKS)
     kinds = {}
     for i, j in zip(*np.nonzero(np.triu(ranks.abs().to_numpy() > 0.95, 1)), strict=True):

@@ -147,9 +147,9 @@ def trim(sheet: Sheet) -> None:
         suspects.update(found, cells.index.intersection(found + 1))
     some = cells.loc[sorted(suspects)]
     rows = {row: list(filterfalse(is_missing, found)) for row, *found in some.astype(object).itertuples()}
-    remarks = [row for row, filled in rows.items() if filled and _is_remark(filled, cells.columns)]
-    _check_later_headers(sheet, cells.columns, {row: rows[row] for row in remarks})
-    _check_commented_data(sheet, {row: rows[row] for row in remarks})
+    remarks = {row: filled for row, filled in rows.items() if filled and _is_remark(filled, cells.columns)}
+    _check_later_headers(sheet, cells.columns, remarks)
+    _check_commented_data(sheet, remarks)
     totals = []
     for row in cells.index[:-31:-1]:
         if rows[row] and row not in remarks:
@@ -158,12 +158,12 @@ def trim(sheet: Sheet) -> None:
             totals.append(row)
     if len(totals) > 10:  # So many such rows are labelled data, not totals.
         totals = []
-    cells = cells.drop(index=remarks + totals)
+    skipped = sorted([*remarks, *totals])
+    cells = cells.drop(index=skipped)
     while len(cells) and all(map(is_missing, cells.iloc[-1])):
         last = cells.iloc[:-1].last_valid_index()
         cells = cells.iloc[:0] if last is None else cells.loc[:last]
-    if remarks or totals:
-        skipped = sorted(remarks + totals)
+    if skipped:
         sheet.notes.append(
             f"Skipped {counted(len(skipped), 'row')} of units, remarks or totals in {sheet.name}: "
             f"{listing(skipped)}."

@@ -268,8 +268,10 @@ def _valid_values(array: xr.DataArray) -> Any:
     if "_FillValue" not in stored and "dtype" in stored and stored_type.name in _DEFAULT_FILLS:
         fill = _DEFAULT_FILLS[stored_type.name] * scale + offset
         values[np.abs(values - fill) <= (margin or 1e-6 * abs(fill))] = np.nan
-    bounds = [attributes.get("valid_min"), attributes.get("valid_max")]
-    for side, bound in zip((-1, 1), _pair(attributes.get("valid_range")) or bounds, strict=True):
+    bounds: Any = attributes.get("valid_range")
+    if np.shape(bounds) != (2,):
+        bounds = [attributes.get("valid_min"), attributes.get("valid_max")]
+    for side, bound in zip((-1, 1), bounds, strict=True):
         if not isinstance(bound, int | float | np.number):
             continue
         # Bounds are meant to be packed as the data are, but those of another type are in the data's units.
@@ -277,10 +279,6 @@ def _valid_values(array: xr.DataArray) -> Any:
         limit, sign = (float(bound) * scale + offset, np.sign(scale)) if packed else (float(bound), 1)
         values[side * sign * (values - limit) > max(margin, 1e-7 * abs(limit))] = np.nan
     return values
-
-
-def _pair(attribute: Any) -> list[Any] | None:
-    return list(attribute) if np.shape(attribute) == (2,) else None
 
 
 def _is_time(array: xr.DataArray) -> bool:

@@ -215,11 +215,9 @@ def _choose_order(days: dict[str, dict[str, Day]], given: str | None) -> tuple[s
     if given or misfits[best]:
         return best, next(iter(misfits[best]), None)
     possible = [order for order in _ORDERS if not misfits[order]]
-    if all(re.search("[a-z]{3}", day) for day in days) and "dmy" in possible:
+    months_in_words = all(re.search("[a-z]{3}", day) for day in days) and "dmy" in possible
+    if months_in_words:
         possible = ["dmy", "ymd"] if len(days) > 40 and "ymd" in possible else ["dmy"]
-        fallback = "dmy"
-    else:
-        fallback = None
     unclear = next((day for day, read in days.items() if len({read[order] for order in possible}) > 1), None)
     if unclear is None:
         return possible[0], None
@@ -229,4 +227,4 @@ def _choose_order(days: dict[str, dict[str, Day]], given: str | None) -> tuple[s
         steps = np.diff(sorted(date(*read[order]).toordinal() for read in days.values()))
         if len(steps) > 40 and np.mean(steps <= 1) > 0.97:
             return order, None
-    return (fallback, None) if fallback else (None, unclear)
+    return ("dmy", None) if months_in_words else (None, unclear)

@@ -71,13 +71,10 @@ def epa_table(files: list[pd.DataFrame], options: DataOptions) -> Table:
     preference = ["provisional", "code", "poc", "standard", "value"]
     rows = rows.sort_values(preference, ascending=[name != "standard" for name in preference])
     rows = drop(rows, rows.duplicated(_MONITOR_DAY), "as repeats under another standard or source")
+    how = "for the first monitor"
     if options.epa_monitors != "first":
+        how = f"for the monitors' {options.epa_monitors}"
         rows = rows.assign(value=rows.groupby(_DAY, observed=True)["value"].transform(options.epa_monitors))
-    how = (
-        "for the first monitor"
-        if options.epa_monitors == "first"
-        else f"for the monitors' {options.epa_monitors}"
-    )
     rows = drop(rows, rows.duplicated(_DAY), how)
     wide = rows.pivot(index=["site", "date"], columns="variable", values="value").sort_index()
     wide = wide.set_axis(list(wide.columns), axis=1).reindex(

@@ -1,7 +1,6 @@
 """Joining the tables of several files into one, in which each site has each date once."""
 
 from collections import Counter
-from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -29,7 +28,11 @@ def join(tables: list[Table], options: DataOptions) -> Table:
     labels = _stacked_labels(tables) if several else tables[0].labels
     cautions = _check_shape(tables, keys, labels, options)
     table = _stack_tables(tables, keys, options) if several else tables[0]
-    table.cautions += [*cautions, *(_stacking_cautions(tables, options) if several else ())]
+    table.cautions += cautions
+    if several:
+        table.cautions += _undated_cautions(tables, options)
+    if several and not (options.by or options.names_from):
+        table.cautions += _renamed_cautions(tables)
     table.values, table.keys = table.values.reset_index(drop=True), table.keys.reset_index(drop=True)
     table.labels = {}
     if "place" in table.keys:
@@ -295,14 +298,7 @@ def _merge_units(joined: Table, table: Table) -> None:
                     return
 
 
-def _stacking_cautions(tables: Sequence[Table], options: DataOptions) -> list[Caution]:
-    return [
-        *_undated_cautions(tables, options),
-        *([] if options.by or options.names_from else _renamed_cautions(tables)),
-    ]
-
-
-def _undated_cautions(tables: Sequence[Table], options: DataOptions) -> list[Caution]:
+def _undated_cautions(tables: list[Table], options: DataOptions) -> list[Caution]:
     if "date" in tables[0].keys or "place" in tables[0].keys:
         return []
     if options.by is not None:
@@ -317,7 +313,7 @@ def _undated_cautions(tables: Sequence[Table], options: DataOptions) -> list[Cau
     return [Caution("stacked_files", text)]
 
 
-def _renamed_cautions(tables: Sequence[Table]) -> list[Caution]:
+def _renamed_cautions(tables: list[Table]) -> list[Caution]:
     """Warn of a column that seems to change its name between files that continue one another.
 
     The sign is that one file lacks a variable, and has a column that the others lack.

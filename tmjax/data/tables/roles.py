@@ -130,8 +130,6 @@ def value_column(names: list[str]) -> str | None:
 
 def is_counter(values: np.ndarray, orders: list[np.ndarray]) -> bool:
     """Whether the values, in one of the given row orders, go up or down in equal steps as a counter does."""
-    if len(values) < 5:
-        return False
     for order in orders:
         steps = np.diff(values[order[:5000]])
         steps = steps[~np.isnan(steps)]
