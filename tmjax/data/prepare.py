@@ -137,7 +137,9 @@ def _sites(table: Table, options: DataOptions) -> Iterator[tuple[str | None, pd.
 
 def _with_origin(record: Record, table: Table, site: str | None, options: DataOptions) -> Record:
     """Add what the table knows of the site: its name, position, units, notes and warnings."""
-    unplaced = options.coordinates is not None and site is not None and site not in table.coordinates
+    cautions = [*table.cautions, *record.cautions]
+    if options.coordinates is not None and site is not None and site not in table.coordinates:
+        cautions.append(Caution("no_coordinates", f"{flag('coordinates')} has no position for site {site}."))
     units = table.units.get(None, {}) | table.units.get(site, {})
     positions = {name: table.positions[name] for name in record.values if name in table.positions}
     return replace(
@@ -148,10 +150,5 @@ def _with_origin(record: Record, table: Table, site: str | None, options: DataOp
         units={name: unit for name, unit in units.items() if name in record.values},
         set_aside=table.set_aside | record.set_aside,
         notes=(*table.notes, *table.site_notes.get(site, ()), *record.notes),
-        cautions=(
-            *table.cautions,
-            *record.cautions,
-            *[Caution("no_coordinates", f"{flag('coordinates')} has no position for site {site}.")]
-            * unplaced,
-        ),
+        cautions=tuple(cautions),
     )

@@ -95,29 +95,23 @@ def data_cautions(values: pd.DataFrame, raw: pd.DataFrame, series: bool) -> list
     ]
     counts = values.count()
     if len(few := counts[counts < _FEW_BLOCKS]):
-        found.append(
-            Caution(
-                "few_blocks",
-                f"Few {noun}s: {listing(f'{name} {count}' for name, count in few.items())}. With under "
-                f"{_FEW_BLOCKS}, the margins are uncertain and the trees lean on the prior. Use a longer "
-                "record or shorter blocks.",
-                few.index,
-            )
+        text = (
+            f"Few {noun}s: {listing(f'{name} {count}' for name, count in few.items())}. With under "
+            f"{_FEW_BLOCKS}, the margins are uncertain and the trees lean on the prior. Use a longer "
+            "record or shorter blocks."
         )
+        found.append(Caution("few_blocks", text, few.index))
     shared = _overlaps(values).to_numpy()
     apart = [(i, j) for i, j in combinations(range(len(shared)), 2) if shared[i, j] < FEWEST_BLOCKS]
     if apart:
         pairs = listing(
             (f"{values.columns[i]} and {values.columns[j]} ({shared[i, j]:.0f})" for i, j in apart), 6
         )
-        found.append(
-            Caution(
-                "little_overlap",
-                f"Little or no overlap in time, in {noun}s: {pairs}. The data hardly say whether these "
-                f"belong together; choose variables of one period with {flag('columns')}.",
-                values.columns[np.unique(apart)],
-            )
+        text = (
+            f"Little or no overlap in time, in {noun}s: {pairs}. The data hardly say whether these "
+            f"belong together; choose variables of one period with {flag('columns')}."
         )
+        found.append(Caution("little_overlap", text, values.columns[np.unique(apart)]))
     zeros = (values == 0).sum() / counts
     mostly = (zeros > 0.5) | (((raw == 0).sum() / raw.count())[values.columns].gt(0.5) & (zeros > 0))
     if mostly.any():
@@ -129,24 +123,18 @@ def data_cautions(values: pd.DataFrame, raw: pd.DataFrame, series: bool) -> list
             if series
             else "longer blocks or only the wet or active months"
         )
-        found.append(
-            Caution(
-                "mostly_zero",
-                f"Mostly zero: {shares}. The model is for continuous extremes; use {remedy}, "
-                f"or leave out with {flag('exclude')}.",
-                values.columns[mostly],
-            )
+        text = (
+            f"Mostly zero: {shares}. The model is for continuous extremes; use {remedy}, "
+            f"or leave out with {flag('exclude')}."
         )
+        found.append(Caution("mostly_zero", text, values.columns[mostly]))
     if not series and (tied := [name for name in values.columns[~mostly] if _tied(values[name])]):
         ties = listing(_ties(values[name]) for name in tied)
-        found.append(
-            Caution(
-                "tied_maxima",
-                f"Heavily tied maxima: {ties}. Rounding or a floor hides their order, which can distort "
-                f"the dependence. Use finer data or longer blocks, or leave out with {flag('exclude')}.",
-                tied,
-            )
+        text = (
+            f"Heavily tied maxima: {ties}. Rounding or a floor hides their order, which can distort "
+            f"the dependence. Use finer data or longer blocks, or leave out with {flag('exclude')}."
         )
+        found.append(Caution("tied_maxima", text, tied))
     return found
 
 

@@ -159,9 +159,8 @@ def calendar_blocks(rows: pd.DataFrame, dating: Dating, options: DataOptions) ->
         full = np.maximum(np.floor((days * chosen).sum(axis=1, keepdims=True) * (DAY / steps) + 1e-9), 1)
         if step < _SLOWEST_SCHEDULE:
             notes += _allow_for_slower_blocks(full, rows, starts, steps, options.coverage)
-    return Blocks(
-        starts, labels, full.astype(float), tuple(notes), labels.month.to_numpy() if length == 1 else None
-    )
+    block_months = labels.month.to_numpy() if length == 1 else None
+    return Blocks(starts, labels, full.astype(float), tuple(notes), block_months)
 
 
 def _allow_for_slower_blocks(
@@ -175,11 +174,9 @@ def _allow_for_slower_blocks(
 
     An example is a record of ten-minute values whose early years are hourly.
     """
-    seen, ends, slower = (
-        rows.notna().to_numpy(),
-        np.append(starts[1:], len(rows)),
-        np.zeros(len(starts), bool),
-    )
+    seen = rows.notna().to_numpy()
+    ends = np.append(starts[1:], len(rows))
+    slower = np.zeros(len(starts), bool)
     for block, d in np.argwhere(np.add.reduceat(seen, starts, dtype=int) < coverage * full):
         within = slice(starts[block], ends[block])
         own = _own_step(rows.index[within][seen[within, d]], steps[d])

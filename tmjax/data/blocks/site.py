@@ -48,12 +48,10 @@ def site_record(
             {_OUTSIDE: rows[variables].count() - raw.count(), "missing values": raw.isna().sum()}
         ),
     )
-    if not series:
-        record = (
-            _as_maxima(record, dating.unit)
-            if options.block is None
-            else _take_maxima(record, dating, options, frechet)
-        )
+    if options.block is not None:
+        record = _take_maxima(record, dating, options, frechet)
+    elif not series:
+        record = _as_maxima(record, dating.unit)
     record = checks.without_unusable(record, raw, options, "row" if series else "block")
     if not series:  # In a series an empty row still marks the passing of time.
         record = _keep_rows(record, record.values.notna().any(axis=1).to_numpy())
@@ -131,12 +129,9 @@ def _take_maxima(record: Record, dating: Dating, options: DataOptions, frechet: 
     values = maxima.values / sizes if frechet else maxima.values
     thin = np.isnan(values) & (maxima.counts > 0)
     assert record.left_out is not None
-    left_out = record.left_out.assign(
-        **{
-            "blocks below coverage": thin.sum(axis=0),
-            "values in those blocks": (maxima.counts * thin).sum(axis=0),
-        }
-    )
+    left_out = record.left_out.copy()
+    left_out["blocks below coverage"] = thin.sum(axis=0)
+    left_out["values in those blocks"] = (maxima.counts * thin).sum(axis=0)
     notes = [
         *blocks.notes,
         f"Took the maximum of each {kind} where a variable has {options.coverage:.0%} or more of its values.",
@@ -204,14 +199,12 @@ def _at_most_daily(rows: pd.DataFrame) -> pd.DataFrame:
 def _keep_rows(record: Record, keep: np.ndarray) -> Record:
     if keep.all():
         return record
+    note = f"Left out {counted(int((~keep).sum()), 'block')} in which no variable has a value."
     return replace(
         record,
         values=record.values[keep],
         covariates=None if record.covariates is None else record.covariates[keep],
         times=None if record.times is None else record.times[keep],
         block_rows=None if record.block_rows is None else record.block_rows[keep],
-        notes=(
-            *record.notes,
-            f"Left out {counted(int((~keep).sum()), 'block')} in which no variable has a value.",
-        ),
+        notes=(*record.notes, note),
     )

@@ -19,9 +19,8 @@ _DAY = 86_400_000_000  # Microseconds.
 
 def month_lengths(months: np.ndarray, calendar: str | None = None) -> Int[np.ndarray, "..."]:
     """Count the days in each of these `datetime64[M]`, by a model's calendar or else the ordinary one."""
-    days = (
-        (months + np.timedelta64(1, "M")).astype("datetime64[D]") - months.astype("datetime64[D]")
-    ).astype(int)
+    following = months + np.timedelta64(1, "M")
+    days = (following.astype("datetime64[D]") - months.astype("datetime64[D]")).astype(int)
     if calendar == "360_day":
         return np.full_like(days, 30)
     return days if calendar is None else np.where(days < 30, 28 if calendar == "noleap" else 29, days)

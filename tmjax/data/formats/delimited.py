@@ -147,12 +147,8 @@ def _text_columns(names: list[str], body: list[list[str]], separator: str, optio
     """Return the positions of the columns that pandas must keep as text, and not parse as numbers."""
     # Where a comma may be the decimal mark, 1.234 is not yet a number.
     commas = any("," in cell and looks_numeric(cell) for row in body for cell in row)
-    if (
-        separator == ";"
-        or commas
-        or options.decimal == ","
-        or (options.date_format and not options.date_column)
-    ):
+    dates_anywhere = options.date_format and not options.date_column
+    if separator == ";" or commas or options.decimal == "," or dates_anywhere:
         return list(range(max(len(names), *map(len, body))))
     # Codes and dates have leading zeros.
     kept = (options.by, *options.names_from, *(options.date_column if options.date_format else ()))
@@ -268,10 +264,8 @@ def _check_lengths(sheet: Sheet, lengths: pd.Series, expected: int, named: int) 
                 )
     short = lengths.index[(lengths < named) & sheet.cells.notna().any(axis=1)]
     if len(short):
-        sheet.cautions.append(
-            Caution(
-                "file_layout",
-                f"{sheet.name} has {counted(len(short), 'row')} with too few cells ({listing(short, 5)}). "
-                "The last columns were read as missing there; check that no cell is left out or cut short.",
-            )
+        text = (
+            f"{sheet.name} has {counted(len(short), 'row')} with too few cells ({listing(short, 5)}). "
+            "The last columns were read as missing there; check that no cell is left out or cut short."
         )
+        sheet.cautions.append(Caution("file_layout", text))

@@ -208,9 +208,8 @@ def _told_apart(header: Row, others: Sequence[Row], body: _Body) -> list[str]:
             # A label over the dates, such as 'Site name', describes the row itself, and no column.
             label = "" if k < repeated[0] and (k == 0 or k in body.dated) else label
             labels.append(label)
-        if all(labels[k] for k in repeated) and len({(labels[k], header[k]) for k in repeated}) == len(
-            repeated
-        ):
+        distinct = {(labels[k], header[k]) for k in repeated}
+        if all(labels[k] for k in repeated) and len(distinct) == len(repeated):
             return [
                 f"{label} {name}".strip() if name else "" for label, name in zip(labels, header, strict=True)
             ]

@@ -57,9 +57,8 @@ class Sheet:
 
     def place(self, which: str) -> str:
         """Return the name of the sheet's "folder", or that of its "file" without the endings."""
-        return (
-            self.folder if which == "folder" else re.sub(r"\.(gz|bz2|xz)$", "", self.name).rsplit(".", 1)[0]
-        )
+        unpacked = re.sub(r"\.(gz|bz2|xz)$", "", self.name)
+        return self.folder if which == "folder" else unpacked.rsplit(".", 1)[0]
 
 
 def header_names(header: Header, rows: Sequence[Row], options: DataOptions) -> list[str] | None:
@@ -121,13 +120,11 @@ def name_columns(sheet: Sheet, header: Sequence[object] | None) -> None:
         return
     sheet.cells.columns = column_names(header, width)
     if repeated := [name for name, n in Counter(map(clean, header)).items() if name and n > 1]:
-        sheet.cautions.append(
-            Caution(
-                "file_layout",
-                f"Several columns are called {listing(repeated)}; the later ones are numbered, "
-                f"as in '{repeated[0]} (2)'. Check that each is meant.",
-            )
+        text = (
+            f"Several columns are called {listing(repeated)}; the later ones are numbered, "
+            f"as in '{repeated[0]} (2)'. Check that each is meant."
         )
+        sheet.cautions.append(Caution("file_layout", text))
 
 
 def trim(sheet: Sheet) -> None:

@@ -25,6 +25,7 @@ from tmjax.data.formats.sources import NotDataError, Source, check_size, require
 from tmjax.data.options import DataOptions
 from tmjax.errors import InputError
 
+_TIME = f"{YEAR}|time|date"
 # What the netCDF library writes where nothing was written, unless the variable names its own fill value.
 _DEFAULT_FILLS = {
     "int16": -32767,
@@ -104,12 +105,8 @@ def _from_dataset(dataset: xr.Dataset, options: DataOptions, sheet: Sheet) -> No
     time, row = _time_and_its_dimension(dataset, options)
     dataset = _unragged(dataset, row)
     sites = _site_dimension(dataset, row, options.by)
-    require_known(
-        [n for n in options.names_from if n not in PLACES],
-        [*map(str, {*dataset.dims, *dataset.variables})],
-        "names_from",
-        "dimension",
-    )
+    dimensions = [name for name in options.names_from if name not in PLACES]
+    require_known(dimensions, [*map(str, {*dataset.dims, *dataset.variables})], "names_from", "dimension")
     variables = _variables(dataset, time, row, options, sheet)
     columns = _columns(dataset, variables, (row, sites), options, sheet)
     shape = (1 if sites is None else dataset.sizes[sites], dataset.sizes[row])
@@ -245,14 +242,11 @@ def _load_columns(
     check_size(8 * array.size, str(array.name))
     order = [array.dims.index(dim) for dim in (*spread, *along) if dim in array.dims]
     values = _valid_values(array).transpose(order)
-    return {
-        name: _as_cells(
-            np.broadcast_to(
-                values[tuple(wanted[dim].index(column.place[dim]) for dim in spread)], shape
-            ).reshape(-1)
-        )
-        for name, column in columns.items()
-    }
+    cells = {}
+    for name, column in columns.items():
+        own = values[tuple(wanted[dim].index(column.place[dim]) for dim in spread)]
+        cells[name] = _as_cells(np.broadcast_to(own, shape).reshape(-1))
+    return cells
 
 
 def _valid_values(array: xr.DataArray) -> Any:
@@ -291,16 +285,14 @@ def _time_and_its_dimension(dataset: xr.Dataset, options: DataOptions) -> tuple[
     lines = [name for name in dataset.variables if dataset[name].ndim == 1]
     times = [name for name in lines if str(name) in options.date_column[:1]]
     times = times or [name for name in lines if _is_time(dataset[name])]
-    times = times or [
-        name for name in lines if name in dataset.dims and called(str(name), f"{YEAR}|time|date")
-    ]
+    times = times or [name for name in lines if name in dataset.dims and called(str(name), _TIME)]
     if times:
         time = max(times, key=lambda name: (dataset[name].size, name in dataset.dims, name == "time"))
         return time, dataset[time].dims[0]
     largest = max(dataset.data_vars.values(), key=lambda array: array.size)
     if not largest.ndim:
         raise InputError("None of its variables runs over time. Check that it is the right file.")
-    row = next((dim for dim in largest.dims if called(str(dim), f"{YEAR}|time|date")), largest.dims[0])
+    row = next((dim for dim in largest.dims if called(str(dim), _TIME)), largest.dims[0])
     return (row if row in dataset.variables else None), row
 
 
@@ -374,9 +366,8 @@ def _row_dates(dataset: xr.Dataset, time: Hashable, sheet: Sheet) -> np.ndarray:
 
 def _as_cells(values: np.ndarray) -> np.ndarray:
     """Decode an array of bytes as text, and return any other array unchanged."""
-    if values.dtype.kind == "S" or (
-        values.dtype.kind == "O" and values.size and isinstance(values[0], bytes)
-    ):
+    holds_bytes = values.dtype.kind == "O" and values.size and isinstance(values[0], bytes)
+    if values.dtype.kind == "S" or holds_bytes:
         codes, distinct = pd.factorize(values.astype(object))
         return np.array([*map(label_text, distinct), None], dtype=object)[codes]
     return values

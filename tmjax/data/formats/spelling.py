@@ -99,18 +99,16 @@ def _readings(text: str) -> tuple[dict[str, Day], str | None]:
     """Return the day that a text means under each order in which it is a date, and its `Dates.unit`."""
     if compact := re.fullmatch(r"(\d{4})(\d\d)(\d\d)?", text):
         text = "-".join(filter(None, compact.groups()))
-    words = [
-        w for w in re.findall(r"\d+|[^\W\d_]+", re.sub("[年月日]", " ", text)) if not _FILLER.fullmatch(w)
-    ]
+    pieces = re.findall(r"\d+|[^\W\d_]+", re.sub("[年月日]", " ", text))
+    words = [piece for piece in pieces if not _FILLER.fullmatch(piece)]
     named = [at for at, word in enumerate(words) if not word.isdecimal()]
     if len(named) > 1 or not 1 <= len(words) <= 3 or (named and not month_number(words[named[0]])):
         return {}, None
     if any(len(word) not in (1, 2, 4) for word in words if word.isdecimal()):
         return {}, None
     if len(words) == 1:
-        return (
-            dict.fromkeys(_ORDERS, (int(words[0]), 1, 1)) if not named and len(words[0]) == 4 else {}
-        ), "year"
+        is_year = not named and len(words[0]) == 4
+        return dict.fromkeys(_ORDERS, (int(words[0]), 1, 1)) if is_year else {}, "year"
     unit = "month" if len(words) == 2 else None
     places = {"ymd": (0, 1, 2), "dmy": (1, 0, 2)} if unit else _ORDERS
     words += ["1"]
@@ -178,18 +176,15 @@ def read_dates(column: pd.Series, order: str | None) -> Dates:
             f"the order of day, month and year: {flag('date_order', 'dmy')}, mdy or ymd."
         )
     midnights = {day: np.datetime64(date(*by_order[chosen]), "us") for day, by_order in days.items()}
-    stamps = np.array(
-        [midnights.get(part[0], "NaT") for part in [*parts, ("", 0.0, "")]], dtype="datetime64[us]"
-    )
+    stamps = np.array([*(midnights.get(part[0], "NaT") for part in parts), "NaT"], dtype="datetime64[us]")
     seconds_of_day, notes = start_of_interval(np.array([*(part[1] for part in parts), np.nan]))
     if any(not re.search(r"\d{4}", day) for day in days):
         notes += (century_note(column.name, [by_order[chosen][0] for by_order in days.values()]),)
     zones, names = pd.factorize(np.array([*(part[2] for part in parts), parts[0][2]]))
     units = {unit for _, unit in readings.values()}
     local = (stamps + pd.to_timedelta(seconds_of_day, unit="s").to_numpy("timedelta64[us]"))[codes]
-    return Dates(
-        local, zones[codes] if len(names) > 1 else None, units.pop() if len(units) == 1 else None, notes
-    )
+    unit = units.pop() if len(units) == 1 else None
+    return Dates(local, zones[codes] if len(names) > 1 else None, unit, notes)
 
 
 def start_of_interval(seconds: np.ndarray) -> tuple[np.ndarray, tuple[str, ...]]:

@@ -41,14 +41,8 @@ def find_dates(cells: pd.DataFrame, options: DataOptions) -> tuple[Dates | None,
     if [name.lower() for name in named] == ["none"] and named[0] not in cells:
         return None, []
     require_known(named, list(cells), "date_column")
-    spoken_for = (
-        *options.columns,
-        *options.covariates,
-        *options.names_from,
-        *options.values_from,
-        options.by,
-    )
-    others = [name for name in cells if name not in spoken_for]
+    measured = (*options.columns, *options.covariates, *options.values_from)
+    others = [name for name in cells if name not in (*measured, *options.names_from, options.by)]
     if options.date_format:
         dates, used = _from_pattern(cells, options.date_format, named, others)
         if named:
@@ -72,9 +66,8 @@ def _discover(cells: pd.DataFrame, others: list[str], options: DataOptions) -> t
     # Words under a name like 'datum' are bad dates only if nothing else dates the rows.
     worded = [name for name in others if name not in dated and numeric_share(cells[name], options) < 0.5]
     candidates = [name for name in others if name not in worded or not (dated or "year" in parts)]
-    for name in (
-        [] if yearly else sorted(candidates, key=lambda name: (name in worded, not called(name, _DATE)))
-    ):
+    candidates.sort(key=lambda name: (name in worded, not called(name, _DATE)))
+    for name in [] if yearly else candidates:
         dates = _from_column(cells[name], options, insist=False)
         if dates is None or (dates.unit and {"year", "month"} <= parts.keys()):
             continue
@@ -84,11 +77,9 @@ def _discover(cells: pd.DataFrame, others: list[str], options: DataOptions) -> t
         return _with_time_of_day(dates, [name], cells, others, options)
     if "year" in parts:
         dates, used = from_found_parts(cells, parts)
-        return (
-            (dates, used)
-            if parts.get("hour") in used
-            else _with_time_of_day(dates, used, cells, others, options)
-        )
+        if parts.get("hour") in used:
+            return dates, used
+        return _with_time_of_day(dates, used, cells, others, options)
     for name in others:
         if dates := _from_digits(cells[name]):
             return _with_time_of_day(dates, [name], cells, others, options)
@@ -100,10 +91,8 @@ def _discover(cells: pd.DataFrame, others: list[str], options: DataOptions) -> t
 def _repeat(when: pd.Series, cells: pd.DataFrame, options: DataOptions) -> bool:
     """Whether a time occurs twice within what the user has called one series."""
     series = [name for name in (options.by, *options.names_from) if name in cells]
-    keys = (
-        cells[series].reset_index(drop=True).set_axis(range(len(series)), axis=1).assign(when=when.to_numpy())
-    )
-    return bool(keys.dropna(subset="when").duplicated().any())
+    keys = cells[series].reset_index(drop=True).set_axis(range(len(series)), axis=1)
+    return bool(keys.assign(when=when.to_numpy()).dropna(subset="when").duplicated().any())
 
 
 def _with_time_of_day(
@@ -277,9 +266,6 @@ def _read_by_pattern(texts: pd.Series, pattern: str, source: str) -> Dates:
     local = np.array([*(moment.replace(tzinfo=None) for moment in moments), None], dtype="datetime64[us]")
     zones = pd.factorize(np.array([*(str(moment.utcoffset()) for moment in moments), ""]))[0]
     has_day, has_month = (any(f"%{code}" in pattern for code in letters) for letters in ("dj", "mbB"))
-    return Dates(
-        local[codes],
-        zones[codes],
-        None if has_day else "month" if has_month else "year",
-        (century_note(source, [moment.year for moment in moments]),) if "%y" in pattern else (),
-    )
+    unit = None if has_day else "month" if has_month else "year"
+    notes = (century_note(source, [moment.year for moment in moments]),) if "%y" in pattern else ()
+    return Dates(local[codes], zones[codes], unit, notes)

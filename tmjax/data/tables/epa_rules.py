@@ -77,9 +77,8 @@ def epa_table(files: list[pd.DataFrame], options: DataOptions) -> Table:
         rows = rows.assign(value=rows.groupby(_DAY, observed=True)["value"].transform(options.epa_monitors))
     rows = drop(rows, rows.duplicated(_DAY), how)
     wide = rows.pivot(index=["site", "date"], columns="variable", values="value").sort_index()
-    wide = wide.set_axis(list(wide.columns), axis=1).reindex(
-        columns=[n for n in header if n not in set_aside]
-    )
+    wanted = [name for name in header if name not in set_aside]
+    wide = wide.set_axis(list(wide.columns), axis=1).reindex(columns=wanted)
     keys = wide.index.to_frame(index=False).assign(zone=np.int8(0))
     table = Table(wide.reset_index(drop=True), keys if options.by else keys.drop(columns="site"), header)
     table.name, table.set_aside, table.site_notes = "The EPA data", set_aside, notes
@@ -88,9 +87,8 @@ def epa_table(files: list[pd.DataFrame], options: DataOptions) -> Table:
         kind = "daily mean" if row.hours == 24 else f"daily maximum of {row.hours:g}-hour values"
         table.units.setdefault(label(row.site), {})[row.variable] = f"{row.units}, {kind}"
     for site, units in table.units.items():
-        notes[site].insert(
-            0, "EPA data: " + "; ".join(f"{n} in {units[n]}" for n in header if n in units) + "."
-        )
+        each = "; ".join(f"{name} in {units[name]}" for name in header if name in units)
+        notes[site].insert(0, f"EPA data: {each}.")
     return table
 
 
@@ -112,9 +110,8 @@ def as_long_sheet(table: Table) -> Sheet:
     """Turn a table by site into a long sheet, with columns for the site and its position."""
     sites = table.keys["site"].astype(str)
     places = pd.DataFrame(table.coordinates, index=["latitude", "longitude"]).T
-    cells = pd.concat(
-        [table.keys[["site", "date"]], table.values, places.reindex(sites).set_axis(sites.index)], axis=1
-    )
+    positions = places.reindex(sites).set_axis(sites.index)
+    cells = pd.concat([table.keys[["site", "date"]], table.values, positions], axis=1)
     notes = [f"{site}: {note}" for site, notes in table.site_notes.items() for note in notes]
     return Sheet(table.name, cells, notes=notes)
 
@@ -176,9 +173,8 @@ def _in_one_unit(rows: pd.DataFrame) -> pd.DataFrame:
         units[at] = unit
     rows = rows.assign(value=values, units=pd.Categorical(units))
     kinds = rows.drop_duplicates([*_SERIES, "units"])
-    for (site, variable), mixed in kinds[kinds.duplicated(_SERIES, keep=False)].groupby(
-        _SERIES, observed=True
-    ):
+    clashing = kinds[kinds.duplicated(_SERIES, keep=False)]
+    for (site, variable), mixed in clashing.groupby(_SERIES, observed=True):
         raise InputError(
             f"{variable} at {site} comes in units that cannot be converted: {listing(mixed['units'])}. "
             f"Give only the files of one unit, or leave it out with {flag('exclude', variable)}."

@@ -111,9 +111,8 @@ def _numbered_labels(values: pd.DataFrame) -> dict[str, pd.Categorical]:
 def _check_pairing(table: Table) -> None:
     """Warn that an undated long table is paired by row order, or refuse it if its series differ in length."""
     ends = table.values.notna().mul(table.keys["place"] + 1, axis=0)
-    ends = ends.groupby(
-        table.keys["site"] if "site" in table.keys else np.zeros(len(ends)), observed=True
-    ).max()
+    sites = table.keys["site"] if "site" in table.keys else np.zeros(len(ends))
+    ends = ends.groupby(sites, observed=True).max()
     ends = ends.where(ends > 0)
     if table.keys.duplicated().any() or (ends.min(axis=1) < ends.max(axis=1)).any():
         raise InputError(
@@ -227,10 +226,9 @@ def _stack_tables(tables: list[Table], keys: pd.DataFrame, options: DataOptions)
     for table in tables:
         own = groups[start : start + len(table.keys)]
         columns, filled = variables.get_indexer(table.values.columns), table.values.notna().to_numpy(bool)
+        overwrites = (taken[np.ix_(own, columns)] & filled).any(axis=1)
         # After a repeat all later rows of its date are kept apart too, so that they stay in the files' order.
-        repeats = (
-            closed[own] | pd.Index(own).duplicated() | (taken[np.ix_(own, columns)] & filled).any(axis=1)
-        )
+        repeats = closed[own] | pd.Index(own).duplicated() | overwrites
         taken[np.ix_(own[~repeats], columns)] |= filled[~repeats]
         closed[own[repeats]] = True
         targets.append(np.where(repeats, sum(map(len, kept)) + np.cumsum(repeats) - 1, own))

@@ -80,9 +80,8 @@ def check_series(
         problem = f"Dates occur more than once, in rows that differ in {' and '.join(parting)}"
         if options.duplicates is None:
             advice = shape_advice(parting, measured, options)
-            raise InputError(
-                f"{problem}. {advice}{_advice_on_files(keys, labels) if parting == ['file'] else ''}"
-            )
+            advice += _advice_on_files(keys, labels) if parting == ["file"] else ""
+            raise InputError(f"{problem}. {advice}")
         mixed = [name for name in parting if names_series(name)]
     else:
         series = keys.filter(["site", "name"])

@@ -38,18 +38,13 @@ def read_long(sheet: Sheet, table: Table, labels: pd.Categorical, options: DataO
         within = [labels.codes, *[table.keys[name].cat.codes for name in table.keys]]
         table.keys["place"] = table.keys.groupby(within).cumcount()
     others = unused_labels(cells, table)
-    table.cautions += check_series(
-        table.keys.assign(name=labels)[used],
-        {name: found[used] for name, found in others.items()},
-        [],
-        options,
-    )
+    others_used = {name: found[used] for name, found in others.items()}
+    table.cautions += check_series(table.keys.assign(name=labels)[used], others_used, [], options)
     targets, firsts = _wide_rows(table.keys, labels, used)
 
     mark, values = decimal_mark(cells[[*sources, *covariates]], options, sheet.semicolons), {}
-    for name, (source, rows) in (
-        series | {name: (name, np.flatnonzero(used)) for name in covariates}
-    ).items():
+    covariate_series = {name: (name, np.flatnonzero(used)) for name in covariates}
+    for name, (source, rows) in (series | covariate_series).items():
         numbers = read_variable(cells[source].iloc[rows], name, table, options, mark)
         values[name] = np.full(len(firsts), np.nan)
         values[name][targets[rows][~np.isnan(numbers)]] = numbers[~np.isnan(numbers)]

@@ -79,15 +79,14 @@ def _suspects(counts: pd.Series, heavy_tailed: bool) -> list[float]:
     for at in customary:
         level, repeated = levels[at], counts.iloc[at] >= 3
         distance = max(rest[0] - level, level - rest[-1])
+        credible = repeated or not heavy_tailed
         if level < 0:
             apart = distance > spread / 2 or (distance > 0 and rest[0] >= 0 and (repeated or level <= -99))
             apart |= level <= -999 and distance > -level / 2
         elif level < 999:  # 99 and 99.9 are ordinary values of many variables.
-            apart = (
-                distance > spread and (repeated or distance > 3 * spread) and (repeated or not heavy_tailed)
-            )
+            apart = distance > spread and (repeated or distance > 3 * spread) and credible
         else:
-            apart = distance > (spread / 10 if repeated else spread / 2) and (repeated or not heavy_tailed)
+            apart = distance > (spread / 10 if repeated else spread / 2) and credible
         if apart:
             suspects.append(level)
     if len(rest) >= 10 and rest[0] < 0 and counts[rest[0]] >= 3:

@@ -30,12 +30,11 @@ def read_wide(sheet: Sheet, table: Table, options: DataOptions) -> None:
     if table.keys.shape[1]:
         orders.append(table.keys.reset_index(drop=True).sort_values(list(table.keys)).index.to_numpy())
     values = {}
+    known_variables = (*options.columns, *options.covariates, *sheet.labelled)
     for name in names:
         column = sheet.cells[name].rename(sheet.labelled.get(name, name))
         numbers = read_variable(column, name, table, options, mark)
-        if name not in (*options.columns, *options.covariates, *sheet.labelled) and is_counter(
-            numbers, orders
-        ):
+        if name not in known_variables and is_counter(numbers, orders):
             table.set_aside[name] = "a counter"
         else:
             values[name] = numbers
@@ -88,6 +87,7 @@ def _choose_columns(sheet: Sheet, table: Table, options: DataOptions) -> list[st
 def _doubts(column: pd.Series, reason: str, table: Table) -> list[Caution]:
     """Warn of a column that was set aside for this reason, if it may be a variable after all."""
     name = str(column.name)
+    coarsely_dated = table.unit or "date" not in table.keys
     if reason == "mostly text":
         common = column.astype(str).value_counts().index[:20]
         word = next((clean(cell) for cell in common if is_word(clean(cell))), None)
@@ -95,11 +95,7 @@ def _doubts(column: pd.Series, reason: str, table: Table) -> list[Caution]:
             f"{name} was set aside: it has numbers, but mostly text. To use it, list the words "
             f"that mean a missing value, as in {flag('missing', word)}."
         )
-    elif (
-        reason == DATE_PART
-        and called(name, "day|hour|minute|week")
-        and (table.unit or "date" not in table.keys)
-    ):
+    elif reason == DATE_PART and called(name, "day|hour|minute|week") and coarsely_dated:
         text = (
             f"{name} was set aside as part of the date, though the rows are not dated so finely. If it is a "
             f"variable, list it with the others in {flag('columns')}."
