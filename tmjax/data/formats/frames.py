@@ -74,7 +74,6 @@ def _from_array(data: Any) -> pd.DataFrame:
 
 
 def read_parquet(source: Source) -> Sheet:
-    """Read a Parquet file with pyarrow, which is an optional dependency."""
     try:
         import pyarrow
         import pyarrow.parquet

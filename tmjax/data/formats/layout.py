@@ -35,7 +35,6 @@ class Sheet:
         has_dimensions: whether the sheet comes from netCDF or xarray.
         labelled: the columns that a dimension's labels have made, each with its netCDF variable.
         positions: the latitude and longitude of those columns.
-        units: the unit of each column, where the file states it.
         calendar: the calendar of a climate model, by its name in the CF conventions.
     """
 

@@ -330,7 +330,6 @@ def _dimension_labels(dataset: xr.Dataset, dim: Hashable, asked: Any) -> list[st
 
 
 def _position_at(dataset: xr.Dataset, place: dict[Hashable, int]) -> tuple[float, float] | None:
-    """Return the latitude and longitude at these indices, if the data set has them."""
     found = []
     for pattern in (LATITUDE, LONGITUDE):
         for name, array in dataset.variables.items():

@@ -66,7 +66,6 @@ class Source:
         return io.BufferedReader(_Bounded(self.opener(), self.name), 2**18)
 
     def sheet(self, cells: pd.DataFrame, kind: str) -> Sheet:
-        """Make a sheet of these cells that carries the names of this file and its folder."""
         return Sheet(self.name, cells, kind, self.folder)
 
 

@@ -66,7 +66,6 @@ def with_century(year: Any) -> Any:
 
 
 def century_note(column: object, years: Collection[float]) -> str:
-    """Tell the user which years the two-digit ones of a column were taken to be."""
     return f"The two-digit years of {column} were read as {min(years):.0f} to {max(years):.0f}."
 
 

@@ -132,7 +132,6 @@ def _sorted_by_site(keys: pd.DataFrame) -> bool:
 
 
 def _merge_repeats(table: Table, options: DataOptions, several_files: bool) -> None:
-    """Settle the rows that share a site and date, as the option `duplicates` says."""
     groups = pd.Series(group_numbers(table.keys), table.keys.index)
     clashing = groups.duplicated()
     if several_files:  # Files that give different variables for one date do not clash.

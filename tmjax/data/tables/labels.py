@@ -71,10 +71,8 @@ def check_series(
 ) -> list[Caution]:
     """Refuse rows that share a date and differ in a label, and warn of other series that are taken as one.
 
-    Args:
-        keys: the columns that are known to tell the rows apart, such as the site and the date.
-        labels: the columns that may tell them apart further.
-        measured: the columns that vary as measurements do.
+    `keys` are known to tell the rows apart, and `labels` may do so further. `measured` names the columns that
+    vary as measurements do.
     """
     if "date" in keys and (parting := _telling_apart(keys, labels)):
         problem = f"Dates occur more than once, in rows that differ in {' and '.join(parting)}"
@@ -112,7 +110,6 @@ def names_series(name: str) -> bool:
 
 
 def _varies_within(series: pd.DataFrame, labels: pd.Categorical) -> bool:
-    """Whether the label takes more than one value within any one series."""
     if len(labels.categories) < 2:
         return False
     groups = group_numbers(series) if series.shape[1] else np.zeros(len(labels), dtype=int)

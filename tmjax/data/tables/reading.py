@@ -107,7 +107,6 @@ def read_table(source: Any, options: DataOptions, files: list[FileFacts] | None 
 
 
 def _read_one(item: Any, options: DataOptions, reading: _Reading, alone: bool) -> None:
-    """Read one file or object, and add what it gives to `reading`."""
     sheet = _read_sheet(item, options)
     facts = FileFacts(sheet.name, sheet.kind, sheet.header_row, len(sheet.cells), list(sheet.cells))
     reading.files.append(facts)

@@ -29,8 +29,6 @@ class Table:
         keys: for each row of `values`, its "site", "date" and time "zone", as far as the input has them. The
             rows of an undated long table have their "place" in their series.
         header: every column of the input, and every variable that was made of labels.
-        name: the name of the file.
-        folder: the name of the folder that holds the file.
         unit: "year" or "month" if the dates say no more than that.
         calendar: the calendar of a climate model, if the dates are in one.
         labels: the unused columns that could tell one series from another, as categories.
@@ -39,7 +37,6 @@ class Table:
         coordinates: the latitude and longitude of each site.
         positions: the latitude and longitude of each variable.
         units: the units by site and variable. Those under the site None hold for all sites.
-        site_notes: notes that concern one site only.
     """
 
     values: pd.DataFrame
