@@ -35,7 +35,6 @@ class Sheet:
         has_dimensions: whether the sheet comes from netCDF or xarray.
         labelled: the columns that a dimension's labels have made, each with its netCDF variable.
         positions: the latitude and longitude of those columns.
-        units: the unit of each column, where the file states it.
         calendar: the calendar of a climate model, by its name in the CF conventions.
     """
 
@@ -57,9 +56,8 @@ class Sheet:
 
     def place(self, which: str) -> str:
         """Return the name of the sheet's "folder", or that of its "file" without the endings."""
-        return (
-            self.folder if which == "folder" else re.sub(r"\.(gz|bz2|xz)$", "", self.name).rsplit(".", 1)[0]
-        )
+        unpacked = re.sub(r"\.(gz|bz2|xz)$", "", self.name)
+        return self.folder if which == "folder" else unpacked.rsplit(".", 1)[0]
 
 
 def header_names(header: Header, rows: Sequence[Row], options: DataOptions) -> list[str] | None:
@@ -121,13 +119,11 @@ def name_columns(sheet: Sheet, header: Sequence[object] | None) -> None:
         return
     sheet.cells.columns = column_names(header, width)
     if repeated := [name for name, n in Counter(map(clean, header)).items() if name and n > 1]:
-        sheet.cautions.append(
-            Caution(
-                "file_layout",
-                f"Several columns are called {listing(repeated)}; the later ones are numbered, "
-                f"as in '{repeated[0]} (2)'. Check that each is meant.",
-            )
+        text = (
+            f"Several columns are called {listing(repeated)}; the later ones are numbered, "
+            f"as in '{repeated[0]} (2)'. Check that each is meant."
         )
+        sheet.cautions.append(Caution("file_layout", text))
 
 
 def trim(sheet: Sheet) -> None:
@@ -147,9 +143,9 @@ def trim(sheet: Sheet) -> None:
         suspects.update(found, cells.index.intersection(found + 1))
     some = cells.loc[sorted(suspects)]
     rows = {row: list(filterfalse(is_missing, found)) for row, *found in some.astype(object).itertuples()}
-    remarks = [row for row, filled in rows.items() if filled and _is_remark(filled, cells.columns)]
-    _check_later_headers(sheet, cells.columns, {row: rows[row] for row in remarks})
-    _check_commented_data(sheet, {row: rows[row] for row in remarks})
+    remarks = {row: filled for row, filled in rows.items() if filled and _is_remark(filled, cells.columns)}
+    _check_later_headers(sheet, cells.columns, remarks)
+    _check_commented_data(sheet, remarks)
     totals = []
     for row in cells.index[:-31:-1]:
         if rows[row] and row not in remarks:
@@ -158,12 +154,12 @@ def trim(sheet: Sheet) -> None:
             totals.append(row)
     if len(totals) > 10:  # So many such rows are labelled data, not totals.
         totals = []
-    cells = cells.drop(index=remarks + totals)
+    skipped = sorted([*remarks, *totals])
+    cells = cells.drop(index=skipped)
     while len(cells) and all(map(is_missing, cells.iloc[-1])):
         last = cells.iloc[:-1].last_valid_index()
         cells = cells.iloc[:0] if last is None else cells.loc[:last]
-    if remarks or totals:
-        skipped = sorted(remarks + totals)
+    if skipped:
         sheet.notes.append(
             f"Skipped {counted(len(skipped), 'row')} of units, remarks or totals in {sheet.name}: "
             f"{listing(skipped)}."

@@ -1,7 +1,6 @@
 """Joining the tables of several files into one, in which each site has each date once."""
 
 from collections import Counter
-from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -29,7 +28,11 @@ def join(tables: list[Table], options: DataOptions) -> Table:
     labels = _stacked_labels(tables) if several else tables[0].labels
     cautions = _check_shape(tables, keys, labels, options)
     table = _stack_tables(tables, keys, options) if several else tables[0]
-    table.cautions += [*cautions, *(_stacking_cautions(tables, options) if several else ())]
+    table.cautions += cautions
+    if several:
+        table.cautions += _undated_cautions(tables, options)
+    if several and not (options.by or options.names_from):
+        table.cautions += _renamed_cautions(tables)
     table.values, table.keys = table.values.reset_index(drop=True), table.keys.reset_index(drop=True)
     table.labels = {}
     if "place" in table.keys:
@@ -108,9 +111,8 @@ def _numbered_labels(values: pd.DataFrame) -> dict[str, pd.Categorical]:
 def _check_pairing(table: Table) -> None:
     """Warn that an undated long table is paired by row order, or refuse it if its series differ in length."""
     ends = table.values.notna().mul(table.keys["place"] + 1, axis=0)
-    ends = ends.groupby(
-        table.keys["site"] if "site" in table.keys else np.zeros(len(ends)), observed=True
-    ).max()
+    sites = table.keys["site"] if "site" in table.keys else np.zeros(len(ends))
+    ends = ends.groupby(sites, observed=True).max()
     ends = ends.where(ends > 0)
     if table.keys.duplicated().any() or (ends.min(axis=1) < ends.max(axis=1)).any():
         raise InputError(
@@ -130,7 +132,6 @@ def _sorted_by_site(keys: pd.DataFrame) -> bool:
 
 
 def _merge_repeats(table: Table, options: DataOptions, several_files: bool) -> None:
-    """Settle the rows that share a site and date, as the option `duplicates` says."""
     groups = pd.Series(group_numbers(table.keys), table.keys.index)
     clashing = groups.duplicated()
     if several_files:  # Files that give different variables for one date do not clash.
@@ -224,10 +225,9 @@ def _stack_tables(tables: list[Table], keys: pd.DataFrame, options: DataOptions)
     for table in tables:
         own = groups[start : start + len(table.keys)]
         columns, filled = variables.get_indexer(table.values.columns), table.values.notna().to_numpy(bool)
+        overwrites = (taken[np.ix_(own, columns)] & filled).any(axis=1)
         # After a repeat all later rows of its date are kept apart too, so that they stay in the files' order.
-        repeats = (
-            closed[own] | pd.Index(own).duplicated() | (taken[np.ix_(own, columns)] & filled).any(axis=1)
-        )
+        repeats = closed[own] | pd.Index(own).duplicated() | overwrites
         taken[np.ix_(own[~repeats], columns)] |= filled[~repeats]
         closed[own[repeats]] = True
         targets.append(np.where(repeats, sum(map(len, kept)) + np.cumsum(repeats) - 1, own))
@@ -295,14 +295,7 @@ def _merge_units(joined: Table, table: Table) -> None:
                     return
 
 
-def _stacking_cautions(tables: Sequence[Table], options: DataOptions) -> list[Caution]:
-    return [
-        *_undated_cautions(tables, options),
-        *([] if options.by or options.names_from else _renamed_cautions(tables)),
-    ]
-
-
-def _undated_cautions(tables: Sequence[Table], options: DataOptions) -> list[Caution]:
+def _undated_cautions(tables: list[Table], options: DataOptions) -> list[Caution]:
     if "date" in tables[0].keys or "place" in tables[0].keys:
         return []
     if options.by is not None:
@@ -317,7 +310,7 @@ def _undated_cautions(tables: Sequence[Table], options: DataOptions) -> list[Cau
     return [Caution("stacked_files", text)]
 
 
-def _renamed_cautions(tables: Sequence[Table]) -> list[Caution]:
+def _renamed_cautions(tables: list[Table]) -> list[Caution]:
     """Warn of a column that seems to change its name between files that continue one another.
 
     The sign is that one file lacks a variable, and has a column that the others lack.
