@@ -14,6 +14,7 @@ from rich.console import Console
 import tmjax
 from tests.report.made_up import AWKWARD, made_up_fit
 from tmjax import cli
+from tmjax.base.wording import with_flags
 from tmjax.commands.output import deliver
 from tmjax.report import page, panels, sentences
 from tmjax.report.figures import structure
@@ -103,7 +104,9 @@ def test_a_poor_fit_is_among_the_warnings(tmp_path, no_figures):
     fit = made_up_fit({(0, 0, 2): 1}, alpha0=1, z=independent)
     page.write_report(fit, tmp_path / "a.html")
     (warning,) = fit.to_dict()["warnings"]
-    assert warning.startswith("No two-level tree fits") and warning in Page(tmp_path / "a.html").text
+    assert (
+        warning.startswith("No two-level tree fits") and with_flags(warning) in Page(tmp_path / "a.html").text
+    )
 
 
 def test_the_command_replaces_only_its_own_page_unasked(fit, tmp_path, command, no_figures):
