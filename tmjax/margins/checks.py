@@ -1,6 +1,6 @@
 """Goodness of fit: does a margin have the right law, and is a trend or a season left in it?"""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -70,35 +70,27 @@ def check_margin(margin: Margin, index: pd.Index, design: Design) -> Check:
 
 def margin_cautions(
     names: Sequence[str], margins: Sequence[Margin], checks: Sequence[Check], detrended: bool, dated: bool
-) -> list[Caution]:
+) -> Iterator[Caution]:
     """Warn of margins that fit poorly, have a bounded tail, or leave a trend or a season.
 
     `detrended` and `dated` say what was tried already and what can be, so that each remedy is one that works.
     """
     level = _FALSE_ALARM / (3 * len(names))
     rows = list(zip(names, margins, checks, strict=True))
-    found = []
     for law, (problem, remedy) in _POOR_FIT.items():
         if poor := [name for name, margin, one in rows if margin.law == law and one.p_fit < level]:
-            found.append(
-                Caution("poor_margin", f"{problem} {', '.join(poor)} (Anderson–Darling test). {remedy}", poor)
-            )
+            text = f"{problem} {', '.join(poor)} (Anderson–Darling test). {remedy}"
+            yield Caution("poor_margin", text, poor)
     censored = [(name, x) for name, x, _ in rows if x.law == "frechet" and not np.isnan(x.threshold)]
     if poor := [name for name, margin in censored if not is_unit_frechet(margin.residuals, margin.threshold)]:
         problem, remedy = _POOR_FIT["frechet"]
-        found.append(
-            Caution("poor_margin", f"{problem} {', '.join(poor)} above the threshold. {remedy}", poor)
-        )
+        yield Caution("poor_margin", f"{problem} {', '.join(poor)} above the threshold. {remedy}", poor)
     if bounded := [name for name, margin, _ in rows if margin.shape < -0.5]:
-        found.append(
-            Caution(
-                "bounded_tail",
-                f"The fitted shape of {', '.join(bounded)} is below -0.5, where the upper endpoint is close "
-                "to the largest value and standard errors do not hold. Compare with "
-                f"{flag('margins', 'rank')}.",
-                bounded,
-            )
+        text = (
+            f"The fitted shape of {', '.join(bounded)} is below -0.5, where the upper endpoint is close to "
+            f"the largest value and standard errors do not hold. Compare with {flag('margins', 'rank')}."
         )
+        yield Caution("bounded_tail", text, bounded)
     for what, kind in _PATTERNS.items():
         patterns = [(name, margin, getattr(one, what)) for name, margin, one in rows]
         left = [row for row in patterns if row[2].p < level and row[2].matters]
@@ -109,15 +101,8 @@ def margin_cautions(
             size = (
                 "The rate of exceedance varies with it by" if in_tail else "Its share of the ranks' variance"
             )
-            found.append(
-                Caution(
-                    kind,
-                    f"A {what} is left in the margins, and a shared {what} looks like dependence. "
-                    f"{size}: {listed}. {remedy}",
-                    [name for name, _, _ in left],
-                )
-            )
-    return found
+            text = f"A {what} is left in the margins, and a shared {what} looks like dependence."
+            yield Caution(kind, f"{text} {size}: {listed}. {remedy}", [name for name, _, _ in left])
 
 
 def prior_cautions(names: Sequence[str], margins: Sequence[Margin], prior: ShapePrior) -> list[Caution]:

@@ -15,7 +15,7 @@ from tmjax.cautions import Caution
 from tmjax.errors import InputError
 from tmjax.margins.bayes.posterior import MarginPosterior
 from tmjax.margins.block_dates import BlockDates
-from tmjax.margins.checks import Check, check_margin
+from tmjax.margins.checks import check_margin
 from tmjax.margins.design import FIRST_COVARIATE, SEASON_COLUMNS, TREND_COLUMNS, Design
 from tmjax.margins.margin import LOG_TAIL_SCALE, SHAPE, Margin
 
@@ -112,9 +112,16 @@ class Margins:
             A row a variable: `shape_median`, `shape_lower` and `shape_upper`; the probabilities of a trend,
             of a season and of each covariate; and the `effective_draws`.
         """
-        return _posterior_table(self.posterior, self.design, level).set_axis(
-            pd.Index(self.variables, name="variable")
-        )
+        posterior = self.posterior
+        lower, upper, median = np.quantile(posterior.shapes(), [*interval_ends(level), 0.5], axis=0)
+        table = pd.DataFrame({"shape_median": median, "shape_lower": lower, "shape_upper": upper})
+        present = posterior.has_terms()
+        table["trend_probability"] = present[..., list(TREND_COLUMNS)].any(axis=-1).mean(axis=0)
+        table["season_probability"] = present[..., list(SEASON_COLUMNS)].any(axis=-1).mean(axis=0)
+        for column, name in enumerate(self.design.covariates, FIRST_COVARIATE):
+            table[f"probability[{name}]"] = present[..., column].mean(axis=0)
+        table["effective_draws"] = posterior.draws.effective.round()
+        return table.set_axis(pd.Index(self.variables, name="variable"))
 
     def table(self) -> pd.DataFrame:
         """Describe the margins as fitted by maximum likelihood, which give `z`.
@@ -122,10 +129,7 @@ class Margins:
         Returns:
             A row a variable: the terms, the estimates with standard errors, and the checks' p-values.
         """
-        rows = [
-            _table_row(part, self.design, check_margin(part, self.z.index, self.design))
-            for part in self.parts
-        ]
+        rows = [_table_row(part, self.z.index, self.design) for part in self.parts]
         return pd.DataFrame(rows, index=pd.Index(self.variables, name="variable"))
 
     def to_frechet(self, values: Any, date: Any = None, covariates: Any = None) -> Float[np.ndarray, "... D"]:
@@ -227,10 +231,11 @@ class Margins:
         return np.transpose([part.location_and_scale(regressors) for part in self.parts])
 
 
-def _table_row(margin: Margin, design: Design, check: Check) -> dict[str, object]:
+def _table_row(margin: Margin, index: pd.Index, design: Design) -> dict[str, object]:
     """Return the values of `_COLUMNS`, NaN where one does not apply, and the coefficients of the terms."""
     values, errors = margin.parameters, margin.standard_errors
     width = len(design.labels)
+    check = check_margin(margin, index, design)
     row: dict[str, object] = dict.fromkeys(_COLUMNS, np.nan)
     row.update(law=margin.law, n=int(margin.observed.sum()))
     row.update(anderson_darling=check.anderson_darling, p_fit=check.p_fit)
@@ -253,17 +258,3 @@ def _table_row(margin: Margin, design: Design, check: Check) -> dict[str, object
             label = f"{name}[{design.labels[column]}]"
             row.update({label: values[first + column], f"{label}_se": errors[first + column]})
     return row
-
-
-def _posterior_table(posterior: MarginPosterior, design: Design, level: float) -> pd.DataFrame:
-    lower, upper, median = np.quantile(posterior.shapes(), [*interval_ends(level), 0.5], axis=0)
-    table = pd.DataFrame({"shape_median": median, "shape_lower": lower, "shape_upper": upper})
-    terms: dict[str, tuple[int, ...]] = {
-        "trend_probability": TREND_COLUMNS,
-        "season_probability": SEASON_COLUMNS,
-    }
-    terms |= {f"probability[{name}]": (at,) for at, name in enumerate(design.covariates, FIRST_COVARIATE)}
-    present = posterior.has_terms()
-    for name, columns in terms.items():
-        table[name] = present[..., list(columns)].any(axis=-1).mean(axis=0)
-    return table.assign(effective_draws=posterior.draws.effective.round())

@@ -11,7 +11,7 @@ from tmjax.base.wording import flag
 from tmjax.cautions import Caution
 from tmjax.data.record import Record
 from tmjax.errors import InputError
-from tmjax.margins.design import Design
+from tmjax.margins.design import FIRST_COVARIATE, Design
 from tmjax.margins.margin import Margin
 from tmjax.margins.options import MarginOptions, parse_terms
 from tmjax.margins.selection import Series
@@ -38,15 +38,11 @@ class Site:
 
 def warn_that_ranks_stand_in(site: Site, law: str, names: Sequence[str]) -> None:
     if names:
-        site.cautions.append(
-            Caution(
-                "ranks_stand_in",
-                f"The {law} fit did not converge for {', '.join(names)}, so ranks stand in for it, and "
-                "predictions cannot go beyond the data. The usual causes are ties, a hard limit or few "
-                "values.",
-                names,
-            )
+        text = (
+            f"The {law} fit did not converge for {', '.join(names)}, so ranks stand in for it, and "
+            "predictions cannot go beyond the data. The usual causes are ties, a hard limit or few values."
         )
+        site.cautions.append(Caution("ranks_stand_in", text, names))
 
 
 def lay_out_sites(records: Sequence[Record], options: MarginOptions) -> list[Site]:
@@ -67,6 +63,9 @@ def _words(options: MarginOptions) -> dict[str, dict[str | None, tuple[str, ...]
 def lay_out_site(record: Record, options: MarginOptions) -> Site:
     design, words, upward = Design.of(record), _words(options), record.upward()
     regressors = design.matrix(record.values.index, record.covariates)
+    missing = ~np.isfinite(regressors)
+    # A missing regressor has a coefficient of 0, whose product must not be NaN.
+    regressors[missing] = 0
     site = Site(record, design, regressors, upward.copy(), upward.index)
     choose = options.detrend or (options.margins == "gev" and options.threshold is None)
     lost, used = np.zeros(len(regressors), bool), set()
@@ -77,36 +76,25 @@ def lay_out_site(record: Record, options: MarginOptions) -> Site:
         choices = Choices(design, location, scale, in_order=options.detrend)
         columns = {column for model in choices.around(None) for terms in model for column in terms.columns}
         used |= columns
-        incomplete = ~np.isfinite(regressors[:, sorted(columns)]).all(axis=1)
+        incomplete = missing[:, sorted(columns)].any(axis=1)
         lost |= incomplete & upward[name].notna().to_numpy()
         site.values[name] = values = np.where(incomplete, np.nan, upward[name])
         observed = ~np.isnan(values)
-        site.series[name] = Series(values[observed], _finite(regressors[observed]), choices)
+        site.series[name] = Series(values[observed], regressors[observed], choices)
         _check(site.series[name], site.label(name), options)
-    site.regressors = _finite(regressors)
     if lost.any():
-        site.cautions.append(
-            Caution(
-                "missing_covariate",
-                f"{lost.sum()} of {len(lost)} rows lack a covariate ({', '.join(design.covariates)}), so "
-                f"their values count as missing. Fill the gaps, or drop it from {flag('covariates')}.",
-            )
+        text = (
+            f"{lost.sum()} of {len(lost)} rows lack a covariate ({', '.join(design.covariates)}), so "
+            f"their values count as missing. Fill the gaps, or drop it from {flag('covariates')}."
         )
-    first = len(design.labels) - len(design.covariates)
-    if idle := [name for column, name in enumerate(design.covariates, first) if column not in used]:
-        site.cautions.append(
-            Caution(
-                "unused_covariate",
-                f"The margins do not use {', '.join(idle)}. Name a covariate in {flag('location')}; "
-                f"ranks and thresholds choose among covariates only with {flag('detrend', True)}.",
-            )
+        site.cautions.append(Caution("missing_covariate", text))
+    if idle := [name for column, name in enumerate(design.covariates, FIRST_COVARIATE) if column not in used]:
+        text = (
+            f"The margins do not use {', '.join(idle)}. Name a covariate in {flag('location')}; "
+            f"ranks and thresholds choose among covariates only with {flag('detrend', True)}."
         )
+        site.cautions.append(Caution("unused_covariate", text))
     return site
-
-
-def _finite(regressors: Float[np.ndarray, "N K"]) -> Float[np.ndarray, "N K"]:
-    """Replace missing regressors by 0. They have a coefficient of 0, whose product must not be NaN."""
-    return np.where(np.isfinite(regressors), regressors, 0)
 
 
 def _check(series: Series, label: str, options: MarginOptions) -> None:

@@ -73,14 +73,11 @@ def set_thresholds(site: Site, probability: float, reach: int, detrend: bool) ->
     if runs := [f"{name} ({share:.0%})" for name, share in shares.items() if share]:
         remedy = f"Raise {flag('decluster')}" if reach else f"Use {flag('decluster', 2)}"
         remedy += "" if detrend else f", and remove any trend and season with {flag('detrend', True)}"
-        site.cautions.append(
-            Caution(
-                "runs_of_exceedances",
-                f"Exceedances come in runs: many are followed at once by another in {', '.join(runs)}. The "
-                f"likelihood takes rows as independent, so the answer looks surer than it is. {remedy}.",
-                [name for name in shares if shares[name]],
-            )
+        text = (
+            f"Exceedances come in runs: many are followed at once by another in {', '.join(runs)}. The "
+            f"likelihood takes rows as independent, so the answer looks surer than it is. {remedy}."
         )
+        site.cautions.append(Caution("runs_of_exceedances", text, [name for name in shares if shares[name]]))
 
 
 def fit_tails(sites: Sequence[Site]) -> None:

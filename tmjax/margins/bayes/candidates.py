@@ -65,7 +65,6 @@ def _differ_in_one_kind(first: Model, second: Model) -> bool:
 
 
 def approximate(regression: Regression) -> Approximation:
-    """Make Laplace's approximation at the mode that Newton's method finds."""
     mode = newton_maximum(
         regression.log_density,
         regression.gradient_and_hessian,

@@ -1,7 +1,5 @@
 """The posterior density of one variable's parameters under one choice of terms."""
 
-from typing import NamedTuple
-
 import numpy as np
 from jaxtyping import Float
 from scipy.special import boxcox
@@ -21,15 +19,6 @@ _SMALLEST_SHAPE = 1e-6
 _DIFFERENCE = 1e-6
 
 Positions = Float[np.ndarray, "draws p"]
-
-
-class _Standardised(NamedTuple):
-    """The rows' residuals and scales, and the shape, under each of several positions."""
-
-    residual: Float[np.ndarray, "draws n"]
-    log_scale: Float[np.ndarray, "draws n"]
-    inverse_scale: Float[np.ndarray, "draws n"]
-    shape: Float[np.ndarray, "draws shapes"]
 
 
 def log_prior_of_terms(model: Model) -> float:
@@ -65,7 +54,7 @@ class Regression:
     def __init__(self, series: Series, model: Model, law: str, shape_prior: ShapePrior) -> None:
         location, scale = (series.basis(terms) for terms in model)
         assert location is not None and scale is not None
-        self.model, self.law = model, law
+        self.law = law
         self._bases = location[:, :0] if law == "pareto" else location, scale
         self._for_location, self._for_scale = (series.regressors @ basis for basis in self._bases)
         self._centre = 0.0 if law == "pareto" else float(np.median(series.values))
@@ -159,14 +148,15 @@ class Regression:
         step = max(_VALUES_AT_ONCE // len(self.values), 1)
         return [positions[first : first + step] for first in range(0, len(positions), step)]
 
-    def _standardise(self, positions: Positions) -> _Standardised:
+    def _standardise(self, positions: Positions) -> tuple[Float[np.ndarray, "draws _"], ...]:
+        """Return the rows' residuals, log scales and inverse scales, and the shape, at each position."""
         location, scale, shape = np.split(positions, self._splits, axis=1)
         log_scale = scale @ self._for_scale.T
         inverse_scale = np.exp(-log_scale)
         residual = (self.values - location @ self._for_location.T) * inverse_scale
         # Below a shape of -1 the likelihood has no upper bound.
         shape = np.where(shape > -1, np.where(abs(shape) < _SMALLEST_SHAPE, _SMALLEST_SHAPE, shape), np.nan)
-        return _Standardised(residual, log_scale, inverse_scale, shape)
+        return residual, log_scale, inverse_scale, shape
 
     @np.errstate(all="ignore")
     def _log_likelihoods(self, positions: Positions) -> Float[np.ndarray, "draws n"]:

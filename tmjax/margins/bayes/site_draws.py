@@ -62,10 +62,10 @@ def _regression(
 
     def approximation(model: Model) -> Approximation | None:
         one = approximate(Regression(series, model, "gev" if part.law == "gev" else "student", prior))
+        if part.law == "gev":
+            return one
         log_scale = np.split(one.regression.parameters(one.centre[None])[0, :-1], 2)[1]
-        collapsed = part.law != "gev" and np.min(
-            series.regressors @ log_scale - np.log(fitted_scale)
-        ) < np.log(_COLLAPSED)
+        collapsed = np.min(series.regressors @ log_scale - np.log(fitted_scale)) < np.log(_COLLAPSED)
         return None if collapsed else one
 
     if not (candidates := plausible_terms(series, part.model, approximation)):
@@ -85,6 +85,5 @@ def _tail(
 ) -> VariableDraws:
     rows = np.flatnonzero(part.residuals > part.threshold)
     excesses = Series(part.residuals[rows] - part.threshold, np.ones((len(rows), 1)), series.choices)
-    return sample_variable(
-        [approximate(Regression(excesses, Model(), "pareto", prior))], rows, noise, generator
-    )
+    candidate = approximate(Regression(excesses, Model(), "pareto", prior))
+    return sample_variable([candidate], rows, noise, generator)
