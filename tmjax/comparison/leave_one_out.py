@@ -79,7 +79,5 @@ def _smoothed(values: Float[np.ndarray, "draws points"]) -> tuple[np.ndarray, np
         before_1 = arviz.__version__.startswith("0.")
         # The draws are thinned, so they count as independent. That sets only the length of the tail.
         found = arviz.loo(arviz.from_datatree(tree) if before_1 else tree, pointwise=True, reff=1.0)
-    pareto_k = np.asarray(found.pareto_k)
-    return np.asarray(found.loo_i if before_1 else found.elpd_i), np.where(
-        np.isnan(pareto_k), np.inf, pareto_k
-    )
+    scores, pareto_k = np.asarray(found.loo_i if before_1 else found.elpd_i), np.asarray(found.pareto_k)
+    return scores, np.where(np.isnan(pareto_k), np.inf, pareto_k)

@@ -67,7 +67,8 @@ def compare(
 def comparison_table(fits: Any, folds: int | None, progress: bool | None) -> pd.DataFrame:
     """Rank the fits as `compare` does, but return the cautions and issue no warnings."""
     sites = matched_fits(fits)
-    fewest = min(_points(next(iter(named.values()))) for named in sites.values())
+    datasets = (next(iter(named.values())).inputs.dataset for named in sites.values())
+    fewest = min(int(point_of_rows(dataset).max()) + 1 for dataset in datasets)
     folds = None if folds is None else whole_number(folds, flag("folds"), 2, fewest)
     tables, pointwise, cautions = {}, {}, []
     with progress_bars(progress) as report:
@@ -93,10 +94,6 @@ def standard_error_of_sum(values: Float[np.ndarray, " points"], series: bool = F
         stretches = np.array_split(values - values.mean(), math.ceil(math.sqrt(len(values))))
         values = np.array([stretch.sum() for stretch in stretches])
     return float(np.sqrt(len(values)) * values.std(ddof=1))
-
-
-def _points(fit: Fit) -> int:
-    return int(point_of_rows(fit.inputs.dataset).max()) + 1
 
 
 def _ranked(fits: Mapping[str, Fit], estimates: Mapping[str, _Scores]) -> pd.DataFrame:

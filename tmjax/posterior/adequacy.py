@@ -86,10 +86,8 @@ def _verdict(size: int, *, any_depth: bool, fixed_tree: bool, converged: bool) -
 
 
 def _advice(missed: pd.DataFrame, size: int, *, any_depth: bool, fixed_tree: bool) -> str:
-    deeper, fewer = (
-        flag("depth", "any"),
-        f"the variables that matter most on their own with {flag('columns')}",
-    )
+    deeper = flag("depth", "any")
+    fewer = f"the variables that matter most on their own with {flag('columns')}"
     if size == 2:
         return "Check the margins, and read the pair's joint probabilities as an approximation."
     if fixed_tree:
@@ -110,19 +108,6 @@ def _advice(missed: pd.DataFrame, size: int, *, any_depth: bool, fixed_tree: boo
     return f"Let groups nest within groups with {deeper}, or fit {fewer}."
 
 
-def _misfit_caution(pairs: pd.DataFrame, verdict: str, advice: str) -> Caution:
-    """Write the warning for a table of `pair_coefficients` in which some pairs are missed."""
-    missed = pairs[pairs.missed]
-    worst = missed.loc[(missed.empirical.clip(upper=2) - missed.model).abs().idxmax()]
-    text = (
-        f"{verdict}: for {len(missed):,} of {len(pairs):,} pairs, the extremal coefficient of the data is "
-        f"further from the model's than chance explains. The furthest is {worst['first']} with "
-        f"{worst['second']}: {worst.empirical:.2f} in the data and {worst.model:.2f} in the model. {advice}"
-    )
-    names = missed[["first", "second"]].to_numpy()
-    return Caution("misfit", text, names.ravel(), names)
-
-
 class Adequacy(NamedTuple):
     """The table of `pair_coefficients`, and if some pairs are missed, what that means and what to do."""
 
@@ -132,7 +117,17 @@ class Adequacy(NamedTuple):
 
     @property
     def cautions(self) -> list[Caution]:
-        return [_misfit_caution(self.pairs, self.verdict, self.advice)] if self.verdict else []
+        if not self.verdict:
+            return []
+        missed = self.pairs[self.pairs.missed]
+        worst = missed.loc[(missed.empirical.clip(upper=2) - missed.model).abs().idxmax()]
+        text = (
+            f"{self.verdict}: for {len(missed):,} of {len(self.pairs):,} pairs, the extremal coefficient of "
+            f"the data is further from the model's than chance explains. The furthest is {worst['first']} "
+            f"with {worst['second']}: {worst.empirical:.2f} in the data and {worst.model:.2f} in the model."
+        )
+        names = missed[["first", "second"]].to_numpy()
+        return [Caution("misfit", f"{text} {self.advice}", names.ravel(), names)]
 
 
 def judge_adequacy(sample: Sample, inputs: Inputs, converged: bool) -> Adequacy:

@@ -41,12 +41,11 @@ def consensus_tree(
     return Tree.from_nested(node(set(names), min(float(root_alpha), 1.0)), names)
 
 
-def _annotated_consensus(
-    names: Sequence[str], root: Mapping[str, Any], clades: Sequence[Mapping[str, Any]]
-) -> Node:
-    """Build the consensus from the first row of a result's `summary` and the rows of its `clades`."""
+def consensus_in(summary: Mapping[str, Any]) -> Node:
+    """Return the consensus tree as `consensus_of` does, from what a result's `to_dict` gives."""
+    names, root = summary["variables"], summary["summary"][0]
     centre = "median" if "median" in root else "mean"
-    kept = [row for row in clades if row["probability"] > MAJORITY]
+    kept = [row for row in summary["clades"] if row["probability"] > MAJORITY]
     tree = consensus_tree(
         names, root[centre], [row["members"] for row in kept], [row[centre] for row in kept]
     )
@@ -72,12 +71,7 @@ class _HasClades(Protocol):
 def consensus_of(result: _HasClades) -> Node:
     """Return the consensus tree of a `Fit` or a `Tally`, with each node's probability and interval."""
     root, clades = result.summary().iloc[0].to_dict(), result.clades(MAJORITY).to_dict("records")
-    return _annotated_consensus(result.variables, root, clades)
-
-
-def consensus_in(summary: Mapping[str, Any]) -> Node:
-    """Return the consensus tree as `consensus_of` does, from what a result's `to_dict` gives."""
-    return _annotated_consensus(summary["variables"], summary["summary"][0], summary["clades"])
+    return consensus_in({"variables": result.variables, "summary": [root], "clades": clades})
 
 
 def in_brackets(root: Node) -> str:

@@ -180,14 +180,8 @@ def pair_table(sample: Sample, shifted: Forest | None, names: Sequence[str], lev
         lower[place], upper[place], median[place] = np.quantile(values, [*ends, 0.5], axis=0)
         if others is not None:
             structure = 2 * (values == 1) + (values < forest.root_alpha[:, None])
-            wider = _over_structures(next(others), structure, ends)
-            lower[place], upper[place] = (
-                np.minimum(lower[place], wider[0]),
-                np.maximum(upper[place], wider[1]),
-            )
+            for later, (own, kinds) in enumerate(zip(next(others).T, structure.T, strict=True), column + 1):
+                wider = interval_over_structures(own, kinds, ends)
+                lower[column, later] = min(lower[column, later], wider[0])
+                upper[column, later] = max(upper[column, later], wider[1])
     return pair_rows(names, mean=sample.pair_alpha, median=median, lower=lower, upper=upper)
-
-
-def _over_structures(values: np.ndarray, structure: np.ndarray, ends: tuple[float, float]) -> np.ndarray:
-    pairs = zip(values.T, structure.T, strict=True)
-    return np.stack([interval_over_structures(own, kinds, ends) for own, kinds in pairs], axis=1)

@@ -116,7 +116,8 @@ def judge_weakening(forest: Forest, inputs: Inputs) -> Weakening:
         [limiting_chi(forest.pair_alpha(i, slice(i + 1, None))).mean(0) for i in range(len(names) - 1)]
     )
     with np.errstate(divide="ignore", invalid="ignore"):
-        error = _error_of_fall(np.array([model, chi[:, 0]]), levels, usual_rows).max(axis=0)
+        grid = extremal_coefficient(_ALPHA_GRID), _errors_on_the_grid(tuple(levels), usual_rows)
+        error = np.maximum(np.interp(2 - model, *grid), np.interp(2 - chi[:, 0], *grid))
         error *= np.sqrt(from_runs * usual_rows / rows)
     # A χ below 0 means negative dependence, whose extremes are independent, so it counts as 0.
     fall = chi[:, 0] - np.maximum(chi[:, 1], 0)
@@ -153,15 +154,9 @@ def simulate_chi(
         return 2 - np.log(np.diagonal(shares, axis1=1, axis2=2)[:, :-1]) / np.log(each)
 
 
-def _error_of_fall(
-    chi: Float[np.ndarray, "*pairs"], levels: Float[np.ndarray, " 2"], rows: int
-) -> np.ndarray:
-    """Return the standard deviation of the fall in χ(u) between the levels, where there is truly none."""
-    return np.interp(2 - chi, extremal_coefficient(_ALPHA_GRID), _errors_on_the_grid(tuple(levels), rows))
-
-
 @cache
 def _errors_on_the_grid(levels: tuple[float, ...], rows: int) -> Float[np.ndarray, " grid"]:
+    """Return the standard deviation of the fall in χ(u) between the levels, where there is truly none."""
     simulated = simulate_chi(np.repeat(_ALPHA_GRID, _SIMULATIONS), np.array(levels), rows)
     return np.nanstd(np.diff(simulated).reshape(len(_ALPHA_GRID), -1), axis=1)
 

@@ -96,9 +96,8 @@ def aqi(
     _choice(undefined, ["raise", "nan", "clip"], "undefined")
     values = _numbers(concentration)
     # The nudge undoes binary rounding, which can leave a product just short of its whole number.
-    steps = np.floor(
-        np.clip(np.nan_to_num(values), 0, _MOST_STEPS / per_unit) * per_unit * _nudge(concentration)
-    )
+    nudge = 1 + (2e-7 if np.asarray(concentration).dtype == np.float32 else 1e-13)
+    steps = np.floor(np.clip(np.nan_to_num(values), 0, _MOST_STEPS / per_unit) * per_unit * nudge)
     ends = scale.ends[table]
     index_ends = np.array((-1, *_INDEX_ENDS[table])[scale.first_category :][: len(ends) + 1])
     # 1-hour SO2 stays at 200 by EPA's table, whereas 8-hour O3 has no index beyond its end.
@@ -121,10 +120,6 @@ def _interpolate(steps: np.ndarray, ends: np.ndarray, index_ends: np.ndarray) ->
     segment = np.searchsorted(ends[1:-1], steps)
     run, rise = (np.diff(x)[segment] - 1 for x in (ends, index_ends))
     return index_ends[segment] + 1 + (2 * rise * (steps - ends[segment] - 1) + run) // (2 * run)
-
-
-def _nudge(concentration: Any) -> float:
-    return 1 + (2e-7 if np.asarray(concentration).dtype == np.float32 else 1e-13)
 
 
 def _choice(value: Any, known: list[str], what: str, hint: str = "") -> str:

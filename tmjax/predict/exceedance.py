@@ -41,7 +41,8 @@ def exceedance(
     whole_number(seed, flag("seed"), least=0)
     check_choice(how, flag("how"), ("all", "any"))
     event = _read_levels(levels, flag("exceeds", in_python="levels="), baseline)
-    condition = {} if given is None or _is_empty(given) else _read_levels(given, flag("given"), baseline)
+    unconditional = given is None or (isinstance(given, Mapping | pd.Series) and not len(given))
+    condition = {} if unconditional else _read_levels(given, flag("given"), baseline)
     _warn_of_range([*event.items(), *condition.items()], baseline)
     columns = sorted({*event, *condition})
     check_month(baseline, columns, by_name=True)
@@ -81,10 +82,6 @@ def _kind_of_tree(trees: Forest) -> Int[np.ndarray, " trees"]:
     ordered = np.sort(trees.clusters, axis=1)
     has_cluster = (np.diff(ordered) == 0).any(axis=1) & (ordered[:, 0] < ordered[:, -1])
     return 2 * has_independent_pair(trees) + has_cluster
-
-
-def _is_empty(levels: Any) -> bool:
-    return isinstance(levels, Mapping | pd.Series) and not len(levels)
 
 
 def _read_levels(levels: Any, what: str, baseline: Baseline) -> dict[int, float]:

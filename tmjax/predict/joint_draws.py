@@ -1,7 +1,5 @@
 """A few weighted draws of the margins and the dependence together, which stand for the whole posterior."""
 
-from typing import NamedTuple
-
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
@@ -9,25 +7,22 @@ from tmjax.model.trees import Forest
 from tmjax.predict.baseline import Baseline, Law
 
 
-class JointDraws(NamedTuple):
-    """Trees with their weights, and the margins that go with each. All are of the chosen variables alone."""
+def joint_draws(
+    forest: Forest, baseline: Baseline, columns: list[int], count: int, seed: int
+) -> tuple[Forest, Float[np.ndarray, " draws"], list[list[Law]]]:
+    """Pick about `count` trees of the chosen variables, with their weights and the margins that go with each.
 
-    forest: Forest
-    weights: Float[np.ndarray, " draws"]
-    margins: list[list[Law]]
-
-
-def joint_draws(forest: Forest, baseline: Baseline, columns: list[int], count: int, seed: int) -> JointDraws:
-    """Pick about `count` weighted draws. Each tree's α's are shifted to suit its draw of the margins."""
+    Each tree's α's are shifted to suit its draw of the margins.
+    """
     rows, weights = _representatives(forest.of_variables(columns), count)
     if not baseline.uncertain:
         fitted = [baseline.fitted[column] for column in columns]
-        return JointDraws(forest[rows].of_variables(columns), weights, [fitted] * len(rows))
+        return forest[rows].of_variables(columns), weights, [fitted] * len(rows)
     # A short posterior is repeated, so that the margins still get their draws.
     rows, weights = (np.tile(x, max(count // len(x), 1)) for x in (rows, weights))
     numbers = baseline.choose_draws(len(rows), seed)
     trees = forest[rows] if len(columns) == 1 else baseline.alpha_shifts().apply(forest[rows], numbers)
-    return JointDraws(trees.of_variables(columns), weights, baseline.drawn(numbers, columns))
+    return trees.of_variables(columns), weights, baseline.drawn(numbers, columns)
 
 
 def has_independent_pair(forest: Forest) -> Bool[np.ndarray, " draws"]:

@@ -10,16 +10,12 @@ from tmjax.base.wording import flag
 from tmjax.errors import InputError
 from tmjax.model.stable import StableNodes, simulate_log_z
 from tmjax.model.trees import Forest
-from tmjax.predict.baseline import Baseline, Law
+from tmjax.predict.baseline import Baseline
 from tmjax.predict.cautioning import check_month, repeat_warnings, warn_of_ranks
 from tmjax.predict.joint_draws import joint_draws
 
 # The margins get a draw for each row of the result, within these limits.
 _MARGIN_DRAWS = 200, 1000
-
-
-def _in_own_units(z: Float[np.ndarray, "N D"], laws: list[Law]) -> Float[np.ndarray, "N D"]:
-    return np.array([law.from_frechet(column) for law, column in zip(laws, z.T, strict=True)]).T
 
 
 def draw_maxima(forest: Forest, baseline: Baseline, size: int, seed: int) -> pd.DataFrame:
@@ -43,7 +39,8 @@ def draw_maxima(forest: Forest, baseline: Baseline, size: int, seed: int) -> pd.
         rows = generator.integers(len(trees), size=size)
     z = _one_draw_each(trees[rows], generator)
     for group, members in pd.Series(groups).groupby(groups).indices.items():
-        z[members] = _in_own_units(z[members], margins[group])
+        by_variable = zip(margins[group], z[members].T, strict=True)
+        z[members] = np.transpose([law.from_frechet(values) for law, values in by_variable])
     table = pd.DataFrame(z, columns=baseline.inputs.variables)
     table.attrs = baseline.attrs
     return table

@@ -107,9 +107,8 @@ def return_level_table(
             text = f"One variable under a fixed margin has one law, so {flag('draws')} changes nothing."
             warn(Caution("unused_option", text))
         if columns is not None and np.atleast_1d(columns).tolist() != [function]:
-            warn(
-                Caution("unused_option", f"columns= is for a function. These levels are of {function} alone.")
-            )
+            text = f"columns= is for a function. These levels are of {function} alone."
+            warn(Caution("unused_option", text))
         laws = [baseline.fitted[used[0]]]
         if baseline.uncertain:
             laws = [law for (law,) in baseline.drawn(baseline.choose_draws(draws or DRAWS, seed), used)]
