@@ -8,6 +8,7 @@ import pytest
 from hypothesis import settings
 
 import tests.shapes
+from tests.quick import QUICK
 
 # Before anything of tmjax is imported. The hook looks both the decorator and the checker up by name.
 jaxtyping.jaxtyped = tests.shapes.jaxtyped_at_first
@@ -27,6 +28,19 @@ def pytest_configure(config):
     os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
     # Each worker has a core, and idle BLAS threads would spin on the other's.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(config, items):
+    unused = set(QUICK)
+    for item in items:
+        entries = {entry for entry in QUICK if item.nodeid.startswith(f"tests/{entry}")}
+        if entries and not item.get_closest_marker("slow"):
+            item.add_marker("quick")
+            unused -= entries
+    # A test that is renamed must not drop out of the quick suite unnoticed.
+    if unused and config.args_source == pytest.Config.ArgsSource.TESTPATHS:
+        raise pytest.UsageError(f"tests/quick.py names tests that do not exist: {sorted(unused)}")
 
 
 def pytest_collection_finish():

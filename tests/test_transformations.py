@@ -59,6 +59,11 @@ CASES = {
     "pick_cluster": (mcmc.pick_cluster, KEY, LABELS),
     "pick_subset": (mcmc.pick_subset, KEY, LABELS == 2),
     "replace": (mcmc.replace, ALPHA, np.int32(1), ALPHA0),
+    "columns": (mcmc.columns, LABELS),
+    "choose": (mcmc.choose, ALPHA0, ALPHA),
+    "subset_of_size": (mcmc.subset_of_size, ALPHA, LABELS == 2, np.int32(2)),
+    "proper_subset": (mcmc.proper_subset, ALPHA, ALPHA0, LABELS == 2),
+    "uniforms": (lambda key: vars(mcmc.uniforms(key, float, coin=(), order=(5,))), KEY),
     "pick_node": (mcmc.pick_node, KEY, np.arange(9) > 4),
     "with_alpha": (mcmc.with_alpha, DEEP, np.int32(5), np.float64(0.4)),
     "gather": (mcmc.gather, DEEP, np.isin(np.arange(9), [2, 4]), np.float64(0.4)),
@@ -96,7 +101,7 @@ def twice(tree):
 
 
 def test_the_cases_cover_the_functions_of_tmjax_mcmc():
-    on_the_host = {"auto_kernel", "deep_kernel", "paper_kernel", "make_target"}
+    on_the_host = {"auto_kernel", "deep_kernel", "paper_kernel", "make_target", "sample"}
     assert {name for name in mcmc.__all__ if name.islower()} - on_the_host <= CASES.keys()
 
 

@@ -114,6 +114,8 @@ def disagreements(second):
     fit = tmjax.fit(Z * (1 + 1e-9 * second), margins="frechet", rungs=1)
     found["capped"] = fit.run["stopped"], fit.run["draws"], fit.sample.log_likelihood.sum()
 
+    hosts.available_bytes = lambda: 10**10
+
     def interrupt(phase, done, total):
         if second and phase == "sampling" and done and not sent:
             sent.append(os.kill(os.getpid(), signal.SIGINT))

@@ -54,7 +54,10 @@ def test_a_run_goes_on_from_its_state_exactly(kernel, kind, options):
 
 def test_it_makes_the_draws_of_fit():
     fit = tmjax.fit(Z, margins="frechet", draws=600, seed=4)
-    assert_same(sample(auto_kernel(5), target(), draws=600, seed=4).draws.states, fit.sample.states)
+    assert_same(
+        sample(auto_kernel(5), target(fit.inputs.dataset.z), draws=600, seed=4).draws.states,
+        fit.sample.states,
+    )
 
 
 def test_targets_come_as_a_list_of_any_shapes_or_as_a_stack():
@@ -116,7 +119,10 @@ def test_ctrl_c_keeps_the_draws_so_far_with_their_state(engine):
     assert_same(joined(cut, rest), sample(paper_kernel(), data, draws=120, **options).draws)
 
 
-def test_ctrl_c_while_draws_are_handed_over_leaves_all_targets_in_step(monkeypatch):
+def test_ctrl_c_while_draws_are_handed_over_leaves_all_targets_in_step(monkeypatch, request):
+    # A shell makes its background jobs ignore Ctrl-C.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     add = KeepDraws.add
 
     def add_and_interrupt(self, draws):

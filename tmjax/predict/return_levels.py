@@ -97,18 +97,18 @@ def return_level_table(
                 f"Simulation noise of up to {estimate.noise[noisy].max():.0%} in the probability shows from "
                 f"period {1 / survival[noisy].max():g}. Raise {flag('simulations')} above {size}."
             )
-            warn(Caution("simulation_noise", text, names))
+            Caution("simulation_noise", text, names).warn(stacklevel=3)
     else:
         used = [baseline.column(function)]
         if simulations is not None:
             text = f"One variable's levels are not simulated, so {flag('simulations')} changes nothing."
-            warn(Caution("unused_option", text))
+            Caution("unused_option", text).warn(stacklevel=3)
         if draws is not None and not baseline.uncertain:
             text = f"One variable under a fixed margin has one law, so {flag('draws')} changes nothing."
-            warn(Caution("unused_option", text))
+            Caution("unused_option", text).warn(stacklevel=3)
         if columns is not None and np.atleast_1d(columns).tolist() != [function]:
             text = f"columns= is for a function. These levels are of {function} alone."
-            warn(Caution("unused_option", text))
+            Caution("unused_option", text).warn(stacklevel=3)
         laws = [baseline.fitted[used[0]]]
         if baseline.uncertain:
             laws = [law for (law,) in baseline.drawn(baseline.choose_draws(draws or DRAWS, seed), used)]

@@ -17,6 +17,7 @@ from tmjax.mcmc.run.plan import Plan
 from tmjax.model.likelihood import log_likelihood
 from tmjax.model.likelihood.observations import Dataset
 from tmjax.model.partitions import labels_from_clusters
+from tmjax.model.priors import Prior
 
 LIKELIHOOD_TOLERANCE = 1e-9
 # A right sampler is this many standard errors off on some tree about once in 10,000 checks.
@@ -94,4 +95,6 @@ def check_repetition(placement: Placement) -> Finding:
 def _draws(placement: Placement, count: int) -> Sample:
     engine, devices = placement
     plan = Plan(chains=40 if on_cpu(devices) else 256, warmup=200, draws=count, rungs=1, engine=engine)
-    return sample_datasets([Dataset(np.array(known()["posterior"]["z"]))], plan, devices=devices)[0].sample
+    return sample_datasets([Dataset(np.array(known()["posterior"]["z"]))], plan, Prior(), devices=devices)[
+        0
+    ].sample
