@@ -39,8 +39,11 @@ def pytest_collection_modifyitems(config, items):
             item.add_marker("quick")
             unused -= entries
     # A test that is renamed must not drop out of the quick suite unnoticed.
-    if unused and config.args_source == pytest.Config.ArgsSource.TESTPATHS:
-        raise pytest.UsageError(f"tests/quick.py names tests that do not exist: {sorted(unused)}")
+    if config.args_source == pytest.Config.ArgsSource.TESTPATHS and not config.getoption("lf", False):
+        collected = {item.path for item in items}
+        files = {entry: config.rootpath / "tests" / entry.partition("::")[0] for entry in unused}
+        if lost := sorted(entry for entry, file in files.items() if file in collected or not file.exists()):
+            raise pytest.UsageError(f"tests/quick.py names tests that do not exist: {lost}")
 
 
 def pytest_collection_finish():
