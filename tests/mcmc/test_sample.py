@@ -173,6 +173,7 @@ def test_what_needs_attention_is_warned_of():
         ({"state": None, "kernel": "auto"}, "needs a Kernel"),
         ({"state": None, "streams": [1, 2]}, "one number for each"),
         ({"state": None, "start": [0, 1]}, "each of the 5 variables"),
+        ({"state": None, "keep_draws": False, "chains": 1}, "comparing chains"),
         ({"state": None, "progress": True}, "must be a function"),
         ({"state": None, "draws": 10**9}, "GB of memory"),
     ],

@@ -99,7 +99,6 @@ def sample(
     if engine is None and any(target.engine.incremental for target in listed):
         engine = "serial"
     engine, devices = place(engine, devices)
-    _check_options(listed, keep_draws, progress)
 
     # These options shape the chains from their start. The others may change when a run goes on.
     at_start = _given(chains=chains, warmup=warmup, rungs=rungs, seed=seed, sampler=sampler)
@@ -109,7 +108,7 @@ def sample(
     else:
         states = _earlier_states(listed, state, at_start | _given(start=start, streams=streams))
     plan = replace(states[0].plan, **others)
-    whole_number(plan.rungs or 1, flag("rungs"), most=ladder.MAX_RUNGS)
+    _check_options(listed, plan, keep_draws, progress)
 
     batches = batches_of(kernel, listed, states)
     jobs = [(batch.kernel, target) for batch in batches for target in batch.targets]
@@ -172,7 +171,10 @@ def _as_list(targets: Any) -> list[Target]:
     return listed
 
 
-def _check_options(targets: Sequence[Target], keep_draws: bool, progress: Any) -> None:
+def _check_options(targets: Sequence[Target], plan: Plan, keep_draws: bool, progress: Any) -> None:
+    whole_number(plan.rungs or 1, flag("rungs"), most=ladder.MAX_RUNGS)
+    if not keep_draws and plan.chains < 2:
+        raise InputError(f"Tallies are checked by comparing chains. Use {flag('chains', 2)} or more.")
     if not keep_draws and not all(isinstance(target.space, TreeSpace) for target in targets):
         raise InputError("Only trees can be counted. For a Space of your own, leave out keep_draws=False.")
     if progress is not None and not callable(progress):
