@@ -50,7 +50,7 @@ class Target(NamedTuple):
 
     @property
     def any_depth(self) -> bool:
-        """Whether its states are `Tree`s."""
+        """Whether each of its states is a `Tree`."""
         return isinstance(self.space, DeepTrees)
 
 
