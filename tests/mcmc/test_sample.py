@@ -79,7 +79,7 @@ def test_each_target_gets_the_kernel_that_was_made_for_it():
     def kernel(one):
         return auto_kernel(5, fixed_tree=one.z[0, 0] != Z[0, 0])
 
-    runs = sample(kernel, [target(), target(Z[::-1])], draws=10, rungs=1, **SHORT)
+    runs = sample(kernel, [target(), target(Z[::-1])], draws=10, start=np.zeros(5, int), **SHORT)
     assert [run.moves[-1]["proposed"] > 0 for run in runs] == [True, False]
 
 
@@ -171,6 +171,16 @@ def test_what_needs_attention_is_warned_of():
         ({"state": None, "targets": Z}, "needs a target"),
         ({"state": None, "targets": []}, "needs a target"),
         ({"state": None, "kernel": "auto"}, "needs a Kernel"),
+        ({"state": None, "kernel": auto_kernel(5, fixed_tree=True)}, "tree to keep as start="),
+        ({"state": None, "kernel": paper_kernel(fixed_tree=True)}, "tree to keep as start="),
+        (
+            {
+                "state": None,
+                "kernel": tmjax.mcmc.deep_kernel(5, fixed_tree=True),
+                "targets": target(depth="any"),
+            },
+            "tree to keep as start=",
+        ),
         ({"state": None, "streams": [1, 2]}, "one number for each"),
         ({"state": None, "start": [0, 1]}, "each of the 5 variables"),
         ({"state": None, "keep_draws": False, "chains": 1}, "comparing chains"),

@@ -10,6 +10,7 @@ from tmjax.base.wording import listing
 from tmjax.errors import InputError
 from tmjax.mcmc.kernel import Kernel
 from tmjax.mcmc.run.outcome import RunState, weighted_moves
+from tmjax.mcmc.space import TreeSpace
 from tmjax.mcmc.target import Target
 
 
@@ -30,6 +31,7 @@ def batches_of(
     for position, (target, state) in enumerate(zip(targets, states, strict=True)):
         its_kernel = kernel(target) if callable(kernel) else kernel
         _check_kernel(its_kernel, state)
+        _check_start(its_kernel, target, state)
         program = jax.tree.structure((its_kernel, target)), target.z.shape, target.z.dtype
         settings = tuple(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(its_kernel))
         batch = groups.setdefault((program, settings, state.chains is None), Batch(its_kernel, [], [], []))
@@ -45,6 +47,22 @@ def _check_kernel(kernel: Any, state: RunState) -> None:
     if state.chains is not None and state.moves != weighted_moves(kernel):
         moves = listing(f"{name} (weight {weight:.3g})" for name, weight in state.moves)
         raise InputError(f"The run that state= came from had other moves: {moves}. Give that run's kernel.")
+
+
+def _check_start(kernel: Kernel, target: Target, state: RunState) -> None:
+    """Refuse to start from random trees that no move can change, since those chains could never agree."""
+    space = target.space
+    if state.start is not None or not state.plan.preset.dispersed_starts or not isinstance(space, TreeSpace):
+        return
+    fixed = space.default_moves(target.z.shape[1], fixed_tree=True, lockstep=False)
+    keep_the_tree = [move.propose for move in fixed if move.weight]
+    if any(move.weight == 0 for move in kernel.moves) and all(
+        move.propose in keep_the_tree for move in kernel.moves if move.weight
+    ):
+        raise InputError(
+            "No move of this kernel changes the tree. Give the tree to keep as start=, or leave out "
+            "fixed_tree=True."
+        )
 
 
 def shortened(targets: Sequence[Target]) -> list[Target]:
