@@ -65,7 +65,7 @@ def _print(table: Any, folds: int | None) -> None:
     for row in table[columns].reset_index().to_dict("records"):
         shown.add_row(*(text(_cell(name, value)) for name, value in row.items()))
     console.print(shown)
-    reading = "A difference of less than 4, or of less than twice its standard error, may well be chance."
+    reading = "A difference of less than 4, or of less than twice its standard error, may well be noise."
     if not folds:
         reading += " Under high k is the number of blocks whose importance weights are unreliable."
     say(console, reading)

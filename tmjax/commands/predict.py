@@ -152,7 +152,7 @@ def _exceedance(levels: dict[str, float], options: dict[str, Any]) -> Question:
 
         event = spell(levels, " or " if options.get("how") == "any" else " and ")
         condition = f", given {spell(options['given'], ' and ')}" if "given" in options else ""
-        return f"The chance of {event}{condition}, with its {_percent(options)} credible interval"
+        return f"The probability of {event}{condition}, with its {_percent(options)} credible interval"
 
     return Question(ask, title)
 

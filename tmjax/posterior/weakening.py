@@ -84,9 +84,9 @@ class Weakening(NamedTuple):
             f"{'the first' if len(found) > 1 else 'it'}, χ falls from {worst.lower:.2f} at the "
             f"{self.levels[0]:.3g} quantile of the {'series' if self.of_series else 'maxima'} to "
             f"{worst.upper:.2f} at the {self.levels[1]:.3g} quantile. The model holds χ constant, so it "
-            "overstates the chance that they are very extreme together, and more so the rarer the level, "
-            "which its intervals do not show. Beyond the data, read such chances as upper bounds, except "
-            "where the fit takes a pair as independent: there they are too low."
+            "overstates the probability that they are very extreme together, and more so the rarer the "
+            "level, which its intervals do not show. Beyond the data, read such probabilities as upper "
+            "bounds, except where the fit takes a pair as independent: there they are too low."
         )
         return [Caution("weakening", text, names.ravel(), names)]
 

@@ -113,7 +113,7 @@ def _warn_of_range(levels: list[tuple[int, float]], baseline: Baseline) -> None:
     warn_of_ranks(baseline, beyond, 0)
     if ended := [names[i] for i in beyond if baseline.fitted[i].margin.law != "rank"]:
         effect = (
-            "so its chance rests on the margin's uncertainty"
+            "so its probability rests on the margin's uncertainty"
             if baseline.uncertain
             else "which gives it probability 0"
         )

@@ -147,9 +147,9 @@ def _check_panels(fit: Fit) -> Iterator[Panel]:
         partial(pairs.extremal_coefficients, fit),
     )
     caption = (
-        "χ(u) is about the chance that one of a pair passes its u quantile when the other does. The "
-        "model's is the same at every level (the line), and data from it stay in the pointwise 95% band. A "
-        "curve that falls means that the model overstates the rarest joint extremes."
+        "χ(u) is about the probability that one of a pair passes its u quantile when the other does. "
+        "The model's is the same at every level (the line), and data from it stay in the pointwise 95% band. "
+        "A curve that falls means that the model overstates the rarest joint extremes."
     )
     if fit.record.series is not None:
         caption += " A curve that is level but low means that the maxima of a block fall in different rows."

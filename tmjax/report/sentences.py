@@ -265,7 +265,7 @@ def _strength(fit: Fit, node: Node) -> str:
             f"coincide less often than in the model, whose χ is {chi} at any level."
         )
     other = "the other" if len(node.members) == 2 and not at_root else "a given other"
-    return f"When one is very extreme, the chance that {other} is too is {chi}."
+    return f"When one is very extreme, the probability that {other} is too is {chi}."
 
 
 def _weakening_pairs(fit: Fit, parts: Sequence[Sequence[str]]) -> list[str]:

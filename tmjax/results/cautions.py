@@ -65,7 +65,7 @@ def short_block_cautions(record: Record, likelihood: str) -> Iterator[Caution]:
         text = (
             f"The blocks are short for the Stephenson–Tawn likelihood: in {rows:.0f} rows even independent "
             f"maxima fall together once in {rows:.0f} blocks, and it reads that as dependence. So α is "
-            "too low, and chances of joint extremes can be many times too high. Use "
+            "too low, and probabilities of joint extremes can be many times too high. Use "
             f"{flag('likelihood', FINITE_BLOCKS)}, or {flag('likelihood', 'full')}."
         )
         yield Caution("short_blocks", text)
