@@ -41,6 +41,10 @@ def test_beijing_matches_pandas(real_data, same):
     months = raw.set_axis(pd.to_datetime(raw[["year", "month", "day", "hour"]]))[records[0].variables]
     months = months.resample("MS")
     enough = months.count().ge(0.75 * months.size(), axis=0)
+    # Half of this month's CO is missing, but its maximum is in the top quarter and so is kept.
+    assert not enough.CO["2014-12-01"]
+    assert months.max().CO["2014-12-01"] > months.max().CO[enough.CO].quantile(0.75)
+    enough.loc["2014-12-01", "CO"] = True
     same(records[0].values, months.max().where(enough))
     assert (len(records), len(records[0].variables)) == (12, 11)
     assert "Mostly zero: RAIN" in records[0].warnings[0]
