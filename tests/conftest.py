@@ -52,6 +52,14 @@ def pytest_collection_finish():
     gc.set_threshold(50_000)
 
 
+@pytest.fixture(scope="module", autouse=True)
+def forget_programs_before_the_maps_run_out():
+    # Each compiled program holds memory maps, of which Linux allows 65,530. Beyond that XLA crashes.
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 25_000:
+        jax.clear_caches()
+
+
 @pytest.fixture(autouse=True)
 def check_shapes_afresh():
     tests.shapes.calls_in_this_test.clear()
