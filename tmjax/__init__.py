@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from tmjax.results.fits import Fits
     from tmjax.results.loading import load
     from tmjax.results.tally import Tally
+    from tmjax.results.unfinished import Unfinished
 
 __all__ = [
     "Caution",
@@ -39,6 +40,7 @@ __all__ = [
     "Tally",
     "TmjaxWarning",
     "Tree",
+    "Unfinished",
     "aqi",
     "check_move",
     "compare",
@@ -74,5 +76,6 @@ __getattr__, __dir__ = lazy_attributes(
         "results.fits": ["Fits"],
         "results.loading": ["load"],
         "results.tally": ["Tally"],
+        "results.unfinished": ["Unfinished"],
     },
 )

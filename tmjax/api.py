@@ -8,13 +8,19 @@ from collections.abc import Callable, Hashable, Iterable, Sequence
 from datetime import date
 from typing import Any, TypedDict, TypeVar, Unpack, overload
 
+import jax
+
+from tmjax.cautions import Caution
+from tmjax.checkpoint import Checkpoint
 from tmjax.errors import InputError
+from tmjax.extension import extend
 from tmjax.margins.options import TermsOption
 from tmjax.mcmc.move import Move, Propose
 from tmjax.model.deep.tree import Tree
 from tmjax.model.depths import Depth
 from tmjax.model.priors import Prior
 from tmjax.pipeline import run
+from tmjax.results.extendable import Extendable
 from tmjax.results.fit import Fit
 from tmjax.results.fits import Fits
 from tmjax.results.tally import Tally
@@ -23,6 +29,7 @@ from tmjax.settings import PRIOR_OPTIONS, STAGES, option_help, read_settings
 Moves = Move | Propose | Sequence[Move | Propose | tuple[Propose, float]]
 Clusters = Sequence[Sequence[Hashable]]
 AnyTree = Clusters | Sequence[Any] | Tree | str | os.PathLike[str]
+File = str | os.PathLike[str]
 Function = TypeVar("Function", bound=Callable[..., Any])
 # Such an option takes a list, or one string with commas.
 Listed = str | Iterable[Hashable] | None
@@ -95,6 +102,8 @@ class _Keywords(Options, total=False):
     prior: Prior | None
     moves: Moves
     tree: AnyTree | None
+    checkpoint: File | None
+    checkpoint_every: float | None
     progress: bool | None
 
 
@@ -165,6 +174,8 @@ def fit(
     prior: Prior | None = None,
     moves: Moves = (),
     tree: AnyTree | None = None,
+    checkpoint: File | None = None,
+    checkpoint_every: float | None = None,
     progress: bool | None = None,
     **options: Unpack[Options],
 ) -> Fit | Fits[Fit]:
@@ -186,6 +197,9 @@ def fit(
         moves: Moves of your own, added to the sampler's.
         tree: To sample the α's of one shape alone: clusters such as [["CO", "NO"]] or "CO, NO | O3", a
             label for each column, lists nested deeper, a `Tree`, or Newick as text or in a file.
+        checkpoint: A new file to save to as the run goes, on SIGTERM and at its end. If the run is cut short,
+            `tmjax.load(checkpoint).extend()` goes on from there.
+        checkpoint_every: The least seconds between two saves; by default 60.
         progress: Show progress bars; by default in a terminal or notebook.
         **options: How to read the data, fit the margins and sample. `help` on this function lists them all.
 
@@ -205,7 +219,9 @@ def fit(
     given = {**options, "block": block, "margins": margins, "sampler": sampler, "seed": seed, "by": by}
     prior = _read_prior(prior, given)
     settings = read_settings(likelihood, given, depth)
-    return _warned(run(data, settings, prior, moves, tree, progress, keep_draws=True))
+    saving = Checkpoint.asked_for(checkpoint, checkpoint_every)
+    result = run(data, settings, prior, moves, tree, progress, keep_draws=True, checkpoint=saving)
+    return _finished(result, saving, stacklevel=3)
 
 
 @overload
@@ -244,6 +260,8 @@ def tally(
     prior: Prior | None = None,
     moves: Moves = (),
     tree: AnyTree | None = None,
+    checkpoint: File | None = None,
+    checkpoint_every: float | None = None,
     progress: bool | None = None,
     **options: Unpack[Options],
 ) -> Tally | Fits[Tally]:
@@ -262,6 +280,9 @@ def tally(
         moves: Moves of your own, added to the sampler's.
         tree: To sample the α's of one shape alone: clusters such as [["CO", "NO"]] or "CO, NO | O3", a
             label for each column, lists nested deeper, a `Tree`, or Newick as text or in a file.
+        checkpoint: A new file to save to as the run goes, on SIGTERM and at its end. If the run is cut short,
+            `tmjax.load(checkpoint).extend()` goes on from there.
+        checkpoint_every: The least seconds between two saves; by default 60.
         progress: Show progress bars; by default in a terminal or notebook.
         **options: How to read the data, fit the margins and sample. `help` on this function lists them all.
 
@@ -280,7 +301,9 @@ def tally(
     given = {**options, "block": block, "margins": margins, "sampler": sampler, "seed": seed, "by": by}
     prior = _read_prior(prior, given)
     settings = read_settings(likelihood, given, depth)
-    return _warned(run(data, settings, prior, moves, tree, progress, keep_draws=False))
+    saving = Checkpoint.asked_for(checkpoint, checkpoint_every)
+    result = run(data, settings, prior, moves, tree, progress, keep_draws=False, checkpoint=saving)
+    return _finished(result, saving, stacklevel=3)
 
 
 def _read_prior(prior: Prior | None, options: dict[str, Any]) -> Prior | None:
@@ -292,8 +315,31 @@ def _read_prior(prior: Prior | None, options: dict[str, Any]) -> Prior | None:
     return Prior(**fields) if fields else prior
 
 
-def _warned(result: Any) -> Any:
-    """Issue the result's cautions as warnings, and return the result."""
-    for caution in result.cautions:
-        caution.warn(stacklevel=3)
+def extended(
+    result: Extendable,
+    draws: int | None,
+    max_draws: int | None,
+    moves: Moves,
+    engine: str | None,
+    checkpoint: File | None,
+    checkpoint_every: float | None,
+    progress: bool | None,
+) -> Any:
+    """Do the work of `Extendable.extend`."""
+    saving = Checkpoint.asked_for(checkpoint, checkpoint_every, replaces=result._stamps)
+    return _finished(extend(result, draws, max_draws, moves, engine, progress, saving), saving, stacklevel=4)
+
+
+def _finished(result: Any, checkpoint: Checkpoint | None, stacklevel: int) -> Any:
+    """Save the result in full and warn of its cautions. Neither a full disk nor Ctrl-C may lose it."""
+    cautions = []
+    try:
+        if checkpoint and jax.process_index() == 0:
+            cautions += checkpoint.finished_with_cautions(result)
+        cautions = result.cautions + cautions
+    except KeyboardInterrupt:
+        text = "The checks of this result were interrupted. Read its `warnings` before you trust it."
+        cautions.append(Caution("interrupted", text))
+    for caution in cautions:
+        caution.warn(stacklevel=stacklevel)
     return result

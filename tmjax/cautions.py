@@ -23,6 +23,8 @@ Kind = Literal[
     # The fit
     "not_converged", "interrupted", "one_chain", "precision", "untested_jax", "invalid_move", "misfit",
     "weakening", "short_blocks",
+    # Its file
+    "not_saved", "saved_elsewhere", "unverified",
     # A prediction
     "outside_record", "beyond_ranks", "beyond_endpoint", "below_threshold", "rare_condition",
     "simulation_noise", "fixed_margins",

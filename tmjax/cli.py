@@ -8,8 +8,8 @@ import typer
 
 from tmjax.base.encodings import PLAIN_WORDS
 from tmjax.base.version import __version__
-from tmjax.base.wording import IN_COMMAND, with_flags
-from tmjax.commands import check, compare, demo, fit, inspect, predict, report
+from tmjax.base.wording import IN_COMMAND, SAVED_AT, for_terminal
+from tmjax.commands import check, compare, demo, extend, fit, inspect, predict, report
 from tmjax.errors import InputError
 
 app = typer.Typer(
@@ -19,6 +19,7 @@ _COMMANDS: dict[str, Callable[..., None]] = {
     "demo": demo.demo_command,
     "inspect": inspect.inspect_command,
     "fit": fit.fit_command,
+    "extend": extend.extend_command,
     "predict": predict.predict_command,
     "compare": compare.compare_command,
     "report": report.report_command,
@@ -49,13 +50,14 @@ def main(arguments: list[str] | None = None) -> None:
         # An encoding that lacks Greek letters must not make the printing of a result or the help fail.
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors=PLAIN_WORDS)
-    outside = IN_COMMAND.set(True)
+    outside, saved_before = IN_COMMAND.set(True), SAVED_AT.set(None)
     try:
         app(arguments, prog_name="tmjax")
     except InputError as error:
         from tmjax.report.console import plain_console, say
 
-        say(plain_console(stderr=True), f"Error: {with_flags(str(error))}")
+        say(plain_console(stderr=True), f"Error: {for_terminal(str(error))}")
         sys.exit(2)
     finally:
         IN_COMMAND.reset(outside)
+        SAVED_AT.reset(saved_before)

@@ -8,30 +8,23 @@ import numpy as np
 
 from tmjax.base.wording import flag
 from tmjax.cautions import Caution
+from tmjax.checkpoint import Checkpoint
 from tmjax.data.prepare import prepare
 from tmjax.data.record import Record
 from tmjax.errors import InputError
 from tmjax.margins.fit import fit_margins
 from tmjax.margins.options import NONE, parse_terms
-from tmjax.mcmc.datasets import sample_datasets
-from tmjax.mcmc.move import as_move
-from tmjax.mcmc.output.superchains import superchain_count
-from tmjax.mcmc.run.choice import Choice
-from tmjax.mcmc.run.devices import on_cpu, place
-from tmjax.mcmc.run.hosts import Hosts
-from tmjax.mcmc.run.outcome import Run
+from tmjax.mcmc.move import as_moves
+from tmjax.mcmc.run.devices import place
 from tmjax.mcmc.target import space_of
 from tmjax.model.deep.tree import Tree
 from tmjax.model.deep.tree_option import read_fixed_tree
 from tmjax.model.likelihood_kinds import uses_times
-from tmjax.model.native import untested_jax_notice
 from tmjax.model.priors import Prior
-from tmjax.posterior.inputs import Inputs
-from tmjax.report.progress import announce, progress_bars
-from tmjax.results.fit import Fit
-from tmjax.results.fits import Fits
-from tmjax.results.tally import Tally
+from tmjax.report.progress import progress_bars
+from tmjax.results.site import Site
 from tmjax.settings import Settings
+from tmjax.site_sampler import SiteSampler
 
 # The settings of the prior that weigh one shape of tree against another.
 _SHAPE_OPTIONS = "concentration", "node_weight"
@@ -46,17 +39,21 @@ def run(
     progress: bool | None,
     *,
     keep_draws: bool,
+    checkpoint: Checkpoint | None = None,
 ) -> Any:
-    """Make a `Fit`, or a `Tally` unless `keep_draws`; with `by`, `Fits` of those. This issues no warnings."""
+    """Make a `Fit`, or a `Tally` unless `keep_draws`; with `by`, `Fits` of those.
+
+    This issues no warnings of the result, and leaves the `checkpoint`'s final save to the caller.
+    """
     prior, plan = prior or Prior(), settings.plan
-    moves = [as_move(move) for move in (moves if isinstance(moves, list | tuple) else [moves])]
+    moves = as_moves(moves)
     if not isinstance(prior, Prior):
         raise InputError(f"prior must be a tmjax.Prior, not {prior!r}.")
     if tree is not None and (moves or settings.data.by):
         raise InputError(f"A fixed {flag('tree')} goes with neither {flag('by')} nor moves of your own.")
     if not keep_draws and plan.chains < 2:
         raise InputError(f"Tallies are checked by comparing chains. Use {flag('chains', 2)} or more.")
-    hosts = Hosts(place(plan.engine).devices)
+    place(plan.engine)  # an engine that cannot run here is refused before the data are read
     frechet, series = settings.margins.margins == "frechet", settings.likelihood == "censored"
     records = prepare(data, settings.data, frechet=frechet, series=series)
     if uses_times(settings.likelihood):
@@ -80,45 +77,27 @@ def run(
         "tree": written,
         "moves": [m.name for m in moves],
     }
+    if type(prior) is not Prior:
+        described["prior_class"] = type(prior).__name__
     described = json.loads(json.dumps(described, default=_plain))
-
-    choices: list[Choice] = []
-
-    def note_choice(choice: Choice) -> None:
-        choices.append(choice)
-        announce(choice.why, progress)
 
     with progress_bars(progress) as report:
         report("fitting the margins", 0, 1)
         margins = fit_margins(records, settings.margins, plan.seed)
         report("fitting the margins", 1, 1)
-        datasets = [Inputs(*site, described).dataset for site in zip(records, margins, strict=True)]
-        request = repr((plan, prior, settings.depth, written, described["moves"], keep_draws))
-        runs = sample_datasets(
-            hosts.common(datasets, request),
-            plan,
-            prior,
-            space,
-            moves=moves,
-            fixed_tree=start,
-            keep_draws=keep_draws,
-            progress=report,
-            announce=note_choice,
-        )
-    results: dict[int, Any] = {}
-    for site, run in enumerate(runs):
-        if run.collected is not None:
-            context = records[site], margins[site], described, _describe(run, choices[0])
-            results[site] = Fit(run.sample, *context) if keep_draws else Tally(run.collected, *context)  # type: ignore[arg-type]
-    if not settings.data.by:
-        return results[0]
-    if missing := [str(record.site) for site, record in enumerate(records) if site not in results]:
-        caution = Caution(
-            "interrupted", f"Sampling was interrupted before these sites began: {', '.join(missing)}."
-        )
-        for result in results.values():
-            result.record = _with_cautions(result.record, caution)
-    return Fits({str(records[site].site): results[site] for site in sorted(results)})
+        sites = [
+            Site(
+                record,
+                fitted,
+                described,
+                {},
+                None,
+                keep_draws,
+                str(record.site) if settings.data.by else None,
+            )
+            for record, fitted in zip(records, margins, strict=True)
+        ]
+        return SiteSampler(sites, plan, prior, moves, start, progress, checkpoint).result(report)
 
 
 def _unused_options(settings: Settings, prior: Prior, *, fixed_tree: bool, keep_draws: bool) -> list[Caution]:
@@ -162,21 +141,3 @@ def _with_cautions(record: Record, *cautions: Caution) -> Record:
 
 def _plain(value: Any) -> Any:
     return value.item() if isinstance(value, np.generic) else str(value)
-
-
-def _describe(run: Run, choice: Choice) -> dict[str, Any]:
-    """Record how the sampling went, as `fit.run` shows it."""
-    placement = choice.placement
-    return {
-        "stopped": run.stopped,
-        "warmup": run.warmup,
-        "draws": run.length,
-        "powers": run.powers,
-        "precision": run.precision,
-        "engine": placement.engine,
-        "device": placement.devices[0].device_kind,
-        "why": choice.why,
-        "superchains": superchain_count(run.state.plan.chains) or None,
-        "untested_jax": untested_jax_notice() if on_cpu(placement.devices) else None,
-        "moves": run.moves,
-    }

@@ -17,6 +17,16 @@ from tmjax.model.depths import Depth, read_depth
 from tmjax.model.likelihood_kinds import LIKELIHOODS, uses_times
 
 PRIOR_OPTIONS = ("atom", "concentration", "max_clusters", "node_weight")
+_OTHER_KEYWORDS = (
+    "likelihood",
+    "depth",
+    "prior",
+    "moves",
+    "tree",
+    "checkpoint",
+    "checkpoint_every",
+    "progress",
+)
 STAGES = DataOptions, MarginOptions, Plan
 
 
@@ -50,9 +60,7 @@ def read_settings(likelihood: str, options: Mapping[str, Any], depth: Any = 2) -
     fields = [[field.name for field in dataclasses.fields(stage)] for stage in STAGES]
     known = [name for names in fields for name in names]
     for name in options.keys() - known:
-        near = difflib.get_close_matches(
-            name, [*known, *PRIOR_OPTIONS, "likelihood", "depth", "prior", "moves", "tree", "progress"], 1
-        )
+        near = difflib.get_close_matches(name, [*known, *PRIOR_OPTIONS, *_OTHER_KEYWORDS], 1)
         raise InputError(
             f"There is no option {name!r}. "
             + (f"Did you mean {near[0]!r}?" if near else "See help(tmjax.fit).")

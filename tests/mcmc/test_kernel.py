@@ -211,7 +211,8 @@ def test_scouts_heat_each_data_set_until_its_chains_agree(states, space):
     executor = SimpleNamespace(run=run_chunks, width=1, hosts=Hosts(jax.devices()))
     chain = auto_kernel(5).chain_from(first_states(target(), 1), np.ones(1), 0)
     scouts = Ensemble(executor, [[chain] * 2 for _ in barriers], [[stream(0)] * 2] * 3, chunk_size=100)
-    assert ladder.hottest_powers(scouts, space).tolist() == [1, 0.25, 2**-7]
+    search = ladder.Search(scouts, space, powers=np.ones(3), stuck=np.ones(3, bool))
+    assert search.hottest_powers().tolist() == [1, 0.25, 2**-7]
 
 
 def test_easy_data_gets_no_ladder():

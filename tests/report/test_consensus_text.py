@@ -14,7 +14,7 @@ from rich.console import Console
 
 import tmjax
 from tests.report.made_up import NESTED, SIX, made_up_deep_fit, made_up_fit, tally_of
-from tmjax.commands import output
+from tmjax.commands import output, places
 from tmjax.posterior.consensus import consensus_of, outline_lines
 from tmjax.report.terminal import print_summary
 
@@ -152,7 +152,7 @@ def test_a_notebook_shows_the_tree_with_names_as_text(deep, deep_sites):
 
 @pytest.fixture
 def saved(tmp_path, monkeypatch):
-    for slow_step in ((output, "save_report"), (tmjax.Fit, "save"), (tmjax.Fits, "save")):
+    for slow_step in ((places, "save_report"), (places.ResultFolder, "finish")):
         monkeypatch.setattr(*slow_step, lambda *_: None)
 
     def save(result):

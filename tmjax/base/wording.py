@@ -10,17 +10,21 @@ import re
 import shlex
 from collections.abc import Iterable, Sequence
 from contextvars import ContextVar
+from pathlib import Path
 
 from tmjax.errors import InputError
 
 # This is true while the command runs. It is for code that prints both under the command and under Python.
 IN_COMMAND = ContextVar("IN_COMMAND", default=False)
+# Where the command's fit is saved, if it is, so that the terminal can show the very command that goes on.
+SAVED_AT: ContextVar[Path | None] = ContextVar("SAVED_AT", default=None)
+EXTEND, _EXTEND_COMMAND = "`fit.extend()`", "`tmjax extend DIR`"
 
 _TEXT = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 _NUMBER = r"-?\d[\d.e+-]*"
 # The pattern of a keyword with or without its value, such as by='site', chains=4 or draws=.
 KEYWORD = rf"([a-z_]+)=({_TEXT}|{_NUMBER}|True|False|\{{(?:{_TEXT}): {_NUMBER}\}})?"
-_FLAGS_NAMED_OTHERWISE = {"`tmjax.tally`": "--tally", "`levels=`": "--exceeds"}
+_FLAGS_NAMED_OTHERWISE = {"`tmjax.tally`": "--tally", "`levels=`": "--exceeds", EXTEND: _EXTEND_COMMAND}
 _OPTION = re.compile("|".join([f"`{KEYWORD}`", *map(re.escape, _FLAGS_NAMED_OTHERWISE)]))
 
 
@@ -37,6 +41,16 @@ def flag(name: str, value: object = None, *, in_python: str | None = None) -> st
 def with_flags(message: str) -> str:
     """Rewrite the options that a message names for the command, so that `by='site'` becomes --by site."""
     return _OPTION.sub(_as_flag, message)
+
+
+def for_terminal(message: str) -> str:
+    """Do as `with_flags` does, and name the fit's own folder. Files keep DIR, since they may be moved."""
+    message = with_flags(message)
+    if place := SAVED_AT.get():
+        return message.replace(_EXTEND_COMMAND, f"`tmjax extend {shlex.quote(str(place))}`")
+    return message.replace(
+        _EXTEND_COMMAND, f"{_EXTEND_COMMAND}, which needs a fit that was run with --out DIR"
+    )
 
 
 def _as_flag(keyword: re.Match[str]) -> str:

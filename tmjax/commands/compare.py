@@ -5,6 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
+from tmjax.commands.flags import Quiet
 from tmjax.commands.output import Json, to_json
 from tmjax.errors import InputError
 
@@ -25,7 +26,7 @@ def compare_command(
     folds: Annotated[
         int | None, typer.Option(metavar="K", help="Refit each K times, and score the blocks left out.")
     ] = None,
-    quiet: Annotated[bool, typer.Option("--quiet", help="Show no progress bars.")] = False,
+    quiet: Quiet = False,
     json: Json = False,
 ) -> None:
     """Rank fits of the same data by how well they predict blocks that they have not seen."""
@@ -35,11 +36,11 @@ def compare_command(
     from tmjax.cautions import plain_cautions
     from tmjax.comparison.ranking import comparison_table
     from tmjax.report.console import print_warning
-    from tmjax.results.loading import load
+    from tmjax.results.loading import load_draws
     from tmjax.results.result import plain_rows
 
     use_compilation_cache()
-    table = comparison_table({str(path): load(path) for path in saved}, folds, False if quiet else None)
+    table = comparison_table({str(path): load_draws(path) for path in saved}, folds, False if quiet else None)
     cautions = table.attrs["cautions"]
     if json:
         content = {

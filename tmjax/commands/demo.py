@@ -43,7 +43,7 @@ def demo_command(
     json: Json = False,
 ) -> None:
     """Simulate daily series with a known tree, and find the tree again."""
-    check_folder(out, overwrite)
+    folder = check_folder(out, overwrite)
     from tmjax.base.cache import use_compilation_cache
     from tmjax.pipeline import run
     from tmjax.settings import read_settings
@@ -56,4 +56,5 @@ def demo_command(
         err=json,
     )
     settings = read_settings("full", {"block": "month", "seed": seed, "draws": 1500})
-    deliver(run(simulated_series(seed), settings, None, (), None, True, keep_draws=True), out, json)
+    result = run(simulated_series(seed), settings, None, (), None, True, keep_draws=True, checkpoint=folder)
+    deliver(result, folder, json)

@@ -4,7 +4,8 @@ from typing import Annotated, Any
 
 import typer
 
-from tmjax.commands.flags import Files, given_flags, with_flags_of
+from tmjax.commands.flags import Cache, CheckpointEvery, Distributed, Files, Quiet, given_flags, with_flags_of
+from tmjax.commands.job import job
 from tmjax.commands.output import Json, Out, Overwrite, check_folder, deliver
 from tmjax.settings import STAGES, read_settings
 
@@ -31,34 +32,24 @@ def fit_command(
         float, typer.Option(help="With --depth any, the prior's factor for each node; below 1 favours fewer.")
     ] = 1.0,
     tally: Annotated[bool, typer.Option("--tally", help="Keep counts and moments, and no draws.")] = False,
-    distributed: Annotated[
-        bool, typer.Option("--distributed", help="Share chains among the hosts of a SLURM or MPI job.")
-    ] = False,
-    cache: Annotated[bool, typer.Option(help="Keep compiled programs in your cache folder.")] = True,
-    quiet: Annotated[bool, typer.Option("--quiet", help="Show no progress bars.")] = False,
+    distributed: Distributed = False,
+    cache: Cache = True,
+    quiet: Quiet = False,
     out: Out = None,
     overwrite: Overwrite = False,
+    checkpoint_every: CheckpointEvery = None,
     json: Json = False,
     **options: Any,
 ) -> None:
     """Find the trees that the extremes of these files' variables follow, with their probabilities."""
     settings = read_settings(likelihood, given_flags(options), depth)
-    check_folder(out, overwrite)
-    import jax
-
-    from tmjax.base.cache import use_compilation_cache
-    from tmjax.mcmc.run.hosts import join_job
+    folder = check_folder(out, overwrite, checkpoint_every)
     from tmjax.model.priors import Prior
     from tmjax.pipeline import run
 
     prior = Prior(atom=atom, concentration=concentration, max_clusters=max_clusters, node_weight=node_weight)
-    if distributed:
-        join_job()
-    use_compilation_cache(cache)
-    leads = jax.process_index() == 0
-    result = run(files, settings, prior, (), tree, leads and not quiet, keep_draws=not tally)
-    if distributed:
-        # Otherwise the hosts wait for each other as they exit, and JAX aborts the first if it saves slowly.
-        jax.distributed.shutdown()
+    with job(distributed, cache) as leads:
+        shown = leads and not quiet
+        result = run(files, settings, prior, (), tree, shown, keep_draws=not tally, checkpoint=folder)
     if leads:
-        deliver(result, out, json)
+        deliver(result, folder, json)

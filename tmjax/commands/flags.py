@@ -17,6 +17,15 @@ Files = Annotated[
         metavar="FILE...", help="Text tables, workbooks, netCDF, Parquet, JSON, archives or folders."
     ),
 ]
+Distributed = Annotated[
+    bool, typer.Option("--distributed", help="Share chains among the hosts of a SLURM or MPI job.")
+]
+Cache = Annotated[bool, typer.Option(help="Keep compiled programs in your cache folder.")]
+Quiet = Annotated[bool, typer.Option("--quiet", help="Show no progress bars.")]
+CheckpointEvery = Annotated[
+    float | None,
+    typer.Option(metavar="SECONDS", help="The least time between two saves of the run.", show_default="60"),
+]
 
 
 def _value_type(annotation: Any) -> type:

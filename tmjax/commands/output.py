@@ -1,16 +1,16 @@
 """Print and save a command's result."""
 
 import json
-import os
+import shlex
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from tmjax.base.files import expanded, write_text
-from tmjax.base.wording import with_flags
-from tmjax.commands.report import remove_reports, save_report
+from tmjax.base.files import blocking_path, expanded
+from tmjax.base.wording import EXTEND, for_terminal, with_flags
+from tmjax.commands.places import ResultFile, ResultFolder, holds_results
 from tmjax.errors import InputError
 
 Out = Annotated[
@@ -20,19 +20,22 @@ Out = Annotated[
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the results that --out holds.")]
 Json = Annotated[bool, typer.Option("--json", help="Print only JSON on standard output.")]
 
-_TABLES = "trees", "clades", "pair_alpha", "coclustering", "parameters", "margins"
-_FILES = "fit.nc", "summary.json", "consensus.nwk", "report.html", *(f"{name}.csv" for name in _TABLES)
 
-
-def check_folder(folder: Path | None, overwrite: bool) -> None:
+def check_folder(folder: Path | None, overwrite: bool, every: float | None = None) -> ResultFolder | None:
     """Refuse a folder that cannot take the results. Call this before the run, so that no work is lost."""
     if folder is None:
-        return
-    nearest = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
-    if not nearest.is_dir() or not os.access(nearest, os.W_OK | os.X_OK):
-        raise InputError(f"{nearest} is not a folder that can be written to. Choose another --out.")
-    if not overwrite and any((folder / name).exists() for name in _FILES):
-        raise InputError(f"{folder} already holds results. Choose another --out, or add --overwrite.")
+        if every is not None:
+            raise InputError("--checkpoint-every needs --out, a folder to save to.")
+        return None
+    if blocking := blocking_path(folder):
+        raise InputError(f"{blocking} is not a folder that can be written to. Choose another --out.")
+    if not overwrite and holds_results(folder):
+        go_on = f" To go on with its run, use `tmjax extend {shlex.quote(str(folder))}`."
+        raise InputError(
+            f"{folder} already holds results. Choose another --out, or add --overwrite."
+            + go_on * (folder / "fit.nc").exists()
+        )
+    return ResultFolder(folder / "fit.nc", every, replaces=None if overwrite else ())
 
 
 def to_json(content: Mapping[str, Any]) -> str:
@@ -53,82 +56,74 @@ def _with_flags_in_messages(content: Mapping[str, Any]) -> dict[str, Any]:
     return result
 
 
-def deliver(result: Any, folder: Path | None, as_json: bool) -> None:
-    """Print a fit as text or as JSON, and save it if there is a folder."""
-    from tmjax.report.console import plain_console, print_warning, say
-    from tmjax.report.terminal import print_summary
+def deliver(result: Any, place: ResultFile | Path | None, as_json: bool) -> None:
+    """Print a fit as text or as JSON, and save it if there is a place. A bare folder is overwritten."""
+    from tmjax.report.console import plain_console, say
 
+    if place is None:
+        _print(result.to_dict(), as_json)
+        return
+    saving = ResultFolder(place / "fit.nc", None, replaces=None) if isinstance(place, Path) else place
+
+    def answer() -> None:
+        state = "are saved" if saving.is_current else "are being saved"
+        say(plain_console(stderr=True), f"The draws {state}. Stopping now would only skip the tables.")
+
+    with saving.guarding(result, answer, overlooked=1) as stop:
+        _print_and_save(result, saving, as_json)
+    if stop.has_interrupted:
+        say(plain_console(stderr=True), for_terminal(f"Stopped. {EXTEND} writes what is missing."))
+        raise typer.Exit(stop.status)
+    if saving.path != saving.wanted:
+        raise InputError(
+            f"Another run saved its results in {saving.shown(saving.wanted)} meanwhile, and they were kept. "
+            f"This run's results are in {saving.shown(saving.path)}."
+        )
+    say(plain_console(stderr=as_json), f"Saved in {saving.shown(saving.path)}.")
+
+
+def _print_and_save(result: Any, place: ResultFile, as_json: bool) -> None:
     summary = result.to_dict()
-    encoded = to_json(summary)
     # The answer comes first, so that a failure to save cannot lose it. A failure to print still saves.
     try:
-        if as_json:
-            typer.echo(encoded)
-            for warning in summary["warnings"]:
-                print_warning(warning)
-        else:
-            print_summary(summary, plain_console())
-    finally:
-        if folder is not None:
-            _save(result, encoded, folder)
-    if folder is not None:
-        say(plain_console(stderr=as_json), f"Saved in {folder}.")
+        _print(summary, as_json)
+    except (Exception, SystemExit):
+        _save(result, summary, place)
+        raise
+    _save(result, summary, place)
 
 
-def _save(result: Any, encoded: str, folder: Path) -> None:
-    try:
-        _write_files(result, encoded, folder)
-    except OSError as error:
-        raise InputError(
-            f"Could not write to {folder}: {error.strerror or error}. Choose another --out."
-        ) from None
-    except Exception as error:
-        raise InputError(
-            f"The answer is printed above, but could not be saved in {folder} ({type(error).__name__}: "
-            f"{error}). A library may be at fault: try `pip install --upgrade xarray h5netcdf pandas`. "
-            "The same command then gives the same fit."
-        ) from None
+def _print(summary: dict[str, Any], as_json: bool) -> None:
+    from tmjax.report.console import plain_console, print_warning
+    from tmjax.report.terminal import print_summary
 
-
-def _write_files(result: Any, encoded: str, folder: Path) -> None:
-    import pandas as pd
-
-    from tmjax.base.encodings import printable
-    from tmjax.data.export import write_csv
-    from tmjax.posterior.consensus import consensus_of, labelled_newick
-    from tmjax.results.fit import Fit
-    from tmjax.results.fits import Fits
-    from tmjax.results.result import TOP_TREES
-
-    fits = dict(result) if isinstance(result, Fits) else {"": result}
-    with_draws = all(isinstance(fit, Fit) for fit in fits.values())
-    tables = {
-        "trees": lambda fit: fit.trees(10 * TOP_TREES).drop(columns="clusters"),
-        "clades": lambda fit: _with_members_as_json(fit.clades()),
-        "pair_alpha": lambda fit: fit.pair_alpha(),
-        "coclustering": lambda fit: fit.coclustering(),
-        "parameters": lambda fit: fit.summary(),
-        "margins": lambda fit: (
-            fit.margins.table().join(fit.margins.summary()) if with_draws else fit.margins.table()
-        ),
-    }
-    if with_draws:
-        result.save(folder / "fit.nc")
+    if as_json:
+        typer.echo(to_json(summary))
+        for warning in summary["warnings"]:
+            print_warning(warning)
     else:
-        (folder / "fit.nc").unlink(missing_ok=True)
-    # A report that stayed would describe the run that this one overwrites.
-    remove_reports(folder)
-    write_text(folder / "summary.json", encoded + "\n")
-    for name in _TABLES:
-        by_site = {site: tables[name](fit) for site, fit in fits.items()}
-        table = pd.concat(by_site, names=["site"]) if isinstance(result, Fits) else by_site[""]
-        write_csv(table, folder / f"{name}.csv")
-    trees = (labelled_newick(consensus_of(fit), printable(site)) for site, fit in fits.items())
-    write_text(folder / "consensus.nwk", "".join(f"{tree}\n" for tree in trees))
-    if with_draws:
-        save_report(result, folder)
+        print_summary(summary, plain_console())
 
 
-def _with_members_as_json(clades: Any) -> Any:
-    """Write each clade's members as a JSON list, since a name in the `clade` column may hold a comma."""
-    return clades.assign(members=[json.dumps(members, ensure_ascii=False) for members in clades.members])
+def _save(result: Any, summary: dict[str, Any], place: ResultFile) -> None:
+    try:
+        place.finish(result)
+        if isinstance(place, ResultFolder):
+            place.write_tables(result, to_json(summary))
+    except Exception as error:
+        where = place.shown(place.path)
+        if isinstance(error, InputError):
+            cause = str(error)
+        elif isinstance(error, OSError):
+            cause = (
+                f"Could not write to {where}: {error.strerror or error}. Make room there, or save elsewhere."
+            )
+        else:
+            cause = (
+                f"The answer is printed above, but could not be saved in {where} ({type(error).__name__}: "
+                f"{error}). A library may be at fault: try `pip install --upgrade xarray h5netcdf pandas`."
+            )
+        if place.saves:
+            kept = "All the draws are" if place.is_current else "An earlier part of the run is"
+            raise InputError(f"{cause} {kept} saved, and {EXTEND} then does the rest.") from None
+        raise InputError(f"{cause} The same command then gives the same fit.") from None

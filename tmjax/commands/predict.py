@@ -14,7 +14,7 @@ import typer
 
 from tmjax.base.files import expanded
 from tmjax.base.validation import check_choice
-from tmjax.base.wording import require_known
+from tmjax.base.wording import SAVED_AT, require_known
 from tmjax.cautions import Caution, as_caution, plain_cautions
 from tmjax.commands.output import Json, to_json
 from tmjax.errors import InputError, TmjaxWarning
@@ -308,9 +308,10 @@ def _give_answer(
 def _chosen(saved: Path, sites: str | None) -> dict[str | None, "Fit"]:
     """Load the fits of the chosen sites. A fit that was made without sites has the key None."""
     from tmjax.results.fit import Fit
-    from tmjax.results.loading import load
+    from tmjax.results.loading import load_draws
 
-    result = load(saved)
+    SAVED_AT.set(saved)
+    result = load_draws(saved)
     if isinstance(result, Fit):
         if sites is not None:
             raise InputError("This fit is of one site. Leave out --sites.")

@@ -30,14 +30,15 @@ def report_command(
 ) -> None:
     """Write the answer, figures, data and settings of a saved fit as one HTML page."""
     from tmjax.base.cache import use_compilation_cache
-    from tmjax.base.wording import listing
+    from tmjax.base.wording import SAVED_AT, listing
     from tmjax.report.console import plain_console, say
     from tmjax.results.fits import Fits
-    from tmjax.results.loading import load
+    from tmjax.results.loading import load_draws
 
     if out and out.suffix.lower() in (".pdf", ".png", ".docx"):
         raise InputError(f"The report is HTML, unlike {out}. Give --out an .html file or a folder.")
-    result, file = load(saved), saved / "fit.nc" if saved.is_dir() else saved
+    SAVED_AT.set(saved)
+    result, file = load_draws(saved), saved / "fit.nc" if saved.is_dir() else saved
     name = "report" if file.name == "fit.nc" else file.stem
     if site is not None:
         if not isinstance(result, Fits):

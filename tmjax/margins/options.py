@@ -1,10 +1,10 @@
 """The user's choices about the margins."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from math import isfinite
 from numbers import Real
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from tmjax.base.validation import check_choice, whole_number
 from tmjax.base.wording import flag
@@ -84,6 +84,11 @@ class MarginOptions:
                 f"{flag('margins', 'frechet')} takes the values as they are, so {flag('location')}, "
                 f"{flag('scale')} and {flag('detrend')} do not apply. Leave them out, or use gev or rank."
             )
+
+    @classmethod
+    def among(cls, settings: Mapping[str, Any]) -> "MarginOptions":
+        """Pick these options out of a fit's `settings`. Any that an old fit lacks has its default."""
+        return cls(**{field.name: settings[field.name] for field in fields(cls) if field.name in settings})
 
     def _check_threshold(self) -> None:
         if self.threshold is not None:

@@ -7,13 +7,16 @@ from typing import Any
 
 import numpy as np
 
+from tmjax.errors import InputError
 from tmjax.mcmc.kernel import Kernel
 from tmjax.mcmc.move import Move
 from tmjax.mcmc.partitions import PARTITIONS
+from tmjax.mcmc.run.batch_sampler import AfterChunk
 from tmjax.mcmc.run.budget import within_memory
 from tmjax.mcmc.run.choice import Choice, choose_placement, kernel_for, loads_of
+from tmjax.mcmc.run.going_on import going_on
 from tmjax.mcmc.run.hosts import Hosts
-from tmjax.mcmc.run.outcome import Runs
+from tmjax.mcmc.run.outcome import Run, Runs, fingerprint, weighted_moves
 from tmjax.mcmc.run.plan import Plan
 from tmjax.mcmc.run.runner import Progress
 from tmjax.mcmc.sampling import sample
@@ -38,6 +41,8 @@ def sample_datasets(
     streams: Sequence[int] | None = None,
     progress: Progress | None = None,
     announce: Callable[[Choice], None] | None = None,
+    earlier: Sequence[Run] = (),
+    after_chunk: AfterChunk | None = None,
 ) -> Runs:
     """Sample every data set with the plan's sampler. The caller judges convergence, and warns.
 
@@ -46,9 +51,10 @@ def sample_datasets(
         plan, prior, space: the sampler's options, the prior, and the depth of the trees.
         moves: the user's own, which join the built-in ones.
         fixed_tree: the labels or the `Tree` whose shape is kept.
-        keep_draws, devices, streams, progress: as in `sample`.
+        keep_draws, devices, streams, progress, after_chunk: as in `sample`.
         summarised: whether the caller will hold summaries of all the runs at once, which needs more memory.
         announce: told where the chains will run, before they begin.
+        earlier: runs of these data sets to carry on, on any engine. The plan's `draws` then counts new ones.
     """
     is_fixed = fixed_tree is not None
     choice = choose_placement(plan, loads_of(datasets), space, fixed_tree=is_fixed, devices=devices)
@@ -64,22 +70,30 @@ def sample_datasets(
     def kernel(target: Target) -> Kernel:
         return kernel_of_size(target.z.shape[1])
 
+    jobs, available = [(kernel(target), target) for target in targets], Hosts(devices).available_bytes()
+    shared: dict[str, Any] = {"keep_draws": keep_draws, "devices": devices, "progress": progress}
+    shared |= {"after_chunk": after_chunk, "engine": engine, "warn": False}
+    if earlier:
+        runs = [_handed_to(*job, run) for job, run in zip(jobs, earlier, strict=True)]
+        runs = going_on(runs, plan, jobs, available, keep_draws=keep_draws, summarised=summarised)
+        return sample(kernel, targets, state=runs, chunk_size=plan.chunk_size, **shared)
     if summarised:
-        jobs, available = [(kernel(target), target) for target in targets], Hosts(devices).available_bytes()
         plan = within_memory(plan, jobs, available, keep_draws=keep_draws, summarised=True)
-    options: dict[str, Any] = dataclasses.asdict(plan) | {"engine": engine}
+    options: dict[str, Any] = dataclasses.asdict(plan) | shared
     del options["precision"]  # the targets have it
-    return sample(
-        kernel,
-        targets,
-        **options,
-        start=fixed_tree,
-        streams=streams,
-        keep_draws=keep_draws,
-        devices=devices,
-        progress=progress,
-        warn=False,
-    )
+    return sample(kernel, targets, **options, start=fixed_tree, streams=streams)
+
+
+def _handed_to(kernel: Kernel, target: Target, run: Run) -> Run:
+    """Let a run go on with the kernel and target of this engine, which have the same posterior."""
+    moves = weighted_moves(kernel)
+    if run.state.moves and [name for name, _ in run.state.moves] != [name for name, _ in moves]:
+        raise InputError(
+            "This run was made with other built-in moves than this release of tmjax has. Go on with the "
+            "release that began it, or fit the data again."
+        )
+    state = dataclasses.replace(run.state, target=fingerprint(target), moves=moves)
+    return dataclasses.replace(run, state=state)
 
 
 def make_targets(

@@ -77,6 +77,11 @@ def as_move(move: Move | Propose | tuple[Propose, float]) -> Move:
     return Move(*move) if isinstance(move, tuple) else Move(move)
 
 
+def as_moves(moves: Any) -> list[Move]:
+    """Read `moves=`, which is one move or a list of them."""
+    return [as_move(move) for move in (moves if isinstance(moves, list | tuple) else [moves])]
+
+
 def run_move(propose: Propose, key: PRNGKeyArray, state: Any, context: Context) -> Proposal:
     """Run a move, check that its answer has the form of the state, and give it the state's types."""
     name = getattr(propose, "__name__", type(propose).__name__)

@@ -12,18 +12,16 @@ from tmjax.base.wording import counted, flag
 from tmjax.errors import InputError
 from tmjax.mcmc.kernel import Kernel
 from tmjax.mcmc.output.collect import KeepDraws
-from tmjax.mcmc.output.counts import Counts
 from tmjax.mcmc.run import ladder
-from tmjax.mcmc.run.batches import Batch, batches_of
+from tmjax.mcmc.run.batch_sampler import AfterChunk, BatchSampler
+from tmjax.mcmc.run.batches import batches_of
 from tmjax.mcmc.run.budget import within_memory
 from tmjax.mcmc.run.devices import place
-from tmjax.mcmc.run.executor import stack
+from tmjax.mcmc.run.going_on import going_on
 from tmjax.mcmc.run.hosts import Hosts
-from tmjax.mcmc.run.outcome import Run, Runs, RunState, fingerprint, run_cautions, weighted_moves
+from tmjax.mcmc.run.outcome import Goal, Run, Runs, RunState, fingerprint, run_cautions
 from tmjax.mcmc.run.plan import Plan
-from tmjax.mcmc.run.runner import Progress, executor_for
-from tmjax.mcmc.run.stopping import draw_until_stopped
-from tmjax.mcmc.run.warm_up import WarmUp
+from tmjax.mcmc.run.runner import Progress
 from tmjax.mcmc.space import TreeSpace
 from tmjax.mcmc.target import Target
 
@@ -34,7 +32,7 @@ def sample(
     *,
     chains: int | None = None,
     draws: int | None = None,
-    state: RunState | Sequence[RunState] | None = None,
+    state: RunState | Run | Sequence[RunState] | Sequence[Run] | None = None,
     warmup: int | None = None,
     max_draws: int | None = None,
     thin: int | None = None,
@@ -48,6 +46,7 @@ def sample(
     devices: Sequence[Any] | None = None,
     chunk_size: int | None = None,
     progress: Progress | None = None,
+    after_chunk: AfterChunk | None = None,
     warn: bool = True,
 ) -> Any:
     """Run chains of any kernel on one target or many: warm them up, and sample until there is enough.
@@ -61,7 +60,9 @@ def sample(
         chains: for each target; by default 4. From 64 on, each can be short.
         draws: how many to keep in each chain. By default the run goes on until the chains agree.
         state: the `state` of an earlier run of this kernel on these targets, to go on from. The new draws are
-            exactly those that an unbroken run would have made next.
+            exactly those that an unbroken run would have made next. Given the whole `Run` or `Runs`, the
+            result holds their draws too: `draws` then counts the new ones, and by default the run goes on
+            to its end, or past the default cap until the chains agree.
         warmup: the iterations to tune and discard; by default 300, or 600 with a ladder or deep trees.
         max_draws: the cap when `draws` is not given; by default a few minutes' worth.
         thin: keep one iteration in this many.
@@ -79,6 +80,9 @@ def sample(
         devices: by default all that JAX sees.
         chunk_size: the draws between returns to Python, at most 500. It does not change the draws.
         progress: called with a phase's name, the iterations just done, and all that the phase has to do.
+        after_chunk: called between chunks with a function that gives the `Runs` so far, which is how a fit
+            is saved as it goes. They are valid only during that call. With it, Ctrl-C in the warm-up also
+            ends the run with a result, which has a state and no draws.
         warn: if False, leave it to the caller to check for convergence and for invalid proposals.
 
     Returns:
@@ -109,51 +113,35 @@ def sample(
         states = _earlier_states(listed, state, at_start | _given(start=start, streams=streams))
     plan = replace(states[0].plan, **others)
     _check_options(listed, plan, keep_draws, progress)
+    earlier = _earlier_runs(state, plan, keep_draws)
 
+    runs = Runs(earlier or (Run(one, "interrupted") for one in states))
     batches = batches_of(kernel, listed, states)
-    jobs = [(batch.kernel, target) for batch in batches for target in batch.targets]
-    capped = within_memory(plan, jobs, Hosts(devices).available_bytes(), keep_draws=keep_draws)
+    job_at = {
+        p: (b.kernel, target) for b in batches for p, target in zip(b.positions, b.targets, strict=True)
+    }
+    jobs, available = [job_at[position] for position in range(len(runs))], Hosts(devices).available_bytes()
+    if earlier:
+        runs = going_on(earlier, plan, jobs, available, keep_draws=keep_draws)
+    else:
+        goal = Goal(plan.fixed_draws, within_memory(plan, jobs, available, keep_draws=keep_draws).max_draws)
+        runs = Runs(replace(run, goal=goal) for run in runs)
 
-    # After Ctrl-C, the targets that had not begun keep these runs, which have no draws.
-    runs = Runs(Run(one, "interrupted") for one in states)
     for batch in batches:
+        sampler_of_batch = BatchSampler(batch, runs, plan, keep_draws, progress, after_chunk)
         try:
-            finished = _sample_batch(batch, capped, keep_draws, devices, progress)
+            sampler_of_batch.run(devices)
+            runs = sampler_of_batch.all_runs()
         except KeyboardInterrupt:
-            if batch is batches[0]:
+            # The targets that had not begun keep their runs, which have no draws.
+            runs = sampler_of_batch.all_runs()
+            if after_chunk is None and not any(run.length for run in runs):
                 raise
-            break
-        for position, run in zip(batch.positions, finished, strict=True):
-            runs[position] = run
-        if any(run.stopped == "interrupted" for run in finished):
             break
 
     for caution in run_cautions(runs, plan) if warn else ():
         caution.warn(stacklevel=2)
     return runs[0] if is_single else runs
-
-
-def _sample_batch(
-    batch: Batch, plan: Plan, keep_draws: bool, devices: Sequence[Any], progress: Progress | None
-) -> list[Run]:
-    """Sample the targets that share a compiled program."""
-    kernel, targets = batch.kernel, batch.targets
-    collectors = [KeepDraws() if keep_draws else Counts() for _ in targets]
-    with jax.enable_x64(targets[0].z.dtype == float):
-        executor = executor_for(kernel, targets, devices, plan.engine)
-        with executor.hosts.noting_interrupts():
-            ensemble = WarmUp(kernel, targets, batch.states, plan, executor, progress).run()
-            stopped = draw_until_stopped(ensemble, collectors, kernel, targets, plan)
-    ends = zip(batch.states, ensemble.chains, stopped, collectors, ensemble.totals, strict=True)
-    # The length and the placement belong to this call alone, but the thinning stays with the run.
-    kept: dict[str, Any] = {
-        "plan": replace(batch.states[0].plan, thin=plan.thin),
-        "moves": weighted_moves(kernel),
-    }
-    return [
-        Run(replace(state, chains=stack(chains), **kept), reason, collector, totals)
-        for state, chains, reason, collector, totals in ends
-    ]
 
 
 def _given(**options: Any) -> dict[str, Any]:
@@ -194,9 +182,10 @@ def _new_states(
 
 
 def _earlier_states(targets: Sequence[Target], state: Any, at_start: dict[str, Any]) -> list[RunState]:
-    states = list(state) if isinstance(state, list | tuple) else [state]
+    given = state if isinstance(state, list | tuple) else [state]
+    states = [one.state if isinstance(one, Run) else one for one in given]
     if not all(isinstance(one, RunState) for one in states):
-        raise InputError("state= must be the `state` of a run that tmjax.mcmc.sample returned.")
+        raise InputError("state= must be the `state` of a run that tmjax.mcmc.sample returned, or that run.")
     if len(states) != len(targets):
         raise InputError(
             f"state= is of {counted(len(states), 'target')}, and not of {len(targets)}. Give the targets of "
@@ -215,3 +204,19 @@ def _earlier_states(targets: Sequence[Target], state: Any, at_start: dict[str, A
                 "that state= came from. Give that run's targets, in their order."
             )
     return states
+
+
+def _earlier_runs(state: Any, plan: Plan, keep_draws: bool) -> list[Run]:
+    """Return the runs whose draws the result is to hold as well, if `state` gives any."""
+    given = state if isinstance(state, list | tuple) else [state]
+    runs = [one for one in given if isinstance(one, Run)]
+    if runs and len(runs) < len(given):
+        raise InputError("state= mixes runs and states. Give only runs, or only their states.")
+    for run in runs:
+        if run.length and isinstance(run.collected, KeepDraws) != keep_draws:
+            raise InputError(f"The run in state= was made with keep_draws={not keep_draws}. Give that again.")
+        if run.length and run.state.plan.thin != plan.thin:
+            raise InputError(
+                "thin= cannot change within one set of draws. Give state=run.state for new ones."
+            )
+    return runs

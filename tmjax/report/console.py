@@ -10,7 +10,7 @@ from rich.table import Table
 from rich.text import Text
 
 from tmjax.base.encodings import printable, spelled_for
-from tmjax.base.wording import with_flags
+from tmjax.base.wording import for_terminal
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ def say(console: Console, *lines: str, style: str = "") -> None:
 
 def print_warning(words: str, console: Console | None = None) -> None:
     console = console or plain_console(stderr=True)
-    console.print(text("Warning: ", "bold yellow") + text(with_flags(words)), soft_wrap=True)
+    console.print(text("Warning: ", "bold yellow") + text(for_terminal(words)), soft_wrap=True)
 
 
 def new_table(*headers: str) -> Table:

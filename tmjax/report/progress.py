@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskID, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
-from tmjax.base.wording import IN_COMMAND, with_flags
+from tmjax.base.wording import IN_COMMAND, for_terminal
 from tmjax.mcmc.run import runner
 from tmjax.report.console import plain_console, say
 
@@ -19,7 +19,7 @@ def announce(sentence: str | None, show: bool | None) -> None:
     """Print a sentence during the run, if progress bars are shown."""
     console = plain_console(stderr=True)
     if sentence and _wanted(show, console):
-        say(console, with_flags(sentence) if IN_COMMAND.get() else sentence)
+        say(console, for_terminal(sentence) if IN_COMMAND.get() else sentence)
 
 
 @contextmanager

@@ -5,30 +5,37 @@ from typing import Any
 
 import numpy as np
 
-from tmjax.base.wording import flag
+from tmjax.base.wording import EXTEND, counted, flag
 from tmjax.cautions import Caution
 from tmjax.data.record import Record
-from tmjax.mcmc.output.diagnostics import Diagnostics
+from tmjax.mcmc.output.diagnostics import STUCK, Diagnostics
 from tmjax.mcmc.presets import SAMPLERS
+from tmjax.mcmc.run.outcome import Run
+from tmjax.mcmc.run.stopping import first_check
 from tmjax.model.likelihood_kinds import FINITE_BLOCKS, uses_times
 
 # The bias in α is about 0.01 or less once a block has this many rows, and this many for each pair.
 _LONG_BLOCK, _ROWS_FOR_A_PAIR = 300, 4
+# From this gap on, one chain has nearly always what another has nearly never.
+_STUCK_GAP = 0.9
 
 
 def sampling_cautions(
-    diagnostics: Diagnostics, settings: Mapping[str, Any], run: Mapping[str, Any]
+    diagnostics: Diagnostics, settings: Mapping[str, Any], run: Mapping[str, Any], outcome: Run | None
 ) -> Iterator[Caution]:
     """Yield the cautions about how the sampling went, the gravest first."""
     if not diagnostics.converged:
         cap = f" within the cap of {run['draws']:,} draws" if run["stopped"] == "cap" else ""
-        text = (
+        sentences = [
             f"The chains have not converged{cap}, so do not trust these probabilities: "
-            f"{'; '.join(diagnostics.problems)}. {_remedy(settings['sampler'], run['stopped'])}"
-        )
-        yield Caution("not_converged", text)
+            f"{'; '.join(diagnostics.problems)}.",
+            *_how_far(diagnostics),
+            *_remedies(diagnostics, settings, outcome),
+        ]
+        yield Caution("not_converged", " ".join(sentences))
     if run["stopped"] == "interrupted":
-        yield Caution("interrupted", f"Sampling was interrupted after {run['draws']:,} draws a chain.")
+        go_on = f" Go on with {EXTEND}." if outcome and diagnostics.converged else ""
+        yield Caution("interrupted", f"Sampling was interrupted after {run['draws']:,} draws a chain.{go_on}")
     if settings["chains"] == 1:
         yield Caution(
             "one_chain", f"One chain cannot show that it is stuck in one mode. Use {flag('chains', 4)}."
@@ -46,12 +53,42 @@ def sampling_cautions(
             yield Caution("invalid_move", text)
 
 
-def _remedy(sampler: str, stopped: str) -> str:
-    if not SAMPLERS[sampler].guided_moves:
-        return f"Use {flag('sampler', 'auto')}, which moves between modes."
-    if stopped == "cap":
-        return f"Run longer with {flag('draws')}, or fit fewer variables with {flag('columns')}."
-    return f"Run longer, or leave out {flag('draws')} to run until they agree."
+def _how_far(diagnostics: Diagnostics) -> Iterator[str]:
+    """Give the figures that tell slow chains from stuck ones."""
+    if diagnostics.gap:
+        yield (
+            f"The gap between chains is {diagnostics.gap:.2f} at its largest and {diagnostics.mean_gap:.2f} "
+            f"in the mean, and the Monte Carlo error of a probability is at most {diagnostics.mc_error:.2g}."
+        )
+
+
+def _remedies(diagnostics: Diagnostics, settings: Mapping[str, Any], outcome: Run | None) -> Iterator[str]:
+    is_papers = not SAMPLERS[settings["sampler"]].guided_moves
+    if is_papers:
+        yield f"Use {flag('sampler', 'auto')}, which moves between modes."
+    if outcome is None:
+        yield f"{'Or fit' if is_papers else 'Fit'} again with more {flag('draws')}."
+        return
+    more = outcome.length * (diagnostics.growth - 1)
+    more = max(more, outcome.length / 2, first_check(outcome.state.plan) - outcome.length)
+    time = f" and {_about(more * outcome.seconds)}" if outcome.seconds else ""
+    yield f"{'Or go' if is_papers else 'Go'} on with {EXTEND}."
+    yield f"If the chains are only slow, that needs about {_rounded(more):,} more draws{time}."
+    if diagnostics.gap > _STUCK_GAP or (diagnostics.table.note == STUCK).any():
+        ladder = "" if is_papers else f": then fit with more {flag('rungs')}, or fewer {flag('columns')}"
+        yield f"If the gap stays near 1, they are stuck in separate modes{ladder}."
+
+
+def _rounded(number: float) -> int:
+    """Keep one digit, which is all that such an estimate is worth."""
+    return int(float(f"{max(number, 1):.0e}"))
+
+
+def _about(seconds: float) -> str:
+    for unit, length, from_ in (("day", 86_400, 2), ("hour", 3600, 1.5), ("minute", 60, 1)):
+        if seconds >= from_ * length:
+            return counted(_rounded(seconds / length), unit)
+    return "less than a minute"
 
 
 def short_block_cautions(record: Record, likelihood: str) -> Iterator[Caution]:

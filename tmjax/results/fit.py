@@ -4,7 +4,6 @@ Methods import what is slow to load (xarray, SciPy's signal processing) only whe
 """
 
 import copy
-import os
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -17,6 +16,7 @@ from tmjax.data.record import Record
 from tmjax.margins.margins import Margins
 from tmjax.mcmc.output.diagnostics import Diagnostics, diagnose
 from tmjax.mcmc.output.draws import Ranking, Sample
+from tmjax.mcmc.run.outcome import Run
 from tmjax.model.trees import Forest, Node, nest
 from tmjax.posterior import tables
 from tmjax.posterior.adequacy import Adequacy, judge_adequacy
@@ -55,7 +55,7 @@ class Fit(Result):
         0.08
     """
 
-    _centre = "median"
+    _centre, _keeps_draws = "median", True
 
     def __init__(
         self,
@@ -65,8 +65,9 @@ class Fit(Result):
         settings: dict[str, Any],
         run: dict[str, Any],
         alpha_shifts: AlphaShifts | None = None,
+        outcome: Run | None = None,
     ) -> None:
-        super().__init__(record, margins, settings, run)
+        super().__init__(record, margins, settings, run, outcome)
         self.sample, self._known_shifts = sample, alpha_shifts
         self._tables: dict[tuple, pd.DataFrame] = {}
 
@@ -392,14 +393,4 @@ class Fit(Result):
         from tmjax.results.storage import SavedFit, fit_to_datatree
 
         parts = self.sample, self.record, self.margins, self.settings, self.run
-        return fit_to_datatree(SavedFit(*parts, alpha_shifts=self._alpha_shifts()))
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the whole fit as netCDF, which `tmjax.load` and ArviZ open.
-
-        Args:
-            path: the file. One that is there already is replaced only once the new one is complete.
-        """
-        from tmjax.results.storage import write
-
-        write(self.to_datatree(), path)
+        return fit_to_datatree(SavedFit(*parts, alpha_shifts=self._alpha_shifts(), outcome=self._outcome))

@@ -1,7 +1,6 @@
 """The results of many sites."""
 
-import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -9,11 +8,12 @@ import pandas as pd
 from typing_extensions import TypeVar
 
 from tmjax.cautions import Caution, plain_cautions
-from tmjax.errors import InputError
 from tmjax.posterior.consensus import consensus_of, in_brackets
 from tmjax.results import notebook
+from tmjax.results.extendable import Extendable
 from tmjax.results.fit import Fit
 from tmjax.results.result import Result, allows_any_depth
+from tmjax.results.site import Site
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -21,11 +21,12 @@ if TYPE_CHECKING:
 SiteResult = TypeVar("SiteResult", bound=Result, default=Fit, covariant=True)
 
 
-class Fits(Mapping[str, SiteResult]):
+class Fits(Mapping[str, SiteResult], Extendable):
     """What `fit` returns with `by`: a read-only mapping from each site's name to its `Fit`, or `Tally`.
 
     Args:
         fits: the results by site, such as some of another `Fits`.
+        waiting: the runs of the sites that an interrupt left without draws. `extend` goes on with them too.
 
     Examples:
         >>> import jax, numpy as np, pandas as pd, tmjax
@@ -36,8 +37,17 @@ class Fits(Mapping[str, SiteResult]):
         (['north', 'south'], 'A, B | C, D, E')
     """
 
-    def __init__(self, fits: Mapping[str, SiteResult]) -> None:
-        self._fits = dict(fits)
+    def __init__(self, fits: Mapping[str, SiteResult], *, waiting: Sequence[Site] = ()) -> None:
+        self._fits, self._waiting = dict(fits), list(waiting)
+
+    def _sites(self) -> list[Site]:
+        sites = [site._replace(name=name) for name, fit in self.items() for site in fit._sites()]
+        if not self._waiting:
+            return sites
+        # A site's stream is its place in the table.
+        return sorted(
+            sites + self._waiting, key=lambda site: site.outcome.state.stream if site.outcome else 0
+        )
 
     def __getitem__(self, site: str) -> SiteResult:
         return self._fits[site]
@@ -51,7 +61,7 @@ class Fits(Mapping[str, SiteResult]):
     @property
     def converged(self) -> bool:
         """Whether the chains of every site passed every check."""
-        return all(fit.converged for fit in self.values())
+        return not self._waiting and all(fit.converged for fit in self.values())
 
     @property
     def cautions(self) -> list[Caution]:
@@ -60,7 +70,9 @@ class Fits(Mapping[str, SiteResult]):
         for site, fit in self.items():
             for caution in fit.cautions:
                 sites.setdefault(caution, []).append(site)
-        return [
+        late = ", ".join(str(site.name) for site in self._waiting)
+        unbegun = Caution("interrupted", f"Sampling was interrupted before these sites began: {late}.")
+        return [unbegun] * bool(self._waiting) + [
             caution if len(names) == len(self) else replace(caution, text=f"{', '.join(names)}: {caution}")
             for caution, names in sites.items()
         ]
@@ -108,24 +120,15 @@ class Fits(Mapping[str, SiteResult]):
         Returns:
             The groups `site_0`, `site_1` and so on, each laid out as `Fit.to_datatree`.
         """
-        from tmjax.results.storage import sites_to_datatree
+        from tmjax.results.storage import run_to_datatree, sites_to_datatree
 
-        trees = {site: fit.to_datatree() for site, fit in self.items() if isinstance(fit, Fit)}
-        if len(trees) < len(self):
-            raise InputError(
-                "Tallies keep no draws to save. Use to_dict(), or tmjax.fit in place of tmjax.tally."
-            )
-        return sites_to_datatree(trees)
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write all sites as one netCDF file, which `tmjax.load` opens.
-
-        Args:
-            path: the file. One that is there already is replaced only once the new one is complete.
-        """
-        from tmjax.results.storage import write
-
-        write(self.to_datatree(), path)
+        sites = {str(site.name): site for site in self._sites()}
+        return sites_to_datatree(
+            {
+                name: self[name].to_datatree() if name in self else run_to_datatree(sites[name])
+                for name in sites
+            }
+        )
 
     def _extent(self) -> str:
         return f"Fits of {len(self)} sites, {sum(fit.converged for fit in self.values())} converged"

@@ -1,20 +1,34 @@
-"""Open a saved fit."""
+"""Make results, from a saved file or from the runs of their sites."""
 
 import os
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
+from tmjax.base.wording import flag
+from tmjax.errors import InputError
 from tmjax.results.fit import Fit
 from tmjax.results.fits import Fits
-from tmjax.results.storage import SavedFit, read
+from tmjax.results.site import Site
+from tmjax.results.tally import Tally
+from tmjax.results.unfinished import NO_DRAWS, Unfinished
+
+if TYPE_CHECKING:
+    from tmjax.results.storage import Saved
 
 
-def load(path: str | os.PathLike[str]) -> Fit | Fits:
+# `Any` stands for the two rarer results, so that type checkers accept code that expects neither.
+def load(path: str | os.PathLike[str]) -> Fit | Fits | Any:
     """Open a fit that this or an earlier release saved. Nothing in the file is run.
 
     Args:
-        path: the file that `save` wrote, or the folder of `tmjax fit --out`.
+        path: the file that `save` or `checkpoint=` wrote, or the folder of `tmjax fit --out`.
 
     Returns:
-        The `Fit`, or `Fits` if the file has several sites.
+        The `Fit`, or `Fits` if the file has several sites. A saved tally gives a `Tally`, and a run that was
+        stopped in its warm-up gives `Unfinished`, which can only be extended.
+
+    Raises:
+        InputError: if the file is not a fit, or does not match its checksum.
 
     Examples:
         >>> import jax, tmjax
@@ -24,7 +38,48 @@ def load(path: str | os.PathLike[str]) -> Fit | Fits:
         >>> tmjax.load("fit.nc").trees().equals(fit.trees())
         True
     """
-    saved = read(path)
-    if isinstance(saved, SavedFit):
+    from tmjax.results.storage import read
+
+    saved, stamp = read(path)
+    result = _of_sites(saved) if isinstance(saved, dict) else _of_site(saved)
+    result._stamps = frozenset({stamp})
+    return result
+
+
+def load_draws(path: str | os.PathLike[str]) -> Fit | Fits:
+    """Open a saved fit for a command that needs its draws."""
+    result = load(path)
+    if isinstance(result, Unfinished):
+        raise InputError(f"{path}: {NO_DRAWS}")
+    if any(isinstance(one, Tally) for one in (result.values() if isinstance(result, Fits) else [result])):
+        raise InputError(
+            f"{path} holds a tally, which keeps no draws. Fit the data without "
+            f"{flag('tally', in_python='tmjax.tally')}."
+        )
+    return result
+
+
+def result_of(sites: Sequence[Site]) -> Any:
+    """Make the result of a run: a `Fit` or a `Tally`, or with `by` the `Fits` of those."""
+    if sites[0].name is None:
+        return _of_site(sites[0])
+    return _of_sites({str(site.name): site for site in sites})
+
+
+def _of_site(saved: "Saved") -> Any:
+    if not isinstance(saved, Site):
         return Fit(*saved)
-    return Fits({site: Fit(*parts) for site, parts in saved.items()})
+    outcome, context = saved.outcome, (saved.record, saved.margins, saved.settings, saved.run)
+    if outcome is None or outcome.collected is None:
+        return Unfinished([saved])
+    if saved.keep_draws:
+        return Fit(outcome.sample, *context, outcome=outcome)
+    return Tally(outcome.collected, *context, outcome=outcome)  # type: ignore[arg-type]
+
+
+def _of_sites(saved: Mapping[str, "Saved"]) -> Fits | Unfinished:
+    named = {name: one._replace(name=name) if isinstance(one, Site) else one for name, one in saved.items()}
+    results = {name: _of_site(one) for name, one in named.items()}
+    begun = {name: result for name, result in results.items() if not isinstance(result, Unfinished)}
+    waiting = [site for name, result in results.items() if name not in begun for site in result._sites()]
+    return Unfinished(waiting) if waiting and not begun else Fits(begun, waiting=waiting)

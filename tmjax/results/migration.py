@@ -75,8 +75,7 @@ def from_format_1(record: Record, margins: Margins, settings: Mapping[str, Any])
     It has no posterior of the margins, and some of today's cautions did not exist.
     """
     record = dataclasses.replace(record, values=record.upward(), months=tuple(sorted(settings["months"])))
-    fields = [field.name for field in dataclasses.fields(MarginOptions)]
-    options = MarginOptions(**{name: settings[name] for name in fields if name in settings})
+    options = MarginOptions.among(settings)
     margins = with_record(margins, record, options, settings["seed"])
     margins = dataclasses.replace(margins, design=Design.of(record))  # The saved one lacks its means.
     checks = [check_margin(part, margins.z.index, margins.design) for part in margins.parts]

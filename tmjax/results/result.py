@@ -1,6 +1,6 @@
 """What every result has, whether it keeps its draws or only tallies them."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,6 +11,7 @@ from tmjax.cautions import Caution, plain_cautions
 from tmjax.data.record import Record
 from tmjax.margins.margins import Margins
 from tmjax.mcmc.output.diagnostics import Diagnostics
+from tmjax.mcmc.run.outcome import Run
 from tmjax.model.deep.newick import to_newick
 from tmjax.model.deep.tree import Tree
 from tmjax.model.depths import Depth
@@ -19,20 +20,32 @@ from tmjax.posterior.consensus import RIVAL, consensus_of, consensus_tree
 from tmjax.posterior.tables import describe
 from tmjax.results import notebook
 from tmjax.results.cautions import sampling_cautions, short_block_cautions
+from tmjax.results.extendable import Extendable
+from tmjax.results.site import Site
 
 TOP_TREES = 100
 
 
-class Result(ABC):
+class Result(Extendable):
     """The base of `Fit` and `Tally`, whose docstrings describe the attributes."""
 
     # The statistic of an α that the result's tables lead with: "median" or "mean".
     _centre: str
+    _keeps_draws: bool
 
     def __init__(
-        self, record: Record, margins: Margins, settings: dict[str, Any], run: dict[str, Any]
+        self,
+        record: Record,
+        margins: Margins,
+        settings: dict[str, Any],
+        run: dict[str, Any],
+        outcome: Run | None = None,
     ) -> None:
         self.record, self.margins, self.settings, self.run = record, margins, settings, run
+        self._outcome = outcome
+
+    def _sites(self) -> list[Site]:
+        return [Site(self.record, self.margins, self.settings, self.run, self._outcome, self._keeps_draws)]
 
     @property
     @abstractmethod
@@ -133,7 +146,7 @@ class Result(ABC):
     @property
     def cautions(self) -> list[Caution]:
         """What needs attention, each with its `kind`, its `variables` and its sentence."""
-        of_sampling = sampling_cautions(self._diagnostics, self.settings, self.run)
+        of_sampling = sampling_cautions(self._diagnostics, self.settings, self.run, self._outcome)
         of_times = short_block_cautions(self.record, self.settings["likelihood"])
         return [*of_sampling, *of_times, *self.record.cautions, *self.margins.cautions]
 

@@ -3,31 +3,37 @@
 import dataclasses
 import json
 import os
-from collections.abc import Hashable, Mapping
+import zipfile
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
-from tmjax.base.files import atomic_path
+from tmjax.base.files import Stamp, stamp_of
 from tmjax.base.version import __version__
-from tmjax.base.wording import flag
-from tmjax.cautions import restored_cautions, saved_kinds
+from tmjax.cautions import Caution
 from tmjax.data.record import Record
 from tmjax.errors import InputError
+from tmjax.margins.fit import with_record
 from tmjax.margins.margins import Margins
-from tmjax.margins.storage import with_tuples
+from tmjax.margins.options import MarginOptions
+from tmjax.mcmc.output.collect import KeepDraws
 from tmjax.mcmc.output.draws import Draws, Sample
+from tmjax.mcmc.run.outcome import Run
 from tmjax.mcmc.state import State
 from tmjax.model.deep.tree import Tree
 from tmjax.posterior.inputs import Inputs
 from tmjax.posterior.margin_error import AlphaShifts
 from tmjax.posterior.pointwise import pointwise_log_likelihood, without_ties
 from tmjax.results.migration import from_format_1, with_keywords_alone
+from tmjax.results.netcdf import opened
+from tmjax.results.record_storage import record_from_dataset, record_to_dataset
+from tmjax.results.run_storage import run_from_dataset, run_to_dataset
+from tmjax.results.site import Site
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _HEADER = {
     "tmjax_format_version": FORMAT_VERSION,
     "inference_library": "tmjax",
@@ -35,13 +41,15 @@ _HEADER = {
 }
 # ArviZ keeps the name "variable" for a dimension of its own.
 _PER_DRAW, _PER_VARIABLE = ("chain", "draw"), ("chain", "draw", "column")
-_UNDECODED: dict[str, Any] = {"engine": "h5netcdf", "decode_times": False, "decode_timedelta": False}
-_TABLES = "values", "covariates", "left_out", "series"
-_BY_BLOCK = {"times": ("values_row", "values_column"), "block_rows": ("values_row",)}
+# The attribute of a file from `run_to_datatree`, which says whether its run is a "fit" or a "tally".
+_BRIEF = "tmjax_run_of"
 # The group `log_likelihood` holds this many draws. Its values are rounded to this step, so they compress.
 _SCORED_DRAWS, _SCORE_STEP = 1000, 2.0**-22
-# A compressed piece of this many float64 values is 1 MiB, the default size of HDF5's cache.
-_VALUES_IN_A_PIECE = 2**17
+_UNVERIFIED = Caution(
+    "unverified",
+    "This fit's file has lost its checksum, as when another program writes it anew, so damage to it cannot "
+    "be ruled out. Use the file that tmjax wrote, if you have it.",
+)
 
 
 class SavedFit(NamedTuple):
@@ -53,32 +61,69 @@ class SavedFit(NamedTuple):
     settings: dict[str, Any]
     run: dict[str, Any]
     alpha_shifts: AlphaShifts | None
+    outcome: Run | None
+
+
+Saved = SavedFit | Site
 
 
 def fit_to_datatree(fit: SavedFit) -> xr.DataTree:
     sample = fit.sample
-    draws = {"chain": np.arange(sample.chains), "draw": np.arange(sample.draws)}
-    coordinates = draws | {"column": np.array(fit.margins.variables, object)}
-    posterior = {"alpha0": (_PER_DRAW, sample.alpha0), "within": (_PER_VARIABLE, sample.within)}
-    statistics = {
-        "total_log_likelihood": (_PER_DRAW, sample.log_likelihood),
-        "tree": (_PER_VARIABLE, sample.tree),
-        **_states_to_arrays(sample),
-    }
-    observed = {"z": (("block", "column"), fit.margins.z.to_numpy())}
-    groups = {
-        "/": xr.Dataset(attrs=_HEADER | {"settings": json.dumps(fit.settings), "run": json.dumps(fit.run)}),
-        "posterior": xr.Dataset(posterior, coordinates),
-        "sample_stats": xr.Dataset(statistics, coordinates),
-        "log_likelihood": _pointwise_to_dataset(fit),
-        "observed_data": xr.Dataset(observed, {"column": coordinates["column"]}),
-        "constant_data": _record_to_dataset(fit.record),
-        "margins": fit.margins.to_dataset(),
-    }
+    site = Site(fit.record, fit.margins, fit.settings, fit.run, fit.outcome, keep_draws=True)
+    groups = _site_groups(site) | _draw_groups(Draws(sample.states, sample.log_likelihood), fit.margins)
+    groups["posterior"].update(
+        {"alpha0": (_PER_DRAW, sample.alpha0), "within": (_PER_VARIABLE, sample.within)}
+    )
+    groups["sample_stats"]["tree"] = _PER_VARIABLE, sample.tree
+    groups["log_likelihood"] = _pointwise_to_dataset(fit)
     if (shifts := fit.alpha_shifts) is not None:
         below = ("margin_draw", "level", "column"), shifts.below
         groups["alpha_shifts"] = xr.Dataset({"root": ("margin_draw", shifts.root), "below": below})
     return xr.DataTree.from_dict(groups)
+
+
+def runs_to_datatree(sites: Sequence[Site]) -> xr.DataTree:
+    """Convert what cannot be worked out again, and nothing that is slow to. A tally has no more than that."""
+    if sites[0].name is None:
+        return run_to_datatree(sites[0])
+    return sites_to_datatree({str(site.name): run_to_datatree(site) for site in sites})
+
+
+def run_to_datatree(site: Site) -> xr.DataTree:
+    groups = _site_groups(site._replace(margins=dataclasses.replace(site.margins, sampled=None)))
+    groups["/"].attrs[_BRIEF] = "fit" if site.keep_draws else "tally"
+    if site.outcome and isinstance(site.outcome.collected, KeepDraws):
+        draws = site.outcome.draws
+        groups |= _draw_groups(draws, site.margins)
+        is_deep = isinstance(draws.states, Tree)
+        root_alpha = draws.states.heights.max(-1) if is_deep else draws.states.forest().root_alpha
+        groups["posterior"]["alpha0"] = _PER_DRAW, root_alpha
+    return xr.DataTree.from_dict(groups)
+
+
+def _site_groups(site: Site) -> dict[str, xr.Dataset]:
+    columns = {"column": np.array(site.margins.variables, object)}
+    groups = {
+        "/": xr.Dataset(attrs=_HEADER | {"settings": json.dumps(site.settings), "run": json.dumps(site.run)}),
+        "observed_data": xr.Dataset({"z": (("block", "column"), site.margins.z.to_numpy())}, columns),
+        "constant_data": record_to_dataset(site.record),
+        "margins": site.margins.to_dataset(),
+    }
+    return groups | ({"run_state": run_to_dataset(site.outcome)} if site.outcome else {})
+
+
+def _draw_groups(draws: Draws, margins: Margins) -> dict[str, xr.Dataset]:
+    chains, length = draws.log_likelihood.shape
+    coordinates = {
+        "chain": np.arange(chains),
+        "draw": np.arange(length),
+        "column": np.array(margins.variables, object),
+    }
+    statistics = {
+        "total_log_likelihood": (_PER_DRAW, draws.log_likelihood),
+        **_states_to_arrays(draws.states),
+    }
+    return {"posterior": xr.Dataset(coords=coordinates), "sample_stats": xr.Dataset(statistics, coordinates)}
 
 
 def _pointwise_to_dataset(fit: SavedFit) -> xr.Dataset:
@@ -90,20 +135,21 @@ def _pointwise_to_dataset(fit: SavedFit) -> xr.Dataset:
     return xr.Dataset({"z": ((*_PER_DRAW, "block"), values)}, coordinates)
 
 
-def _states_to_arrays(sample: Sample) -> dict[str, Any]:
-    if sample.any_depth:
+def _states_to_arrays(states: State | Tree) -> dict[str, Any]:
+    if isinstance(states, Tree):
         return {
-            "tree_order": ((*_PER_DRAW, "place"), sample.states.order),
-            "tree_heights": ((*_PER_DRAW, "gap"), sample.states.heights),
+            "tree_order": ((*_PER_DRAW, "place"), states.order),
+            "tree_heights": ((*_PER_DRAW, "gap"), states.heights),
         }
     return {
-        "partition": (_PER_VARIABLE, sample.partition),
-        "partition_alpha0": (_PER_DRAW, sample.sampler_alpha0),
-        "partition_alpha": (_PER_VARIABLE, sample.alpha),
+        "partition": (_PER_VARIABLE, states.labels),
+        "partition_alpha0": (_PER_DRAW, states.alpha0),
+        "partition_alpha": (_PER_VARIABLE, states.alpha),
     }
 
 
-def _states_from_arrays(arrays: Mapping[Hashable, Any]) -> State | Tree:
+def _states_from_arrays(statistics: xr.Dataset) -> State | Tree:
+    arrays: dict[Any, Any] = {name: array.to_numpy() for name, array in statistics.items()}
     if "tree_order" in arrays:
         return Tree(order=arrays["tree_order"], heights=arrays["tree_heights"])
     return State(
@@ -117,112 +163,59 @@ def sites_to_datatree(fits: Mapping[str, xr.DataTree]) -> xr.DataTree:
     return xr.DataTree(xr.Dataset(attrs=_HEADER | {"sites": json.dumps(list(fits))}), children)
 
 
-def write(tree: xr.DataTree, path: str | os.PathLike[str]) -> None:
-    encoding = {
-        node.path: {name: _packed(array.shape) for name, array in node.data_vars.items() if array.size > 1000}
-        for node in tree.subtree
-    }
-    try:
-        with atomic_path(path) as scratch:
-            tree.to_netcdf(scratch, engine="h5netcdf", encoding=encoding)
-    except OSError as error:
-        raise InputError(
-            f"Could not write {path}: {error.strerror or error}. Save to another place."
-        ) from None
-
-
-def _packed(shape: tuple[int, ...]) -> dict[str, Any]:
-    """Compress in pieces of whole draws, since a draw repeats its own α's and those of the draw before."""
-    piece, room = [], _VALUES_IN_A_PIECE
-    for length in reversed(shape):
-        piece.append(min(length, room))
-        room //= piece[-1]
-    return {"zlib": True, "complevel": 1, "chunksizes": tuple(reversed(piece))}
-
-
-def read(path: str | os.PathLike[str]) -> SavedFit | dict[str, SavedFit]:
-    """Read the parts of a saved fit, or of each site's fit if the file has several."""
+def read(path: str | os.PathLike[str]) -> tuple[Saved | dict[str, Saved], Stamp]:
+    """Read the parts of a saved fit, or of each site's fit if the file has several, and stamp the file."""
     file = Path(path).expanduser()
     file = file / "fit.nc" if file.is_dir() else file
     if not file.is_file():
-        raise InputError(
-            f"There is no saved fit at {file}. Give the file or folder in which one was saved. Only a fit "
-            f"made without {flag('tally', in_python='tmjax.tally')} can be saved."
-        )
+        raise InputError(f"There is no saved fit at {file}. Give the file or folder in which one was saved.")
     try:
-        # Given a path, xarray may answer from a file that ArviZ has open and a later save has replaced.
-        with file.open("rb") as stream, xr.open_datatree(stream, **_UNDECODED) as tree:
+        content = file.read_bytes()
+        with opened(content, file) as (tree, lost_its_checksum):
             if "tmjax_format_version" not in tree.attrs:
                 raise InputError(f"{file} is netCDF, but not a fit saved by tmjax. Give a fit's own file.")
             version = int(tree.attrs["tmjax_format_version"])
             if version > FORMAT_VERSION:
                 raise InputError(f"{file} has format {version}, from a newer tmjax than this. Upgrade tmjax.")
+            doubts = [_UNVERIFIED] * lost_its_checksum
             if "sites" not in tree.attrs:
-                return _read_fit(tree)
+                return _read_site(tree, doubts), stamp_of(content)
             sites = enumerate(json.loads(tree.attrs["sites"]))
-            return {site: _read_fit(tree.children[f"site_{number}"]) for number, site in sites}
+            saved = {site: _read_site(tree.children[f"site_{number}"], doubts) for number, site in sites}
+            return saved, stamp_of(content)
     except InputError:
         raise
-    except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
+    except (OSError, KeyError, ValueError, TypeError, RuntimeError, zipfile.BadZipFile) as error:
         raise InputError(
             f"{file} is not a fit saved by tmjax, or is damaged ({error}). Fit the data again."
         ) from None
 
 
-def _read_fit(tree: xr.DataTree) -> SavedFit:
-    statistics, data, saved_margins = (
-        tree.children[name].to_dataset() for name in ("sample_stats", "constant_data", "margins")
-    )
-    arrays: dict[Hashable, Any] = {name: array.to_numpy() for name, array in statistics.items()}
+def _read_site(tree: xr.DataTree, doubts: Sequence[Caution]) -> Saved:
+    groups = {name: child.to_dataset() for name, child in tree.children.items()}
     settings, run = json.loads(tree.attrs["settings"]), json.loads(tree.attrs["run"])
-    draws = Draws(states=_states_from_arrays(arrays), log_likelihood=arrays["total_log_likelihood"])
-    # In a fit that does not mention superchains, every chain had a start of its own.
-    sample = Sample.of(draws, run.get("superchains") or 0)
-    record, margins, shifts = _record_from_dataset(data), Margins.from_dataset(saved_margins), None
+    record, margins = record_from_dataset(groups["constant_data"]), Margins.from_dataset(groups["margins"])
     if int(tree.attrs["tmjax_format_version"]) == 1:
         record, margins = from_format_1(record, margins, settings)
     record, margins, run = with_keywords_alone(record, margins, run, settings)
-    if "alpha_shifts" in tree.children:
-        saved = tree.children["alpha_shifts"]
-        shifts = AlphaShifts(root=saved["root"].to_numpy(), below=saved["below"].to_numpy())
-    return SavedFit(sample, record, margins, settings, run, shifts)
+    record = dataclasses.replace(record, cautions=(*record.cautions, *doubts))
 
+    kept = KeepDraws()
+    if "sample_stats" in groups:
+        statistics = groups["sample_stats"]
+        kept.add(Draws(_states_from_arrays(statistics), statistics["total_log_likelihood"].to_numpy()))
+    outcome = (
+        run_from_dataset(groups["run_state"], kept if kept.draws else None) if "run_state" in groups else None
+    )
+    if _BRIEF in tree.attrs:
+        margins = with_record(margins, record, MarginOptions.among(settings), settings["seed"])
+        return Site(record, margins, settings, run, outcome, keep_draws=tree.attrs[_BRIEF] == "fit")
 
-def _record_to_dataset(record: Record) -> xr.Dataset:
-    text: dict[str, Any] = {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}
-    kinds, text["warnings"] = saved_kinds(text.pop("cautions")), record.warnings
-    # Positions are saved outside the record, since earlier releases refuse a field that they do not know.
-    positions = json.dumps(text.pop("positions"))
-    arrays: dict[str, Any] = {}
-    for name, dimensions in _BY_BLOCK.items():
-        if (values := text.pop(name)) is not None:
-            arrays[name] = dimensions, values
-    for name in _TABLES:
-        if (table := text[name]) is not None:
-            index = table.index
-            stamps = index.asi8 if isinstance(index, pd.DatetimeIndex) else index
-            arrays[name] = (
-                (f"{name}_row", f"{name}_column"),
-                table.to_numpy(int if name == "left_out" else float),
-            )
-            text[name] = {"columns": list(table), "dtype": str(index.dtype), "name": index.name}
-            if name == "left_out":
-                text[name]["index"] = index.tolist()
-            else:
-                arrays[f"{name}_index"] = (f"{name}_row",), np.asarray(stamps)
-    return xr.Dataset(arrays, attrs={"record": json.dumps(text), "cautions": kinds, "positions": positions})
-
-
-def _record_from_dataset(dataset: xr.Dataset) -> Record:
-    text = json.loads(dataset.attrs["record"])
-    fields = with_tuples(text)
-    fields["cautions"] = restored_cautions(fields.pop("warnings"), dataset.attrs.get("cautions"))
-    positions = json.loads(dataset.attrs.get("positions", "{}"))
-    fields["positions"] = {name: tuple(place) for name, place in positions.items()}
-    for name in _TABLES:
-        if (saved := text.get(name)) is not None:
-            labels = saved["index"] if "index" in saved else dataset[f"{name}_index"].to_numpy()
-            index = pd.Index(labels, saved["dtype"], name=saved["name"])
-            fields[name] = pd.DataFrame(dataset[name].to_numpy(), index, saved["columns"])
-    fields |= {name: dataset[name].to_numpy() for name in _BY_BLOCK if name in dataset}
-    return Record(**fields)
+    if not kept.draws:
+        raise KeyError("sample_stats")
+    shifts = None
+    if "alpha_shifts" in groups:
+        shifts = AlphaShifts(*(groups["alpha_shifts"][name].to_numpy() for name in ("root", "below")))
+    # In a fit that does not mention superchains, every chain had a start of its own.
+    sample = Sample.of(kept.joined(), run.get("superchains") or 0)
+    return SavedFit(sample, record, margins, settings, run, shifts, outcome)

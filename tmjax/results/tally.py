@@ -1,18 +1,23 @@
 """The result of a run that kept counts and moments, and no draws."""
 
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from tmjax.data.record import Record
+from tmjax.errors import InputError
 from tmjax.margins.margins import Margins
 from tmjax.mcmc.output.counts import Counts
 from tmjax.mcmc.output.diagnostics import Diagnostics, parameter_names
+from tmjax.mcmc.run.outcome import Run
 from tmjax.model.trees import Node, nest
 from tmjax.posterior import tables
 from tmjax.results.result import Result, allows_any_depth
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 _OF_DIAGNOSTICS = (
     "A tally keeps no draws, so R-hat compares whole chains and not their halves, and the effective sample "
@@ -21,7 +26,7 @@ _OF_DIAGNOSTICS = (
 
 
 class Tally(Result):
-    """What `tmjax.tally` returns: a `Fit` without draws, so with no intervals, predictions or saved file.
+    """What `tmjax.tally` returns: a `Fit` without draws, so with no intervals or predictions.
 
     Attributes:
         record: the maxima (or the series, if censored) in their own units, and what was left out.
@@ -37,12 +42,18 @@ class Tally(Result):
         ['mean', 'sd', 'p_at_1', 'r_hat', 'ess', 'note']
     """
 
-    _centre = "mean"
+    _centre, _keeps_draws = "mean", False
 
     def __init__(
-        self, counts: Counts, record: Record, margins: Margins, settings: dict[str, Any], run: dict[str, Any]
+        self,
+        counts: Counts,
+        record: Record,
+        margins: Margins,
+        settings: dict[str, Any],
+        run: dict[str, Any],
+        outcome: Run | None = None,
     ) -> None:
-        super().__init__(record, margins, settings, run)
+        super().__init__(record, margins, settings, run, outcome)
         self._counts, self._total = counts, counts.draws * len(counts.together)
 
     @cached_property
@@ -164,3 +175,15 @@ class Tally(Result):
         names = parameter_names(self.variables, allows_any_depth(self))
         table = pd.DataFrame(moments, pd.Index(names, name="parameter"))
         return table.join(self._diagnostics.table[["r_hat", "ess", "note"]])
+
+    def to_datatree(self) -> "xr.DataTree":
+        """Convert the tally for xarray.
+
+        Returns:
+            The groups that `save` writes: the data, the margins, and the counts with the state of the run.
+        """
+        from tmjax.results.storage import run_to_datatree
+
+        if self._outcome is None:
+            raise InputError("This tally was not made by tmjax.tally, and cannot be saved. Use to_dict().")
+        return run_to_datatree(self._sites()[0])

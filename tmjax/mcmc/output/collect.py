@@ -10,7 +10,7 @@ from tmjax.mcmc.output.superchains import superchain_count
 
 
 class KeepDraws:
-    """Collects every draw. `Counts` has the same `add`, `diagnose` and `enough`, and keeps none."""
+    """Collects every draw. `Counts` has the same `add`, `copy`, `diagnose` and `enough`, and keeps none."""
 
     def __init__(self) -> None:
         self.draws = 0
@@ -19,6 +19,12 @@ class KeepDraws:
     def add(self, draws: Draws) -> None:
         self._chunks.append(draws)
         self.draws += draws.log_likelihood.shape[1]
+
+    def copy(self) -> "KeepDraws":
+        """Make a collector that can go on without changing this one. They share the draws so far."""
+        other = KeepDraws()
+        other.draws, other._chunks = self.draws, list(self._chunks)
+        return other
 
     def joined(self) -> Draws:
         if len(self._chunks) > 1:

@@ -1,5 +1,6 @@
 """Counts and moments taken as a run goes, in memory that does not grow with its length."""
 
+import copy
 import heapq
 from collections import Counter
 from typing import Any
@@ -12,12 +13,13 @@ from tmjax.mcmc.output.diagnostics import (
     SETTLED,
     Diagnostics,
     Mixing,
+    Spread,
     column_numbers,
     judge,
     pair_quantity,
     parameter_names,
 )
-from tmjax.mcmc.output.draws import Draws, sampled_partitions
+from tmjax.mcmc.output.draws import Draws, gaps_between, sampled_partitions
 from tmjax.mcmc.output.superchains import mean_by_start, nested_r_hat, superchain_count
 from tmjax.model.clades import clade_visits, pair_moments
 from tmjax.model.deep.tree import Tree
@@ -77,6 +79,7 @@ class Counts:
         together: by chain, the draws in which each pair shares a cluster.
         moments: by chain, the sum, the sum of squares and the count at 1 of each of `parameter_names`.
         squared_steps: by chain, the sum of their squared changes from one draw to the next.
+        last: by chain, their values in the latest draw.
         clades: the counts of clades, and the moments of the pairs' α's.
     """
 
@@ -87,7 +90,7 @@ class Counts:
         self.together: Any = 0
         self.moments: Any = 0
         self.squared_steps: Any = 0
-        self._last: np.ndarray | None = None
+        self.last: np.ndarray | None = None
         self.clades: Any = None
         self.any_depth = False
 
@@ -96,15 +99,19 @@ class Counts:
         values = np.concatenate([forest.root_alpha[..., None], forest.parent_alpha], axis=-1, dtype=float)
         self.draws += values.shape[1]
         self.moments += np.stack([values.sum(1), (values**2).sum(1), (values == 1).sum(1)], axis=1)
-        steps = np.diff(values, axis=1, prepend=values[:, :1] if self._last is None else self._last)
+        steps = np.diff(values, axis=1, prepend=values[:, :1] if self.last is None else self.last)
         self.squared_steps += (steps**2).sum(1)
-        self._last = values[:, -1:].copy()
+        self.last = values[:, -1:].copy()
         self.together += np.stack([together(chain) for chain in forest.clusters])
         self.any_depth = isinstance(draws.states, Tree)
         self.clades = self.clades or CladeCounts(len(values), forest.size)
         self.clades.add(forest)
         self._visit("tree", forest.labels)
         self._visit("partition", sampled_partitions(draws.states, forest)[..., None, :])
+
+    def copy(self) -> "Counts":
+        """Make a collector that can go on without changing this one."""
+        return copy.deepcopy(self)
 
     def _visit(self, kind: str, levels: Integer[np.ndarray, "chains draws levels D"]) -> None:
         chains, draws, _, size = levels.shape
@@ -142,10 +149,10 @@ class Counts:
             for k, pooled in enumerate(mean.mean(0))
         ]
         named = dict(zip(parameter_names(names, self.any_depth), rows, strict=True))
-        gap = float(np.ptp(self._probabilities(), axis=0).max())
+        spread = Spread(*gaps_between(self._probabilities()), error=self._largest_error())
         of_pairs = self._pair_rows(names) if self.any_depth else {}
         # Short chains are judged by comparing their thirds, which counts cannot do. So the usual limits hold.
-        return judge(named | of_pairs, gap, len(mean), self.draws, self.any_depth)
+        return judge(named | of_pairs, spread, len(mean), self.draws, self.any_depth)
 
     def _nested_r_hat(
         self, mean: Float[np.ndarray, " chains"], mean_square: Float[np.ndarray, " chains"]
@@ -191,6 +198,8 @@ class Counts:
 
     def enough(self, wanted_error: float) -> bool:
         """Check that the chains agree, and that no probability has more than the wanted Monte Carlo error."""
+        return self._largest_error() <= wanted_error and self.diagnose().converged
+
+    def _largest_error(self) -> float:
         by_start = mean_by_start(self._probabilities(), self.superchains)
-        error = by_start.std(0, ddof=1).max() / np.sqrt(len(by_start))
-        return error <= wanted_error and self.diagnose().converged
+        return float(by_start.std(0, ddof=1).max() / np.sqrt(len(by_start)))

@@ -16,6 +16,8 @@ from tmjax.mcmc.output.superchains import MAX_NESTED_R_HAT, nested_r_hat, unsett
 from tmjax.model.trees import Forest
 
 MAX_GAP, MAX_R_HAT, MIN_ESS = 0.1, 1.05, 100
+# The largest Monte Carlo error of a probability at which a run stops by itself.
+LOOSEST_ERROR = 0.03
 FEWEST_DRAWS = 10
 _PAIRS = 20
 # A quantity that is this often at one value has no spread to judge mixing by.
@@ -49,6 +51,14 @@ def limits(chains: int, short: bool) -> Limits:
     return Limits(gap=0.9, r_hat=1.1) if short else Limits(gap=gap_limit(chains), r_hat=MAX_R_HAT)
 
 
+class Spread(NamedTuple):
+    """How far the probabilities are from settled, as `Diagnostics` describes."""
+
+    gap: float = 0.0
+    mean_gap: float = 0.0
+    error: float = 0.0
+
+
 class Mixing(NamedTuple):
     """One quantity's row of `Diagnostics.table`."""
 
@@ -69,11 +79,17 @@ class Diagnostics:
         gap: the largest difference between chains in any pair's co-clustering probability, and for trees
             of any depth in any clade's probability.
         problems: the checks that failed, in words.
+        mean_gap: the mean of those differences, over the probabilities that are not near 0 or 1.
+        mc_error: the largest Monte Carlo error of a probability.
+        growth: how many times as long the chains should have to be to pass, if they are slow and not stuck.
     """
 
     table: pd.DataFrame
     gap: float
     problems: tuple[str, ...]
+    mean_gap: float = 0.0
+    mc_error: float = 0.0
+    growth: float = 1.0
 
     @property
     def converged(self) -> bool:
@@ -89,7 +105,8 @@ def diagnose(sample: Sample, names: Sequence[str] | None = None) -> Diagnostics:
         rows[name] = _mixing(values, parameter, sample.superchains)
         if short and not rows[name].note and (sign := unsettled(values)):
             signs.setdefault(sign, name)
-    found = judge(rows, sample.gap, sample.chains, sample.draws, sample.any_depth, short=short)
+    spread = Spread(sample.gap, sample.mean_gap, sample.largest_error)
+    found = judge(rows, spread, sample.chains, sample.draws, sample.any_depth, short=short)
     return replace(found, problems=(*found.problems, *(f"{sign} {name}" for sign, name in signs.items())))
 
 
@@ -101,7 +118,7 @@ def diagnose_entries(draws: Draws, superchains: int) -> Diagnostics:
         for index in np.ndindex(values.shape[2:]):
             rows[f"{name}{list(index) or ''}"] = _mixing(values[:, :, *index], False, superchains)
     chains, length = draws.log_likelihood.shape
-    return judge(rows, 0.0, chains, length, any_depth=False)
+    return judge(rows, Spread(), chains, length, any_depth=False)
 
 
 def column_numbers(size: int) -> list[str]:
@@ -109,12 +126,18 @@ def column_numbers(size: int) -> list[str]:
 
 
 def judge(
-    rows: Mapping[str, Mixing], gap: float, chains: int, draws: int, any_depth: bool, *, short: bool = False
+    rows: Mapping[str, Mixing],
+    spread: Spread,
+    chains: int,
+    draws: int,
+    any_depth: bool,
+    *,
+    short: bool = False,
 ) -> Diagnostics:
     """Hold each quantity's row, and the gap, to their limits."""
     table = pd.DataFrame(list(rows.values()), pd.Index(rows, name="quantity"), Mixing._fields)
     table = table.astype(dict.fromkeys(["r_hat", "nested_r_hat", "ess"], "Float64"))
-    allowed, problems = limits(chains, short), []
+    allowed, gap, problems = limits(chains, short), spread.gap, []
     if draws < FEWEST_DRAWS or draws * chains < MIN_ESS:
         problems.append(f"there are too few draws to tell ({draws} a chain)")
     if gap > allowed.gap:
@@ -132,8 +155,26 @@ def judge(
     if (table.ess < MIN_ESS).any():
         problems.append(f"the effective sample size is {table.ess.min():.0f} for {table.ess.idxmin()}")
     return Diagnostics(
-        table if nested.notna().any() else table.drop(columns="nested_r_hat"), gap, tuple(problems)
+        table=table if nested.notna().any() else table.drop(columns="nested_r_hat"),
+        gap=gap,
+        problems=tuple(problems),
+        mean_gap=spread.mean_gap,
+        mc_error=spread.error,
+        growth=_growth(table[~stuck], spread, allowed),
     )
+
+
+def _growth(table: pd.DataFrame, spread: Spread, allowed: Limits) -> float:
+    """Apply the square-root law: the squares of gaps and errors, and R-hat² - 1, fall as 1 / length."""
+    factors = pd.concat(
+        [
+            (table.r_hat**2 - 1) / (allowed.r_hat**2 - 1),
+            (table.nested_r_hat**2 - 1) / (MAX_NESTED_R_HAT**2 - 1),
+            MIN_ESS / table.ess,
+        ]
+    ).to_numpy(float, na_value=np.nan)
+    of_probabilities = max(spread.gap / allowed.gap, spread.error / LOOSEST_ERROR) ** 2
+    return float(factors[np.isfinite(factors)].max(initial=max(1, of_probabilities)))
 
 
 def parameter_names(variables: Sequence[str], any_depth: bool = False) -> list[str]:

@@ -16,6 +16,7 @@ from tmjax.model.partitions import count_distinct, together
 from tmjax.model.trees import Forest
 
 _BATCHES = 20
+_BEYOND_DOUBT = 0.05
 # The most cells in a table of chains by clades.
 _MOST_CELLS = 20_000_000
 
@@ -35,6 +36,16 @@ class Draws(NamedTuple):
 def sampled_partitions(states: Any, forest: Forest) -> Integer[np.ndarray, "chains draws D"]:
     """The paper's state has a partition of its own. Any other has only the clusters of its tree."""
     return np.asarray(states.labels) if isinstance(states, State) else forest.clusters
+
+
+def gaps_between(probabilities: Float[np.ndarray, "chains events"]) -> tuple[float, float]:
+    """Find the largest difference between chains, and the mean one over the events that are in doubt.
+
+    Most events are all but ruled out or certain, and would hide the others in a plain mean.
+    """
+    lowest, highest = probabilities.min(0), probabilities.max(0)
+    gaps, in_doubt = highest - lowest, (highest > _BEYOND_DOUBT) & (lowest < 1 - _BEYOND_DOUBT)
+    return float(gaps.max(initial=0)), float(gaps[in_doubt].mean()) if in_doubt.any() else 0.0
 
 
 class Ranking(NamedTuple):
@@ -257,17 +268,25 @@ class Sample:
         of_shapes = self.clade_error if self.any_depth else self.partitions.error
         return float(max(self.coclustering_error.max(), of_shapes.max(initial=0)))
 
-    @cached_property
+    @property
     def gap(self) -> float:
         """The largest difference between chains in a probability. A single chain's halves are compared.
 
         The probabilities are those that a pair shares a cluster, and at any depth also those of the clades.
         """
-        return (
-            max(self._coclustering_gap(), self._clade_gap()) if self.any_depth else self._coclustering_gap()
-        )
+        return self._gaps[0]
 
-    def _clade_gap(self) -> float:
+    @property
+    def mean_gap(self) -> float:
+        """The mean of those differences, over the probabilities that are not near 0 or 1 in all chains."""
+        return self._gaps[1]
+
+    @cached_property
+    def _gaps(self) -> tuple[float, float]:
+        pairs = self._coclustering_by_part()[:, *np.triu_indices(self.size, 1)]
+        return gaps_between(np.hstack([pairs, self._clades_by_part()]) if self.any_depth else pairs)
+
+    def _clades_by_part(self) -> Float[np.ndarray, "parts clades"]:
         parts = max(self.chains, min(2, self.draws))
         part = np.arange(self.chains * self.draws) * parts // (self.chains * self.draws)
         # With thousands of chains the rarest clades, which come last, are left out to bound the memory.
@@ -275,10 +294,9 @@ class Sample:
         visits = CladeVisits(
             self.clades.members[: _MOST_CELLS // parts], *(x[common] for x in self.clades[1:])
         )
-        return float(np.ptp(visits.sums(part) / np.bincount(part)[:, None], axis=0).max(initial=0))
+        return visits.sums(part) / np.bincount(part)[:, None]
 
-    def _coclustering_gap(self) -> float:
+    def _coclustering_by_part(self) -> Float[np.ndarray, "parts D D"]:
         if self.chains > 1 or self.draws < 2:
-            return float(np.ptp(self.coclustering_by_chain, axis=0).max())
-        first, second = (together(half) / len(half) for half in np.array_split(self.tree[0], 2))
-        return float(np.abs(first - second).max())
+            return self.coclustering_by_chain
+        return np.array([together(half) / len(half) for half in np.array_split(self.tree[0], 2)])

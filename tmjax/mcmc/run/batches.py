@@ -19,7 +19,6 @@ class Batch(NamedTuple):
 
     kernel: Kernel
     targets: list[Target]
-    states: list[RunState]
     positions: list[int]
 
 
@@ -34,9 +33,8 @@ def batches_of(
         _check_start(its_kernel, target, state)
         program = jax.tree.structure((its_kernel, target)), target.z.shape, target.z.dtype
         settings = tuple(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(its_kernel))
-        batch = groups.setdefault((program, settings, state.chains is None), Batch(its_kernel, [], [], []))
+        batch = groups.setdefault((program, settings, state.chains is None), Batch(its_kernel, [], []))
         batch.targets.append(target)
-        batch.states.append(state)
         batch.positions.append(position)
     return [batch._replace(targets=shortened(batch.targets)) for batch in groups.values()]
 
@@ -44,7 +42,7 @@ def batches_of(
 def _check_kernel(kernel: Any, state: RunState) -> None:
     if not isinstance(kernel, Kernel):
         raise InputError(f"sample needs a Kernel, such as auto_kernel(variables), and not {kernel!r}.")
-    if state.chains is not None and state.moves != weighted_moves(kernel):
+    if state.moves and state.moves != weighted_moves(kernel):
         moves = listing(f"{name} (weight {weight:.3g})" for name, weight in state.moves)
         raise InputError(f"The run that state= came from had other moves: {moves}. Give that run's kernel.")
 

@@ -5,12 +5,10 @@ memory, rounding, the moment of a Ctrl-C) is therefore settled here. On one host
 """
 
 import os
-import signal
 import socket
-import threading
 import zlib
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from importlib.util import find_spec
 from typing import Any
 
@@ -20,6 +18,7 @@ from jax.experimental import multihost_utils
 from jaxtyping import Shaped
 from numpy.typing import ArrayLike
 
+from tmjax.base.interrupts import intercepted
 from tmjax.base.memory import available_bytes
 from tmjax.errors import InputError
 from tmjax.mcmc.run.devices import span_hosts
@@ -92,20 +91,15 @@ class Hosts:
 
         return jax.tree.map(first_copy, arrays)
 
-    @contextmanager
-    def noting_interrupts(self) -> Iterator[None]:
-        """Turn the first Ctrl-C into `interrupted`, so that all hosts can stop after the same chunk."""
-        if not self.several or threading.current_thread() is not threading.main_thread():
-            yield
-            return
+    def noting_interrupts(self) -> AbstractContextManager[None]:
+        """Turn the first interrupt into `interrupted`, so that all hosts can stop after the same chunk."""
 
-        def note(number: int, frame: Any) -> None:
-            if self.interrupted:
-                raise KeyboardInterrupt
-            self.interrupted = True
+        def note(interrupt: Callable[[], None]) -> None:
+            try:
+                interrupt()
+            except KeyboardInterrupt:
+                if self.interrupted:
+                    raise
+                self.interrupted = True
 
-        before = signal.signal(signal.SIGINT, note)
-        try:
-            yield
-        finally:
-            signal.signal(signal.SIGINT, before)
+        return intercepted(note) if self.several else nullcontext()

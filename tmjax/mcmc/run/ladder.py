@@ -1,7 +1,7 @@
 """Choose each data set's tempering ladder, on the host, between chunks of warm-up.
 
 The paper has no tempering. Here scouts first find how far the likelihood must be flattened for chains to
-leave their modes (`hottest_powers`). A ladder is laid down to that power (`first_ladder`), and its rungs are
+leave their modes (`Search`). A ladder is laid down to that power (`first_ladder`), and its rungs are
 then moved to where swaps fail (`respaced`).
 """
 
@@ -10,8 +10,9 @@ from collections import defaultdict
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
+from tmjax.base import interrupts
 from tmjax.mcmc.output.collect import KeepDraws
 from tmjax.mcmc.run.runner import Ensemble
 from tmjax.mcmc.space import Space
@@ -30,7 +31,8 @@ _ANNEALING = np.geomspace(0.05, 1, 11)[:-1]
 def anneal(chains: Ensemble, phase: str, most: Int[np.ndarray, " datasets"]) -> Int[np.ndarray, " datasets"]:
     """Raise every rung from a twentieth of its power, so that a deep tree's clearest clades form first.
 
-    The result is the number of iterations spent.
+    This takes a chain's first iterations, and the result is their number. Chains that are part of the way
+    go on from there, and must come with their full powers.
     """
     ladders = [row[0].powers for row in chains.chains]
     stage = most // len(_ANNEALING)
@@ -39,33 +41,55 @@ def anneal(chains: Ensemble, phase: str, most: Int[np.ndarray, " datasets"]) -> 
         for row, powers in zip(chains.chains, ladders, strict=True):
             row[:] = [chain._replace(powers=(share * powers).astype(powers.dtype)) for chain in row]
 
-    for share in _ANNEALING:
+    for number, share in enumerate(_ANNEALING, 1):
         set_powers(share)
-        chains.run(phase, stage)
+        chains.run_until(phase, number * stage)
     set_powers(1)
     return stage * len(_ANNEALING)
 
 
-def hottest_powers(scouts: Ensemble, space: Space) -> Float[np.ndarray, " datasets"]:
-    """Halve the likelihood's power until scouts from dispersed starts agree, or until it is 2⁻⁷.
+class Search:
+    """Halves the likelihood's power until scouts from dispersed starts agree, or until it is 2⁻⁷.
 
-    A result of 1 means that no ladder is needed.
+    Args:
+        scouts: new ones, or those that `restart_from` gave.
+        space: which measures their disagreement.
+        powers: the power that each data set has come to; 1 at first.
+        stuck: the data sets whose search is not over.
     """
-    powers = np.ones(len(scouts.chains))
-    anneal(scouts, "scouting", np.full(len(powers), space.scouting.annealing))
-    scouts.run("scouting", np.full(len(powers), _SETTLING))
-    stuck = _disagreement(scouts, space, np.full(len(powers), _FIRST_LOOK)) > space.scouting.stuck
-    look = _SECOND_LOOK
-    while stuck.any():
-        stuck = (_disagreement(scouts, space, np.where(stuck, look, 0)) > space.scouting.stuck) & (
-            powers > _HOTTEST
-        )
-        powers[stuck] *= _HEATING
-        for dataset in np.flatnonzero(stuck):
-            heated = powers[dataset, None]
-            scouts.chains[dataset] = [with_powers(chain, heated) for chain in scouts.chains[dataset]]
-        look = _HEATED_LOOK
-    return powers
+
+    def __init__(
+        self,
+        scouts: Ensemble,
+        space: Space,
+        powers: Float[np.ndarray, " datasets"],
+        stuck: Bool[np.ndarray, " datasets"],
+    ) -> None:
+        self.scouts, self.space, self.powers, self.stuck = scouts, space, powers, stuck
+        self._before_look: list[list[Chain]] | None = None
+
+    def restart_from(self, dataset: int) -> list[Chain]:
+        """Give the scouts to go on with. A look that is cut short begins again, as its draws are not kept."""
+        return (self._before_look or self.scouts.chains)[dataset]
+
+    def hottest_powers(self) -> Float[np.ndarray, " datasets"]:
+        """Search to the end. A result of 1 means that no ladder is needed."""
+        scouts, space = self.scouts, self.space
+        settled = anneal(scouts, "scouting", self.stuck * space.scouting.annealing) + _SETTLING
+        scouts.run_until("scouting", self.stuck * settled)
+        self._before_look = list(scouts.chains)
+        while self.stuck.any():
+            first = scouts.iterations == settled
+            look = np.select([first, self.powers == 1], [_FIRST_LOOK, _SECOND_LOOK], _HEATED_LOOK)
+            apart = _disagreement(scouts, space, self.stuck * look) > space.scouting.stuck
+            with interrupts.deferred():
+                self.stuck &= apart & (self.powers > _HOTTEST)
+                for dataset in np.flatnonzero(self.stuck & ~first):
+                    self.powers[dataset] *= _HEATING
+                    heated = self.powers[dataset, None]
+                    scouts.chains[dataset] = [with_powers(chain, heated) for chain in scouts.chains[dataset]]
+                self._before_look = list(scouts.chains)
+        return self.powers
 
 
 def _disagreement(

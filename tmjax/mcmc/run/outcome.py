@@ -4,7 +4,7 @@ import zlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -23,6 +23,40 @@ from tmjax.mcmc.target import Target
 _NOT_BEGUN = "This run was interrupted before its first draw. Go on with state=run.state."
 
 
+class Preparation(NamedTuple):
+    """How far a run's warm-up has come, besides what its chains show.
+
+    Attributes:
+        hottest: the lowest power of the likelihood that scouts have needed so far.
+        scouted: whether that is final.
+        scouts: their chains, stacked, while they are under way.
+        ladder: its powers, in float64 and without annealing.
+        respacings: the rounds of tuning it that are over.
+        totals: the `Info` of the round that is under way.
+    """
+
+    hottest: float = 1.0
+    scouted: bool = False
+    scouts: Chain | None = None
+    ladder: tuple[float, ...] = ()
+    respacings: int = 0
+    totals: Info | None = None
+
+
+class Goal(NamedTuple):
+    """Where a run is to end. All count the draws of one chain from its first.
+
+    Attributes:
+        draws: its length, if that is fixed. Otherwise it goes on until the chains agree.
+        cap: the cap that it began with, if not the default. It sets when and how strictly it is checked.
+        most: where it gives up, if it was carried on; otherwise it does so at the cap.
+    """
+
+    draws: int | None = None
+    cap: int | None = None
+    most: int | None = None
+
+
 @dataclass(frozen=True, eq=False)
 class RunState:
     """All that one target's run needs in order to go on. Give it to `sample` as `state=`.
@@ -36,6 +70,7 @@ class RunState:
         target: a checksum of the target.
         chains: every `Chain`, stacked; None if the run has not begun.
         moves: the name and the weight of each of the kernel's moves.
+        preparation: how far the warm-up has come.
     """
 
     plan: Plan
@@ -44,6 +79,7 @@ class RunState:
     target: int
     chains: Chain | None = field(default=None, repr=False)
     moves: tuple[tuple[str, float], ...] = ()
+    preparation: Preparation = field(default=Preparation(), repr=False)
 
 
 def weighted_moves(kernel: Kernel) -> tuple[tuple[str, float], ...]:
@@ -65,14 +101,18 @@ class Run:
     Attributes:
         state: where the run stopped. `sample(..., state=run.state)` goes on from there.
         stopped: why: "requested", "converged", "cap" or "interrupted".
-        collected: what holds the draws or their counts; None if Ctrl-C came before this target's turn.
+        collected: what holds the draws or their counts; None if Ctrl-C came before the first draw.
         totals: the `Info` of all chains and kept iterations, summed.
+        goal: where it was to end.
+        seconds: about how long one more draw in all its chains takes, if that was measured.
     """
 
     state: RunState = field(repr=False)
     stopped: str
     collected: KeepDraws | Counts | None = field(default=None, repr=False)
     totals: Info | None = field(default=None, repr=False)
+    goal: Goal = field(default=Goal(), repr=False)
+    seconds: float | None = field(default=None, repr=False)
 
     @property
     def draws(self) -> Draws:
@@ -154,7 +194,7 @@ class Runs(list[Run]):
 def run_cautions(runs: Sequence[Run], plan: Plan) -> Iterator[Caution]:
     """Say what needs attention in these runs, in one caution for each kind."""
     begun = {position: run for position, run in enumerate(runs) if run.length}
-    go_on = "Go on with state=run.state."
+    go_on = "Go on with state=run, or with state=run.state for the new draws alone."
     if unsettled := [
         p for p, run in begun.items() if run.stopped != "converged" and run.diagnostics.problems
     ]:
@@ -166,7 +206,7 @@ def run_cautions(runs: Sequence[Run], plan: Plan) -> Iterator[Caution]:
         yield Caution("interrupted", f"Sampling was interrupted. {go_on}")
     if plan.chains == 1:
         yield Caution("one_chain", "One chain cannot show that it is stuck in one mode. Use chains=4.")
-    if plan.max_draws and plan.fixed_draws:
+    if plan.max_draws and plan.fixed_draws and all(run.goal.draws for run in runs):
         text = f"max_draws= has no effect, since the run has a fixed length of {plan.fixed_draws:,} draws."
         yield Caution("unused_option", f"{text} Leave it out.")
     faulty = {move["move"] for run in runs for move in run.moves if move["invalid"]}

@@ -9,7 +9,7 @@ from tmjax.mcmc.presets import PAPER_DRAWS, SAMPLERS, Preset
 
 ENGINES = ("batched", "serial")
 # Iterations are counted in 32 bits.
-_MOST_ITERATIONS = 2 * 10**9
+MOST_ITERATIONS = 2 * 10**9
 
 
 @dataclass(frozen=True)
@@ -57,10 +57,8 @@ class Plan:
                 f"The paper's sampler has no tempering. Leave out {flag('rungs')}, or use "
                 f"{flag('sampler', 'auto')}."
             )
-        if (self.warmup or 0) + (self.draws or self.max_draws or PAPER_DRAWS) * self.thin > _MOST_ITERATIONS:
-            raise InputError(
-                f"A chain runs at most {_MOST_ITERATIONS:,} iterations. Use more chains instead."
-            )
+        if (self.warmup or 0) + (self.draws or self.max_draws or PAPER_DRAWS) * self.thin > MOST_ITERATIONS:
+            raise InputError(f"A chain runs at most {MOST_ITERATIONS:,} iterations. Use more chains instead.")
 
     def _check_counts(self, **least: int) -> None:
         for name in least:

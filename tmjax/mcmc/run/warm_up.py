@@ -1,7 +1,7 @@
 """Bring chains to where their draws count: start them, find each data set a ladder, and tune it."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
+from tmjax.base import interrupts
 from tmjax.errors import InputError
 from tmjax.mcmc.deep.space import DeepTrees
 from tmjax.mcmc.kernel import Kernel
@@ -16,7 +17,7 @@ from tmjax.mcmc.output.superchains import start_of_each, superchain_count
 from tmjax.mcmc.partitions import Partitions
 from tmjax.mcmc.run import ladder
 from tmjax.mcmc.run.executor import Executor, stack, unstack
-from tmjax.mcmc.run.outcome import RunState
+from tmjax.mcmc.run.outcome import Preparation, RunState
 from tmjax.mcmc.run.plan import Plan
 from tmjax.mcmc.run.runner import Ensemble, Progress, stream
 from tmjax.mcmc.space import Space
@@ -28,14 +29,21 @@ _SAMPLING, _SCOUTING = 0, 1
 # The warm-up of scouts, whose step sizes never stop adapting.
 _FOR_EVER = 2**30
 _START_TRIES = 20
+# Each round of tuning a ladder takes one in so many of the warm-up's iterations.
+_TUNING = 8, 8, 4
+_USUAL_RUNGS = 8
 
 _Ladders = list[Float[np.ndarray, " rungs"]]
 _Iterations = Int[np.ndarray, " datasets"]
 
 
-@dataclass(frozen=True)
+@dataclass
 class WarmUp:
-    """The preparation of targets of one shape, whose runs are either all new or all under way."""
+    """The preparation of targets of one shape, whose runs either all have chains or all have none yet.
+
+    It can stop after any chunk, and `state_of` then gives what another one needs to go on from there. A
+    chain's iteration tells how far it has come, so each step below does only what is left of it.
+    """
 
     kernel: Kernel
     targets: Sequence[Target]
@@ -43,35 +51,65 @@ class WarmUp:
     plan: Plan
     executor: Executor
     progress: Progress | None = None
+    after_chunk: Callable[[], None] = lambda: None
+
+    def __post_init__(self) -> None:
+        self.ensemble: Ensemble | None = None
+        self._search: ladder.Search | None = None
+        self._stages = [state.preparation for state in self.states]
 
     def run(self) -> Ensemble:
         """Return chains whose next iterations are draws."""
-        if self.states[0].chains is not None:
-            return self._continued()
-        plan, anneals = self.plan, self.targets[0].space.scouting.annealing > 0
-        hottest = self._hottest_powers()
-        ladders = [ladder.first_ladder(power, plan.rungs if power < 1 else 1) for power in hottest]
-        tempered = hottest < 1
-        left = np.array([plan.warmup_for(slow=anneals or has_ladder) for has_ladder in tempered])
-        chains = self._started(_SAMPLING, plan.chains, ladders, left)
-
-        if anneals:
-            left = left - ladder.anneal(chains, "warming up", left // 2)
-        left = left - self._tune_ladders(chains, ladders, tempered * left)
-        chains.run("warming up", left)
-        chains.reset_totals()
+        chains = self.ensemble = self._new() if self.states[0].chains is None else self._continued()
+        warmups = np.array([int(row[0].warmup) for row in chains.chains])
+        if (chains.iterations > warmups).all():
+            return chains
+        annealed = ladder.anneal(chains, "warming up", self._anneals * warmups // 2)
+        tempered = np.array([stage.hottest < 1 for stage in self._stages])
+        self._tune_ladders(chains, annealed, tempered * (warmups - annealed))
+        chains.run_until("warming up", warmups)
         return chains
+
+    def state_of(self, dataset: int) -> RunState:
+        """Tell where one target's run is now."""
+        state, stage, search = self.states[dataset], self._stages[dataset], self._search
+        if self.ensemble:
+            totals = self.ensemble.totals[dataset]
+            stage = stage._replace(scouts=None, totals=totals if stage.respacings < len(_TUNING) else None)
+            return replace(state, chains=stack(self.ensemble.chains[dataset]), preparation=stage)
+        if search:
+            scouts = stack(search.restart_from(dataset)) if search.stuck[dataset] else None
+            stage = Preparation(float(search.powers[dataset]), not search.stuck[dataset], scouts)
+        return replace(state, preparation=stage)
+
+    @property
+    def _anneals(self) -> bool:
+        return self.targets[0].space.scouting.annealing > 0
+
+    def _new(self) -> Ensemble:
+        plan, hottest = self.plan, self._hottest_powers().tolist()
+        ladders = [ladder.first_ladder(power, plan.rungs if power < 1 else 1) for power in hottest]
+        warmups = np.array([plan.warmup_for(slow=self._anneals or power < 1) for power in hottest])
+        self._stages = [
+            Preparation(power, scouted=True, ladder=tuple(powers.tolist()))
+            for power, powers in zip(hottest, ladders, strict=True)
+        ]
+        return self._started(_SAMPLING, plan.chains, ladders, warmups)
 
     def _continued(self) -> Ensemble:
         """Take up the chains where they stopped, with as much room for rungs as these targets need."""
-        rows = [unstack(state.chains) for state in self.states]
-        ladders = [row[0].powers[: row[0].rungs] for row in rows]
+        ladders = self._ladders()
         capacity = self._capacity(ladders)
-        chains = [
-            [ladder.with_powers(chain, powers, capacity) for chain in row]
-            for row, powers in zip(rows, ladders, strict=True)
+        rows = [
+            _taken_up(state.chains, powers, capacity)
+            for state, powers in zip(self.states, ladders, strict=True)
         ]
-        return self._ensemble(chains, self._streams(_SAMPLING, self.plan.chains))
+        ensemble = self._ensemble(rows, self._streams(_SAMPLING, self.plan.chains))
+        ensemble.totals = [stage.totals for stage in self._stages]
+        return ensemble
+
+    def _ladders(self) -> _Ladders:
+        return [np.array(stage.ladder) for stage in self._stages]
 
     def _hottest_powers(self) -> Float[np.ndarray, " datasets"]:
         plan, count = self.plan, len(self.targets)
@@ -83,7 +121,15 @@ class WarmUp:
         space = self.targets[0].space
         untempered, endless = [np.ones(1)] * count, np.full(count, _FOR_EVER)
         scouts = self._started(_SCOUTING, space.scouting.scouts, untempered, endless)
-        return np.minimum(ladder.hottest_powers(scouts, space), at_most)
+        powers = np.array([stage.hottest for stage in self._stages])
+        for dataset, stage in enumerate(self._stages):
+            if stage.scouts is not None:
+                scouts.chains[dataset] = _taken_up(
+                    stage.scouts, powers[dataset, None], self._capacity(untempered)
+                )
+        stuck = np.array([not stage.scouted for stage in self._stages])
+        self._search = ladder.Search(scouts, space, powers, stuck)
+        return np.minimum(self._search.hottest_powers(), at_most)
 
     def _capacity(self, ladders: _Ladders) -> int:
         """Rungs that run in turn cost nothing while unused, so there one program serves every ladder."""
@@ -97,7 +143,7 @@ class WarmUp:
         ]
 
     def _ensemble(self, chains: list[list[Chain]], streams: Any) -> Ensemble:
-        return Ensemble(self.executor, chains, streams, self.progress, self.plan.chunk_size)
+        return Ensemble(self.executor, chains, streams, self.progress, self.plan.chunk_size, self.after_chunk)
 
     def _started(self, purpose: int, width: int, ladders: _Ladders, warmups: _Iterations) -> Ensemble:
         """Make `width` new chains for each target."""
@@ -119,25 +165,38 @@ class WarmUp:
             stack(starts), powers.astype(target.z.dtype), int(warmup), preset.adapt_every, space=target.space
         )
 
-    def _tune_ladders(self, chains: Ensemble, ladders: _Ladders, warmups: _Iterations) -> _Iterations:
-        """Respace the ladders three times in the first half of `warmups`. Return the iterations spent."""
-        done = np.zeros_like(warmups)
-        for share, is_last in ((8, False), (8, False), (4, True)):
-            stage = warmups // share
-            chains.reset_totals()
-            chains.run("tuning the ladder", stage)
-            done += stage
-            for dataset in np.flatnonzero(stage).tolist():
-                rejection = chains.totals[dataset].swap_rejection / (stage[dataset] * self.plan.chains)  # type: ignore
-                ladders[dataset] = self._respaced(ladders[dataset], np.asarray(rejection))
-            # In lockstep every capacity compiles anew, so it shrinks only once the ladders are final.
-            capacity = max(self._capacity(ladders), 0 if is_last else len(chains.chains[0][0].powers))
-            for dataset, powers in enumerate(ladders):
-                chains.chains[dataset] = [
-                    ladder.with_powers(c, powers, capacity) for c in chains.chains[dataset]
-                ]
-        chains.reset_totals()
-        return done
+    def _tune_ladders(self, chains: Ensemble, ends: _Iterations, left: _Iterations) -> None:
+        """Respace the ladders three times in the first half of what is `left` after the iterations `ends`."""
+        for number, share in enumerate(_TUNING):
+            length = left // share
+            ends = ends + length
+            due = np.array([stage.respacings == number for stage in self._stages])
+            # Totals from before this round must not count in it.
+            for dataset in np.flatnonzero(due & (chains.iterations <= ends - length)).tolist():
+                chains.totals[dataset] = None
+            chains.run_until("tuning the ladder", ends, steady=self._steady_length())
+            with interrupts.deferred():
+                self._respace(chains, np.flatnonzero(due).tolist(), length)
+                # In lockstep every capacity compiles anew, so it shrinks only once the ladders are final.
+                is_last, ladders = number == len(_TUNING) - 1, self._ladders()
+                capacity = max(self._capacity(ladders), 0 if is_last else len(chains.chains[0][0].powers))
+                for row, powers in zip(chains.chains, ladders, strict=True):
+                    row[:] = [ladder.with_powers(chain, powers, capacity) for chain in row]
+
+    def _steady_length(self) -> int:
+        """Size a chunk by its work, to about a second of a usual ladder, so that all runs cut it alike."""
+        target, picks = self.targets[0], int(self.kernel.schedule.picks)
+        one_rung = target.space.effort.serial_microseconds(picks, *target.z.shape)
+        return max(1, int(1e6 / (_USUAL_RUNGS * one_rung)))
+
+    def _respace(self, chains: Ensemble, datasets: list[int], length: _Iterations) -> None:
+        for dataset in datasets:
+            stage, totals = self._stages[dataset], chains.totals[dataset]
+            if length[dataset] and totals is not None:
+                rejection = np.asarray(totals.swap_rejection) / (length[dataset] * self.plan.chains)
+                powers = self._respaced(np.array(stage.ladder), rejection)
+                stage = stage._replace(ladder=tuple(powers.tolist()))
+            self._stages[dataset] = stage._replace(respacings=stage.respacings + 1)
 
     def _respaced(self, powers: np.ndarray, rejection: np.ndarray) -> np.ndarray:
         """Respace a ladder. All hosts take the first one's, since they may round theirs differently."""
@@ -145,6 +204,12 @@ class WarmUp:
         powers = ladder.respaced(powers, rejection, self.plan.rungs)
         padded[: len(powers)] = powers
         return np.trim_zeros(self.executor.hosts.leading(padded))
+
+
+def _taken_up(stacked: Any, powers: Float[np.ndarray, " rungs"], capacity: int) -> list[Chain]:
+    """Part stacked chains, and give them their ladder's full powers, which annealing may have lowered."""
+    full = powers.astype(stacked.powers.dtype)
+    return [ladder.with_powers(chain._replace(powers=full), powers, capacity) for chain in unstack(stacked)]
 
 
 def _start(random: np.random.Generator, target: Target, *, dispersed: bool, given: Any) -> Any:
