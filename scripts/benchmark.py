@@ -3,7 +3,8 @@
     python scripts/benchmark.py [PART ...]
 
 The parts are speed, stephenson-tawn, vmapped, likelihood, no-hint, compile, scaling, cores, memory,
-summarise, predict and deep; and gpu-model and gpu-model-deep, whose figures are modelled and not measured.
+summarise, checkpoint, predict and deep. The figures of gpu-model and gpu-model-deep are modelled and not
+measured.
 
 Each part runs in a process of its own, so that its peak memory and compile time are its own. Rivals are
 timed in turns and compared round by round, which cancels most of the drift of a shared machine.
@@ -37,6 +38,8 @@ from scripts.prediction_speed import prediction_speed
 from scripts.scoring import ALLOWANCES, clock, in_turns, ratio, verdict
 from scripts.yardsticks import beta_recursion
 from scripts.yardsticks.compiled import repeated_log_likelihood
+from tmjax import pipeline
+from tmjax.checkpoint import EVERY, Checkpoint
 from tmjax.commands.output import deliver
 from tmjax.mcmc.output.draws import Draws, Sample
 from tmjax.mcmc.output.superchains import superchain_count
@@ -46,6 +49,7 @@ from tmjax.mcmc.run.plan import ENGINES, Plan
 from tmjax.model.likelihood.observations import Dataset
 from tmjax.model.simulate import block_maxima, nested_logistic
 from tmjax.selfcheck.timing import WarmChains
+from tmjax.settings import read_settings
 
 SIZES = {
     4: ((2, 2), 100),
@@ -291,6 +295,25 @@ def summarise(size: int) -> None:
         print(f"D={size}, 1,024 × 1,000 draws, {state}: {seconds:.1f} CPU s{verdict(seconds, 10)}")
 
 
+def checkpoint(size: int) -> None:
+    """Time a run's saves against the whole run, at the usual interval and at the shortest."""
+    data, _, _ = problem(size)
+    options = {"margins": "frechet", "chains": 16, "draws": 60_000, "rungs": 1}
+    for every in (None, 0):
+        with tempfile.TemporaryDirectory() as folder:
+            saving = Checkpoint(Path(folder) / "fit.nc", every)
+            settings = read_settings("full", options)
+            job = partial(
+                pipeline.run, data.z, settings, None, (), None, False, keep_draws=True, checkpoint=saving
+            )
+            seconds, megabytes = clock(job)[1], saving.path.stat().st_size / 1e6
+        share = 100 * saving.seconds / seconds
+        print(
+            f"D={size}, {seconds:.0f} s, at least {EVERY if every is None else every:g} s between saves: "
+            f"{saving.saves} saves of up to {megabytes:.0f} MB take {share:.1f}%{verdict(share, 5)}"
+        )
+
+
 PARTS = {
     "speed": (speed, (4, 10, 15, 50)),
     "stephenson-tawn": (stephenson_tawn, (15,)),
@@ -302,6 +325,7 @@ PARTS = {
     "cores": (use_cores, (15,)),
     "memory": (memory, (15,)),
     "summarise": (summarise, (5,)),
+    "checkpoint": (checkpoint, (15,)),
     "predict": (prediction_speed, (3, 10)),
     "deep": (deep_speed, (12, 31, 79)),
     "gpu-model": (gpu_model, (4, 15, 31, 79, 128)),

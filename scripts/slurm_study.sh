@@ -9,6 +9,7 @@
 #SBATCH --cpus-per-task=4
 #SBATCH --mem=64G
 #SBATCH --time=02:00:00
+#SBATCH --signal=TERM@120
 set -euo pipefail
 
 # Each task takes one GPU and its own share of the replicates. They share nothing but the folder.

@@ -50,10 +50,12 @@ QUICK = (
     # A whole fit, its files, its report, the command and the study.
     "experiments/test_simulation_study.py::TestCommittedResults",
     "experiments/test_study_jobs.py",
+    "posterior/test_damaged_files.py",
     "posterior/test_storage.py::test_a_round_trip_loses_nothing",
     "posterior/test_storage.py::test_format_1_opens_whole",
     "posterior/test_storage.py::test_format_2_opens_whole",
     "posterior/test_storage.py::test_format_3_opens_whole",
+    "posterior/test_storage.py::test_format_4_opens_whole_and_goes_on[whole",
     "report/test_figures.py",
     "report/test_page.py::test_out_writes_a_whole_page",
     "test_command.py::test_json_is_alone_on_standard_output_and_is_saved",

@@ -1,10 +1,12 @@
 """Reference values, and short ways to sample."""
 
 import json
+from contextlib import contextmanager
 from pathlib import Path
 
 import jax
 import numpy as np
+import pytest
 
 from tmjax.mcmc import sample
 from tmjax.mcmc.run.executor import stack
@@ -74,3 +76,15 @@ def z_score(values, expected, batches=10):
     """Of the mean of (chain, draw) values, with the error from batch means."""
     means = np.asarray(values, float).reshape(len(values) * batches, -1).mean(1)
     return (means.mean() - expected) / (means.std(ddof=1) / np.sqrt(len(means)))
+
+
+@contextmanager
+def full_disk(most_bytes=20_000):
+    """Make writes fail part of the way through a file, as they do on a full disk."""
+    resource = pytest.importorskip("resource")
+    before = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (most_bytes, before[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, before)

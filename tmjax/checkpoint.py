@@ -1,5 +1,6 @@
 """The file to which a run saves itself as it goes. Nothing heavy is imported until the first save."""
 
+import dataclasses
 import itertools
 import math
 import os
@@ -37,7 +38,7 @@ class Checkpoint:
 
     Attributes:
         path: where it saves now, which is `wanted` unless another run took that.
-        saves: how many it has made, and `seconds` what they took.
+        saves: how many it has made, and `seconds` what the quick ones took.
         is_current: whether the file has all the draws of a run that has ended.
     """
 
@@ -91,7 +92,6 @@ class Checkpoint:
                 self.warn(Caution("not_saved", f"{error} The run goes on, and will try again."))
             self._has_failed = True
         took = time.monotonic() - began
-        self.seconds += took
         self._due = time.monotonic() + max(self._every, _WORK_PER_SAVE * took)
 
     def save(self, sites: "Sequence[Site]") -> None:
@@ -99,7 +99,9 @@ class Checkpoint:
         from tmjax.results.netcdf import encoded
         from tmjax.results.storage import runs_to_datatree
 
-        self._write(encoded(runs_to_datatree(sites), compress=False))
+        began = time.monotonic()
+        self._write(encoded(runs_to_datatree([_unfinished(site) for site in sites]), compress=False))
+        self.seconds += time.monotonic() - began
 
     def save_all(self, sites: "Sequence[Site]") -> None:
         """Quickly save a run that has ended, unless that is done."""
@@ -170,3 +172,11 @@ class Checkpoint:
 
     def _saved(self) -> None:
         """Do whatever else a new file calls for."""
+
+
+def _unfinished(site: "Site") -> "Site":
+    """Mark a run so until its final save, lest `extend` go past the length that was asked for."""
+    run = site.outcome
+    if run is None or run.stopped == "converged" or not (run.goal.draws or run.goal.cap):
+        return site
+    return site._replace(outcome=dataclasses.replace(run, stopped="interrupted"))

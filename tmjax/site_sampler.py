@@ -156,10 +156,8 @@ class SiteSampler:
 def _settings_for(goal: Goal, settings: dict[str, Any]) -> dict[str, Any]:
     """Give a run that goes on the settings of an unbroken run to the same end."""
     asked = Plan(sampler=settings["sampler"], draws=settings["draws"]).fixed_draws
-    lengths = {"max_draws": settings["max_draws"] and (goal.most or settings["max_draws"])}
-    if goal.draws != asked:
-        lengths = {"draws": goal.draws, "max_draws": None if goal.draws else lengths["max_draws"]}
-    return settings | lengths
+    draws = settings["draws"] if goal.draws == asked else goal.draws
+    return settings | {"draws": draws, "max_draws": settings["max_draws"] and goal.cap}
 
 
 def _describe(run: Run, choice: Choice) -> dict[str, Any]:

@@ -17,6 +17,7 @@ from rich.progress import Progress
 from experiments.simulation_study import caveats, design, jobs, slurm, store, tables
 from experiments.simulation_study.replicates import run_batch
 from tmjax.base.cache import use_compilation_cache
+from tmjax.base.interrupts import StopRequests
 from tmjax.base.wording import counted, with_flags
 from tmjax.errors import InputError
 from tmjax.mcmc.presets import PAPER, PAPER_DRAWS, SAMPLERS
@@ -125,11 +126,13 @@ def run(options: argparse.Namespace, console: Console) -> None:
 
 def main(arguments: list[str] | None = None) -> int:
     options, console = parse(arguments), Console(stderr=True, markup=False, highlight=False, soft_wrap=True)
+    stop = StopRequests()
     try:
         if not options.figures_only:
             slurm.take_own_gpu(slurm.own_task(os.environ), os.environ)
             use_compilation_cache()
-            run(options, console)
+            with stop.taken():
+                run(options, console)
         if options.hosts > 1 and not options.figures_only:
             console.print("When all hosts have finished, draw the figures with --figures-only.")
             return 0
@@ -139,7 +142,7 @@ def main(arguments: list[str] | None = None) -> int:
         return 2
     except KeyboardInterrupt:
         console.print("Interrupted. The finished batches are saved; the same command resumes.")
-        return 130
+        return stop.status
     console.print(f"Tables and figures are in {options.out}.")
     return 0
 

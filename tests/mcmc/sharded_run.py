@@ -1,4 +1,7 @@
-"""Run by test_devices.py: sharded_run.py OUTPUT [deep | shard_map | COORDINATOR PROCESS [command]]."""
+"""Run by test_devices.py.
+
+sharded_run.py OUTPUT [deep | shard_map | COORDINATOR PROCESS [command | terminated]]
+"""
 
 import json
 import os
@@ -10,6 +13,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pytest
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 import tmjax
@@ -98,6 +102,26 @@ def saved_slowly(address, process, folder):
     main(["fit", str(data), *flags.split(), "--out", str(folder)])
 
 
+def terminated_and_extended(address, process, folder):
+    """The command, where only the second host gets SIGTERM. Then both go on from what the first saved."""
+    jax.distributed.initialize(address, 2, process, coordinator_bind_address=address)
+    add, data = KeepDraws.add, folder.with_name(f"data{process}.csv")
+    np.savetxt(data, Z, delimiter=",", header="a,b,c,d,e", comments="")
+
+    def add_and_terminate(self, draws):
+        add(self, draws)
+        if process and self.draws == 40:
+            os.kill(os.getpid(), signal.SIGTERM)
+
+    KeepDraws.add = add_and_terminate
+    flags = "--margins frechet --sampler paper --warmup 10 --draws 200 --chunk-size 20 --quiet --no-cache"
+    with pytest.raises(SystemExit) as ended:
+        main(["fit", str(data), *flags.split(), "--out", str(folder)])
+    KeepDraws.add = add
+    assert ended.value.code == 143 and 40 <= tmjax.load(folder).run["draws"] < 200
+    main(["extend", str(folder), "--quiet", "--no-cache"])
+
+
 def disagreements(second):
     """What each host makes of runs in which the second differs from the first."""
     warnings.simplefilter("ignore", tmjax.TmjaxWarning)
@@ -132,6 +156,8 @@ if __name__ == "__main__" and sys.argv[2:] in (["deep"], ["shard_map"]):
     Path(sys.argv[1]).write_text(json.dumps(deep_draws() if "deep" in sys.argv else under_shard_map()))
 elif __name__ == "__main__" and sys.argv[4:] == ["command"]:
     saved_slowly(sys.argv[2], int(sys.argv[3]), Path(sys.argv[1]))
+elif __name__ == "__main__" and sys.argv[4:] == ["terminated"]:
+    terminated_and_extended(sys.argv[2], int(sys.argv[3]), Path(sys.argv[1]))
 elif __name__ == "__main__":
     if distributed := len(sys.argv) > 2:
         address, process = sys.argv[2], int(sys.argv[3])

@@ -123,3 +123,11 @@ def test_launchers_that_jax_does_not_know_go_through_mpi4py(monkeypatch, environ
         monkeypatch.setattr("tmjax.mcmc.run.hosts.find_spec", lambda name: None)
         with pytest.raises(tmjax.InputError, match="pip install mpi4py"):
             join_job()
+
+
+@pytest.mark.filterwarnings("ignore::tmjax.TmjaxWarning")
+def test_sigterm_on_one_host_saves_the_run_and_ends_all(tmp_path):
+    address = free_address()
+    run_together([[tmp_path / "out", address, str(process), "terminated"] for process in range(2)])
+    unbroken = tmjax.fit(tmp_path / "data0.csv", margins="frechet", sampler="paper", warmup=10, draws=200)
+    np.testing.assert_allclose(tmjax.load(tmp_path / "out").sample.alpha, unbroken.sample.alpha, rtol=1e-12)

@@ -1,7 +1,9 @@
 """`tmjax.mcmc.sample`: many targets, going on from a state, Ctrl-C, warnings and bad input."""
 
+import copy
 import os
 import signal
+import zlib
 
 import jax
 import numpy as np
@@ -143,6 +145,57 @@ def test_a_target_that_ctrl_c_came_before_begins_when_the_run_goes_on():
         _ = runs[1].draws
     more = sample(kernel, targets, state=runs.state, **options)
     assert_same(more[1].draws, sample(kernel, targets, **options)[1].draws)
+
+
+def cuts_of(kernel, targets, **options):
+    """A whole run, and what it would have left if it had been stopped after each of its chunks."""
+    cuts = []
+    whole = sample(kernel, targets, after_chunk=lambda runs: cuts.append(copy.deepcopy(runs())), **options)
+    return whole, cuts
+
+
+def stage_of(run):
+    stage = run.state.preparation
+    if run.length or stage.scouts is not None:
+        return "sampling" if run.length else f"scouting at {stage.hottest}"
+    return f"tuning {stage.respacings}"
+
+
+@pytest.mark.parametrize("depth", [2, "any"])
+def test_a_run_that_is_cut_anywhere_ends_as_the_whole_one(depth, monkeypatch):
+    data, looks = target(depth=depth), []
+    kernel = auto_kernel(5) if depth == 2 else deep_kernel(5)
+
+    def always_apart(space, states):
+        looks.append(zlib.crc32(b"".join(np.asarray(x).tobytes() for x in jax.tree.leaves(states))))
+        return 1.0
+
+    monkeypatch.setattr(type(data.space), "disagreement", always_apart)
+    monkeypatch.setattr("tmjax.mcmc.run.ladder._HOTTEST", 0.25)
+    monkeypatch.setattr("tmjax.mcmc.run.warm_up._USUAL_RUNGS", 10**9)  # a chunk for each tuning iteration
+    whole, cuts = cuts_of(kernel, data, draws=70, warmup=48, chunk_size=60, warn=False)
+    scouting, tuning = (
+        (f"scouting at {power}" for power in (1.0, 0.5, 0.25)),
+        map("tuning {}".format, range(4)),
+    )
+    assert {stage_of(run) for (run,) in cuts} == {*scouting, *tuning, "sampling"}
+    all_looks = list(looks)
+    for (run,) in cuts:
+        looks.clear()
+        finished = sample(kernel, data, state=run, warn=False)
+        assert_same((finished.draws, finished.moves), (whole.draws, whole.moves))
+        assert_same(finished.state.chains, whole.state.chains)
+        assert looks == all_looks[len(all_looks) - len(looks) :]
+
+
+def test_runs_that_stop_by_themselves_stop_at_the_same_lengths_after_a_cut():
+    targets = [target(), target(Z[:, ::-1] ** 0.5), target(Z[:, :4])]
+    whole, cuts = cuts_of(auto_kernel(5), targets, rungs=1, chunk_size=400, seed=1, **SHORT)
+    assert len({run.length for run in whole}) > 1 and {run.stopped for run in whole} == {"converged"}
+    for cut in cuts:
+        lengths = [run.length for run in cut]
+        assert_same(sample(auto_kernel(5), targets, state=cut, warn=False).draws, whole.draws)
+        assert [run.length for run in cut] == lengths
 
 
 def test_what_needs_attention_is_warned_of():

@@ -12,7 +12,7 @@ import xarray as xr
 
 import tmjax
 from tests.report.made_up import tally_of
-from tests.support import ROOT
+from tests.support import ROOT, full_disk
 
 SAVED = ROOT / "tests" / "reference" / "format_1"
 
@@ -78,16 +78,13 @@ def test_other_files_get_one_clear_error(fit, tmp_path):
         tmjax.load(tmp_path / "other.nc")
 
 
-def test_a_failed_save_leaves_the_old_file(fit, tmp_path, monkeypatch):
-    def fail(tree, path, **options):
-        path.write_bytes(b"half")
-        raise OSError(28, "No space left on device")
-
+def test_a_full_disk_gives_one_error_and_leaves_the_old_file(fit, tmp_path):
     (tmp_path / "fit.nc").write_bytes(b"old")
-    monkeypatch.setattr("xarray.DataTree.to_netcdf", fail)
-    with pytest.raises(tmjax.InputError, match="No space"):
+    with full_disk(), pytest.raises(tmjax.InputError, match=r"Could not write .*fit.nc: File too large"):
         fit.save(tmp_path / "fit.nc")
     assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"old"]
+    fit.save(tmp_path / "fit.nc")
+    assert tmjax.load(tmp_path).to_dict() == fit.to_dict()
 
 
 @pytest.mark.filterwarnings("ignore::tmjax.TmjaxWarning")
@@ -175,6 +172,29 @@ def test_format_3_opens_whole(name):
     np.testing.assert_allclose(fit.consensus().pair_alpha(), consensus.pair_alpha(), rtol=1e-2)
 
 
+@pytest.mark.filterwarnings("ignore::tmjax.TmjaxWarning")
+@pytest.mark.parametrize("name", ["whole", "sampling", "warming_up", "tally"])
+def test_format_4_opens_whole_and_goes_on(name):
+    """summary.json has what the release that wrote these files made of them, and of unbroken runs."""
+    folder = SAVED.with_name("format_4")
+    saved, then = tmjax.load(folder / f"{name}.nc"), json.loads((folder / "summary.json").read_text())[name]
+    assert saved.run == then["run"]
+    if saved.run["draws"]:
+        np.testing.assert_allclose(saved.pair_alpha(matrix=True), then["pair_alpha"])
+    longer = saved.extend(60 - saved.run["draws"])
+    np.testing.assert_allclose(longer.pair_alpha(matrix=True), then["pair_alpha of 60 draws"], rtol=1e-7)
+
+
+@pytest.mark.parametrize("file", ["format_1/fit.nc", "format_3/two.nc", "format_3/any.nc"])
+def test_older_formats_say_why_they_cannot_be_extended(file, tmp_path):
+    old = tmjax.load(SAVED.parent / file)
+    old.save(tmp_path / "again.nc")
+    for fit in (old, tmjax.load(tmp_path / "again.nc")):
+        assert "extend" not in " ".join(fit.warnings)
+        with pytest.raises(tmjax.InputError, match=r"does not hold the state of its run.*formats 1 to 3"):
+            fit.extend(10)
+
+
 def test_deep_fits_of_several_sites_lose_nothing(tmp_path):
     folder = SAVED.with_name("format_3")
     fits = tmjax.Fits({"a/b": tmjax.load(folder / "any.nc"), "é": tmjax.load(folder / "timed.nc")})
@@ -184,7 +204,7 @@ def test_deep_fits_of_several_sites_lose_nothing(tmp_path):
     for site, fit in fits.items():
         np.testing.assert_equal(vars(again[site].sample.states), vars(fit.sample.states))
         np.testing.assert_equal(again[site].inputs.dataset, fit.inputs.dataset)
-    with pytest.raises(tmjax.InputError, match="Tallies keep no draws"):
+    with pytest.raises(tmjax.InputError, match=r"not made by tmjax.tally"):
         tmjax.Fits({"a": tally_of(fits["é"])}).save(tmp_path / "tally.nc")
 
 

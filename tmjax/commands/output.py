@@ -72,7 +72,7 @@ def deliver(result: Any, place: ResultFile | Path | None, as_json: bool) -> None
     with saving.guarding(result, answer, overlooked=1) as stop:
         _print_and_save(result, saving, as_json)
     if stop.has_interrupted:
-        say(plain_console(stderr=True), for_terminal(f"Stopped. {EXTEND} writes what is missing."))
+        say(plain_console(stderr=True), for_terminal(f"Stopped. Go on with {EXTEND}."))
         raise typer.Exit(stop.status)
     if saving.path != saving.wanted:
         raise InputError(

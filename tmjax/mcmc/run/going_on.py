@@ -49,15 +49,18 @@ def _goal(run: Run, plan: Plan, finishing: bool, patient: int) -> Goal | None:
     While any run is unfinished, lengths and caps that were asked for stand, so that all end as they would
     have unbroken. Otherwise whatever has not converged goes on until it has.
     """
-    goal = run.goal
+    goal, interrupted = run.goal, run.stopped == "interrupted"
+    capped = Goal(cap=plan.max_draws, most=plan.max_draws)
     if plan.draws:
-        return Goal(draws=run.length + plan.draws, cap=goal.cap)
-    if run.stopped == "interrupted":
-        return goal if goal.draws else goal._replace(most=plan.max_draws or goal.most or goal.cap or patient)
+        return Goal(draws=run.length + plan.draws)
+    if interrupted and goal.draws:
+        return goal
+    if interrupted:
+        return capped if plan.max_draws else goal._replace(most=goal.most or goal.cap or patient)
     was_asked_for = goal.draws or (goal.cap and not plan.max_draws)
     if run.stopped == "converged" or (finishing and was_asked_for) or run.diagnostics.converged:
         return None
-    return Goal(cap=goal.cap, most=plan.max_draws or patient)
+    return capped if plan.max_draws else Goal(most=patient)
 
 
 def _within(room: int, goal: Goal, length: int, plan: Plan) -> Goal:

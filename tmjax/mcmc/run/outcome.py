@@ -48,7 +48,7 @@ class Goal(NamedTuple):
 
     Attributes:
         draws: its length, if that is fixed. Otherwise it goes on until the chains agree.
-        cap: the cap that it began with, if not the default. It sets when and how strictly it is checked.
+        cap: its cap, if not the default. It sets when and how strictly it is checked.
         most: where it gives up, if it was carried on; otherwise it does so at the cap.
     """
 
