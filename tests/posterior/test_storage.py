@@ -185,6 +185,17 @@ def test_format_4_opens_whole_and_goes_on(name):
     np.testing.assert_allclose(longer.pair_alpha(matrix=True), then["pair_alpha of 60 draws"], rtol=1e-7)
 
 
+@pytest.mark.filterwarnings("ignore::tmjax.TmjaxWarning")
+def test_format_4_with_sites_under_way_opens_whole_and_goes_on():
+    folder = SAVED.with_name("format_4")
+    saved, then = tmjax.load(folder / "sites.nc"), json.loads((folder / "summary.json").read_text())["sites"]
+    assert {site: fit.run["draws"] for site, fit in saved.items()} == {"a/b": 20}
+    finished = saved.extend()
+    assert list(finished) == list(then) == ["a/b", "é"]
+    for site, fit in finished.items():
+        np.testing.assert_allclose(fit.pair_alpha(matrix=True), then[site], rtol=1e-7)
+
+
 @pytest.mark.parametrize("file", ["format_1/fit.nc", "format_3/two.nc", "format_3/any.nc"])
 def test_older_formats_say_why_they_cannot_be_extended(file, tmp_path):
     old = tmjax.load(SAVED.parent / file)

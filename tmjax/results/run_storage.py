@@ -1,8 +1,4 @@
-"""The state of a run as a group of a saved fit, from which the run can go on.
-
-Its many small arrays are packed into one variable, in NumPy's .npz layout and without pickles, since each
-variable of netCDF takes milliseconds to write and a run saves again and again.
-"""
+"""The state of a run as a group of a saved fit, from which the run can go on."""
 
 import dataclasses
 import io
@@ -20,6 +16,7 @@ from tmjax.mcmc.run.outcome import Goal, Preparation, Run, RunState
 from tmjax.mcmc.run.plan import Plan
 from tmjax.mcmc.state import Chain, Info, State, Tuning
 from tmjax.model.deep.tree import Tree
+from tmjax.results.packing import packed, unpacked
 
 _Arrays = dict[str, np.ndarray]
 # What is saved as arrays, with the fields that name them.
@@ -51,16 +48,11 @@ def run_to_dataset(run: Run) -> xr.Dataset:
     text["parts"] = {name: _spread(part, name, arrays) for name, part in parts.items() if part is not None}
     if isinstance(run.collected, Counts):
         text["counts"] = _spread_counts(run.collected, arrays)
-    packed = io.BytesIO()
-    np.savez(packed, **arrays)  # type: ignore[arg-type]
-    content = np.frombuffer(packed.getbuffer(), np.uint8)
-    return xr.Dataset({"arrays": ("byte", content)}, attrs={"state": json.dumps(text)})
+    return packed(arrays, state=json.dumps(text))
 
 
 def run_from_dataset(dataset: xr.Dataset, draws: KeepDraws | None) -> Run:
-    text = json.loads(dataset.attrs["state"])
-    with np.load(io.BytesIO(dataset["arrays"].to_numpy().tobytes()), allow_pickle=False) as packed:
-        arrays = dict(packed)
+    text, arrays = json.loads(dataset.attrs["state"]), unpacked(dataset)
     parts = {name: _gathered(layout, arrays) for name, layout in text["parts"].items()}
     stage = text["preparation"] | {"ladder": tuple(text["preparation"]["ladder"])}
     state = RunState(

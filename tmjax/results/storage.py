@@ -29,6 +29,7 @@ from tmjax.posterior.margin_error import AlphaShifts
 from tmjax.posterior.pointwise import pointwise_log_likelihood, without_ties
 from tmjax.results.migration import from_format_1, with_keywords_alone
 from tmjax.results.netcdf import opened
+from tmjax.results.packing import Groups, packed_sites, unpacked_sites
 from tmjax.results.record_storage import record_from_dataset, record_to_dataset
 from tmjax.results.run_storage import run_from_dataset, run_to_dataset
 from tmjax.results.site import Site
@@ -43,6 +44,8 @@ _HEADER = {
 _PER_DRAW, _PER_VARIABLE = ("chain", "draw"), ("chain", "draw", "column")
 # The attribute of a file from `run_to_datatree`, which says whether its run is a "fit" or a "tally".
 _BRIEF = "tmjax_run_of"
+# The one group of many sites whose run is under way.
+_PACKED = "packed_sites"
 # The group `log_likelihood` holds this many draws. Its values are rounded to this step, so they compress.
 _SCORED_DRAWS, _SCORE_STEP = 1000, 2.0**-22
 _UNVERIFIED = Caution(
@@ -86,10 +89,15 @@ def runs_to_datatree(sites: Sequence[Site]) -> xr.DataTree:
     """Convert what cannot be worked out again, and nothing that is slow to. A tally has no more than that."""
     if sites[0].name is None:
         return run_to_datatree(sites[0])
-    return sites_to_datatree({str(site.name): run_to_datatree(site) for site in sites})
+    header = xr.Dataset(attrs=_HEADER | {"sites": json.dumps([site.name for site in sites])})
+    return xr.DataTree.from_dict({"/": header, _PACKED: packed_sites([_run_groups(site) for site in sites])})
 
 
 def run_to_datatree(site: Site) -> xr.DataTree:
+    return xr.DataTree.from_dict(_run_groups(site))
+
+
+def _run_groups(site: Site) -> Groups:
     groups = _site_groups(site._replace(margins=dataclasses.replace(site.margins, sampled=None)))
     groups["/"].attrs[_BRIEF] = "fit" if site.keep_draws else "tally"
     if site.outcome and isinstance(site.outcome.collected, KeepDraws):
@@ -98,10 +106,10 @@ def run_to_datatree(site: Site) -> xr.DataTree:
         is_deep = isinstance(draws.states, Tree)
         root_alpha = draws.states.heights.max(-1) if is_deep else draws.states.forest().root_alpha
         groups["posterior"]["alpha0"] = _PER_DRAW, root_alpha
-    return xr.DataTree.from_dict(groups)
+    return groups
 
 
-def _site_groups(site: Site) -> dict[str, xr.Dataset]:
+def _site_groups(site: Site) -> Groups:
     columns = {"column": np.array(site.margins.variables, object)}
     groups = {
         "/": xr.Dataset(attrs=_HEADER | {"settings": json.dumps(site.settings), "run": json.dumps(site.run)}),
@@ -112,7 +120,7 @@ def _site_groups(site: Site) -> dict[str, xr.Dataset]:
     return groups | ({"run_state": run_to_dataset(site.outcome)} if site.outcome else {})
 
 
-def _draw_groups(draws: Draws, margins: Margins) -> dict[str, xr.Dataset]:
+def _draw_groups(draws: Draws, margins: Margins) -> Groups:
     chains, length = draws.log_likelihood.shape
     coordinates = {
         "chain": np.arange(chains),
@@ -179,9 +187,13 @@ def read(path: str | os.PathLike[str]) -> tuple[Saved | dict[str, Saved], Stamp]
                 raise InputError(f"{file} has format {version}, from a newer tmjax than this. Upgrade tmjax.")
             doubts = [_UNVERIFIED] * lost_its_checksum
             if "sites" not in tree.attrs:
-                return _read_site(tree, doubts), stamp_of(content)
-            sites = enumerate(json.loads(tree.attrs["sites"]))
-            saved = {site: _read_site(tree.children[f"site_{number}"], doubts) for number, site in sites}
+                return _read_site(_groups_of(tree), doubts), stamp_of(content)
+            names = json.loads(tree.attrs["sites"])
+            if _PACKED in tree.children:
+                sites = unpacked_sites(tree.children[_PACKED].to_dataset())
+            else:
+                sites = [_groups_of(tree.children[f"site_{number}"]) for number in range(len(names))]
+            saved = {name: _read_site(groups, doubts) for name, groups in zip(names, sites, strict=True)}
             return saved, stamp_of(content)
     except InputError:
         raise
@@ -191,11 +203,15 @@ def read(path: str | os.PathLike[str]) -> tuple[Saved | dict[str, Saved], Stamp]
         ) from None
 
 
-def _read_site(tree: xr.DataTree, doubts: Sequence[Caution]) -> Saved:
-    groups = {name: child.to_dataset() for name, child in tree.children.items()}
-    settings, run = json.loads(tree.attrs["settings"]), json.loads(tree.attrs["run"])
+def _groups_of(tree: xr.DataTree) -> Groups:
+    return {"/": tree.to_dataset()} | {name: child.to_dataset() for name, child in tree.children.items()}
+
+
+def _read_site(groups: Groups, doubts: Sequence[Caution]) -> Saved:
+    header = groups["/"].attrs
+    settings, run = json.loads(header["settings"]), json.loads(header["run"])
     record, margins = record_from_dataset(groups["constant_data"]), Margins.from_dataset(groups["margins"])
-    if int(tree.attrs["tmjax_format_version"]) == 1:
+    if int(header["tmjax_format_version"]) == 1:
         record, margins = from_format_1(record, margins, settings)
     record, margins, run = with_keywords_alone(record, margins, run, settings)
     record = dataclasses.replace(record, cautions=(*record.cautions, *doubts))
@@ -207,9 +223,9 @@ def _read_site(tree: xr.DataTree, doubts: Sequence[Caution]) -> Saved:
     outcome = (
         run_from_dataset(groups["run_state"], kept if kept.draws else None) if "run_state" in groups else None
     )
-    if _BRIEF in tree.attrs:
+    if _BRIEF in header:
         margins = with_record(margins, record, MarginOptions.among(settings), settings["seed"])
-        return Site(record, margins, settings, run, outcome, keep_draws=tree.attrs[_BRIEF] == "fit")
+        return Site(record, margins, settings, run, outcome, keep_draws=header[_BRIEF] == "fit")
 
     if not kept.draws:
         raise KeyError("sample_stats")
