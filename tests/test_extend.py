@@ -3,6 +3,7 @@
 import re
 from dataclasses import replace
 from types import SimpleNamespace
+from unittest.mock import Mock
 
 import jax
 import numpy as np
@@ -115,7 +116,8 @@ def test_by_default_an_unconverged_fit_goes_on_as_a_new_one_would(length):
     longer = short.extend()
     assert longer.converged and short.sample.draws == 20
     assert_same(longer, tmjax.fit(TABLE, **SHORT))
-    assert_same(longer.extend(), longer)
+    with pytest.warns(TmjaxWarning, match="No draws were added"):
+        assert_same(longer.extend(engine="batched"), longer)
     assert_same(short.extend(max_draws=50), tmjax.fit(TABLE, max_draws=50, **SHORT))
 
 
@@ -243,6 +245,14 @@ def test_a_full_disk_does_not_cost_the_fit(short, tmp_path, monkeypatch):
     during, after = (str(one.message) for one in caught if getattr(one.message, "kind", "") == "not_saved")
     assert "The run goes on" in during and "does not have all the draws" in after
     assert not list(tmp_path.iterdir())
+    assert_same(fit, short)
+
+
+@pytest.mark.parametrize(("fault", "words"), [(MemoryError, "too little memory"), (KeyError, "library")])
+def test_no_other_failure_to_save_costs_the_fit(fault, words, short, tmp_path, monkeypatch):
+    monkeypatch.setattr("xarray.DataTree.to_netcdf", Mock(side_effect=fault))
+    with pytest.warns(TmjaxWarning, match=words):
+        fit = tmjax.fit(TABLE, draws=20, checkpoint=tmp_path / "fit.nc", checkpoint_every=0, **SHORT)
     assert_same(fit, short)
 
 

@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,7 @@ import pytest
 
 import tmjax
 from tests.support import ROOT, full_disk, reference
+from tmjax.base import interrupts
 from tmjax.checkpoint import Checkpoint
 from tmjax.commands import places
 from tmjax.mcmc.output.collect import KeepDraws
@@ -108,11 +110,35 @@ def test_sigterm_in_the_warm_up_saves_too(fit, command, signal_in):
     assert_is_unbroken("my out", 100)
 
 
-def test_ctrl_c_in_the_warm_up_replaces_nothing(fit, signal_in):
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_early_in_the_warm_up_replaces_nothing(number, fit, signal_in):
     fit("--draws", 30)
-    signal_in(Checkpoint, "save_if_due", signal.SIGINT)
-    assert fit("--draws", 100, "--overwrite")[0] == 130
+    signal_in(Checkpoint, "save_if_due", number)
+    assert fit("--draws", 100, "--overwrite")[0] == 128 + number
     assert_is_unbroken("my out", 30)
+
+
+@pytest.mark.parametrize("fails", [False, True], ids=["in a finaliser", "in a write that fails"])
+def test_a_signal_whose_interrupt_is_dropped_still_stops_the_run(fails, fit, monkeypatch):
+    def save_if_due(self, sites):
+        if fails:
+            with suppress(OSError), interrupts.deferred():
+                signal.raise_signal(signal.SIGTERM)
+                raise OSError
+        with suppress(KeyboardInterrupt):
+            if not fails:
+                signal.raise_signal(signal.SIGTERM)
+
+    monkeypatch.setattr(Checkpoint, "save_if_due", save_if_due)
+    assert fit("--draws", 100)[0] == 143 and tmjax.load("my out").run["draws"] == 0
+
+
+def test_a_report_of_a_stopped_run_is_replaced_when_it_goes_on(fit, command, signal_in):
+    signal_in(KeepDraws, "add", signal.SIGTERM)
+    fit("--draws", 100)
+    Path("my out/report.html").write_text('<meta name="generator" content="tmjax 1">')
+    assert command("extend", "my out")[0] == 0 and Path("my out/report.html").read_text() == ""
+    assert_is_unbroken("my out", 100)
 
 
 @pytest.mark.parametrize(
@@ -133,7 +159,7 @@ def test_insisting_on_ctrl_c_skips_only_the_tables(fit, command, signal_in):
     signal_in(Checkpoint, "finish", signal.SIGINT)
     assert (fit("--draws", 2000)[0], files_in("my out")) == (130, ["fit.nc"])
     status, _, said = command("extend", "my out")
-    assert status == 0 and "no draws were added" in said
+    assert status == 0 and "No draws were added" in said
     assert_is_unbroken("my out", 2000)
 
 

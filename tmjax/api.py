@@ -13,7 +13,7 @@ import jax
 from tmjax.cautions import Caution
 from tmjax.checkpoint import Checkpoint
 from tmjax.errors import InputError
-from tmjax.extension import extend
+from tmjax.extension import added_nothing, extend
 from tmjax.margins.options import TermsOption
 from tmjax.mcmc.move import Move, Propose
 from tmjax.model.deep.tree import Tree
@@ -327,7 +327,10 @@ def extended(
 ) -> Any:
     """Do the work of `Extendable.extend`."""
     saving = Checkpoint.asked_for(checkpoint, checkpoint_every, replaces=result._stamps)
-    return _finished(extend(result, draws, max_draws, moves, engine, progress, saving), saving, stacklevel=4)
+    longer = extend(result, draws, max_draws, moves, engine, progress, saving)
+    if (max_draws or engine) and (caution := added_nothing(result, longer)):
+        caution.warn(stacklevel=3)
+    return _finished(longer, saving, stacklevel=4)
 
 
 def _finished(result: Any, checkpoint: Checkpoint | None, stacklevel: int) -> Any:

@@ -6,7 +6,7 @@ import math
 import os
 import time
 from collections.abc import Callable, Collection, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from numbers import Real
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -18,6 +18,8 @@ from tmjax.cautions import Caution
 from tmjax.errors import InputError
 
 if TYPE_CHECKING:
+    import xarray as xr
+
     from tmjax.results.extendable import Extendable
     from tmjax.results.site import Site
 
@@ -81,12 +83,15 @@ class Checkpoint:
         """Save a run that is under way. A failure is warned of once, since the next try may succeed."""
         if time.monotonic() < self._due:
             return
-        # Importing is slow, and is not part of what the next save will cost.
-        import tmjax.results.storage  # noqa: F401
+        # Importing is slow, and is not part of what the next save will cost. A failure shows in the save.
+        with suppress(Exception):
+            import tmjax.results.storage  # noqa: F401
 
-        began = time.monotonic()
+        began, before = time.monotonic(), self.path
         try:
             self.save(sites())
+            if self.path != before:
+                self.warn(self._moved())
         except InputError as error:
             if not self._has_failed:
                 self.warn(Caution("not_saved", f"{error} The run goes on, and will try again."))
@@ -96,11 +101,14 @@ class Checkpoint:
 
     def save(self, sites: "Sequence[Site]") -> None:
         """Save quickly: uncompressed, and without what can be worked out from the draws later."""
-        from tmjax.results.netcdf import encoded
-        from tmjax.results.storage import runs_to_datatree
+
+        def tree() -> "xr.DataTree":
+            from tmjax.results.storage import runs_to_datatree
+
+            return runs_to_datatree([_unfinished(site) for site in sites])
 
         began = time.monotonic()
-        self._write(encoded(runs_to_datatree([_unfinished(site) for site in sites]), compress=False))
+        self._write(tree, compress=False)
         self.seconds += time.monotonic() - began
 
     def save_all(self, sites: "Sequence[Site]") -> None:
@@ -124,9 +132,7 @@ class Checkpoint:
 
     def finish(self, result: "Extendable") -> None:
         """Save in full, as `result.save` does."""
-        from tmjax.results.netcdf import encoded
-
-        self._write(encoded(result.to_datatree()))
+        self._write(result.to_datatree, compress=True)
         self.is_current = True
 
     def finished_with_cautions(self, result: "Extendable") -> list[Caution]:
@@ -143,16 +149,23 @@ class Checkpoint:
         if self.saves:
             result._stamps |= set(self._replaces or ())
         if self.path != self.wanted:
-            text = f"Another run wrote to {self.wanted} meanwhile, so this one is saved as {self.path}."
-            cautions.append(Caution("saved_elsewhere", text))
+            cautions.append(self._moved())
         return cautions
 
     def warn(self, caution: Caution) -> None:
         caution.warn()
 
-    def _write(self, content: memoryview) -> None:
+    def _moved(self) -> Caution:
+        text = f"Another run wrote to {self.wanted} meanwhile, so this one is saved as {self.path}."
+        return Caution("saved_elsewhere", text)
+
+    def _write(self, tree: "Callable[[], xr.DataTree]", *, compress: bool) -> None:
+        """Write the file. Whatever goes wrong is an InputError, which callers keep from ending the run."""
         names = (self._beside(number) for number in itertools.count(2))
         try:
+            from tmjax.results.netcdf import encoded
+
+            content = encoded(tree(), compress=compress)
             with deferred():
                 while not write_bytes(self.path, content, replacing=self._replaces):
                     self.path, self._replaces = next(name for name in names if self._is_free(name)), ()
@@ -162,6 +175,13 @@ class Checkpoint:
         except OSError as error:
             raise InputError(
                 f"Could not write {self.path}: {error.strerror or error}. Make room there, or save elsewhere."
+            ) from None
+        except MemoryError:
+            raise InputError(f"There is too little memory to write {self.path}. Free some.") from None
+        except Exception as error:
+            raise InputError(
+                f"The fit could not be saved as {self.path} ({type(error).__name__}: {error}). A library "
+                "may be at fault: try `pip install --upgrade xarray h5netcdf pandas`."
             ) from None
 
     def _beside(self, number: int) -> Path:
@@ -175,7 +195,7 @@ class Checkpoint:
 
 
 def _unfinished(site: "Site") -> "Site":
-    """Mark a run so until its final save, lest `extend` go past the length that was asked for."""
+    """Count a run as cut short until its final save, so that `extend` keeps to the length asked for."""
     run = site.outcome
     if run is None or run.stopped == "converged" or not (run.goal.draws or run.goal.cap):
         return site

@@ -1,12 +1,15 @@
 """The `tmjax` command. Commands import JAX only when they run."""
 
+import os
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Annotated
 
 import typer
 
 from tmjax.base.encodings import PLAIN_WORDS
+from tmjax.base.interrupts import STOPPED_STATUSES
 from tmjax.base.version import __version__
 from tmjax.base.wording import IN_COMMAND, SAVED_AT, for_terminal
 from tmjax.commands import check, compare, demo, extend, fit, inspect, predict, report
@@ -58,6 +61,18 @@ def main(arguments: list[str] | None = None) -> None:
 
         say(plain_console(stderr=True), f"Error: {for_terminal(str(error))}")
         sys.exit(2)
+    except SystemExit as ended:
+        if arguments is None and ended.code in STOPPED_STATUSES:
+            _leave_at_once(ended.code)
+        raise
     finally:
         IN_COMMAND.reset(outside)
         SAVED_AT.reset(saved_before)
+
+
+def _leave_at_once(status: int) -> None:
+    """Skip Python's tidying, which crashes if a signal has left JAX compiling on another thread."""
+    for stream in (sys.stdout, sys.stderr):
+        with suppress(OSError):
+            stream.flush()
+    os._exit(status)

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from tmjax.base.wording import IN_COMMAND, listing
+from tmjax.base.wording import IN_COMMAND, flag, listing
+from tmjax.cautions import Caution
 from tmjax.checkpoint import Checkpoint
 from tmjax.errors import InputError
 from tmjax.mcmc.move import Move, as_moves
@@ -42,7 +43,6 @@ def extend(
         )
     moves = _as_before(as_moves(moves), settings["moves"], runs)
     given = {name: value for name, value in {"max_draws": max_draws, "engine": engine}.items() if value}
-    sites = [site._replace(settings=site.settings | given) for site in sites]
     plan = dataclasses.replace(
         first.plan,
         draws=draws,
@@ -51,9 +51,21 @@ def extend(
         chunk_size=settings["chunk_size"],
         engine=engine or settings["engine"] or _engine_as_before(sites[0]),
     )
-    sampler = SiteSampler(sites, plan, Prior(**settings["prior"]), moves, first.start, progress, checkpoint)
+    sampler = SiteSampler(
+        sites, plan, Prior(**settings["prior"]), moves, first.start, progress, checkpoint, given
+    )
     with progress_bars(progress) as report:
         return sampler.result(report)
+
+
+def added_nothing(earlier: Extendable, result: Extendable) -> Caution | None:
+    """Say so if a run was at its end already."""
+    before, after = ([site.run["draws"] for site in one._sites()] for one in (earlier, result))
+    if before != after or any(site.run["stopped"] == "interrupted" for site in result._sites()):
+        return None
+    return Caution(
+        "unused_option", f"No draws were added, since the run was at its end. Give {flag('draws')} for more."
+    )
 
 
 def _runs_of(sites: Sequence[Site]) -> list[Run]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NoReturn
 
 import jax
@@ -38,6 +38,7 @@ class SiteSampler:
         plan, prior, moves, fixed_tree: as in `sample_datasets`.
         progress: as in `tmjax.fit`.
         checkpoint: where to save on the way. Of several hosts, the first alone does.
+        changed: the settings that were given anew for sites that go on.
     """
 
     sites: Sequence[Site]
@@ -47,11 +48,13 @@ class SiteSampler:
     fixed_tree: Any
     progress: bool | None
     checkpoint: Checkpoint | None
+    changed: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self._hosts = Hosts(place(self.plan.engine).devices)
         self._leads = jax.process_index() == 0
         self._latest: Callable[[], Runs] | None = None
+        self._stop = StopRequests(self._answer, sigterm=self.checkpoint is not None)
         self._choice: Choice
 
     def result(self, report: Progress) -> Any:
@@ -61,7 +64,9 @@ class SiteSampler:
             KeyboardInterrupt: after Ctrl-C before the first draw.
             SystemExit: after SIGTERM, once the checkpoint is written.
         """
-        with StopRequests(self._answer, sigterm=self.checkpoint is not None).taken() as stop:
+        with self._stop.taken() as stop:
+            if self._hosts.several:
+                stop.hold()  # they must stop at the same point, which is after a chunk
             try:
                 runs = self._sample(report)
                 stop.hold()
@@ -78,7 +83,7 @@ class SiteSampler:
                 self._save_before_summaries(sites)
                 result = result_of(sites)
             if result is None or stop.terminated:
-                self._save_and_leave(sites, stop, together=result is None)
+                self._save_and_leave(sites, together=result is None)
             return result
 
     def _sample(self, report: Progress) -> Runs:
@@ -104,7 +109,7 @@ class SiteSampler:
         )
 
     def _note_choice(self, choice: Choice) -> None:
-        if choice.why and self.plan.engine and not self.sites[0].settings["engine"]:
+        if choice.why and self.plan.engine and not (self.sites[0].settings | self.changed)["engine"]:
             choice = choice._replace(why=f"Sampling with the {self.plan.engine} engine, as the run began.")
         self._choice = choice
         announce(choice.why, self.progress)
@@ -113,6 +118,8 @@ class SiteSampler:
         self._latest = latest
         if self.checkpoint:
             self.checkpoint.save_if_due(lambda: self._sites_after(latest()))
+        if self._hosts.gather(self._stop.requested).any():
+            raise KeyboardInterrupt
 
     def _answer(self) -> None:
         doing = "saved" if self.checkpoint else "kept"
@@ -127,12 +134,11 @@ class SiteSampler:
                 if interrupted or self.checkpoint.saves:
                     self.checkpoint.save_all(sites)
 
-    def _save_and_leave(self, sites: Sequence[Site], stop: StopRequests, *, together: bool) -> NoReturn:
+    def _save_and_leave(self, sites: Sequence[Site], *, together: bool) -> NoReturn:
         """End without a result. If all hosts do so `together`, they wait, or the first would be aborted."""
-        checkpoint = self.checkpoint
+        checkpoint, stop = self.checkpoint, self._stop
         try:
-            # A new run that is cancelled at once should leave nothing behind, and replace nothing.
-            if checkpoint and self._leads and (stop.terminated or checkpoint.saves or self.sites[0].outcome):
+            if checkpoint and self._leads and self._is_worth_saving(sites, checkpoint):
                 checkpoint.save_all(sites)
                 command = EXTEND if IN_COMMAND.get() else f"tmjax.load({str(checkpoint.path)!r}).extend()"
                 with suppress(OSError):  # the terminal may have gone with the job
@@ -142,15 +148,22 @@ class SiteSampler:
                 self._hosts.gather(0)
         raise SystemExit(stop.status) if stop.terminated else KeyboardInterrupt
 
+    def _is_worth_saving(self, sites: Sequence[Site], checkpoint: Checkpoint) -> bool:
+        """A new run that is stopped at once replaces no results, and after Ctrl-C leaves nothing behind."""
+        if checkpoint.saves or self.sites[0].outcome or any(site.run["draws"] for site in sites):
+            return True
+        return self._stop.terminated and not checkpoint.path.exists()
+
     def _sites_after(self, runs: Runs) -> list[Site]:
-        return [
-            site._replace(
-                settings=_settings_for(run.goal, site.settings) if site.outcome else site.settings,
-                run=_describe(run, self._choice),
-                outcome=run,
-            )
-            for site, run in zip(self.sites, runs, strict=True)
-        ]
+        return [self._site_after(site, run) for site, run in zip(self.sites, runs, strict=True)]
+
+    def _site_after(self, site: Site, run: Run) -> Site:
+        settings = site.settings
+        if site.outcome and run.stopped != "interrupted" and run.state.chains is site.outcome.state.chains:
+            return site  # it had no further to go
+        if site.outcome:
+            settings = _settings_for(run.goal, settings | self.changed)
+        return site._replace(settings=settings, run=_describe(run, self._choice), outcome=run)
 
 
 def _settings_for(goal: Goal, settings: dict[str, Any]) -> dict[str, Any]:

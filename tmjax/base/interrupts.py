@@ -9,7 +9,8 @@ from typing import Any
 
 _SIGNALS = signal.SIGINT, signal.SIGTERM
 # A shell gives this status to a process that a signal ended, with the signal's number added.
-SIGNAL_STATUS = 128
+_SIGNAL_STATUS = 128
+STOPPED_STATUSES = tuple(_SIGNAL_STATUS + number for number in _SIGNALS)
 
 
 @contextmanager
@@ -41,10 +42,12 @@ def intercepted(decide: Callable[[Callable[[], None]], None]) -> Iterator[None]:
 def deferred() -> Iterator[None]:
     """Hold interrupts back until the block ends, so that what it changes never gets out of step."""
     held: list[Callable[[], None]] = []
-    with intercepted(held.append):
-        yield
-    for interrupt in held:
-        interrupt()
+    try:
+        with intercepted(held.append):
+            yield
+    finally:
+        for interrupt in held:
+            interrupt()
 
 
 class StopRequests:
@@ -56,6 +59,7 @@ class StopRequests:
         overlooked: how many presses of Ctrl-C are only answered, before one interrupts.
 
     Attributes:
+        requested: whether any signal has come. Python drops an interrupt that hits a finaliser, so look here.
         terminated: whether one of the signals was SIGTERM.
         has_interrupted: whether one of them raised KeyboardInterrupt.
     """
@@ -65,7 +69,7 @@ class StopRequests:
     ) -> None:
         self._answer, self._signals = answer, _SIGNALS if sigterm else _SIGNALS[:1]
         self._interrupts, self._overlooked = True, overlooked
-        self.terminated = self.has_interrupted = False
+        self.requested = self.terminated = self.has_interrupted = False
 
     @contextmanager
     def taken(self) -> Iterator["StopRequests"]:
@@ -81,9 +85,10 @@ class StopRequests:
     @property
     def status(self) -> int:
         """The exit status of a process that this stopped."""
-        return SIGNAL_STATUS + (signal.SIGTERM if self.terminated else signal.SIGINT)
+        return _SIGNAL_STATUS + (signal.SIGTERM if self.terminated else signal.SIGINT)
 
     def _receive(self, number: int, frame: Any) -> None:
+        self.requested = True
         self.terminated |= number == signal.SIGTERM
         self._overlooked -= 1
         interrupts = self._interrupts and (self.terminated or self._overlooked < 0)

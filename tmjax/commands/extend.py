@@ -38,16 +38,14 @@ def extend_command(
 ) -> None:
     """Finish a run that was cut short, or lengthen one, and save it where it was."""
     with job(distributed, cache) as leads:
-        from tmjax.extension import extend
-        from tmjax.report.console import plain_console, say
+        from tmjax.extension import added_nothing, extend
+        from tmjax.report.progress import announce
         from tmjax.results.loading import load
 
         earlier = load(saved)
         place = place_of(saved, checkpoint_every, earlier._stamps)
         result = extend(earlier, draws, max_draws, (), engine, leads and not quiet, place)
     if leads:
-        before, after = ([site.run["draws"] for site in one._sites()] for one in (earlier, result))
-        if result.converged and before == after:
-            note = "The chains had converged, so no draws were added. Give --draws for more."
-            say(plain_console(stderr=True), note)
+        if idle := added_nothing(earlier, result):
+            announce(idle.text, True)
         deliver(result, place, json)

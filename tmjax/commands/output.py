@@ -125,5 +125,5 @@ def _save(result: Any, summary: dict[str, Any], place: ResultFile) -> None:
             )
         if place.saves:
             kept = "All the draws are" if place.is_current else "An earlier part of the run is"
-            raise InputError(f"{cause} {kept} saved, and {EXTEND} then does the rest.") from None
+            raise InputError(f"{cause} {kept} saved, and {EXTEND} goes on from there.") from None
         raise InputError(f"{cause} The same command then gives the same fit.") from None

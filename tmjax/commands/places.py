@@ -10,7 +10,7 @@ from tmjax.base.files import Stamp, blocking_path, remove_abandoned, write_text
 from tmjax.base.wording import SAVED_AT
 from tmjax.cautions import Caution
 from tmjax.checkpoint import Checkpoint
-from tmjax.commands.report import remove_reports, save_report
+from tmjax.commands.report import is_our_page, remove_reports, save_report
 from tmjax.errors import InputError
 
 _TABLES = "trees", "clades", "pair_alpha", "coclustering", "parameters", "margins"
@@ -114,5 +114,9 @@ def place_of(saved: Path, every: float | None, replaces: Collection[Stamp]) -> R
     if blocking := blocking_path(file.parent):
         raise InputError(f"{blocking} cannot be written to. Copy the fit to a place that can.")
     has_our_tables = file.name == "fit.nc" and file.with_name("summary.json").exists()
-    has_room_for_them = saved.is_dir() and not any((saved / name).exists() for name in _DERIVED)
+    # `tmjax report` may have written a page for a run that was cut short.
+    others = [
+        name for name in _DERIVED if (file.parent / name).exists() and not is_our_page(file.parent / name)
+    ]
+    has_room_for_them = saved.is_dir() and not others
     return (ResultFolder if has_our_tables or has_room_for_them else ResultFile)(file, every, replaces)

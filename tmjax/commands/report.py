@@ -55,7 +55,7 @@ def report_command(
     use_compilation_cache()
     try:
         # Our own page beside a fit may be replaced unasked, since it was made from that fit.
-        if path.exists() and not overwrite and (out or not _is_ours(path)):
+        if path.exists() and not overwrite and (out or not is_our_page(path)):
             raise InputError(f"{path} exists. Choose another --out, or add --overwrite.")
         _write(result, path)
     except OSError as error:
@@ -65,12 +65,12 @@ def report_command(
     say(plain_console(), f"Wrote {path}.")
 
 
-def _is_ours(page: Path) -> bool:
+def is_our_page(page: Path) -> bool:
     return page.is_file() and _SIGNATURE in page.read_bytes()[:500]
 
 
 def remove_reports(folder: Path) -> None:
-    for page in [folder / "report.html", *filter(_is_ours, folder.glob("report-*.html"))]:
+    for page in [folder / "report.html", *filter(is_our_page, folder.glob("report-*.html"))]:
         page.unlink(missing_ok=True)
 
 

@@ -24,6 +24,8 @@ def sampling_cautions(
     diagnostics: Diagnostics, settings: Mapping[str, Any], run: Mapping[str, Any], outcome: Run | None
 ) -> Iterator[Caution]:
     """Yield the cautions about how the sampling went, the gravest first."""
+    if "prior_class" in settings:
+        outcome = None  # such a fit cannot be extended
     if not diagnostics.converged:
         cap = f" within the cap of {run['draws']:,} draws" if run["stopped"] == "cap" else ""
         sentences = [

@@ -13,6 +13,7 @@ from typing import Any
 
 import xarray as xr
 
+from tmjax.base import interrupts
 from tmjax.errors import InputError
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
@@ -36,7 +37,9 @@ def encoded(tree: xr.DataTree, *, compress: bool = True) -> memoryview:
         if compress
     }
     content = io.BytesIO()
-    tree.to_netcdf(content, engine="h5netcdf", encoding=encoding)
+    # To HDF5 an interrupt would be a write that failed.
+    with interrupts.deferred():
+        tree.to_netcdf(content, engine="h5netcdf", encoding=encoding)
     seal = _seal(content.getbuffer())
     content.seek(0, io.SEEK_END)
     content.write(seal)
