@@ -58,7 +58,7 @@ def test_json_is_alone_on_standard_output_and_is_saved(command, file, tmp_path):
     assert (status, (tmp_path / "run" / "fit.nc").read_bytes()) == (2, saved)
     assert "--overwrite" in err
     assert command("fit", file, *QUICK, "--tally", "--out", tmp_path / "run", "--overwrite")[0] == 0
-    assert not (tmp_path / "run" / "fit.nc").exists()
+    assert isinstance(tmjax.load(tmp_path / "run"), tmjax.Tally)
 
 
 def test_the_table_shows_names_as_text(command, file, monkeypatch):
@@ -114,7 +114,7 @@ def test_the_answer_is_printed_whatever_stops_the_saving(command, file, tmp_path
     def fail(*arguments):
         raise failure
 
-    monkeypatch.setattr(tmjax.Fit, "save", fail)
+    monkeypatch.setattr(tmjax.Fit, "to_datatree", fail)
     status, out, err = command("fit", file, *QUICK, "--json", "--out", tmp_path / "out")
     assert json.loads(out)["variables"] == NAMES
     assert status == 2

@@ -189,7 +189,7 @@ def short():
         ({"draws": 5, "max_draws": 50}, "fixed length of 25"),
         ({"max_draws": 20}, "has 20 already"),
         ({"engine": "gpu"}, "engine"),
-        ({"checkpoint_every": 5}, "needs `checkpoint=`"),
+        ({"checkpoint_every": 5}, "needs checkpoint="),
         ({"checkpoint": "a.nc", "checkpoint_every": float("nan")}, "number of seconds"),
         ({"checkpoint": True}, "name of a file"),
         ({"checkpoint": f"{__file__}/a.nc"}, "not a folder"),

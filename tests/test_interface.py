@@ -75,7 +75,8 @@ def test_every_public_function_says_what_it_takes_and_returns():
 @pytest.mark.parametrize("function", [tmjax.fit, tmjax.tally])
 def test_help_and_the_signature_have_every_option(function):
     parameters = inspect.signature(function).parameters
-    assert set(parameters) == OPTIONS | {"data", "likelihood", "depth", "prior", "moves", "tree", "progress"}
+    own = "data likelihood depth prior moves tree checkpoint checkpoint_every progress"
+    assert set(parameters) == OPTIONS | set(own.split())
     assert (parameters["chains"].default, parameters["atom"].default) == (4, 0.5)
     for name in parameters:
         assert re.search(rf"^    {name}: \S+ \S+ \S+", function.__doc__, re.MULTILINE), name

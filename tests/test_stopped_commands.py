@@ -93,7 +93,7 @@ def test_sigterm_saves_and_exits_before_any_summary(fit, command, signal_in):
     signal_in(KeepDraws, "add", signal.SIGTERM)
     status, printed, said = fit("--draws", 100)
     assert (status, printed, files_in("my out")) == (143, "", ["fit.nc"])
-    assert "being saved" in said and "`tmjax extend 'my out'`" in said
+    assert "being saved" in said and "\"tmjax extend 'my out'\"" in said
     assert signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
     assert "tmjax extend 'my out'" in fit("--draws", 100)[2]
     assert command("extend", "my out")[0] == 0
@@ -105,7 +105,7 @@ def test_sigterm_in_the_warm_up_saves_too(fit, command, signal_in):
     assert fit("--draws", 100)[0] == 143
     for reader in ("predict", "report"):
         status, _, said = command(reader, "my out")
-        assert status == 2 and "no draws yet. Go on with `tmjax extend 'my out'`" in said
+        assert status == 2 and "no draws yet. Go on with \"tmjax extend 'my out'\"" in said
     assert command("extend", "my out")[0] == 0
     assert_is_unbroken("my out", 100)
 
@@ -179,8 +179,8 @@ def test_python_keeps_the_result_through_two_ctrl_cs_and_saves_on_sigterm(owner,
 
 def test_the_warning_names_the_command_with_the_folder(fit, command):
     _, printed, said = fit("--draws", 20, "--json")
-    assert "Go on with `tmjax extend 'my out'`." in said
-    assert "Go on with `tmjax extend DIR`." in json.loads(printed)["warnings"][0]
+    assert "Go on with \"tmjax extend 'my out'\"." in said
+    assert 'Go on with "tmjax extend DIR".' in json.loads(printed)["warnings"][0]
     assert "needs a fit that was run with --out" in "".join(
         command("fit", "data.csv", *FLAGS, "--draws", 20)[1:]
     )

@@ -59,7 +59,7 @@ class Checkpoint:
         """Read the keywords of `fit`. A file that cannot be used is refused now, before any work is done."""
         if path is None:
             if every is not None:
-                raise InputError(f"{flag('checkpoint_every')} needs {flag('checkpoint')}, a file to save to.")
+                raise InputError("checkpoint_every= needs checkpoint=, a file to save to.")
             return None
         if not isinstance(path, str | os.PathLike):
             raise InputError(f"checkpoint= must be the name of a file, such as 'fit.nc', not {path!r}.")

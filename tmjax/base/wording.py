@@ -18,7 +18,7 @@ from tmjax.errors import InputError
 IN_COMMAND = ContextVar("IN_COMMAND", default=False)
 # Where the command's fit is saved, if it is, so that the terminal can show the very command that goes on.
 SAVED_AT: ContextVar[Path | None] = ContextVar("SAVED_AT", default=None)
-EXTEND, _EXTEND_COMMAND = "`fit.extend()`", "`tmjax extend DIR`"
+EXTEND, _EXTEND_COMMAND = "`fit.extend()`", '"tmjax extend DIR"'
 
 _TEXT = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 _NUMBER = r"-?\d[\d.e+-]*"
@@ -47,7 +47,7 @@ def for_terminal(message: str) -> str:
     """Do as `with_flags` does, and name the fit's own folder. Files keep DIR, since they may be moved."""
     message = with_flags(message)
     if place := SAVED_AT.get():
-        return message.replace(_EXTEND_COMMAND, f"`tmjax extend {shlex.quote(str(place))}`")
+        return message.replace(_EXTEND_COMMAND, f'"tmjax extend {shlex.quote(str(place))}"')
     return message.replace(
         _EXTEND_COMMAND, f"{_EXTEND_COMMAND}, which needs a fit that was run with --out DIR"
     )

@@ -30,7 +30,7 @@ def check_folder(folder: Path | None, overwrite: bool, every: float | None = Non
     if blocking := blocking_path(folder):
         raise InputError(f"{blocking} is not a folder that can be written to. Choose another --out.")
     if not overwrite and holds_results(folder):
-        go_on = f" To go on with its run, use `tmjax extend {shlex.quote(str(folder))}`."
+        go_on = f' To go on with its run, use "tmjax extend {shlex.quote(str(folder))}".'
         raise InputError(
             f"{folder} already holds results. Choose another --out, or add --overwrite."
             + go_on * (folder / "fit.nc").exists()

@@ -26,6 +26,15 @@ class Unfinished(Extendable):
         converged: False.
         cautions: one, which says that there are no draws. `warnings` has its sentence.
         run: as in `Fit`, with 0 `draws`.
+
+    Examples:
+        >>> import jax, tmjax
+        >>> z = tmjax.NestedLogistic([0, 0, 1, 1, 1], 0.9, [0.3, 0.4]).sample(jax.random.key(0), (40,))
+        >>> tmjax.fit(z, margins="frechet", draws=1000).save("fit.nc")
+        >>> saved = tmjax.load("fit.nc")
+        >>> fit = saved.extend() if isinstance(saved, tmjax.Unfinished) else saved
+        >>> fit.run["draws"]
+        1000
     """
 
     def __init__(self, sites: Sequence[Site]) -> None:
