@@ -154,6 +154,13 @@ def test_a_second_ctrl_c_loses_nothing_wherever_it_comes(owner, name, fit, signa
     assert_is_unbroken("my out", 20)
 
 
+def test_a_second_ctrl_c_does_not_lose_an_answer_that_is_not_saved(command, signal_in):
+    signal_in(KeepDraws, "add", signal.SIGINT)
+    signal_in(tmjax.Fit, "to_dict", signal.SIGINT)
+    status, printed, _ = command("fit", "data.csv", *FLAGS, "--chunk-size", 20, "--json")
+    assert (status, json.loads(printed)["run"]["draws"]) == (0, 20)
+
+
 def test_insisting_on_ctrl_c_skips_only_the_tables(fit, command, signal_in):
     signal_in(tmjax.Fit, "to_dict", signal.SIGINT)
     signal_in(Checkpoint, "finish", signal.SIGINT)

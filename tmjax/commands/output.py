@@ -9,6 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from tmjax.base.files import blocking_path, expanded
+from tmjax.base.interrupts import StopRequests
 from tmjax.base.wording import EXTEND, for_terminal, with_flags
 from tmjax.commands.places import ResultFile, ResultFolder, holds_results
 from tmjax.errors import InputError
@@ -61,7 +62,9 @@ def deliver(result: Any, place: ResultFile | Path | None, as_json: bool) -> None
     from tmjax.report.console import plain_console, say
 
     if place is None:
-        _print(result.to_dict(), as_json)
+        plea = "The answer is being worked out. Stopping now would lose it, as there is no --out."
+        with StopRequests(lambda: say(plain_console(stderr=True), plea), sigterm=False, overlooked=1).taken():
+            _print(result.to_dict(), as_json)
         return
     saving = ResultFolder(place / "fit.nc", None, replaces=None) if isinstance(place, Path) else place
 
