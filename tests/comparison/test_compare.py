@@ -111,7 +111,7 @@ def test_the_command_ranks_files_and_folders(command, tmp_path, monkeypatch):
     for arguments, words in [
         (["any.nc"], "two saved fits or more"),
         (["any.nc", "any.nc"], "each once"),
-        (["any.nc", tmp_path], "without --tally"),
+        (["any.nc", tmp_path], "no saved fit"),
         (["any.nc", path_of("timed")], "likelihoods differ"),
         (["any.nc", "[bold]", "--folds", 1], "--folds"),
     ]:

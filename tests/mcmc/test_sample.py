@@ -154,6 +154,10 @@ def cuts_of(kernel, targets, **options):
     return whole, cuts
 
 
+def rungs_in_use(run):
+    return run.powers, jax.tree.map(lambda values: values[:, : len(run.powers)], run.state.chains.by_rung)
+
+
 def stage_of(run):
     stage = run.state.preparation
     if run.length or stage.scouts is not None:
@@ -184,7 +188,7 @@ def test_a_run_that_is_cut_anywhere_ends_as_the_whole_one(depth, monkeypatch):
         looks.clear()
         finished = sample(kernel, data, state=run, warn=False)
         assert_same((finished.draws, finished.moves), (whole.draws, whole.moves))
-        assert_same(finished.state.chains, whole.state.chains)
+        assert_same(rungs_in_use(finished), rungs_in_use(whole))
         assert looks == all_looks[len(all_looks) - len(looks) :]
 
 

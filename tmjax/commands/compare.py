@@ -5,6 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
+from tmjax.base.wording import SAVED_AT
 from tmjax.commands.flags import Quiet
 from tmjax.commands.output import Json, to_json
 from tmjax.errors import InputError
@@ -40,6 +41,7 @@ def compare_command(
     from tmjax.results.result import plain_rows
 
     use_compilation_cache()
+    SAVED_AT.set(Path("DIR"))  # each warning names the fit that it is about
     table = comparison_table({str(path): load_draws(path) for path in saved}, folds, False if quiet else None)
     cautions = table.attrs["cautions"]
     if json:
