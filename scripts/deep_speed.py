@@ -15,10 +15,11 @@ from scripts.real_data import ranked_maxima
 from scripts.scoring import in_turns, ratio, verdict
 from scripts.yardsticks.compiled import deep_sampler
 from tmjax.mcmc import Kernel, deep_kernel, make_target, sample
+from tmjax.mcmc.context import move_context
 from tmjax.mcmc.iteration import weigh_proposal
 from tmjax.mcmc.move import Move, run_move
 from tmjax.mcmc.state import Chain
-from tmjax.mcmc.target import Target, move_context
+from tmjax.mcmc.target import Target
 from tmjax.model.deep.prior import draw_trees
 
 # By D: the real data, and its number of rows.
@@ -65,7 +66,10 @@ def evaluations_in_an_iteration(kernel: Kernel, target: Target, chain: Chain) ->
     """The kernel does not count the tries that need a likelihood, so try each move on the chain's tree."""
 
     def needs_likelihood(move: Move, step_size: Array, state: Any, target: Target, key: Array) -> Array:
-        context = move_context(target, power=jnp.ones(()), step_size=step_size, cluster=jnp.int32(0))
+        one = jnp.ones(())
+        context = move_context(
+            target, power=one, step_size=step_size, cluster=jnp.int32(0), current_log_likelihood=one
+        )
         proposal = run_move(move.propose, key, state, context)
         return weigh_proposal(target, jnp.zeros(()), proposal).log_ratio > -jnp.inf
 

@@ -18,16 +18,17 @@ import pandas as pd
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from experiments.simulation_study import design
-from experiments.simulation_study.replicates import sample_batch, score
 from scripts import gpu_programs
 from scripts.yardsticks import gpu_cost
 from scripts.yardsticks.gpu_cost import Program
 from tmjax.mcmc import paper_kernel
-from tmjax.mcmc.datasets import make_targets
+from tmjax.mcmc.datasets import make_targets, sample_datasets
 from tmjax.mcmc.output.draws import Draws, Sample
 from tmjax.mcmc.presets import PAPER, PAPER_DRAWS
 from tmjax.mcmc.run.plan import Plan
 from tmjax.model.priors import Prior
+from tmjax.study.cells import datasets_of
+from tmjax.study.scores import cluster_scores
 
 ITERATIONS = PAPER.warmup + PAPER_DRAWS
 PILOT_REPLICATES, PILOT = 8, Plan(sampler="paper", chains=1, warmup=1000, draws=2000)
@@ -47,13 +48,15 @@ class Pilot(NamedTuple):
 def pilot(cell: design.Cell) -> Pilot:
     """A few short chains show how many clusters the slowest of 1,000 has, and how long the host works."""
     clusters, seconds = [], []
-    for _, draws, _ in sample_batch(cell, range(PILOT_REPLICATES), PILOT):
+    replicates, of_study = range(PILOT_REPLICATES), cell.for_study()
+    datasets = datasets_of(of_study, replicates, PILOT.seed)
+    for run in sample_datasets(datasets, PILOT, streams=[of_study.stream(number) for number in replicates]):
+        draws = run.sample
         clusters.append((draws.partition == np.arange(cell.variables)).sum(-1))
         began = time.process_time()
-        score(Sample.of(Draws(draws.states, draws.log_likelihood)), cell.labels)  # type: ignore[arg-type]
+        cluster_scores(Sample.of(Draws(draws.states, draws.log_likelihood)), cell.labels)  # type: ignore[arg-type]
         seconds.append((time.process_time() - began) * PAPER_DRAWS / draws.draws)
     most = np.quantile(clusters, 1 - 1 / REPLICATES, method="higher")
-    datasets = design.datasets(cell, range(PILOT_REPLICATES), PILOT.seed)
     began = time.process_time()
     make_targets(datasets, Prior(), incremental=False)
     layout = (time.process_time() - began) / PILOT_REPLICATES

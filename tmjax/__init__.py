@@ -1,6 +1,7 @@
 """Bayesian model averaging over tree-based dependence structures of multivariate extremes.
 
-Begin with `help(tmjax.fit)`. `tmjax.plot` draws a fit, and `tmjax.mcmc` has what is needed to write a move.
+Begin with `help(tmjax.fit)`. `tmjax.plot` draws a fit, `tmjax.mcmc` has what is needed to write a move, and
+`tmjax.study` runs simulation studies.
 """
 
 from typing import TYPE_CHECKING
@@ -9,7 +10,7 @@ from tmjax.base.lazy import lazy_attributes
 from tmjax.base.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from tmjax import plot
+    from tmjax import plot, study
     from tmjax.api import fit, tally
     from tmjax.cautions import Caution
     from tmjax.comparison.ranking import compare
@@ -51,6 +52,7 @@ __all__ = [
     "maximum_likelihood",
     "pairwise_logistic",
     "plot",
+    "study",
     "tally",
 ]
 
@@ -71,6 +73,7 @@ __getattr__, __dir__ = lazy_attributes(
         "estimate.pairwise": ["madogram", "pairwise_logistic"],
         "model.priors": ["Prior"],
         "plot": [],
+        "study": [],
         "predict.air_quality_index": ["aqi"],
         "results.fit": ["Fit"],
         "results.fits": ["Fits"],

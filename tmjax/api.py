@@ -92,6 +92,7 @@ class Options(TypedDict, total=False):
     concentration: float | None
     max_clusters: int | None
     node_weight: float
+    log_factor: Callable[[Any], Any] | None
 
 
 class _Keywords(Options, total=False):
@@ -320,6 +321,7 @@ def extended(
     draws: int | None,
     max_draws: int | None,
     moves: Moves,
+    prior: Prior | None,
     engine: str | None,
     checkpoint: File | None,
     checkpoint_every: float | None,
@@ -327,7 +329,7 @@ def extended(
 ) -> Any:
     """Do the work of `Extendable.extend`."""
     saving = Checkpoint.asked_for(checkpoint, checkpoint_every, replaces=result._stamps)
-    longer = extend(result, draws, max_draws, moves, engine, progress, saving)
+    longer = extend(result, draws, max_draws, moves, prior, engine, progress, saving)
     if (max_draws or engine) and (caution := added_nothing(result, longer)):
         caution.warn(stacklevel=3)
     return _finished(longer, saving, stacklevel=4)

@@ -30,6 +30,8 @@ Kind = Literal[
     "simulation_noise", "fixed_margins",
     # A comparison
     "unreliable_weights",
+    # A study
+    "mixed_devices",
     # A warning that was saved without its kind, or that comes from another library
     "other",
 ]  # fmt: skip

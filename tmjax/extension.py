@@ -14,13 +14,15 @@ from tmjax.mcmc.move import Move, as_moves
 from tmjax.mcmc.run.devices import on_cpu
 from tmjax.mcmc.run.outcome import Run
 from tmjax.model.priors import Prior
+from tmjax.own_prior import prior_of
 from tmjax.report.progress import progress_bars
+from tmjax.results.cautions import OWN_SAMPLER
 from tmjax.results.extendable import Extendable
 from tmjax.results.site import Site
 from tmjax.site_sampler import SiteSampler
 
 # The settings that make one posterior and one sampler, besides the plan that each run's state holds.
-_SHARED = "depth", "prior", "tree", "moves", "likelihood"
+_SHARED = "depth", "prior", "moves", "likelihood"
 
 
 def extend(
@@ -28,6 +30,7 @@ def extend(
     draws: int | None,
     max_draws: int | None,
     moves: Any,
+    prior: Prior | None,
     engine: str | None,
     progress: bool | None,
     checkpoint: Checkpoint | None,
@@ -36,11 +39,11 @@ def extend(
     sites = result._sites()
     runs = _runs_of(sites)
     first, settings = runs[0].state, sites[0].settings
-    if name := settings.get("prior_class"):
-        raise InputError(
-            f"This fit was made with a prior of its own, {name}, which a fit does not hold. To go on with "
-            "such a prior, sample with tmjax.mcmc.sample and give it state=."
-        )
+    again = "tmjax.load(...).extend(prior=...) in Python" if IN_COMMAND.get() else "extend(prior=...)"
+    # Every site is checked, since they may come from different fits.
+    prior = prior or sites[0].prior
+    for site in sites:
+        checked = prior_of(site.settings, len(site.margins.variables), prior, f"Give it again with {again}.")
     moves = _as_before(as_moves(moves), settings["moves"], runs)
     given = {name: value for name, value in {"max_draws": max_draws, "engine": engine}.items() if value}
     plan = dataclasses.replace(
@@ -51,9 +54,8 @@ def extend(
         chunk_size=settings["chunk_size"],
         engine=engine or settings["engine"] or _engine_as_before(sites[0]),
     )
-    sampler = SiteSampler(
-        sites, plan, Prior(**settings["prior"]), moves, first.start, progress, checkpoint, given
-    )
+    starts = None if first.start is None else [run.state.start for run in runs]
+    sampler = SiteSampler(sites, plan, checked, moves, starts, progress, checkpoint, given)
     with progress_bars(progress) as report:
         return sampler.result(report)
 
@@ -72,6 +74,11 @@ def _runs_of(sites: Sequence[Site]) -> list[Run]:
     runs = [site.outcome for site in sites if site.outcome]
     if not sites:
         raise InputError("These Fits have no sites, so there is nothing to extend.")
+    if any(site.settings["sampler"] == OWN_SAMPLER for site in sites):
+        raise InputError(
+            "This fit cannot be extended, since its draws come from a sampler of your own. Go on with that, "
+            "and give all the draws to Fit.from_states."
+        )
     if len(runs) < len(sites):
         raise InputError(
             "This fit cannot be extended, since it does not hold the state of its run. Fits that were saved "
@@ -79,7 +86,12 @@ def _runs_of(sites: Sequence[Site]) -> list[Run]:
         )
 
     def sampler_of(site: Site, run: Run) -> list[Any]:
-        return [run.state.plan, site.keep_draws, *(site.settings[name] for name in _SHARED)]
+        return [
+            run.state.plan,
+            site.keep_draws,
+            site.settings["tree"] is None,
+            *(site.settings[name] for name in _SHARED),
+        ]
 
     if any(sampler_of(*pair) != sampler_of(sites[0], runs[0]) for pair in zip(sites, runs, strict=True)):
         raise InputError("These sites were fitted with different options. Extend each by itself.")

@@ -2,11 +2,13 @@
 
 import dataclasses
 import json
+from collections.abc import Sequence
+from itertools import repeat
 from typing import Any
 
 import numpy as np
 
-from tmjax.base.wording import flag
+from tmjax.base.wording import flag, listing
 from tmjax.cautions import Caution
 from tmjax.checkpoint import Checkpoint
 from tmjax.data.prepare import prepare
@@ -14,13 +16,14 @@ from tmjax.data.record import Record
 from tmjax.errors import InputError
 from tmjax.margins.fit import fit_margins
 from tmjax.margins.options import NONE, parse_terms
-from tmjax.mcmc.move import as_moves
+from tmjax.mcmc.move import Move, as_moves
 from tmjax.mcmc.run.devices import place
 from tmjax.mcmc.target import space_of
 from tmjax.model.deep.tree import Tree
-from tmjax.model.deep.tree_option import read_fixed_tree
+from tmjax.model.deep.tree_option import read_fixed_trees
 from tmjax.model.likelihood_kinds import uses_times
 from tmjax.model.priors import Prior
+from tmjax.own_prior import describe_prior
 from tmjax.report.progress import progress_bars
 from tmjax.results.site import Site
 from tmjax.settings import Settings
@@ -49,8 +52,6 @@ def run(
     moves = as_moves(moves)
     if not isinstance(prior, Prior):
         raise InputError(f"prior must be a tmjax.Prior, not {prior!r}.")
-    if tree is not None and (moves or settings.data.by):
-        raise InputError(f"A fixed {flag('tree')} goes with neither {flag('by')} nor moves of your own.")
     if not keep_draws and plan.chains < 2:
         raise InputError(f"Tallies are checked by comparing chains. Use {flag('chains', 2)} or more.")
     place(plan.engine)  # an engine that cannot run here is refused before the data are read
@@ -58,46 +59,53 @@ def run(
     records = prepare(data, settings.data, frechet=frechet, series=series)
     if uses_times(settings.likelihood):
         records = [_with_tie_caution(record) for record in records]
-    written, start = (
-        (None, None) if tree is None else read_fixed_tree(tree, records[0].variables, settings.depth)
-    )
-    if isinstance(start, Tree):
+    fixed = [] if tree is None else read_fixed_trees(tree, [one.variables for one in records], settings.depth)
+    starts: list[Any] = [one.start for one in fixed]
+    if fixed and isinstance(starts[0], Tree):
         settings = settings._replace(depth="any")
-    elif start is not None and len(set(start)) > (prior.max_clusters or len(start)):
+    elif prior.max_clusters and any(len(set(labels)) > prior.max_clusters for labels in starts):
         raise InputError(
             f"The fixed {flag('tree')} has more clusters than {flag('max_clusters')} allows. Drop one of "
             "the two."
         )
+    if prior.log_factor is not None:
+        _require_same_variables(records)
     space = space_of(settings.depth)
     space.check_sampler(prior=prior, moves=moves, guided=plan.preset.guided_moves)
     unused = _unused_options(settings, prior, fixed_tree=tree is not None, keep_draws=keep_draws)
     records = [_with_cautions(record, *unused) for record in records]
-    described = settings.to_dict() | {
-        "prior": dataclasses.asdict(prior),
-        "tree": written,
-        "moves": [m.name for m in moves],
-    }
-    if type(prior) is not Prior:
-        described["prior_class"] = type(prior).__name__
-    described = json.loads(json.dumps(described, default=_plain))
+    described = [
+        _described(settings, prior, moves, record, written)
+        for record, written in zip(records, [one.written for one in fixed] or repeat(None), strict=False)
+    ]
 
     with progress_bars(progress) as report:
         report("fitting the margins", 0, 1)
         margins = fit_margins(records, settings.margins, plan.seed)
         report("fitting the margins", 1, 1)
         sites = [
-            Site(
-                record,
-                fitted,
-                described,
-                {},
-                None,
-                keep_draws,
-                str(record.site) if settings.data.by else None,
-            )
-            for record, fitted in zip(records, margins, strict=True)
+            Site(record, fitted, own, {}, None, keep_draws, str(record.site) if settings.data.by else None)
+            for record, fitted, own in zip(records, margins, described, strict=True)
         ]
-        return SiteSampler(sites, plan, prior, moves, start, progress, checkpoint).result(report)
+        return SiteSampler(sites, plan, prior, moves, starts or None, progress, checkpoint).result(report)
+
+
+def _described(settings: Settings, prior: Prior, moves: Sequence[Move], record: Record, tree: Any) -> Any:
+    """Write one site's settings in the plain values that a saved fit holds."""
+    of_prior = describe_prior(prior, settings.depth, len(record.variables))
+    described = settings.to_dict() | of_prior | {"tree": tree, "moves": [move.name for move in moves]}
+    return json.loads(json.dumps(described, default=_plain))
+
+
+def _require_same_variables(records: Sequence[Record]) -> None:
+    first = records[0]
+    for other in records:
+        if other.variables != first.variables:
+            raise InputError(
+                f"The prior's log_factor knows variables only by their columns, but site {first.site} has "
+                f"{listing(first.variables)} and site {other.site} has {listing(other.variables)}. Choose "
+                f"{flag('columns')} or {flag('sites')} so that all have the same."
+            )
 
 
 def _unused_options(settings: Settings, prior: Prior, *, fixed_tree: bool, keep_draws: bool) -> list[Caution]:

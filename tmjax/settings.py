@@ -16,7 +16,7 @@ from tmjax.mcmc.run.plan import Plan
 from tmjax.model.depths import Depth, read_depth
 from tmjax.model.likelihood_kinds import LIKELIHOODS, uses_times
 
-PRIOR_OPTIONS = ("atom", "concentration", "max_clusters", "node_weight")
+PRIOR_OPTIONS = ("atom", "concentration", "max_clusters", "node_weight", "log_factor")
 _OTHER_KEYWORDS = (
     "likelihood",
     "depth",

@@ -35,7 +35,7 @@ class SiteSampler:
 
     Attributes:
         sites: without outcomes for a new fit, and with them for one that goes on.
-        plan, prior, moves, fixed_tree: as in `sample_datasets`.
+        plan, prior, moves, fixed_trees: as in `sample_datasets`.
         progress: as in `tmjax.fit`.
         checkpoint: where to save on the way. Of several hosts, the first alone does.
         changed: the settings that were given anew for sites that go on.
@@ -45,7 +45,7 @@ class SiteSampler:
     plan: Plan
     prior: Prior
     moves: Sequence[Move]
-    fixed_tree: Any
+    fixed_trees: Sequence[Any] | None
     progress: bool | None
     checkpoint: Checkpoint | None
     changed: dict[str, Any] = field(default_factory=dict)
@@ -90,7 +90,7 @@ class SiteSampler:
         first = self.sites[0]
         datasets = [Inputs(site.record, site.margins, site.settings).dataset for site in self.sites]
         earlier = [site.outcome for site in self.sites if site.outcome]
-        shared = [first.settings[name] for name in ("depth", "tree", "moves")]
+        shared = [first.settings.get(name) for name in ("depth", "tree", "moves", "log_factor")]
         request = repr((self.plan, self.prior, shared, first.keep_draws, [run.length for run in earlier]))
         if self.checkpoint and self._leads:
             self.checkpoint.begin()
@@ -100,7 +100,7 @@ class SiteSampler:
             self.prior,
             space_of(first.settings["depth"]),
             moves=self.moves,
-            fixed_tree=self.fixed_tree,
+            fixed_trees=self.fixed_trees,
             keep_draws=first.keep_draws,
             progress=report,
             announce=self._note_choice,
@@ -163,7 +163,9 @@ class SiteSampler:
             return site  # it had no further to go
         if site.outcome:
             settings = _settings_for(run.goal, settings | self.changed)
-        return site._replace(settings=settings, run=_describe(run, self._choice), outcome=run)
+        return site._replace(
+            settings=settings, run=_describe(run, self._choice), outcome=run, prior=self.prior
+        )
 
 
 def _settings_for(goal: Goal, settings: dict[str, Any]) -> dict[str, Any]:

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from experiments import own_moves
 from experiments.depth.held_out import SOURCES, held_out_tables
 from experiments.depth.recovery import TRUTHS, recovery_summary, recovery_table
 from tmjax.base.cache import use_compilation_cache
@@ -30,6 +31,7 @@ def parse(arguments: list[str] | None) -> argparse.Namespace:
     add("--replicates", type=int, default=30, help="the simulated data sets of each truth")
     for name in _SAMPLING:
         add(f"--{name.replace('_', '-')}", type=int, help="as in tmjax fit")
+    own_moves.add_flag(parser)
     return parser.parse_args(arguments)
 
 
@@ -39,6 +41,9 @@ def run(options: argparse.Namespace) -> None:
     sources, truths = ([name for name in names if name in options.only] for names in (SOURCES, TRUTHS))
     if sources and options.data is None:
         raise InputError(f"{sources[0]} needs real data. Give its folder with --data, or use --only.")
+    if sources and options.moves:
+        raise InputError(f"--moves is for the simulated data sets. Add --only {' '.join(TRUTHS)}.")
+    moves = own_moves.load_moves(options.moves)
     use_compilation_cache()
     if sources:
         scored = [held_out_tables(name, options.data, options.steps, sampling) for name in sources]
@@ -46,7 +51,9 @@ def run(options: argparse.Namespace) -> None:
         _save(pd.concat(fits for _, fits in scored), options.out / "held_out_fits.csv")
     if truths:
         sampling = {"max_draws": _RECOVERY_DRAWS} | sampling
-        counts = pd.concat(recovery_table(name, replicates, options.steps, sampling) for name in truths)
+        counts = pd.concat(
+            recovery_table(name, replicates, options.steps, sampling, moves) for name in truths
+        )
         _save(recovery_summary(counts), options.out / "clades.csv")
         _save(counts, options.out / "clades_by_data_set.csv")
 

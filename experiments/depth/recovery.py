@@ -1,7 +1,8 @@
 """How often the true clades of simulated data are found, and how often false ones."""
 
-from collections.abc import Mapping
-from functools import partial
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,8 @@ import numpy as np
 import pandas as pd
 
 import tmjax
-from experiments.depth.steps import fit_together, kept
+from experiments.depth.steps import step_path
+from tmjax import study
 
 BLOCKS = 100
 TRUTHS = {
@@ -21,40 +23,47 @@ TRUTHS = {
         [(0.7, [(0.5, [(0.3, [0, 1]), 2]), 3]), (0.65, [(0.4, [4, 5]), (0.45, [6, 7]), 8]), 9],
     ),
 }
-_LEVELS = {"half": 0.5, "0.9": 0.9}
+_LEVELS = "half", "0.9"
+_COUNTS = [f"{kind}_above_{level}" for level in _LEVELS for kind in ("true", "false")]
+_COLUMNS = ["truth", "replicate", "converged", "true_clades", *_COUNTS, "most_probable_false"]
 
 
-def recovery_table(name: str, replicates: int, folder: Path, sampling: Mapping[str, Any]) -> pd.DataFrame:
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _DrawnTogether(study.Cell):
+    """A cell whose data sets all come from one key, and whose chains are numbered from 0."""
+
+    replicates: int
+
+    def stream(self, replicate: int) -> int:
+        return replicate
+
+    def simulate(self, replicates: Sequence[int], seed: int) -> tuple[np.ndarray, None]:
+        with jax.enable_x64(True):
+            key = jax.random.fold_in(jax.random.key(seed), list(TRUTHS).index(self.name))
+            z = tmjax.NestedLogistic.from_tree(self.truth).sample(key, (self.replicates, self.blocks))
+        return np.asarray(z)[list(replicates)], None
+
+
+def recovery_table(
+    name: str, replicates: int, folder: Path, sampling: Mapping[str, Any], moves: Sequence[tmjax.Move] = ()
+) -> pd.DataFrame:
     """Simulate and fit the data sets, and return a row for each."""
     recipe = {"truth": TRUTHS[name], "blocks": BLOCKS, "replicates": replicates, "sampling": sampling}
-    return kept(folder, name, recipe, partial(_simulate_and_fit, name, replicates, sampling))
-
-
-def _simulate_and_fit(name: str, replicates: int, sampling: Mapping[str, Any]) -> pd.DataFrame:
-    names = [f"V{column + 1}" for column in range(tmjax.Tree.from_nested(TRUTHS[name]).size)]
-    truth = tmjax.Tree.from_nested(TRUTHS[name], names)
-    with jax.enable_x64(True):
-        key = jax.random.fold_in(jax.random.key(sampling.get("seed", 0)), list(TRUTHS).index(name))
-        z = np.asarray(tmjax.NestedLogistic.from_tree(truth).sample(key, (replicates, BLOCKS)))
-    fits = fit_together([pd.DataFrame(one, columns=names) for one in z], depth="any", **sampling)
-    rows = [
-        {"truth": name, "replicate": number, "converged": fit.converged}
-        | count_clades(fit.clades(0, margin_uncertainty=False), truth)
-        for number, fit in enumerate(fits)
-    ]
-    return pd.DataFrame(rows)
-
-
-def count_clades(clades: pd.DataFrame, truth: tmjax.Tree) -> dict[str, Any]:
-    """Count a fit's true clades and its false ones above each probability."""
-    true_clades = set(map(frozenset, truth.clades()))
-    is_true = np.array([frozenset(members) in true_clades for members in clades.members], bool)
-    probability = clades.probability.to_numpy()
-    counts: dict[str, Any] = {"true_clades": len(true_clades)}
-    for label, level in _LEVELS.items():
-        counts[f"true_above_{label}"] = np.count_nonzero(probability[is_true] > level)
-        counts[f"false_above_{label}"] = np.count_nonzero(probability[~is_true] > level)
-    return counts | {"most_probable_false": probability[~is_true].max(initial=0)}
+    path = step_path(folder, name, recipe | ({"moves": [move.name for move in moves]} if moves else {}))
+    if path.exists():
+        return pd.read_csv(path)  # the whole step in one file, as older releases kept it
+    truth, options = tmjax.Tree.from_nested(TRUTHS[name]), dict(sampling)
+    seed = options.pop("seed", 0)
+    design = study.Design(
+        _DrawnTogether(name, truth, blocks=BLOCKS, labels={"truth": name}, replicates=replicates),
+        study.Sampler(depth="any", moves=moves, **options),
+        replicates=replicates,
+        seed=seed,
+    )
+    # The tables count the fits that did not converge.
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The chains of", tmjax.TmjaxWarning)
+        return study.run(design, path.with_suffix(""), hosts=1).replicates[_COLUMNS]
 
 
 def recovery_summary(replicates: pd.DataFrame) -> pd.DataFrame:

@@ -14,12 +14,17 @@ import tmjax
 from tmjax.base.files import write_text
 
 
+def step_path(folder: Path, name: str, recipe: Mapping[str, Any]) -> Path:
+    """Name a step's file by its recipe, so that other settings never find it."""
+    digest = hashlib.sha256(json.dumps(recipe, sort_keys=True).encode()).hexdigest()
+    return folder / f"{name}-{digest[:10]}.csv"
+
+
 def kept(
     folder: Path, name: str, recipe: Mapping[str, Any], make: Callable[[], pd.DataFrame]
 ) -> pd.DataFrame:
     """Read the table of this recipe, and make it first if the folder has none."""
-    digest = hashlib.sha256(json.dumps(recipe, sort_keys=True).encode()).hexdigest()
-    path = folder / f"{name}-{digest[:10]}.csv"
+    path = step_path(folder, name, recipe)
     if not path.exists():
         print(f"{name} ...", file=sys.stderr, flush=True)
         write_text(path, make().to_csv(index=False, lineterminator="\n"))

@@ -1,29 +1,21 @@
 """Run the paper's simulation study, or any part of it, and draw its figures. Rerun to resume."""
 
 import argparse
-import dataclasses
-import datetime
 import os
 import sys
-import time
-from collections import Counter
+import warnings
 from pathlib import Path
 from typing import Any
 
-import jax
-from rich.console import Console
-from rich.progress import Progress
-
-from experiments.simulation_study import caveats, design, jobs, slurm, store, tables
-from experiments.simulation_study.replicates import run_batch
+from experiments import own_moves
+from experiments.simulation_study import caveats, design, tables
+from tmjax import InputError, TmjaxWarning, study
 from tmjax.base.cache import use_compilation_cache
 from tmjax.base.interrupts import StopRequests
 from tmjax.base.wording import counted, with_flags
-from tmjax.errors import InputError
 from tmjax.mcmc.presets import PAPER, PAPER_DRAWS, SAMPLERS
-from tmjax.mcmc.run.devices import describe_devices, on_cpu, place
-from tmjax.mcmc.run.plan import ENGINES, Plan
-from tmjax.model.native import untested_jax_notice
+from tmjax.mcmc.run.plan import ENGINES
+from tmjax.study import slurm
 
 PRESETS: dict[str, dict[str, Any]] = {
     "paper": {"replicates": 1000, "warmup": PAPER.warmup, "draws": PAPER_DRAWS},
@@ -43,6 +35,7 @@ def parse(arguments: list[str] | None) -> argparse.Namespace:
     add("--blocks", nargs="+", type=int, choices=design.BLOCKS, default=design.BLOCKS, help="N")
     add("--likelihood", nargs="+", choices=design.LIKELIHOODS)
     add("--sampler", choices=list(SAMPLERS), default="paper")
+    own_moves.add_flag(parser)
     for name in ("replicates", "warmup", "draws"):
         add(f"--{name}", type=int, help="in place of the preset's")
     add(
@@ -70,80 +63,65 @@ def parse(arguments: list[str] | None) -> argparse.Namespace:
     return options
 
 
-def warn(console: Console, sentences: list[str]) -> None:
+def say(*sentences: str, start: str = "") -> None:
     for sentence in sentences:
-        console.print(f"Warning: {sentence}")
+        print(f"{start}{with_flags(sentence)}", file=sys.stderr)
 
 
-def summarise(folder: Path, console: Console) -> None:
+def summarise(folder: Path) -> None:
     """Write the tables and figures, and say what they should not be trusted for."""
     from experiments.simulation_study.figures import write_tables_and_figures
 
-    results, settings = store.load(folder), store.saved_settings(folder)
-    write_tables_and_figures(results, folder)
-    stuck = caveats.stuck_chains(tables.cells(results), settings)
-    warn(console, caveats.short_chains(settings) + stuck)
+    results = study.load(folder)
+    rows, sampler = results.replicates, results.settings.get("samplers", {}).get("default", {})
+    if not {*design.Cell._fields, "partition"} <= set(rows):
+        raise InputError(f"{folder} holds another study than the paper's. Open it with tmjax.study.load.")
+    write_tables_and_figures(rows, folder, sampler)
+    stuck = caveats.stuck_chains(tables.cells(rows), sampler)
+    say(*caveats.short_chains(sampler), *stuck, *map(str, results.cautions), start="Warning: ")
     if not stuck:
-        console.print(f"No chain of the {counted(len(results), 'replicate')} was stuck in one cluster.")
+        say(f"No chain of the {counted(len(rows), 'replicate')} was stuck in one cluster.")
 
 
-def run(options: argparse.Namespace, console: Console) -> None:
-    names = "sampler", "chains", "warmup", "draws", "rungs", "seed", "precision", "engine"
-    plan = Plan(**{name: getattr(options, name) for name in names})
-    settings = {"replicates": options.replicates, **dataclasses.asdict(plan)}
-    store.claim(options.out, settings)
-    warn(console, caveats.short_chains(settings))
+def run(options: argparse.Namespace) -> None:
+    names = "sampler", "chains", "warmup", "draws", "rungs", "precision", "engine"
+    settings = {name: getattr(options, name) for name in names}
     cells = design.grid(
         options.generator, options.variables, options.alpha0, options.blocks, options.likelihood
     )
-    plans = {cell: jobs.with_engine(plan, cell, options.replicates) for cell in cells}
-    for engine, count in Counter(own.engine for own in plans.values()).items():
-        devices = place(engine, jax.local_devices()).devices
-        share = "" if plan.engine or on_cpu() else f", where {counted(count, 'cell')} should finish sooner"
-        console.print(f"Running the {engine} engine on {describe_devices(devices)}{share}.")
-        if on_cpu(devices) and (notice := untested_jax_notice()):
-            console.print(f"Warning: {notice}")
-    tasks_on_node = slurm.own_task(os.environ).on_node
-    mine = jobs.make_jobs(
-        jobs.shares(cells, options.replicates, options.host, options.hosts),
-        done=lambda cell: store.finished(options.out, cell),
-        size=lambda cell: options.batch or jobs.default_batch(cell, plans[cell], tasks_on_node),
+    whole = study.Design(
+        [cell.for_study() for cell in cells],
+        study.Sampler(**settings, moves=own_moves.load_moves(options.moves)),
+        replicates=options.replicates,
+        scores=study.clusters,
+        seed=options.seed,
     )
-    left = sum(job.cost for job in mine)
-    with Progress(console=console) as progress:
-        task = progress.add_task(f"Batches to run: {len(mine)}", total=left)
-        for done, job in enumerate(mine, 1):
-            began = time.perf_counter()
-            table = run_batch(job.cell, job.replicates, plans[job.cell])
-            store.save(store.batch_path(options.out, job.cell, job.replicates), table)
-            left -= job.cost
-            progress.advance(task, job.cost)
-            # The first batch's time is mostly compilation.
-            if done == 2 or (done % 20 == 0 and not console.is_terminal):
-                estimate = datetime.timedelta(seconds=round(left / job.cost * (time.perf_counter() - began)))
-                console.print(f"{done} of {len(mine)} batches done; about {estimate} to go.")
+    say(*caveats.short_chains(settings), start="Warning: ")
+    study.run(whole, options.out, batch=options.batch, hosts=options.hosts, host=options.host)
 
 
 def main(arguments: list[str] | None = None) -> int:
-    options, console = parse(arguments), Console(stderr=True, markup=False, highlight=False, soft_wrap=True)
-    stop = StopRequests()
+    options, stop = parse(arguments), StopRequests()
     try:
-        if not options.figures_only:
-            slurm.take_own_gpu(slurm.own_task(os.environ), os.environ)
-            use_compilation_cache()
-            with stop.taken():
-                run(options, console)
-        if options.hosts > 1 and not options.figures_only:
-            console.print("When all hosts have finished, draw the figures with --figures-only.")
-            return 0
-        summarise(options.out, console)
+        # The summary says the same in plain lines.
+        with warnings.catch_warnings(action="ignore", category=TmjaxWarning):
+            if not options.figures_only:
+                # A user's file of moves may make JAX look for devices.
+                slurm.take_own_gpu(slurm.own_task(os.environ), os.environ)
+                use_compilation_cache()
+                with stop.taken():
+                    run(options)
+            if options.hosts > 1 and not options.figures_only:
+                say("When all hosts have finished, draw the figures with --figures-only.")
+                return 0
+            summarise(options.out)
     except InputError as error:
-        console.print(f"Error: {with_flags(str(error))}")
+        say(str(error), start="Error: ")
         return 2
     except KeyboardInterrupt:
-        console.print("Interrupted. The finished batches are saved; the same command resumes.")
+        say("Interrupted. The finished batches are saved; the same command resumes.")
         return stop.status
-    console.print(f"Tables and figures are in {options.out}.")
+    say(f"Tables and figures are in {options.out}.")
     return 0
 
 

@@ -64,4 +64,5 @@ def caption(cells: pd.DataFrame, settings: Mapping[str, Any]) -> str:
     if not settings:
         return stuck
     short = "\nThese chains are shorter than the paper's, and understate the rates" * _is_short(settings)
-    return f"Sampler '{settings['sampler']}', {_length(settings)}; {stuck}{short}"
+    own = f" with {counted(len(settings['moves']), 'added move')}" if settings.get("moves") else ""
+    return f"Sampler '{settings['sampler']}'{own}, {_length(settings)}; {stuck}{short}"

@@ -1,7 +1,6 @@
-"""The cells of the study, and the data of each replicate."""
+"""The cells of the paper's study, and the data of each replicate."""
 
 import itertools
-import zlib
 from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
@@ -11,10 +10,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Int
 
-from tmjax.mcmc.helpers import as_key
-from tmjax.mcmc.run.runner import stream
+from tmjax import Tree, study
 from tmjax.model import simulate
-from tmjax.model.likelihood.observations import Dataset
 
 BLOCK_SIZE = 100
 SIZES = {4: (2, 2), 10: (3, 4, 3), 15: (4, 6, 5)}
@@ -49,14 +46,40 @@ class Cell(NamedTuple):
         sizes = SIZES[self.variables]
         return np.repeat(np.arange(len(sizes)), sizes)
 
-    @property
-    def cost(self) -> float:
-        """The cost of an iteration, relative to other cells."""
-        return (60 + self.blocks) * (self.variables + 2) * (1 if self.likelihood == "full" else 1.8)
+    def for_study(self) -> study.Cell:
+        clusters = enumerate(WITHIN[self.variables])
+        truth = self.alpha0, [(within, np.flatnonzero(self.labels == k).tolist()) for k, within in clusters]
+        return _PaperCell(
+            self.name,
+            Tree.from_nested(truth),
+            blocks=self.blocks,
+            likelihood=self.likelihood,
+            block_size=BLOCK_SIZE,
+            labels=self._asdict(),
+            data=self._replace(likelihood="").name,  # both likelihoods see the same data
+        )
 
-    def number(self, replicate: int) -> int:
-        """Number a replicate's random streams. Both likelihoods see the same data."""
-        return zlib.crc32(self._replace(likelihood="").name.encode()) << 32 | replicate
+
+class _PaperCell(study.Cell):
+    """A cell that simulates a whole batch in one compiled program, with one block in memory at a time."""
+
+    def simulate(self, replicates: Sequence[int], seed: int) -> tuple[np.ndarray, np.ndarray]:
+        cell = Cell(**self.labels)
+        within = np.array(WITHIN[cell.variables])
+        parameters = np.float64(cell.alpha0), within / cell.alpha0
+        if cell.generator == "student":
+            parameters = np.float64(CORRELATION[cell.alpha0]), np.array([CORRELATION[x] for x in within])
+        pieces = []
+        with jax.enable_x64(True):
+            for piece in range(cell.blocks // PIECE):
+                # A replicate's streams 0 and 1 are the sampler's.
+                sources = (
+                    np.random.SeedSequence(seed, spawn_key=(self.stream(r), 2, piece)) for r in replicates
+                )
+                seeds = np.stack([source.generate_state(2) for source in sources])
+                pieces.append(simulate_pieces(GENERATORS[cell.generator], seeds, cell.labels, *parameters))
+        z, times = (np.concatenate(field, axis=1) for field in zip(*pieces, strict=True))
+        return z, times
 
 
 def grid(
@@ -80,22 +103,5 @@ def grid(
 @partial(jax.jit, static_argnums=0)
 def simulate_pieces(generator: simulate.Generator, seeds: Array, *tree: Array) -> tuple[Array, Array]:
     """Simulate `PIECE` maxima with their times, for each seed."""
-    return jax.vmap(lambda seed: simulate.block_maxima(as_key(seed), generator, PIECE, BLOCK_SIZE, *tree))(
-        seeds
-    )
-
-
-def datasets(cell: Cell, replicates: Sequence[int], seed: int) -> list[Dataset]:
-    within = np.array(WITHIN[cell.variables])
-    parameters = np.float64(cell.alpha0), within / cell.alpha0
-    if cell.generator == "student":
-        parameters = np.float64(CORRELATION[cell.alpha0]), np.array([CORRELATION[value] for value in within])
-    pieces = []
-    with jax.enable_x64(True):
-        for piece in range(cell.blocks // PIECE):
-            seeds = np.stack([stream(seed, cell.number(r), 2, piece).generate_state(2) for r in replicates])
-            pieces.append(
-                jax.device_get(simulate_pieces(GENERATORS[cell.generator], seeds, cell.labels, *parameters))
-            )
-    z, times = (np.concatenate(field, axis=1) for field in zip(*pieces, strict=True))
-    return [Dataset.under(cell.likelihood, z[r], times[r]) for r in range(len(replicates))]
+    keys = jax.random.wrap_key_data(seeds, impl="threefry2x32")
+    return jax.vmap(lambda key: simulate.block_maxima(key, generator, PIECE, BLOCK_SIZE, *tree))(keys)

@@ -1,6 +1,6 @@
 """The study's tables and figures, from its saved results alone, for whichever cells they hold."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from string import ascii_uppercase
 from typing import Any
@@ -11,8 +11,8 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from experiments.simulation_study import caveats, design, store, tables
-from tmjax.base.files import atomic_path
+from experiments.simulation_study import caveats, design, tables
+from tmjax.base.files import atomic_path, write_text
 from tmjax.report.figures import canvas
 from tmjax.report.figures.canvas import GREEN, GREY, INK, LEGEND, PALE, TEXT
 from tmjax.report.figures.structure import Limb, draw_limbs
@@ -28,13 +28,13 @@ _BLOCK_LOOKS = dict(zip(design.BLOCKS, [(canvas.ORANGE, "o"), (canvas.BLUE, "s")
 _TRUE_TREE, _DRAWN_TREES = "1 2|3 4", 6
 
 
-def write_tables_and_figures(results: pd.DataFrame, folder: Path) -> None:
-    """Write tables/*.csv and figures/*.png. `results` has a row a replicate."""
+def write_tables_and_figures(results: pd.DataFrame, folder: Path, settings: Mapping[str, Any]) -> None:
+    """Write tables/*.csv and figures/*.png. `results` has the replicates, and `settings` the sampler."""
     made = {f.__name__: f(results) for f in (tables.cells, tables.rates, tables.estimates, tables.histograms)}
     for name, table in made.items():
         if len(table):
-            store.save(folder / "tables" / f"{name}.csv", table)
-    settings = store.saved_settings(folder)
+            text = table.to_csv(index=False, float_format="%.4g", lineterminator="\n")
+            write_text(folder / "tables" / f"{name}.csv", text)
     with matplotlib.style.context("default"):
         for name, figure, shown in _figures(made):
             cells = made["cells"].merge(shown[list(design.Cell._fields)].drop_duplicates())

@@ -7,16 +7,13 @@ import pandas as pd
 from scipy.stats import binomtest
 
 from experiments.simulation_study.design import SIZES, WITHIN, Cell
-from experiments.simulation_study.replicates import describe
-from tmjax.errors import InputError
+from tmjax.study.scores import written_clusters
 
 # A replicate is scored by its most visited partition, as in the paper, and by its most visited tree.
 SCORINGS = ("partition", "tree")
 
 
 def _cells(results: pd.DataFrame) -> Iterator[tuple[Cell, pd.DataFrame, dict[str, object]]]:
-    if results.duplicated([*Cell._fields, "replicate"]).any():
-        raise InputError("Some replicates are in the results twice. Remove the batches that were copied in.")
     for key, rows in results.groupby(list(Cell._fields)):
         cell = Cell(*key)
         yield cell, rows, cell._asdict() | {"replicates": len(rows)}
@@ -38,9 +35,9 @@ def cells(results: pd.DataFrame) -> pd.DataFrame:
         head
         | {"cpu_seconds": rows.cpu_seconds.sum(), "cpu_seconds_each": rows.cpu_seconds.mean()}
         | {"median_gap": rows.gap.median(), "invalid": rows.invalid.sum()}
-        | _share("partition_right", rows.partition == describe(cell.labels))
-        | _share("tree_right", rows.tree == describe(cell.labels))
-        | {"stuck": (rows.partition == describe(np.zeros(cell.variables))).sum()}
+        | _share("partition_right", rows.partition == written_clusters(cell.labels))
+        | _share("tree_right", rows.tree == written_clusters(cell.labels))
+        | {"stuck": (rows.partition == written_clusters(np.zeros(cell.variables))).sum()}
         for cell, rows, head in _cells(results)
     )
 

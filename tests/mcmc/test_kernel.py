@@ -168,9 +168,8 @@ def test_steps_adapt_to_between_20_and_50_percent():
 
 
 def test_adaptation_waits_for_enough_tries():
-    tuning = adapt(
-        Tuning(np.full((1, 4), 0.5), np.array([[100, 100, 100, 3]]), np.array([[5, 30, 95, 0]])), np.ones(1)
-    )
+    tuning = Tuning(np.full((1, 4), 0.5), np.array([[100, 100, 100, 3]]), np.array([[5, 30, 95, 0]]))
+    tuning = adapt(Kernel(paper_kernel().moves[:1]).schedule, tuning, np.int32(1))
     np.testing.assert_allclose(tuning.step_size, [[0.15, 0.5, 1, 0.5]])
     assert tuning.tried.tolist() == [[0, 0, 0, 3]]
 

@@ -44,7 +44,7 @@ def extend_command(
 
         earlier = load(saved)
         place = place_of(saved, checkpoint_every, earlier._stamps)
-        result = extend(earlier, draws, max_draws, (), engine, leads and not quiet, place)
+        result = extend(earlier, draws, max_draws, (), None, engine, leads and not quiet, place)
     if leads:
         if idle := added_nothing(earlier, result):
             announce(idle.text, True)

@@ -7,7 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from tmjax.base.wording import flag
 from tmjax.comparison.leave_one_out import SCORED_DRAWS, mean_density
+from tmjax.errors import InputError
 from tmjax.mcmc.datasets import sample_datasets
 from tmjax.mcmc.output.diagnostics import diagnose
 from tmjax.mcmc.output.draws import Sample
@@ -18,7 +20,9 @@ from tmjax.model.deep.tree import tree_of
 from tmjax.model.deep.tree_option import read_fixed_tree
 from tmjax.model.likelihood.observations import Dataset
 from tmjax.model.priors import Prior
+from tmjax.own_prior import prior_of
 from tmjax.posterior.pointwise import point_of_rows, pointwise_log_likelihood
+from tmjax.results.cautions import OWN_SAMPLER
 from tmjax.results.fit import Fit
 
 # The refits whose draws are in memory together.
@@ -40,6 +44,15 @@ class HeldOut(NamedTuple):
 def fold_of_points(points: int, folds: int, series: bool) -> Int[np.ndarray, " {points}"]:
     """Blocks are dealt out in turn. A series is cut into stretches, since its neighbouring rows are alike."""
     return np.arange(points) * folds // points if series else np.arange(points) % folds
+
+
+def prior_to_refit(fit: Fit) -> Prior:
+    """Find the fit's prior, and refuse a fit that cannot be made again."""
+    without = f"Leave out {flag('folds')} to score it without refits"
+    if fit.settings["sampler"] == OWN_SAMPLER:
+        raise InputError(f"Draws from a sampler of your own cannot be made again for each fold. {without}.")
+    remedy = f"{without}, or make the fit anew in the program that compares it."
+    return prior_of(fit.settings, len(fit.variables), fit._prior, remedy)
 
 
 def held_out(fit: Fit, folds: int, progress: Progress | None = None) -> HeldOut:
@@ -70,9 +83,15 @@ def _refits(
     """Refit with the fit's prior and sampler. A user's moves are not kept, but they change no posterior."""
     fields = [field.name for field in dataclasses.fields(Plan)]
     plan = Plan(**{name: fit.settings[name] for name in fields if name in fit.settings})
-    prior, space = Prior(**fit.settings["prior"]), space_of(fit.depth)
+    trees = None if fit.settings["tree"] is None else [_fixed_tree(fit)] * len(datasets)
     runs = sample_datasets(
-        datasets, plan, prior, space, fixed_tree=_fixed_tree(fit), streams=numbers, progress=progress
+        datasets,
+        plan,
+        prior_to_refit(fit),
+        space_of(fit.depth),
+        fixed_trees=trees,
+        streams=numbers,
+        progress=progress,
     )
     # Ctrl-C keeps the draws so far, which must not pass for a refit.
     if any(run.stopped == "interrupted" for run in runs):
@@ -83,8 +102,6 @@ def _refits(
 
 
 def _fixed_tree(fit: Fit) -> Any:
-    """Find what the chains start from, if the fit kept one shape. Every draw then has that shape."""
-    if fit.settings["tree"] is None:
-        return None
+    """Find what the chains start from in a fit that kept one shape. Every draw then has that shape."""
     shape = tree_of(fit.sample.forest[0, 0], fit.variables) if fit.depth != 2 else fit.settings["tree"]
     return read_fixed_tree(shape, fit.variables, fit.depth).start

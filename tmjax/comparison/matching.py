@@ -52,6 +52,11 @@ def _by_site(name: str, result: Any) -> dict[str | None, Fit]:
             raise InputError(
                 f"{name!r} is a {type(fit).__name__}, not a fit. Give what tmjax.fit or tmjax.load returns."
             )
+        if own := fit.settings.get("log_likelihood"):
+            raise InputError(
+                f"{name!r} was sampled with a likelihood of your own, {own}, which its score would need "
+                "and a fit does not hold. Score its draws yourself, from fit.sample.states."
+            )
     return sites
 
 

@@ -12,7 +12,7 @@ from jaxtyping import Float
 from tmjax.base.validation import whole_number
 from tmjax.base.wording import flag
 from tmjax.cautions import Caution
-from tmjax.comparison.folds import HeldOut, held_out
+from tmjax.comparison.folds import HeldOut, held_out, prior_to_refit
 from tmjax.comparison.leave_one_out import LeaveOneOut, leave_one_out
 from tmjax.comparison.matching import matched_fits
 from tmjax.errors import InputError
@@ -70,6 +70,8 @@ def comparison_table(fits: Any, folds: int | None, progress: bool | None) -> pd.
     datasets = (next(iter(named.values())).inputs.dataset for named in sites.values())
     fewest = min(int(point_of_rows(dataset).max()) + 1 for dataset in datasets)
     folds = None if folds is None else whole_number(folds, flag("folds"), 2, fewest)
+    for fit in (fit for named in sites.values() for fit in named.values() if folds):
+        prior_to_refit(fit)  # so that no refits are made before one is refused
     tables, pointwise, cautions = {}, {}, []
     with progress_bars(progress) as report:
         report("scoring the fits", 0, len(sites) * len(fits))

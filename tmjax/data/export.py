@@ -11,7 +11,12 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "＝", "＋", "－", "＠")
 
 
 def write_csv(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
-    """Write atomically, with an apostrophe before any text that a spreadsheet would run as a formula.
+    """Write `csv_text` atomically."""
+    write_text(path, csv_text(frame))
+
+
+def csv_text(frame: pd.DataFrame) -> str:
+    """Make CSV, with an apostrophe before any text that a spreadsheet would run as a formula.
 
     The index is written unless it is an unnamed run of row numbers.
     """
@@ -22,7 +27,18 @@ def write_csv(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
             safe.isetitem(at, frame.iloc[:, at].astype(object).map(_as_text))
     safe.index, safe.columns = _labels(frame.index), _labels(frame.columns)
     # With this line ending the writer quotes cells that hold either of its characters.
-    write_text(path, safe.to_csv(index=index, lineterminator="\r\n"))
+    return safe.to_csv(index=index, lineterminator="\r\n")
+
+
+def without_apostrophes(frame: pd.DataFrame) -> pd.DataFrame:
+    """Take out of a table that was read back the apostrophes that `csv_text` put in."""
+
+    def restored(cell: object) -> object:
+        is_marked = isinstance(cell, str) and _as_text(cell[1:]) == cell
+        return cell[1:] if is_marked else cell  # type: ignore[index]
+
+    texts = frame.select_dtypes(exclude=["number", "bool"])
+    return frame.assign(**{name: texts[name].map(restored) for name in texts}).rename(columns=restored)
 
 
 def _labels(labels: pd.Index) -> pd.Index:

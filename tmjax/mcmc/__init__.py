@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from tmjax.mcmc.run.outcome import Run, Runs, RunState
     from tmjax.mcmc.sampling import sample
     from tmjax.mcmc.space import Assessment, Space
-    from tmjax.mcmc.state import Chain, Context, Info, Proposal, State
+    from tmjax.mcmc.state import Chain, Context, Info, Proposal, State, Transition
     from tmjax.mcmc.target import Target, make_target
     from tmjax.model.likelihood.engine import Cache, Engine, Evaluation
 
@@ -51,6 +51,7 @@ __all__ = [
     "Space",
     "State",
     "Target",
+    "Transition",
     "auto_kernel",
     "choose",
     "cluster_sizes",
@@ -100,7 +101,7 @@ __getattr__, __dir__ = lazy_attributes(
         "run.outcome": ["Run", "Runs", "RunState"],
         "sampling": ["sample"],
         "space": ["Assessment", "Space"],
-        "state": ["Chain", "Context", "Info", "Proposal", "State"],
+        "state": ["Chain", "Context", "Info", "Proposal", "State", "Transition"],
         "target": ["Cache", "Engine", "Evaluation", "Target", "make_target"],
     },
 )

@@ -1,53 +1,109 @@
 """The statistical test of detailed balance behind `check_move`, and the likely causes of a failure."""
 
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Real
+from scipy.stats import rankdata
 
 from tmjax.mcmc.state import State
+from tmjax.mcmc.trial import Tries
 from tmjax.model.deep.tree import Tree
 
 # By Hoeffding's bound, a valid move exceeds this in any of the few thousand sums less than once in 1,000.
 _LIMIT = 5.6
 # Accepted changes, below which a move cannot be judged.
 ENOUGH_CHANGES = 100
+# So many variables are followed one by one and pair by pair. The others count in sums over all.
+_FOLLOWED = 10
+# The pairs of variables that are in memory together, over all tries.
+_PAIRS_AT_ONCE = 5_000_000
 
 _ATOM_FAULT = (
     "The atom at 1 is mishandled: 1 has a mass and not a density, and every way off it needs a way back."
 )
 _DENSITY_FAULT = (
-    "A Jacobian or the density of a proposed α is missing from log_correction, or is upside down."
+    "A Jacobian or the density of a proposed α is missing from log_correction, or is upside down. If the "
+    "move picks what to change by the α's, the probability of that choice may be wrong instead."
 )
 _CLUSTER_SELECTION = (
-    "A selection probability is missing from log_correction or is upside down: count the probability of "
-    "picking the direction, the cluster and the subset, both ways."
+    "A selection probability is wrong in log_correction, or missing or upside down: count the probability of "
+    "picking the direction, the cluster and the subset, both ways and each with its normalising sum."
 )
 _NODE_SELECTION = (
-    "A selection probability is missing from log_correction or is upside down: count the probability of "
+    "A selection probability is wrong in log_correction, or missing or upside down: count the probability of "
     "picking the direction, the node and the place, both ways. The number of nodes to pick from may have "
     "changed."
 )
+_OWN_ACCEPTANCE = (
+    "The step is not reversible under context.log_prior + context.power · context.log_likelihood. Check that "
+    "its rule of acceptance has all three, and any Jacobian. If it is several steps in a fixed order, make "
+    "each a move of its own."
+)
+_POWER_FAULT = "No imbalance showed where context.power is 1, so look first at how the step uses the power."
+_ONLY_ATOMS = "Among clusters with α = 1"
+
+_Columns = dict[str, Real[np.ndarray, " tries"]]
 
 
-class Tries(NamedTuple):
-    """States from the prior, what a move proposed from each, and the probability of accepting that."""
+class _Flows(NamedTuple):
+    """Tries as the test reads them: features of the states, and a mask for each kind of transition."""
 
-    before: Any
-    after: Any
-    acceptance: Float[Array | np.ndarray, " tries"]
-    unsound: Bool[Array | np.ndarray, " tries"]
-    malformed: Bool[Array | np.ndarray, " tries"]
+    before: _Columns
+    after: _Columns
+    kinds: dict[str, Bool[np.ndarray, " tries"]]
 
 
-def imbalances(made: Tries) -> list[str]:
+def imbalances(made: Tries, log_pairwise: Float[np.ndarray, "D D"], accepts_itself: bool) -> list[str]:
     """Say what is out of balance, and why. Judging each kind of transition apart points to the cause."""
-    accepted = jax.tree.map(lambda values: values[made.acceptance > 0], made)
-    if not len(accepted.acceptance):
+    made = jax.tree.map(itemgetter(made.weight > 0), made)
+    if not len(made.weight):
         return []
-    return {State: _partition_imbalances, Tree: _tree_imbalances}[type(made.before)](accepted)
+    before, after, kinds = _flows(made, log_pairwise)
+    found = {kind: _worst_imbalance(before, after, made.weight, rows) for kind, rows in kinds.items()}
+    seen = [f"{kind}, {text}." for kind, text in found.items() if text]
+    if not seen:
+        return []
+    if accepts_itself:
+        untempered = made.power == 1
+        holds = not any(_worst_imbalance(before, after, made.weight, untempered & x) for x in kinds.values())
+        is_tested = made.weight[untempered].sum() > ENOUGH_CHANGES
+        return [_OWN_ACCEPTANCE, *[_POWER_FAULT] * bool(holds and is_tested), *seen]
+    failed = [bool(text) for text in found.values()]
+    if isinstance(made.before, Tree):
+        return [*_tree_causes(*failed), *seen]
+    atoms_tested = bool(made.weight[kinds[_ONLY_ATOMS]].sum() > 10 * ENOUGH_CHANGES)
+    return [*_partition_causes(*failed, atoms_tested=atoms_tested), *seen]
+
+
+def _flows(made: Tries, log_pairwise: Float[np.ndarray, "D D"]) -> _Flows:
+    of_trees = isinstance(made.before, Tree)
+    describe: Any = _tree_flows if of_trees else _partition_flows
+    step = max(1, _PAIRS_AT_ONCE // log_pairwise.size)
+    parts = [
+        describe(
+            *jax.tree.map(itemgetter(slice(start, start + step)), (made.before, made.after)), log_pairwise
+        )
+        for start in range(0, len(made.weight), step)
+    ]
+    # The names keep their order, since the first feature that drifts is the one to be reported.
+    flows = _Flows(
+        *(
+            {name: np.concatenate([one[name] for one in same]) for name in same[0]}
+            for same in zip(*parts, strict=True)
+        )
+    )
+    for name, values in made.scores.items():
+        # Ranks keep a few huge values from hiding all the others.
+        flows.before[name], flows.after[name] = rankdata(values).reshape(-1, 2).T / values.size
+    return flows
+
+
+def _followed(variables: int) -> tuple[list[int], list[tuple[int, int]]]:
+    columns = np.unique(np.linspace(0, variables - 1, _FOLLOWED).round().astype(int)).tolist()
+    return columns, [(i, j) for j in columns for i in columns if i < j]
 
 
 def _worst_imbalance(before: dict, after: dict, acceptance: Any, rows: np.ndarray) -> str:
@@ -71,10 +127,10 @@ def _worst_imbalance(before: dict, after: dict, acceptance: Any, rows: np.ndarra
     return f"{name} drifts: it rose {rises:,.0f} times and fell {falls:,.0f} times"
 
 
-def _partition_features(state: State) -> dict[str, np.ndarray]:
+def _partition_features(state: State, log_pairwise: Float[np.ndarray, "D D"]) -> _Columns:
     labels, alpha0, alpha = (np.asarray(values) for values in state)
-    count = labels.shape[1]
-    leads, sizes = labels == np.arange(count), (labels[:, None] == labels[..., None]).sum(2)
+    bonds, (columns, pairs) = labels[:, None] == labels[..., None], _followed(labels.shape[1])
+    leads, sizes = labels == np.arange(labels.shape[1]), bonds.sum(2)
     clusters = leads.sum(1)
     features = {
         "the number of clusters": clusters,
@@ -86,53 +142,49 @@ def _partition_features(state: State) -> dict[str, np.ndarray]:
         "the spread of the α_k": alpha.std(1),
         "the number of singletons": (sizes == 1).sum(1),
         "the number of clustered pairs": sizes.sum(1),
+        "the dependence in the data of clustered pairs": -(bonds * log_pairwise).sum((1, 2)),
     }
-    features |= {f"the α of variable {i}": alpha[:, i] for i in range(count)}
-    return features | {
-        f"the bond of variables {i} and {j}": labels[:, i] == labels[:, j]
-        for j in range(count)
-        for i in range(j)
-    }
+    features |= {f"the α of variable {i}": alpha[:, i] for i in columns}
+    return features | {f"the bond of variables {i} and {j}": labels[:, i] == labels[:, j] for i, j in pairs}
 
 
-def _partition_imbalances(made: Tries) -> list[str]:
-    states = made.before, made.after
+def _partition_flows(before: State, after: State, log_pairwise: Float[np.ndarray, "D D"]) -> _Flows:
+    states = before, after
     bonds = [state.labels[:, None] == state.labels[..., None] for state in states]
     moved = (bonds[0] != bonds[1]).any(2)
     at_one = [state.alpha == 1 for state in states]
-    regroups = moved.any(1)
-    crosses = (at_one[0] != at_one[1]).any(1) | ((states[0].alpha0 == 1) != (states[1].alpha0 == 1))
-    only_atoms = regroups & ~crosses & (at_one[0] | ~moved).all(1)
-    no_atoms = regroups & ~crosses & ~(at_one[0] & moved).any(1)
+    crosses = (at_one[0] != at_one[1]).any(1) | ((before.alpha0 == 1) != (after.alpha0 == 1))
+    of_clusters = [np.sort(np.where(x.labels == np.arange(len(log_pairwise)), x.alpha, 0)) for x in states]
+    same_alphas = (of_clusters[0] == of_clusters[1]).all(1) & (before.alpha0 == after.alpha0)
+    stays, with_new_alphas = ~moved.any(1), moved.any(1) & ~same_alphas
+    only_atoms = with_new_alphas & ~crosses & (at_one[0] | ~moved).all(1)
+    no_atoms = with_new_alphas & ~crosses & ~(at_one[0] & moved).any(1)
     kinds = {
-        "Within a partition": ~regroups & ~crosses,
-        "When an α moves to or from 1": ~regroups & crosses,
-        "Among clusters with α = 1": only_atoms,
+        "Within a partition": stays & ~crosses,
+        "When an α moves to or from 1": stays & crosses,
+        "Between partitions with the same α's": ~stays & same_alphas,
+        _ONLY_ATOMS: only_atoms,
         "Among clusters with α < 1": no_atoms,
-        "Among clusters with α = 1 and α < 1": regroups & ~only_atoms & ~no_atoms,
+        "Among clusters with α = 1 and α < 1": with_new_alphas & ~only_atoms & ~no_atoms,
     }
-    before, after = (_partition_features(state) for state in states)
-    found = [_worst_imbalance(before, after, made.acceptance, rows) for rows in kinds.values()]
-    within, crossing, atoms, continuous, mixed = found
-    causes = [_DENSITY_FAULT] if within else []
-    if continuous:
-        # Where every α is 1 there is no Jacobian, which tells the two causes apart.
-        tested = made.acceptance[only_atoms].sum() > 10 * ENOUGH_CHANGES
-        causes.append(
-            _CLUSTER_SELECTION
-            if atoms
-            else _DENSITY_FAULT
-            if tested
-            else f"{_CLUSTER_SELECTION} Or: {_DENSITY_FAULT}"
-        )
+    return _Flows(_partition_features(before, log_pairwise), _partition_features(after, log_pairwise), kinds)
+
+
+def _partition_causes(*failed: bool, atoms_tested: bool) -> list[str]:
+    within, crossing, same_alphas, atoms, continuous, mixed = failed
+    causes = [_DENSITY_FAULT] * within
+    # There is no Jacobian where no α is proposed, or where every α is 1. That tells the two causes apart.
+    if same_alphas or (continuous and atoms):
+        causes.append(_CLUSTER_SELECTION)
+    elif continuous:
+        causes.append(_DENSITY_FAULT if atoms_tested else f"{_CLUSTER_SELECTION} Or: {_DENSITY_FAULT}")
     elif atoms or mixed or (crossing and not within):
         causes.append(_ATOM_FAULT)
-    seen = [f"{kind}, {text}." for kind, text in zip(kinds, found, strict=True) if text]
-    return [*dict.fromkeys(causes), *seen]
+    return list(dict.fromkeys(causes))
 
 
-def _tree_features(trees: Tree) -> dict[str, np.ndarray]:
-    forest = trees.forest()
+def _tree_features(trees: Tree, log_pairwise: Float[np.ndarray, "D D"]) -> _Columns:
+    forest, (columns, followed) = trees.forest(), _followed(trees.size)
     pairs, size = trees.pair_alpha(), trees.size
     is_node = (forest.ratios < 1) & (forest.labels == np.arange(size))
     depth = (forest.ratios < 1).sum(1)
@@ -147,34 +199,40 @@ def _tree_features(trees: Tree) -> dict[str, np.ndarray]:
         "the closeness of nodes to their parents": np.where(is_node, forest.ratios, 0).sum((1, 2)),
         "the mean depth of the variables": depth.mean(1),
         "the depth of the tree": depth.max(1),
+        "the agreement of the pairs' α's with the data": (pairs * log_pairwise).sum((1, 2)),
     }
-    features |= {f"the depth of variable {i}": depth[:, i] for i in range(size)}
-    return features | {
-        f"the α of variables {i} and {j}": pairs[:, i, j] for j in range(size) for i in range(j)
-    }
+    features |= {f"the depth of variable {i}": depth[:, i] for i in columns}
+    return features | {f"the α of variables {i} and {j}": pairs[:, i, j].copy() for i, j in followed}
 
 
-def _tree_imbalances(made: Tries) -> list[str]:
-    before, after = (_tree_features(trees) for trees in (made.before, made.after))
+def _tree_flows(first: Tree, second: Tree, log_pairwise: Float[np.ndarray, "D D"]) -> _Flows:
+    before, after = _tree_features(first, log_pairwise), _tree_features(second, log_pairwise)
     # In canonical form, two trees have one shape if their orders agree and their variables meet as deep.
-    meetings = [_meeting_depths(trees) for trees in (made.before, made.after)]
-    reshapes = (made.before.order != made.after.order).any(1) | (meetings[0] != meetings[1]).any(1)
+    reshapes = (first.order != second.order).any(1) | (_meeting_depths(first) != _meeting_depths(second)).any(
+        1
+    )
     crosses = before["the root's being at 1"] != after["the root's being at 1"]
     resizes = before["the number of nodes"] != after["the number of nodes"]
+    equal = first.heights[:, None] == second.heights[..., None]
+    same_alphas = equal.any(1).all(1) & equal.any(2).all(1)
     kinds = {
         "Within one shape": ~reshapes & ~crosses,
-        "Between shapes with equally many nodes": reshapes & ~resizes & ~crosses,
+        "Between shapes with the same α's": reshapes & same_alphas,
+        "Between shapes with equally many nodes": reshapes & ~same_alphas & ~resizes & ~crosses,
         "When a node is added or removed": resizes & ~crosses,
         "When the root moves to or from 1": crosses,
     }
-    found = [_worst_imbalance(before, after, made.acceptance, rows) for rows in kinds.values()]
-    within, *between_shapes, crossing = found
-    causes = [_DENSITY_FAULT] if within else []
-    if any(between_shapes):
-        causes.append(_NODE_SELECTION if within else f"{_NODE_SELECTION} Or: {_DENSITY_FAULT}")
+    return _Flows(before, after, kinds)
+
+
+def _tree_causes(*failed: bool) -> list[str]:
+    within, same_alphas, *between_shapes, crossing = failed
+    causes = [_DENSITY_FAULT] * within
+    if same_alphas or any(between_shapes):
+        causes.append(_NODE_SELECTION if within or same_alphas else f"{_NODE_SELECTION} Or: {_DENSITY_FAULT}")
     elif crossing and not within:
         causes.append(_ATOM_FAULT)
-    return [*causes, *(f"{kind}, {text}." for kind, text in zip(kinds, found, strict=True) if text)]
+    return causes
 
 
 def _meeting_depths(trees: Tree) -> np.ndarray:

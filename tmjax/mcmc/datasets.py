@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from tmjax.errors import InputError
+from tmjax.mcmc.fixed_shape import keeping_the_shape
 from tmjax.mcmc.kernel import Kernel
 from tmjax.mcmc.move import Move
 from tmjax.mcmc.partitions import PARTITIONS
@@ -34,7 +35,8 @@ def sample_datasets(
     space: TreeSpace = PARTITIONS,
     *,
     moves: Sequence[Move] = (),
-    fixed_tree: Any = None,
+    kernel: Kernel | None = None,
+    fixed_trees: Sequence[Any] | None = None,
     keep_draws: bool = True,
     summarised: bool = True,
     devices: Sequence[Any] | None = None,
@@ -50,13 +52,14 @@ def sample_datasets(
         datasets: on the unit Fréchet scale. They may differ in length and in their number of variables.
         plan, prior, space: the sampler's options, the prior, and the depth of the trees.
         moves: the user's own, which join the built-in ones.
-        fixed_tree: the labels or the `Tree` whose shape is kept.
+        kernel: the user's own, in place of the built-in moves.
+        fixed_trees: for each data set, the labels or the `Tree` whose shape is kept.
         keep_draws, devices, streams, progress, after_chunk: as in `sample`.
         summarised: whether the caller will hold summaries of all the runs at once, which needs more memory.
         announce: told where the chains will run, before they begin.
         earlier: runs of these data sets to carry on, on any engine. The plan's `draws` then counts new ones.
     """
-    is_fixed = fixed_tree is not None
+    is_fixed = fixed_trees is not None
     choice = choose_placement(plan, loads_of(datasets), space, fixed_tree=is_fixed, devices=devices)
     if announce:
         announce(choice)
@@ -65,23 +68,24 @@ def sample_datasets(
 
     @cache
     def kernel_of_size(variables: int) -> Kernel:
-        return kernel_for(plan, variables, engine, space, fixed_tree=is_fixed).with_moves(*moves)
+        usual = kernel or kernel_for(plan, variables, engine, space, fixed_tree=is_fixed)
+        return usual.with_moves(*(keeping_the_shape(move, space) if is_fixed else move for move in moves))
 
-    def kernel(target: Target) -> Kernel:
+    def kernel_of(target: Target) -> Kernel:
         return kernel_of_size(target.z.shape[1])
 
-    jobs, available = [(kernel(target), target) for target in targets], Hosts(devices).available_bytes()
+    jobs, available = [(kernel_of(target), target) for target in targets], Hosts(devices).available_bytes()
     shared: dict[str, Any] = {"keep_draws": keep_draws, "devices": devices, "progress": progress}
     shared |= {"after_chunk": after_chunk, "engine": engine, "warn": False}
     if earlier:
         runs = [_handed_to(*job, run) for job, run in zip(jobs, earlier, strict=True)]
         runs = going_on(runs, plan, jobs, available, keep_draws=keep_draws, summarised=summarised)
-        return sample(kernel, targets, state=runs, chunk_size=plan.chunk_size, **shared)
+        return sample(kernel_of, targets, state=runs, chunk_size=plan.chunk_size, **shared)
     if summarised:
         plan = within_memory(plan, jobs, available, keep_draws=keep_draws, summarised=True)
     options: dict[str, Any] = dataclasses.asdict(plan) | shared
     del options["precision"]  # the targets have it
-    return sample(kernel, targets, **options, start=fixed_tree, streams=streams)
+    return sample(kernel_of, targets, **options, starts=fixed_trees, streams=streams)
 
 
 def _handed_to(kernel: Kernel, target: Target, run: Run) -> Run:

@@ -11,6 +11,7 @@ A few helpers stand in for Python, which JAX cannot compile. Read `get(a, i)` an
 `select` and `switch` as `if`, and `varying(x)` as `x`.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
@@ -21,10 +22,11 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int, PRNGKeyArray, UInt32
 
+from tmjax.mcmc.context import move_context
 from tmjax.mcmc.helpers import Seed, as_key, choose
-from tmjax.mcmc.move import Propose, run_move
-from tmjax.mcmc.state import Chain, Context, Info, Proposal, Rung, Tuning
-from tmjax.mcmc.target import Target, move_context
+from tmjax.mcmc.move import Propose, run_move, run_transition
+from tmjax.mcmc.state import Chain, Context, Info, Proposal, Rung, Transition, Tuning
+from tmjax.mcmc.target import Target
 from tmjax.model.likelihood.engine import Cache
 from tmjax.model.likelihood.execution import select
 from tmjax.model.loops import get, switch, take, varying, varying_scan
@@ -32,6 +34,7 @@ from tmjax.model.loops import get, switch, take, varying, varying_scan
 # The paper's range for the acceptance rate of a step.
 LOWEST_RATE, HIGHEST_RATE = 0.2, 0.5
 _ENOUGH_TRIES = 12
+_GAIN = 0.7
 
 
 @jax.tree_util.register_dataclass
@@ -41,6 +44,7 @@ class Schedule:
 
     Attributes:
         once, each_cluster: how many of the moves have that schedule.
+        accept_themselves, target_rates: of each move, as in `Move`.
         weights: of the random moves; 0 for the others.
         picks: how many random moves an iteration tries.
         turns: in lockstep, the move of each turn; otherwise None.
@@ -50,6 +54,8 @@ class Schedule:
     proposals: tuple[Propose, ...] = field(metadata={"static": True})
     once: int = field(metadata={"static": True})
     each_cluster: int = field(metadata={"static": True})
+    accept_themselves: tuple[bool, ...] = field(metadata={"static": True})
+    target_rates: tuple[float | None, ...] = field(metadata={"static": True})
     weights: Float[Array | np.ndarray, " moves"]
     picks: Int[Array | np.integer, ""]
     turns: Int[Array | np.ndarray, " turns"] | None
@@ -79,7 +85,9 @@ def iterate(
     seeds, swap_uniforms = _iteration_randomness(key, chain)
     iteration = chain.iteration + 1
     adapting = (iteration <= chain.warmup) & (lax.rem(iteration, chain.adapt_every) == 0)
-    max_step_size = jnp.asarray(schedule.max_step_size, chain.powers.dtype)
+    adapt_now: Callable[[Tuning], Tuning] = partial(
+        adapt, schedule, number=lax.div(iteration, chain.adapt_every)
+    )
 
     def update_rung(constants: tuple, counted_rung: tuple, cache: Cache) -> tuple[tuple, Cache]:
         (seed, power), (rung, counts) = constants, counted_rung
@@ -87,7 +95,7 @@ def iterate(
         walker = Walker(rung.state, log_prior, rung.log_likelihood, power, rung.tuning, counts, cache, seed)
 
         walker = sweep(schedule, target, walker)
-        tuning = switch(adapting, [lambda unchanged, _: unchanged, adapt], walker.tuning, max_step_size)
+        tuning = switch(adapting, [lambda unchanged: unchanged, adapt_now], walker.tuning)
         return (Rung(walker.state, walker.log_likelihood, tuning), walker.counts), walker.cache
 
     counts = jnp.zeros((len(chain.powers), len(schedule.proposals), 3), jnp.int32)
@@ -209,16 +217,21 @@ def take_turn(
 
     All moves share this one call of the likelihood, so under vmap only the proposals run side by side.
     """
-    proposal = _propose(schedule, target, walker, turn, as_key(random.move_seed))
+    proposal, known_log_likelihood = _propose(schedule, target, walker, turn, as_key(random.move_seed))
     candidate = weigh_proposal(target, walker.log_prior, proposal)
     # The clusters decide which turns there are, so a move for one cluster is at fault if it changes them.
     keeps_clusters = target.space.same_clusters(candidate.state, walker.state)
     sound = candidate.sound & (~schedule.is_for_clusters(turn.move) | keeps_clusters)
     possible = sound & (candidate.log_ratio > -jnp.inf) & ~turn.refreshing
 
-    cache = target.engine.evaluate(walker.cache, candidate.state, possible | turn.refreshing)
-    log_likelihood = cache.evaluation.log_likelihood
+    wanted = possible | turn.refreshing
+    cache, log_likelihood = _evaluate(target, walker.cache, candidate.state, wanted, known_log_likelihood)
     log_ratio = candidate.log_ratio + walker.power * (log_likelihood - walker.log_likelihood)
+    if any(schedule.accept_themselves):
+        # Such a move has decided already. It is at fault if it went where the posterior is 0.
+        has_decided = get(jnp.array(schedule.accept_themselves), turn.move) & (proposal.log_correction == 0)
+        log_ratio = jnp.where(has_decided, jnp.where(log_likelihood > -jnp.inf, 0, jnp.nan), log_ratio)
+        sound &= ~has_decided | (candidate.log_prior > -jnp.inf)
     accepted = possible & (jnp.log(random.acceptance) < log_ratio)
     invalid = ~sound | (possible & jnp.isnan(log_ratio))
 
@@ -234,12 +247,51 @@ def take_turn(
     )
 
 
-def _propose(schedule: Schedule, target: Target, walker: Walker, turn: Turn, key: PRNGKeyArray) -> Proposal:
-    step_size = get(walker.tuning.step_size, turn.move, turn.cluster)
-    context = move_context(target, power=walker.power, step_size=step_size, cluster=turn.cluster)
-    stay, *moves = (partial(run_move, propose, context=context) for propose in (_stay, *schedule.proposals))
+def _propose(
+    schedule: Schedule, target: Target, walker: Walker, turn: Turn, key: PRNGKeyArray
+) -> tuple[Proposal, Float[Array, ""] | None]:
+    """Run the turn's move. If any move accepts itself, also return the likelihood that it found, or NaN."""
+    context = move_context(
+        target,
+        power=walker.power,
+        step_size=get(walker.tuning.step_size, turn.move, turn.cluster),
+        cluster=turn.cluster,
+        # A new chain's proposal is thrown away, but a NaN might keep a move's loop from ending.
+        current_log_likelihood=jnp.where(jnp.isnan(walker.log_likelihood), -jnp.inf, walker.log_likelihood),
+    )
+
+    def answer(propose: Propose, accepts_itself: bool, key: PRNGKeyArray, state: Any) -> tuple[Proposal, Any]:
+        if accepts_itself:
+            return as_proposal(target, state, run_transition(propose, key, state, context))
+        unknown = varying(jnp.full_like(walker.power, jnp.nan)) if any(schedule.accept_themselves) else None
+        return run_move(propose, key, state, context), unknown
+
+    kinds = zip((_stay, *schedule.proposals), (False, *schedule.accept_themselves), strict=True)
+    stay, *moves = (partial(answer, *kind) for kind in kinds)
     propose = target.engine.execution.switch_unless(turn.refreshing, stay, turn.move, moves)
     return propose(key, walker.state)
+
+
+def as_proposal(target: Target, state: Any, step: Transition) -> tuple[Proposal, Float[Array, ""]]:
+    """Write the step of a move that accepts itself as a proposal, which declines if the state stayed."""
+    differences = jax.tree.map(jnp.not_equal, target.space.assess(step.state, target.prior).state, state)
+    has_moved = jnp.stack([leaf.any() for leaf in jax.tree.leaves(differences)]).any()
+    known = jnp.asarray(step.log_likelihood)
+    return Proposal(step.state, jnp.where(has_moved, 0, -jnp.inf).astype(known.dtype), step.tunes), known
+
+
+def _evaluate(
+    target: Target, cache: Cache, state: Any, wanted: Bool[Array, ""], known: Float[Array, ""] | None
+) -> tuple[Cache, Float[Array, ""]]:
+    """Find a candidate's log-likelihood, unless its move has.
+
+    An incremental engine brings its cache up to date even then, or each later try would have to.
+    """
+    if known is None or target.engine.incremental:
+        cache = target.engine.evaluate(cache, state, wanted)
+        return cache, cache.evaluation.log_likelihood
+    cache = target.engine.evaluate_if_wanted(cache, state, wanted & jnp.isnan(known))
+    return cache, jnp.where(jnp.isnan(known), cache.evaluation.log_likelihood, known)
 
 
 def _stay(key: PRNGKeyArray, state: Any, context: Context) -> Proposal:
@@ -280,14 +332,25 @@ def _count(
 # 3. Adaptation
 
 
-def adapt(tuning: Tuning, max_step_size: Float[Array, " moves"]) -> Tuning:
-    """Rescale the steps whose acceptance rate is out of range. One that was seldom tried keeps counting."""
+def adapt(schedule: Schedule, tuning: Tuning, number: Int[Array, ""]) -> Tuning:
+    """Rescale the steps whose acceptance rate is out of range. One that was seldom tried keeps counting.
+
+    `number` counts the adaptations, from 1.
+    """
     step_size, tried, accepted = tuning
     ready = tried >= _ENOUGH_TRIES
     rate = (accepted / jnp.maximum(tried, 1)).astype(step_size.dtype)
-    factor = jnp.clip(rate / ((LOWEST_RATE + HIGHEST_RATE) / 2), 0.3, 2.5)
-    out_of_range = ready & ((rate < LOWEST_RATE) | (rate > HIGHEST_RATE))
-    step_size = jnp.where(out_of_range, jnp.clip(step_size * factor, 1e-5, max_step_size[:, None]), step_size)
+    factor = rate / ((LOWEST_RATE + HIGHEST_RATE) / 2)
+    is_off = (rate < LOWEST_RATE) | (rate > HIGHEST_RATE)
+    if any(schedule.target_rates):
+        # A move with its own rate is always nudged towards it, by less and less (Robbins and Monro 1951).
+        has_own = np.array([own is not None for own in schedule.target_rates])[:, None]
+        wanted = np.array([own or 0.5 for own in schedule.target_rates], step_size.dtype)[:, None]
+        nudge = _GAIN * (rate - wanted) / (wanted * (1 - wanted)) / jnp.sqrt(number.astype(rate.dtype))
+        factor, is_off = jnp.where(has_own, jnp.exp(nudge), factor), is_off | has_own
+    largest = jnp.asarray(schedule.max_step_size, step_size.dtype)[:, None]
+    rescaled = jnp.clip(step_size * jnp.clip(factor, 0.3, 2.5), 1e-5, largest)
+    step_size = jnp.where(ready & is_off, rescaled, step_size)
     return Tuning(step_size, tried=jnp.where(ready, 0, tried), accepted=jnp.where(ready, 0, accepted))
 
 

@@ -26,8 +26,10 @@ from tmjax.mcmc.state import Chain, Info, Tuning
 from tmjax.mcmc.target import Target
 from tmjax.model.likelihood.engine import Cache
 from tmjax.model.loops import varying
+from tmjax.model.user_functions import ByIdentity, hashable
 
 _NUMBERS = "weight", "step_size", "max_step_size"
+_FIXED = "name", "schedule", "target_rate", "accepts_itself"
 
 
 @jax.tree_util.register_pytree_node_class
@@ -55,7 +57,7 @@ class Kernel:
         # The moves' numbers are kept apart as data, so that a change of them compiles nothing.
         self._numbers = np.array([[getattr(move, name) for name in _NUMBERS] for move in ordered], float)
         self._bare_moves = tuple(
-            Move(propose, name=move.name, schedule=move.schedule)
+            Move(propose, **{name: getattr(move, name) for name in _FIXED})
             for move, propose in zip(ordered, self.schedule.proposals, strict=True)
         )
 
@@ -69,8 +71,8 @@ class Kernel:
                 number = self._numbers[..., row, column]
                 is_known = not isinstance(number, jax.core.Tracer) and number.ndim == 0
                 object.__setattr__(move, name, float(number) if is_known else number)
-            if isinstance(move.propose, _ByIdentity):
-                object.__setattr__(move, "propose", move.propose.propose)
+            if isinstance(move.propose, ByIdentity):
+                object.__setattr__(move, "propose", move.propose.function)
         return found
 
     @property
@@ -271,9 +273,11 @@ def _make_schedule(moves: Sequence[Move], lockstep: bool) -> Schedule:
     kinds = [move.schedule for move in moves]
     weights = np.array([move.weight * (move.schedule == "random") for move in moves], np.float32)
     return Schedule(
-        proposals=tuple(_hashable(move.propose) for move in moves),
+        proposals=tuple(hashable(move.propose) for move in moves),
         once=kinds.count("once"),
         each_cluster=kinds.count("each_cluster"),
+        accept_themselves=tuple(bool(move.accepts_itself) for move in moves),
+        target_rates=tuple(move.target_rate for move in moves),
         weights=weights,
         picks=np.int32(max(1, round(float(weights.sum()))) if weights.any() else 0),
         turns=_fixed_turns(moves) if lockstep else None,
@@ -286,27 +290,3 @@ def _fixed_turns(moves: Sequence[Move]) -> Int[np.ndarray, " turns"]:
     repeats = [1 if move.schedule == "once" else math.ceil(move.weight) for move in moves]
     times = [((turn + 0.5) / count, move) for move, count in enumerate(repeats) for turn in range(count)]
     return np.array([move for _, move in sorted(times)], np.int32)
-
-
-class _ByIdentity:
-    """A wrapper that lets a callable that cannot be hashed be part of a compiled program's key."""
-
-    def __init__(self, propose: Propose) -> None:
-        self.propose, self.__name__ = propose, type(propose).__name__
-
-    def __call__(self, *arguments: Any) -> Any:
-        return self.propose(*arguments)
-
-    def __hash__(self) -> int:
-        return id(self.propose)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _ByIdentity) and other.propose is self.propose
-
-
-def _hashable(propose: Propose) -> Propose:
-    try:
-        hash(propose)
-    except TypeError:
-        return _ByIdentity(propose)
-    return propose

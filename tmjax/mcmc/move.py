@@ -1,10 +1,11 @@
 """A move is a value: a proposal function, and how often to use it."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,25 +14,32 @@ from jaxtyping import PRNGKeyArray
 
 from tmjax.base.validation import check_choice
 from tmjax.errors import InputError
-from tmjax.mcmc.state import Context, Proposal, State
+from tmjax.mcmc.state import Context, Proposal, State, Transition
 from tmjax.model.deep.tree import Tree
 from tmjax.model.loops import varying
+from tmjax.model.user_functions import name_of
 
 Propose = Callable[[PRNGKeyArray, Any, Context], Any]
+Answer = TypeVar("Answer", Proposal, Transition)
 SCHEDULES = ("once", "each_cluster", "random")
 
 
 @dataclass(frozen=True)
 class Move:
-    """A Metropolis–Hastings proposal. It must be its own reverse: put a split and its merge in one move.
+    """A Metropolis–Hastings proposal, or a whole step that accepts itself.
+
+    It must be its own reverse: put a split and its merge in one move.
 
     Attributes:
         propose: `propose(key, state, context)` returns `Proposal(new_state, log_correction)`.
         weight: for a random move, about how many times it is tried in an iteration.
-        step_size: where `context.step_size` starts. It adapts in warm-up to 20–50% acceptance.
+        step_size: where `context.step_size` starts. It adapts in warm-up.
         name: for reports; by default the function's.
         schedule: "random", "once" an iteration, or "each_cluster" (which must keep the partition).
         max_step_size: the limit of adaptation.
+        target_rate: the share of acceptances that the step size adapts to; by default any from 0.2 to 0.5.
+        accepts_itself: True for a step such as Gibbs or HMC, which the kernel takes as it is. It returns
+            `Transition(new_state)`, and must be reversible under prior × likelihood^`context.power`.
 
     Examples:
         Draw α0 afresh from its prior, twice an iteration. Give the move to `fit` as `moves=[move]`.
@@ -53,6 +61,8 @@ class Move:
     name: str = ""
     schedule: Literal["once", "each_cluster", "random"] = "random"
     max_step_size: float = 1.0
+    target_rate: float | None = None
+    accepts_itself: bool = False
 
     def __post_init__(self) -> None:
         if not callable(self.propose):
@@ -60,7 +70,7 @@ class Move:
                 f"A move needs a function (key, state, context) -> Proposal, not {self.propose!r}."
             )
         if not self.name:
-            object.__setattr__(self, "name", getattr(self.propose, "__name__", type(self.propose).__name__))
+            object.__setattr__(self, "name", name_of(self.propose))
         if not (isinstance(self.weight, Real) and 0 <= self.weight < math.inf):
             raise InputError(
                 f"The weight of move {self.name} must be a number from 0 up, not {self.weight!r}."
@@ -68,6 +78,12 @@ class Move:
         if not 0 < self.step_size <= self.max_step_size:
             raise InputError(f"The step_size of move {self.name} must lie in (0, max_step_size].")
         check_choice(self.schedule, f"The schedule of move {self.name}", SCHEDULES)
+        if not (
+            self.target_rate is None or (isinstance(self.target_rate, Real) and 0 < self.target_rate < 1)
+        ):
+            raise InputError(
+                f"The target_rate of move {self.name} must lie between 0 and 1, not {self.target_rate!r}."
+            )
 
 
 def as_move(move: Move | Propose | tuple[Propose, float]) -> Move:
@@ -84,39 +100,63 @@ def as_moves(moves: Any) -> list[Move]:
 
 def run_move(propose: Propose, key: PRNGKeyArray, state: Any, context: Context) -> Proposal:
     """Run a move, check that its answer has the form of the state, and give it the state's types."""
-    name = getattr(propose, "__name__", type(propose).__name__)
-    try:
-        answer = propose(key, state, context)
-    except AttributeError as error:
-        other = {State: Tree, Tree: State}.get(type(state))
-        if error.obj is not state or other is None or error.name not in (*dir(other), *other.__annotations__):
-            raise
-        raise InputError(
-            f"Move {name} reads {error.name!r}, which a {other.__name__} has, but it was given a "
-            f"{type(state).__name__}. A move on a State needs depth=2, and one on a Tree depth='any'."
-        ) from error
+    name, answer = name_of(propose), _answer(propose, key, state, context)
+    if isinstance(answer, Transition):
+        raise InputError(f"Move {name} returns a Transition, so make it with Move(..., accepts_itself=True).")
     if not (isinstance(answer, tuple) and len(answer) in (2, 3) and type(answer[0]) is type(state)):
         raise InputError(
             f"Move {name} must return Proposal(state, log_correction), with a {type(state).__name__} "
             "like the one that it was given."
         )
+    return _conformed(name, Proposal(*answer), Proposal(state, context.power, jnp.asarray(True)))
 
-    def conform(field: str, model: Array, value: Any) -> Array:
+
+def run_transition(step: Propose, key: PRNGKeyArray, state: Any, context: Context) -> Transition:
+    """Do as `run_move` does, for a move that accepts itself. A likelihood that it leaves out becomes NaN."""
+    name, answer = name_of(step), _answer(step, key, state, context)
+    if not (isinstance(answer, Transition) and type(answer.state) is type(state)):
+        raise InputError(
+            f"Move {name} accepts itself, so it must return tmjax.mcmc.Transition(state), with a "
+            f"{type(state).__name__} like the one that it was given."
+        )
+    if answer.log_likelihood is None:
+        answer = answer._replace(log_likelihood=jnp.nan)
+    return _conformed(name, answer, Transition(state, context.power, jnp.asarray(True)))
+
+
+def _answer(propose: Propose, key: PRNGKeyArray, state: Any, context: Context) -> Any:
+    with explaining_the_depth(f"Move {name_of(propose)}", state):
+        return propose(key, state, context)
+
+
+@contextmanager
+def explaining_the_depth(subject: str, state: Any) -> Iterator[None]:
+    """Name the cause if a user's function fails because it was written for the other kind of state."""
+    try:
+        yield
+    except AttributeError as error:
+        other = {State: Tree, Tree: State}.get(type(state))
+        is_of_state = type(error.obj) is type(state)
+        if not is_of_state or other is None or error.name not in (*dir(other), *other.__annotations__):
+            raise
+        raise InputError(
+            f"{subject} reads {error.name!r}, which a {other.__name__} has, but it was given a "
+            f"{type(state).__name__}. A State needs depth=2, and a Tree depth='any'."
+        ) from error
+
+
+def _conformed(name: str, answer: Answer, model: Answer) -> Answer:
+    """Check each array of a move's answer against its model, and give it the model's type."""
+
+    def conform(path: Any, wanted: Array, value: Any) -> Array:
+        field = jax.tree_util.keystr(path, simple=True, separator=".").removeprefix("state.")
         value = jnp.asarray(value)
-        if value.shape != model.shape:
+        if value.shape != wanted.shape:
             raise InputError(
-                f"Move {name} returned {field} of shape {value.shape}; it must be {model.shape}."
+                f"Move {name} returned {field} of shape {value.shape}; it must be {wanted.shape}."
             )
-        if jnp.issubdtype(model.dtype, jnp.integer) and not jnp.issubdtype(value.dtype, jnp.integer):
+        if jnp.issubdtype(wanted.dtype, jnp.integer) and not jnp.issubdtype(value.dtype, jnp.integer):
             raise InputError(f"Move {name} returned {field} of type {value.dtype}; they must be integers.")
-        return varying(value.astype(model.dtype))
+        return varying(value.astype(wanted.dtype))
 
-    def conform_field(path: Any, model: Array, value: Any) -> Array:
-        return conform(jax.tree_util.keystr(path, simple=True, separator=".") or "a state", model, value)
-
-    proposal = Proposal(*answer)
-    return Proposal(
-        state=jax.tree.map_with_path(conform_field, state, proposal.state),
-        log_correction=conform("log_correction", context.power, proposal.log_correction),
-        tunes=conform("tunes", jnp.asarray(True), proposal.tunes),
-    )
+    return jax.tree.map_with_path(conform, model, answer)

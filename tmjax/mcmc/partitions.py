@@ -15,7 +15,7 @@ from tmjax.errors import InputError
 from tmjax.mcmc import moves
 from tmjax.mcmc.helpers import cluster_sizes, columns
 from tmjax.mcmc.move import Move
-from tmjax.mcmc.space import START_RANGE, Assessment, TreeSpace
+from tmjax.mcmc.space import START_RANGE, Assessment, TreeSpace, with_factor
 from tmjax.mcmc.state import State
 from tmjax.model.deep.tree import Tree
 from tmjax.model.likelihood import Observations
@@ -24,7 +24,7 @@ from tmjax.model.likelihood.engine import Engine
 from tmjax.model.likelihood.engines import make_engine
 from tmjax.model.likelihood.serial.tiles import in_range
 from tmjax.model.loops import take
-from tmjax.model.partitions import all_partitions, together
+from tmjax.model.partitions import draw_partitions, together
 from tmjax.model.priors import Prior, PriorTable
 
 # When all chains take the same moves in the same order ("in lockstep"), a cluster is picked at random for the
@@ -50,11 +50,12 @@ class Partitions(TreeSpace):
         valid_labels = jnp.clip(state.labels, 0, variables - 1)
         alpha = take(state.alpha, valid_labels)
         has_nan = jnp.isnan(alpha).any() | jnp.isnan(state.alpha0)
-        return Assessment(
+        assessed = Assessment(
             state=State(labels=labels, alpha0=state.alpha0, alpha=alpha),
             log_prior=prior.log_density(sizes, state.alpha0, alpha),
             well_formed=(valid_labels == state.labels).all() & ~has_nan,
         )
+        return with_factor(assessed, prior)
 
     def as_arrays(self, state: Any, dtype: Any) -> State:
         labels, alpha0, alpha = state
@@ -78,7 +79,7 @@ class Partitions(TreeSpace):
         return jnp.where(sizes == 1, _SINGLETON_WEIGHT, sizes > 0)
 
     def same_clusters(self, state: State, other: State) -> Bool[Array, ""]:
-        same = (state.labels == other.labels).all()
+        same = self.same_shape(state, other)
         # Here the labels decide which clusters are picked, but a subclass may let the α's have a say.
         return same if type(self) is Partitions else same & super().same_clusters(state, other)
 
@@ -120,14 +121,17 @@ class Partitions(TreeSpace):
             Move(moves.guided_split_merge, 0.5 * tries),
         ]
 
+    def same_shape(self, state: State, other: State) -> Bool[Array, ""]:
+        return (state.labels == other.labels).all()
+
+    def simplest_states(self, variables: int) -> list[Any]:
+        return [np.zeros(variables, int), np.arange(variables)]
+
     def prior_sampler(self, prior: Prior, variables: int) -> Callable[[np.random.Generator, int], State]:
-        table, partitions = prior.table(variables), all_partitions(variables).astype(np.int32)
-        sizes = (partitions[:, None] == np.arange(variables)[:, None]).sum(2)
-        allowed = (sizes > 0).sum(1) <= table.max_clusters
-        weights = np.exp(np.asarray(table.log_cluster)[sizes].sum(1)) * allowed
+        table = prior.table(variables)
 
         def draw(random: np.random.Generator, count: int) -> State:
-            labels = random.choice(partitions, count, p=weights / weights.sum())
+            labels = draw_partitions(random, count, np.asarray(table.log_cluster), int(table.max_clusters))
             alphas = np.minimum((1 - random.random((count, variables + 1))) / (1 - prior.atom), 1)
             return State(labels, alphas[:, -1], np.take_along_axis(alphas, labels, 1))  # type: ignore[arg-type]
 

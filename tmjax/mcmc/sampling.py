@@ -10,6 +10,7 @@ import jax
 from tmjax.base.validation import whole_number
 from tmjax.base.wording import counted, flag
 from tmjax.errors import InputError
+from tmjax.mcmc.context import has_built_in_likelihood
 from tmjax.mcmc.kernel import Kernel
 from tmjax.mcmc.output.collect import KeepDraws
 from tmjax.mcmc.run import ladder
@@ -40,6 +41,7 @@ def sample(
     seed: int | None = None,
     sampler: str | None = None,
     start: Any = None,
+    starts: Sequence[Any] | None = None,
     streams: Sequence[int] | None = None,
     keep_draws: bool = True,
     engine: str | None = None,
@@ -73,6 +75,7 @@ def sample(
         start: the labels or the `Tree` whose shape all chains begin with, as a kernel with `fixed_tree`
             needs. Their α's are still drawn. In a `Space` of your own it is a whole state. Chains with one
             start cannot show separate modes, so there is then no ladder unless `rungs` asks for one.
+        starts: in place of `start`, one for each target.
         streams: a number for each target, which picks its random numbers; by default its position.
         keep_draws: if False, keep only counts and moments of trees, in memory that does not grow.
         engine: where the chains run: "serial" on the CPU's cores, and "batched" together on the `devices`.
@@ -108,9 +111,13 @@ def sample(
     at_start = _given(chains=chains, warmup=warmup, rungs=rungs, seed=seed, sampler=sampler)
     others = _given(draws=draws, max_draws=max_draws, thin=thin, engine=engine, chunk_size=chunk_size)
     if state is None:
-        states = _new_states(listed, Plan(**at_start, **_given(thin=thin)), start, streams)
+        states = _new_states(
+            listed, Plan(**at_start, **_given(thin=thin)), _start_of_each(listed, start, starts), streams
+        )
     else:
-        states = _earlier_states(listed, state, at_start | _given(start=start, streams=streams))
+        states = _earlier_states(
+            listed, state, at_start | _given(start=start, starts=starts, streams=streams)
+        )
     plan = replace(states[0].plan, **others)
     _check_options(listed, plan, keep_draws, progress)
     earlier = _earlier_runs(state, plan, keep_draws)
@@ -139,7 +146,8 @@ def sample(
                 raise
             break
 
-    for caution in run_cautions(runs, plan) if warn else ():
+    has_own_code = not all(target.has_built_in_prior and has_built_in_likelihood(target) for target in listed)
+    for caution in run_cautions(runs, plan, has_own_code) if warn else ():
         caution.warn(stacklevel=2)
     return runs[0] if is_single else runs
 
@@ -169,15 +177,23 @@ def _check_options(targets: Sequence[Target], plan: Plan, keep_draws: bool, prog
         raise InputError(f"progress= must be a function of (phase, done, total), not {progress!r}.")
 
 
+def _start_of_each(targets: Sequence[Target], start: Any, starts: Sequence[Any] | None) -> Sequence[Any]:
+    if starts is None:
+        return [start] * len(targets)
+    if start is not None or len(starts) != len(targets):
+        raise InputError(f"Give either start=, or in starts= one for each target, so {len(targets)} in all.")
+    return starts
+
+
 def _new_states(
-    targets: Sequence[Target], plan: Plan, start: Any, streams: Sequence[int] | None
+    targets: Sequence[Target], plan: Plan, starts: Sequence[Any], streams: Sequence[int] | None
 ) -> list[RunState]:
     numbers = range(len(targets)) if streams is None else [whole_number(n, "streams=", 0) for n in streams]
     if len(numbers) != len(targets):
         raise InputError(f"streams= must have one number for each target, so {len(targets)} in all.")
     return [
         RunState(plan, number, start, fingerprint(target))
-        for target, number in zip(targets, numbers, strict=True)
+        for target, number, start in zip(targets, numbers, starts, strict=True)
     ]
 
 
@@ -193,7 +209,7 @@ def _earlier_states(targets: Sequence[Target], state: Any, at_start: dict[str, A
         )
     plan = states[0].plan
     for name, value in at_start.items():
-        if name in ("start", "streams") or value != getattr(plan, name):
+        if name in ("start", "starts", "streams") or value != getattr(plan, name):
             raise InputError(f"{name}= was settled when the run began. Leave it out, or leave out state=.")
     if any(one.plan != plan for one in states):
         raise InputError("These states are of runs with different options. Let each run go on by itself.")

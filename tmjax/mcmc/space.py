@@ -16,7 +16,8 @@ from tmjax.mcmc.helpers import as_key
 from tmjax.mcmc.move import Move
 from tmjax.model.likelihood import Observations
 from tmjax.model.likelihood.engine import Engine
-from tmjax.model.priors import Prior
+from tmjax.model.priors import Prior, PriorTable
+from tmjax.model.user_functions import as_number
 
 # Every α starts below 1, so that no start is impossible under any likelihood.
 START_RANGE = 0.3, 0.95
@@ -34,6 +35,20 @@ class Assessment(NamedTuple):
     state: Any
     log_prior: Float[Array, ""]
     well_formed: Bool[Array, ""]
+
+
+def with_factor(assessed: Assessment, prior: PriorTable) -> Assessment:
+    """Add the user's `log_factor`, if there is one. Outside the built-in support its value is not read."""
+    if prior.log_factor is None:
+        return assessed
+    factor = as_number(prior.log_factor(assessed.state), assessed.log_prior, "The prior's log_factor")
+    is_read = assessed.log_prior > -jnp.inf
+    # A NaN or +inf must be counted and warned of, as a malformed state is.
+    is_faulty = is_read & ~(factor < jnp.inf)
+    return assessed._replace(
+        log_prior=jnp.where(is_read & ~is_faulty, assessed.log_prior + factor, -jnp.inf),
+        well_formed=assessed.well_formed & ~is_faulty,
+    )
 
 
 class Scouting(NamedTuple):
@@ -54,8 +69,8 @@ class Space(ABC):
     """A kind of state, with its prior. A subclass needs only `start` and `assess`.
 
     It is part of a `Target`, so it must be a pytree, as `jax.tree_util.register_dataclass` makes it. The
-    prior is stated in `assess` and nowhere else: to change a built-in prior, subclass `Partitions` or
-    `DeepTrees` and override that method alone.
+    prior is stated in `assess` and nowhere else: a subclass of `Partitions` or `DeepTrees` overrides
+    that method alone. To multiply a built-in prior by a factor, `Prior(log_factor=...)` is simpler.
 
     A state has a fixed number of labels for clusters. A move scheduled for "each_cluster" runs for the
     occupied labels, and has a step size for each. The defaults suit a state without clusters.
@@ -258,8 +273,30 @@ class TreeSpace(Space):
         """
 
     @abstractmethod
+    def same_shape(self, state: Any, other: Any) -> Bool[Array, ""]:
+        """Check that two states differ in their α's alone.
+
+        Args:
+            state, other: in canonical form.
+
+        Returns:
+            Whether they have one partition, or one shape of any depth.
+        """
+
+    @abstractmethod
+    def simplest_states(self, variables: int) -> list[Any]:
+        """List the states with the least structure, which a restrictive prior is likeliest to allow.
+
+        Args:
+            variables: how many there are.
+
+        Returns:
+            Each as `sample` takes it for a `start`.
+        """
+
+    @abstractmethod
     def prior_sampler(self, prior: Prior, variables: int) -> Callable[[np.random.Generator, int], Any]:
-        """Prepare exact draws from the built-in prior, as `check_move` needs them.
+        """Prepare exact draws from the built-in prior, without any `log_factor`, for `check_move`.
 
         Args:
             prior: its settings.
@@ -279,6 +316,18 @@ class TreeSpace(Space):
         Returns:
             For each such setting that is not at its default, the reason that it has no effect.
         """
+
+    def prior_table(self, prior: Prior, variables: int, dtype: type) -> PriorTable:
+        """Make the prior's arrays, and refuse a prior that these trees would follow only in part.
+
+        Args:
+            prior: as the user gave it.
+            variables, dtype: as in `Prior.table`.
+
+        Returns:
+            What `assess` takes as its `prior`.
+        """
+        return prior.table(variables, dtype)
 
     def check_sampler(self, *, prior: Prior, moves: Sequence[Move] = (), guided: bool = True) -> None:
         """Raise an `InputError` for a sampler that cannot run on these trees.

@@ -1,5 +1,6 @@
 """What moves and the kernel pass to each other."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -48,6 +49,21 @@ class Proposal(NamedTuple):
     tunes: Bool[Array, ""] | bool = True
 
 
+class Transition(NamedTuple):
+    """The answer of a move that accepts itself, such as a Gibbs step.
+
+    Attributes:
+        state: where the chain goes. After a rejection it is the state that the move was given.
+        log_likelihood: of that state, without tempering, if the move knows it. The kernel then need not
+            compute it.
+        tunes: whether this step's fate should count towards adapting the step size.
+    """
+
+    state: Any
+    log_likelihood: Float[Array, ""] | float | None = None
+    tunes: Bool[Array, ""] | bool = True
+
+
 class Context(NamedTuple):
     """What a move may read besides the state.
 
@@ -59,6 +75,10 @@ class Context(NamedTuple):
         power: the power that tempering raises the likelihood to.
         step_size: this move's adapted step size.
         cluster: the label to update, for a move that is run for each cluster.
+        log_likelihood: a function that gives the target's log-likelihood of any state, without tempering. It
+            has gradients in the α's, and is -inf if one of them is outside (0, 1].
+        log_prior: the same for the target's log prior, up to a constant.
+        current_log_likelihood: that of the state which the move is given. To read it costs nothing.
     """
 
     z: Float[Array, "N D"]
@@ -68,6 +88,9 @@ class Context(NamedTuple):
     power: Float[Array, ""]
     step_size: Float[Array, ""]
     cluster: Int[Array, ""]
+    log_likelihood: Callable[[Any], Float[Array, ""]] = None  # type: ignore[assignment]
+    log_prior: Callable[[Any], Float[Array, ""]] = None  # type: ignore[assignment]
+    current_log_likelihood: Float[Array, ""] = None  # type: ignore[assignment]
 
 
 class Tuning(NamedTuple):

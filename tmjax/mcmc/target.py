@@ -1,30 +1,33 @@
 """A data set and a prior, in the form that the kernel takes."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import ArrayLike, Float, Int, Real
+from jaxtyping import ArrayLike, Float, Integer, Real
 
 from tmjax.base.wording import flag
 from tmjax.cautions import Caution
 from tmjax.errors import InputError
 from tmjax.estimate.frechet_data import FrechetData
 from tmjax.mcmc.deep.space import DEEP_TREES, DeepTrees
-from tmjax.mcmc.partitions import PARTITIONS
+from tmjax.mcmc.move import explaining_the_depth
+from tmjax.mcmc.partitions import PARTITIONS, Partitions
 from tmjax.mcmc.space import Space, TreeSpace
-from tmjax.mcmc.state import Context
 from tmjax.model.depths import Depth, read_depth
 from tmjax.model.likelihood import Observations, check_data, observe
-from tmjax.model.likelihood.engine import Cache, Engine, Evaluation, NoLikelihood
+from tmjax.model.likelihood.engine import Cache, Engine, Evaluation, NoLikelihood, OwnLikelihood
 from tmjax.model.likelihood.observations import Dataset
 from tmjax.model.priors import Prior, PriorTable
+from tmjax.model.user_functions import as_pytree
 
 # `tmjax.mcmc` offers the engine's classes from here, beside the target that holds one.
-__all__ = ["Cache", "Engine", "Evaluation", "Target", "make_target", "move_context", "space_of", "target_of"]
+__all__ = ["Cache", "Engine", "Evaluation", "Target", "make_target", "space_of", "target_of"]
 
 # Rounding in a float32 log-likelihood grows with the values summed, and must stay well below 0.1.
 FLOAT32_MOST_VALUES = 20_000
@@ -39,6 +42,7 @@ class Target(NamedTuple):
         z, log_pairwise, rows, prior: what every move is shown; see `Context`.
         engine: evaluates the likelihood of a state.
         space: gives the canonical form of a state, and its density under `prior`.
+        times, thresholds, block_size: those of the likelihood, or None. Gradients are computed from them.
     """
 
     z: Float[Array, "N D"]
@@ -47,26 +51,20 @@ class Target(NamedTuple):
     prior: PriorTable
     engine: Engine
     space: Space = PARTITIONS
+    times: Integer[Array, "N D"] | None = None
+    thresholds: Float[Array, " D"] | None = None
+    block_size: Float[Array, " N"] | None = None
 
     @property
     def any_depth(self) -> bool:
         """Whether each of its states is a `Tree`."""
         return isinstance(self.space, DeepTrees)
 
-
-def move_context(
-    target: Target, *, power: Float[Array, ""], step_size: Float[Array, ""], cluster: Int[Array, ""]
-) -> Context:
-    """Gather what a move may read in one of its turns."""
-    return Context(
-        z=target.z,
-        log_pairwise=target.log_pairwise,
-        rows=target.rows,
-        prior=target.prior,
-        power=power,
-        step_size=step_size,
-        cluster=cluster,
-    )
+    @property
+    def has_built_in_prior(self) -> bool:
+        """Whether no code of the user's has a part in the prior."""
+        is_usual = type(self.space) in (Partitions, DeepTrees) and type(self.prior) is PriorTable
+        return is_usual and self.prior.log_factor is None
 
 
 def make_target(
@@ -78,6 +76,7 @@ def make_target(
     prior: Prior | None = None,
     depth: Depth = 2,
     likelihood: bool = True,
+    log_likelihood: Callable[[Any, Float[Array, "N D"]], Any] | None = None,
     incremental: bool = False,
     dtype: type | None = None,
 ) -> Target:
@@ -91,6 +90,8 @@ def make_target(
         prior: by default the paper's.
         depth: 2 for the paper's trees, whose state is a `State`; "any" for those whose state is a `Tree`.
         likelihood: False samples the prior.
+        log_likelihood: a JAX function of a canonical state and `z`, in place of the nested logistic
+            likelihood. It returns the total, or a value for each row.
         incremental: use the serial engine, which reuses what a move leaves alone, if the data's range allows.
             This is several times faster for a chain at a time on a CPU. The default is the batched engine.
         dtype: by default, JAX's current default float type. A warning says when float32 is too narrow for
@@ -101,15 +102,25 @@ def make_target(
     """
     dtype = dtype or jnp.result_type(float).type
     data = FrechetData.read(z, times, thresholds, block_size)
+    if log_likelihood is not None:
+        _check_own_likelihood(log_likelihood, data.dataset, likelihood)
     if likelihood:
         data.warn_unless_frechet()
     space, prior = space_of(read_depth(depth)), prior or Prior()
     target = target_of(
-        data.dataset, prior, space, likelihood=likelihood, incremental=incremental, dtype=dtype
+        data.dataset,
+        prior,
+        space,
+        likelihood=log_likelihood or likelihood,
+        incremental=incremental,
+        dtype=dtype,
     )
+    ignored = space.ignored_options(prior)
+    if incremental and log_likelihood:
+        ignored["incremental"] = "a likelihood of your own is computed whole each time"
     cautions = [
         Caution("unused_option", f"{flag(name)} has no effect, since {why}. Leave it out.")
-        for name, why in space.ignored_options(prior).items()
+        for name, why in ignored.items()
     ]
     if likelihood and (fault := _fault_of_precision(data.dataset, space, dtype, incremental)):
         remedy = "Call jax.config.update('jax_enable_x64', True) first, and make the target in float64."
@@ -117,6 +128,17 @@ def make_target(
     for caution in cautions:
         caution.warn(stacklevel=2)
     return target
+
+
+def _check_own_likelihood(function: Any, dataset: Dataset, likelihood: bool) -> None:
+    if not callable(function):
+        raise InputError(f"log_likelihood= must be a function of (state, z), not {function!r}.")
+    unread = [f"{name}=" for name in Dataset._fields[1:] if getattr(dataset, name) is not None]
+    if unread := unread + ["likelihood=False"] * (not likelihood):
+        raise InputError(
+            f"{unread[0]} is for the built-in likelihood, which log_likelihood= replaces. Leave it out, and "
+            "let your function read what it needs."
+        )
 
 
 def _fault_of_precision(dataset: Dataset, space: TreeSpace, dtype: type, incremental: bool) -> str | None:
@@ -140,11 +162,16 @@ def target_of(
     prior: Prior,
     space: TreeSpace = PARTITIONS,
     *,
-    likelihood: bool = True,
+    likelihood: bool | Callable[..., Any] = True,
     incremental: bool,
     dtype: type,
 ) -> Target:
-    """Make a target as `make_target` does, for data whose margins have been checked or need no check."""
+    """Make a target as `make_target` does, for data whose margins have been checked or need no check.
+
+    `likelihood` says whether to use the built-in one, or is the user's function.
+    """
+    if not isinstance(prior, Prior):
+        raise InputError(f"prior must be a tmjax.Prior, not {prior!r}.")
     dataset = dataset._replace(z=(values := np.asarray(dataset.z, float)))
     check_data(*dataset)
     if values.shape[1] < 2 or np.isnan(values).all():
@@ -152,17 +179,38 @@ def target_of(
     space.check_sampler(prior=prior)
     rows = observe(*dataset)  # type: ignore[arg-type]
     log_pairwise, informative = _pairwise(rows, censored=dataset.thresholds is not None)
-    engine = space.make_engine(rows, dtype, incremental=incremental) if likelihood else NoLikelihood()
-    # They stay on the host, in NumPy, until the runner has chosen their devices.
-    as_floats: Any = partial(np.asarray, dtype=dtype)
-    return Target(
+    # The arrays stay on the host, in NumPy, until the runner has chosen their devices.
+    as_floats: Any = partial(jax.tree.map, partial(np.asarray, dtype=dtype))
+    if callable(likelihood):
+        engine: Engine = OwnLikelihood(as_pytree(likelihood), as_floats(values))
+    else:
+        engine = space.make_engine(rows, dtype, incremental=incremental) if likelihood else NoLikelihood()
+    target = Target(
         z=as_floats(values),
         log_pairwise=as_floats(log_pairwise),
         rows=as_floats(informative),
-        prior=prior.table(values.shape[1], dtype),
+        prior=space.prior_table(prior, values.shape[1], dtype),
         engine=engine,
         space=space,
+        # Each time is named by a column, so a byte holds it.
+        times=None if rows.groups is None else rows.groups.T.astype(np.int8),
+        thresholds=as_floats(dataset.thresholds),
+        block_size=as_floats(dataset.block_size),
     )
+    if target.prior.log_factor is not None or callable(likelihood):
+        with jax.enable_x64(np.dtype(dtype) == np.float64):
+            jax.eval_shape(_try_own_functions, target)
+    return target
+
+
+def _try_own_functions(target: Target) -> None:
+    """Trace the user's prior and likelihood, so that a fault in them shows now and not within the sampler."""
+    state = target.space.start(jax.random.key(0), target.z.shape[1], target.z.dtype)
+    with explaining_the_depth("The prior's log_factor", state):
+        target.space.assess(state, target.prior)
+    if isinstance(target.engine, OwnLikelihood):
+        with explaining_the_depth("log_likelihood=", state):
+            target.engine.evaluate(target.engine.empty_cache(target.z.dtype), state, jnp.asarray(True))
 
 
 def _pairwise(rows: Observations, censored: bool) -> tuple[np.ndarray, float]:

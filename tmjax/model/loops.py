@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import ArrayLike
+from jax.custom_batching import custom_vmap
+from jaxtyping import ArrayLike, Bool
 
 Carry = TypeVar("Carry")
 Values = TypeVar("Values")
@@ -44,6 +45,18 @@ def switch(index: Array, branches: Sequence[Callable[..., Values]], *operands: A
     # WORKAROUND(jax<=0.12): `vmap` would turn the switch into this same selection, but JAX 0.10 then fails on
     # branches that hold a constant. No later version is known to be free of that.
     return jax.tree.map(partial(lax.select_n, index), *(branch(*operands) for branch in branches))
+
+
+@custom_vmap
+def for_all(holds: Bool[Array, ""]) -> Bool[Array, ""]:
+    """Return `holds`, or under `vmap` whether it is true of the whole batch.
+
+    A branch on each member's own answer would run both sides.
+    """
+    return holds
+
+
+for_all.def_vmap(lambda size, batched, holds: (for_all(holds.all()), False))
 
 
 def loop(

@@ -5,6 +5,7 @@ from typing import TypeVar
 
 import numpy as np
 from jaxtyping import Float, Integer
+from scipy.special import gammaln, logsumexp
 
 from tmjax.errors import InputError
 
@@ -96,3 +97,33 @@ def together(labels: Integer[np.ndarray, "draws D"]) -> Integer[np.ndarray, "D D
     """Count the draws in which each pair shares a cluster."""
     by_variable = np.ascontiguousarray(labels.T)
     return np.stack([np.count_nonzero(by_variable == row, axis=1) for row in by_variable])
+
+
+def draw_partitions(
+    random: np.random.Generator, count: int, log_cluster: Float[np.ndarray, " sizes"], most_clusters: int
+) -> Integer[np.ndarray, "{count} D"]:
+    """Draw partitions, each in proportion to the product of its clusters' factors. Labels are first columns.
+
+    `log_cluster` has the log factor of each size from 0 to D. The first cluster's size is drawn from its
+    exact law, then the next one's from what is left, and the variables are dealt out at random.
+    """
+    variables = len(log_cluster) - 1
+    left, sizes = np.arange(variables + 1)[:, None], np.arange(1, variables + 1)
+    rest = np.maximum(left - sizes, 0)
+    # The first of the variables that are left chooses its companions from the others.
+    ways = gammaln(np.maximum(left, 1)) - gammaln(sizes) - gammaln(rest + 1)
+    log_first = np.where(sizes <= left, ways + log_cluster[1:], -np.inf)
+    # totals[k][n] is the log of the weight of all partitions of n variables into at most k clusters.
+    totals = [np.where(left[:, 0] == 0, 0.0, -np.inf)]
+    for _ in range(most_clusters - 1):
+        totals.append(np.r_[0.0, logsumexp(log_first + totals[-1][rest], axis=1)[1:]])
+
+    cluster, dealt = np.zeros((count, variables), int), np.zeros(count, int)
+    for total in reversed(totals):
+        if (dealt == variables).all():
+            break
+        scores = (log_first + total[rest])[variables - dealt] + random.gumbel(size=(count, variables))
+        dealt = np.minimum(dealt + 1 + scores.argmax(1), variables)
+        cluster += sizes > dealt[:, None]
+    cluster = random.permuted(cluster, axis=1)
+    return (cluster[:, None] == cluster[..., None]).argmax(2).astype(np.int32)

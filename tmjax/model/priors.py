@@ -6,13 +6,15 @@ any depth is in `deep/prior.py`.
 """
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from numbers import Real
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 from jaxtyping import Float, Int
 from scipy.special import gammaln
 
@@ -20,6 +22,7 @@ from tmjax.base.validation import whole_number
 from tmjax.base.wording import flag
 from tmjax.errors import InputError
 from tmjax.model.deep.prior import log_shape_priors
+from tmjax.model.user_functions import as_pytree
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,8 @@ class Prior:
         max_clusters: if given, partitions with more clusters are excluded.
         node_weight: for trees of any depth, where the prior of m inner nodes is in proportion to this to the
             power m. By default all numbers are alike, and a weight below 1 favours simpler trees.
+        log_factor: a JAX function of the sampler's state, whose value is added to the log prior. The state is
+            a canonical `State`, or at any depth a `Tree`. A value of -inf rules it out.
 
     Examples:
         Favour a few large clusters, and never more than three.
@@ -39,12 +44,17 @@ class Prior:
         >>> import tmjax
         >>> tmjax.Prior(concentration=1, max_clusters=3)
         Prior(atom=0.5, concentration=1, max_clusters=3, node_weight=1.0)
+
+        Make the first two variables ten times less likely to share a cluster.
+
+        >>> apart = tmjax.Prior(log_factor=lambda state: -2.3 * (state.labels[0] == state.labels[1]))
     """
 
     atom: float = 0.5
     concentration: float | None = None
     max_clusters: int | None = None
     node_weight: float = 1.0
+    log_factor: Callable[[Any], Any] | None = field(default=None, kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
         if not (isinstance(self.atom, Real) and 0 <= self.atom < 1):
@@ -56,6 +66,8 @@ class Prior:
             whole_number(cap, flag("max_clusters"))
         if not (isinstance(self.node_weight, Real) and 0 < self.node_weight < math.inf):
             raise InputError(f"{flag('node_weight')} must be positive, not {self.node_weight!r}.")
+        if self.log_factor is not None and not callable(self.log_factor):
+            raise InputError(f"log_factor= must be a function of the state, not {self.log_factor!r}.")
 
     def table(self, variables: int, dtype: type = np.float64) -> "PriorTable":
         """Turn the prior into the arrays that the sampler reads.
@@ -80,6 +92,7 @@ class Prior:
             log_cluster=log_cluster.astype(dtype),
             max_clusters=np.int32(cap),
             log_shape=log_shape_priors(variables, self.node_weight).astype(dtype),
+            log_factor=None if self.log_factor is None else as_pytree(self.log_factor),
         )
 
 
@@ -92,6 +105,7 @@ class PriorTable(NamedTuple):
         log_cluster: the log of the factor that a cluster brings to its partition's prior, by its size.
         max_clusters: the most clusters that a partition may have.
         log_shape: the log prior of one shape of any depth, by its number of inner nodes.
+        log_factor: the user's function, if any. It is in `context.log_prior`, and not in the methods below.
     """
 
     atom: Float[Array | np.ndarray, ""]
@@ -99,6 +113,7 @@ class PriorTable(NamedTuple):
     log_cluster: Float[Array | np.ndarray, " D+1"]
     max_clusters: Int[Array | np.integer, ""]
     log_shape: Float[Array | np.ndarray, " D"]
+    log_factor: Partial | None = None
 
     def alpha_log_density(self, alpha: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         """Evaluate the log prior density of an α, against the measure δ₁ + Lebesgue.

@@ -66,7 +66,8 @@ def alpha_shifts(forest: Forest, inputs: Inputs) -> AlphaShifts:
     """Estimate how each draw of the margins shifts the α's. `forest` has all the draws along one axis."""
     margins = inputs.margins
     draws = len(margins.posterior)
-    if margins.known or len(forest) < _FEWEST_TREES:
+    # The shifts need the likelihood's gradient, and a fit does not hold a likelihood of the user's own.
+    if margins.known or "log_likelihood" in inputs.settings or len(forest) < _FEWEST_TREES:
         return AlphaShifts(np.zeros(draws), np.zeros((draws, forest.levels, forest.size)))
     forest = forest[np.linspace(0, len(forest) - 1, min(_TREES, len(forest))).astype(int)]
     changes = log_likelihood_changes(inputs, forest)

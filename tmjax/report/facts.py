@@ -114,7 +114,7 @@ def fit_tables(fit: Fit) -> list[TextTable]:
             {} if fit.margins.known else {"The margins' posterior, with 95% intervals": fit.margins.summary()}
         ),
         "Convergence": fit.diagnostics(),
-        "Moves": fit.acceptance(),
+        **({"Moves": fit.acceptance()} if fit.run["moves"] else {}),
     }
     return [
         *structure_tables(fit),
@@ -134,7 +134,8 @@ def settings(fit: Fit) -> TextTable:
     # Floats are given in full, so that the run can be repeated.
     exact = {name: str(x) if isinstance(x, float) else x for name, x in fit.settings.items()}
     exact["prior"] = {name: str(x) for name, x in fit.settings["prior"].items() if x is not None}
-    return _pairs("Settings", {name: x for name, x in exact.items() if x not in (None, [], ())})
+    exact.pop("prior_check", None)
+    return _pairs("Settings", {name: x for name, x in exact.items() if x not in (None, [], (), {})})
 
 
 def sites(fits: Mapping[str, Fit]) -> TextTable:

@@ -11,6 +11,7 @@ from tmjax.posterior.consensus import MAJORITY, RIVAL, consensus_in, node_mark, 
 from tmjax.posterior.within_tree import RARELY_VISITED
 from tmjax.report.console import new_table, print_warning, say, text
 from tmjax.report.preparation import print_preparation, set_aside_lines
+from tmjax.results.cautions import OWN_SAMPLER
 from tmjax.results.result import has_fixed_shape, is_nested
 
 _SHOWN_TREES, _MOST_RIVALS, _NAMED = 5, 3, 6
@@ -148,6 +149,10 @@ def _print_convergence(summary: Mapping[str, Any], console: Console) -> None:
         say(console, "Single chains this short differ by chance, so the gap may be wide.")
     ladder = f", {len(run['powers'])} tempered rungs" if len(run["powers"]) > 1 else ""
     length = f"{counted(settings['chains'], 'chain')} of {counted(run['draws'], 'draw')}"
+    if settings["sampler"] == OWN_SAMPLER:
+        likelihood = settings.get("log_likelihood") or settings["likelihood"]
+        say(console, f"A sampler of your own, {length}{ladder}; {likelihood} likelihood.")
+        return
     # The serial engine is worth naming only where it was preferred to a GPU.
     named = run.get("engine") == "batched" or run.get("why")
     engine = f" ({run['engine']}, on {run['device']})" if named else ""

@@ -1,4 +1,4 @@
-"""The cautions that a result derives from its run and its settings. They are not saved, but made afresh."""
+"""The cautions and notes that a result derives from its run and its settings. They are never saved."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -10,7 +10,7 @@ from tmjax.cautions import Caution
 from tmjax.data.record import Record
 from tmjax.mcmc.output.diagnostics import STUCK, Diagnostics
 from tmjax.mcmc.presets import SAMPLERS
-from tmjax.mcmc.run.outcome import Run
+from tmjax.mcmc.run.outcome import OWN_CODE_MAY_FAIL, Run
 from tmjax.mcmc.run.stopping import first_check
 from tmjax.model.likelihood_kinds import FINITE_BLOCKS, uses_times
 
@@ -18,14 +18,32 @@ from tmjax.model.likelihood_kinds import FINITE_BLOCKS, uses_times
 _LONG_BLOCK, _ROWS_FOR_A_PAIR = 300, 4
 # From this gap on, one chain has nearly always what another has nearly never.
 _STUCK_GAP = 0.9
+# The sampler in the settings of a fit from `Fit.from_states`.
+OWN_SAMPLER = "own"
+
+
+def own_prior_name(settings: Mapping[str, Any]) -> str | None:
+    """Name the user's code in a fit's prior, if there is any."""
+    return settings.get("log_factor") or settings.get("prior_class")
+
+
+def own_code_notes(settings: Mapping[str, Any]) -> Iterator[str]:
+    """Say which parts of the model and the sampler were the user's own."""
+    if settings.get("sampler") == OWN_SAMPLER:
+        yield "The draws come from a sampler of your own, and are taken to begin after its warm-up."
+    if name := own_prior_name(settings):
+        yield f"The prior is one of your own, {name}."
+    if name := settings.get("log_likelihood"):
+        yield (
+            f"The likelihood is one of your own, {name}. Checks and predictions read each draw as a nested "
+            "logistic model, and its probabilities are only as well calibrated as that likelihood."
+        )
 
 
 def sampling_cautions(
     diagnostics: Diagnostics, settings: Mapping[str, Any], run: Mapping[str, Any], outcome: Run | None
 ) -> Iterator[Caution]:
     """Yield the cautions about how the sampling went, the gravest first."""
-    if "prior_class" in settings:
-        outcome = None  # such a fit cannot be extended
     if not diagnostics.converged:
         cap = f" within the cap of {run['draws']:,} draws" if run["stopped"] == "cap" else ""
         sentences = [
@@ -39,9 +57,8 @@ def sampling_cautions(
         go_on = f" Go on with {EXTEND}." if outcome and diagnostics.converged else ""
         yield Caution("interrupted", f"Sampling was interrupted after {run['draws']:,} draws a chain.{go_on}")
     if settings["chains"] == 1:
-        yield Caution(
-            "one_chain", f"One chain cannot show that it is stuck in one mode. Use {flag('chains', 4)}."
-        )
+        remedy = "Give several" if settings["sampler"] == OWN_SAMPLER else f"Use {flag('chains', 4)}"
+        yield Caution("one_chain", f"One chain cannot show that it is stuck in one mode. {remedy}.")
     if run["precision"] != settings["precision"]:
         yield Caution("precision", "This data is too large or too extreme for float32, so float64 was used.")
     if run.get("untested_jax"):
@@ -52,7 +69,13 @@ def sampling_cautions(
                 f"Move {move['move']} made {move['invalid']:,} proposals with a NaN ratio or an invalid "
                 "partition, which were rejected. Test it with tmjax.check_move."
             )
-            yield Caution("invalid_move", text)
+            has_code = own_prior_name(settings) or settings.get("log_likelihood")
+            yield Caution("invalid_move", f"{text} {OWN_CODE_MAY_FAIL}" if has_code else text)
+        elif settings["tree"] is not None and move["move"] in settings["moves"] and not move["accepted"]:
+            text = (
+                f"Move {move['move']} was never accepted. With a fixed {flag('tree')} it may change only α's."
+            )
+            yield Caution("unused_option", text)
 
 
 def _how_far(diagnostics: Diagnostics) -> Iterator[str]:
@@ -65,6 +88,9 @@ def _how_far(diagnostics: Diagnostics) -> Iterator[str]:
 
 
 def _remedies(diagnostics: Diagnostics, settings: Mapping[str, Any], outcome: Run | None) -> Iterator[str]:
+    if settings["sampler"] == OWN_SAMPLER:
+        yield "Run the chains for longer, and leave out their warm-up."
+        return
     is_papers = not SAMPLERS[settings["sampler"]].guided_moves
     if is_papers:
         yield f"Use {flag('sampler', 'auto')}, which moves between modes."
@@ -97,6 +123,8 @@ def short_block_cautions(record: Record, likelihood: str) -> Iterator[Caution]:
     """Yield a caution if the blocks are so short that the Stephenson–Tawn likelihood is biased."""
     if not uses_times(likelihood) or likelihood == FINITE_BLOCKS or record.times is None:
         return
+    if record.block is None:
+        return  # the times came with a user's own draws, and tell only which maxima fell together
     # Format 1 did not save the blocks' lengths, but the latest time of a maximum is close to one.
     rows = record.times.max() + 1 if record.block_rows is None else np.median(record.block_rows)
     size = len(record.variables)

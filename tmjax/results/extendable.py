@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 from tmjax.base.files import Stamp, stamp_of, write_bytes
 from tmjax.errors import InputError
+from tmjax.model.priors import Prior
 from tmjax.results.site import Site
 
 if TYPE_CHECKING:
@@ -51,6 +52,7 @@ class Extendable(ABC):
         *,
         max_draws: int | None = None,
         moves: Any = (),
+        prior: Prior | None = None,
         engine: str | None = None,
         checkpoint: str | os.PathLike[str] | None = None,
         checkpoint_every: float | None = None,
@@ -63,6 +65,7 @@ class Extendable(ABC):
                 was asked for, and any other until the chains agree.
             max_draws: the length of a chain at which to give up; by default 100 times a new run's cap.
             moves: those of your own that the fit was made with, since a saved file holds no code.
+            prior: likewise the fit's prior, if it was loaded from a file and has a `log_factor`.
             engine: "serial" or "batched", to go on with another than before. The posterior is the same.
             checkpoint: a file to save to as the run goes and at its end. It may be the one that this result
                 came from, which is otherwise left as it is.
@@ -73,7 +76,7 @@ class Extendable(ABC):
             A new result with all the draws, old and new. This one is unchanged.
 
         Raises:
-            InputError: if a move is missing, or the fit was saved in a format without the state of its run.
+            InputError: if a move or a prior is missing, or the fit does not hold the state of its run.
 
         Examples:
             >>> import jax, tmjax
@@ -84,4 +87,4 @@ class Extendable(ABC):
         """
         from tmjax.api import extended
 
-        return extended(self, draws, max_draws, moves, engine, checkpoint, checkpoint_every, progress)
+        return extended(self, draws, max_draws, moves, prior, engine, checkpoint, checkpoint_every, progress)

@@ -17,6 +17,7 @@ from tmjax.margins.margins import Margins
 from tmjax.mcmc.output.diagnostics import Diagnostics, diagnose
 from tmjax.mcmc.output.draws import Ranking, Sample
 from tmjax.mcmc.run.outcome import Run
+from tmjax.mcmc.target import Target
 from tmjax.model.trees import Forest, Node, nest
 from tmjax.posterior import tables
 from tmjax.posterior.adequacy import Adequacy, judge_adequacy
@@ -71,6 +72,36 @@ class Fit(Result):
         self.sample, self._known_shifts = sample, alpha_shifts
         self._tables: dict[tuple, pd.DataFrame] = {}
 
+    @classmethod
+    def from_states(cls, states: Any, z: Any, *, target: Target | None = None) -> "Fit":
+        """Make a fit from the draws of any sampler, to have its tables, diagnostics, figures and predictions.
+
+        Args:
+            states: a `State` or a `Tree` of arrays by chain and draw, without the warm-up. Or the `Run` that
+                `tmjax.mcmc.sample` returns.
+            z: the unit Fréchet data, as an array or a DataFrame. Or the `Fit` whose `margins.z` was sampled,
+                to predict in the data's units.
+            target: the one that was sampled. Give it if its prior is your own, or if its likelihood is not
+                the full one or, with a `Fit`, that fit's. It may also stand in the place of `z`.
+
+        Returns:
+            The fit. It warns as `tmjax.fit` does, and can be saved, but not extended or refitted.
+
+        Examples:
+            >>> import jax, numpy as np, tmjax
+            >>> from tmjax.mcmc import auto_kernel, make_target, sample
+            >>> z = tmjax.NestedLogistic([0, 0, 1, 1, 1], 0.9, [0.3, 0.4]).sample(jax.random.key(0), (40,))
+            >>> run = sample(auto_kernel(5), make_target(z, incremental=True, dtype=np.float64), draws=1000)
+            >>> tmjax.Fit.from_states(run.draws.states, z).trees().tree[1]
+            'V1, V2 | V3, V4, V5'
+        """
+        from tmjax.own_draws import parts_of_fit
+
+        fit = cls(*parts_of_fit(states, z, target))
+        for caution in fit.cautions:
+            caution.warn(stacklevel=2)
+        return fit
+
     def _table(
         self, make: Callable[..., pd.DataFrame], margin_uncertainty: bool | None, *options: Any
     ) -> pd.DataFrame:
@@ -112,7 +143,9 @@ class Fit(Result):
         notes = super().notes + self.weakening.notes
         if self.margins.known:
             return notes
-        if self._has_margins_posterior:
+        if "log_likelihood" in self.settings:
+            note = "The α's intervals hold the margins fixed, since their error would need your likelihood."
+        elif self._has_margins_posterior:
             note = "The α's intervals include the margins' uncertainty, and the trees' probabilities do not."
         else:
             note = (

@@ -72,9 +72,10 @@ def _of_site(saved: "Saved") -> Any:
     outcome, context = saved.outcome, (saved.record, saved.margins, saved.settings, saved.run)
     if outcome is None or outcome.collected is None:
         return Unfinished([saved])
-    if saved.keep_draws:
-        return Fit(outcome.sample, *context, outcome=outcome)
-    return Tally(outcome.collected, *context, outcome=outcome)  # type: ignore[arg-type]
+    kept: Any = outcome.sample if saved.keep_draws else outcome.collected
+    result = (Fit if saved.keep_draws else Tally)(kept, *context, outcome=outcome)
+    result._prior = saved.prior
+    return result
 
 
 def _of_sites(saved: Mapping[str, "Saved"]) -> Fits | Unfinished:

@@ -15,11 +15,12 @@ from tmjax.mcmc.run.outcome import Run
 from tmjax.model.deep.newick import to_newick
 from tmjax.model.deep.tree import Tree
 from tmjax.model.depths import Depth
+from tmjax.model.priors import Prior
 from tmjax.model.trees import Node
 from tmjax.posterior.consensus import RIVAL, consensus_of, consensus_tree
 from tmjax.posterior.tables import describe
 from tmjax.results import notebook
-from tmjax.results.cautions import sampling_cautions, short_block_cautions
+from tmjax.results.cautions import own_code_notes, sampling_cautions, short_block_cautions
 from tmjax.results.extendable import Extendable
 from tmjax.results.site import Site
 
@@ -32,6 +33,8 @@ class Result(Extendable):
     # The statistic of an α that the result's tables lead with: "median" or "mean".
     _centre: str
     _keeps_draws: bool
+    # As in `Site`.
+    _prior: Prior | None = None
 
     def __init__(
         self,
@@ -45,7 +48,8 @@ class Result(Extendable):
         self._outcome = outcome
 
     def _sites(self) -> list[Site]:
-        return [Site(self.record, self.margins, self.settings, self.run, self._outcome, self._keeps_draws)]
+        parts = self.record, self.margins, self.settings, self.run, self._outcome
+        return [Site(*parts, keep_draws=self._keeps_draws, prior=self._prior)]
 
     @property
     @abstractmethod
@@ -127,13 +131,14 @@ class Result(Extendable):
         Returns:
             A row for each move that was tried: `proposed`, `accepted`, `invalid` and the `rate` accepted.
         """
-        table = pd.DataFrame(self.run["moves"]).set_index("move").query("proposed > 0")
+        counts = pd.DataFrame(self.run["moves"], columns=["move", "proposed", "accepted", "invalid"])
+        table = counts.set_index("move").query("proposed > 0")
         return table.assign(rate=table.accepted / table.proposed)
 
     @property
     def notes(self) -> list[str]:
         """What was done to the data, and how to read the result, in sentences. None needs action."""
-        notes = [*self.record.notes, *self.margins.notes]
+        notes = [*self.record.notes, *self.margins.notes, *own_code_notes(self.settings)]
         if len(self.variables) == 2:
             alpha = f"α = {self._typical_alphas()[0]:.2f} (its {self._centre})"
             notes.append(f"With two variables there is only one tree, the logistic model, with {alpha}.")

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 from tmjax.data.record import Record
 from tmjax.margins.margins import Margins
 from tmjax.mcmc.run.outcome import Run
+from tmjax.model.priors import Prior
 
 
 class Site(NamedTuple):
@@ -14,6 +15,7 @@ class Site(NamedTuple):
         outcome: the sampler's state and its draws or counts; None before the sampler is first called.
         keep_draws: False for a tally.
         name: its key in `Fits`; None for a result that stands alone.
+        prior: the one that it was sampled with; None once it has been saved, since a file holds no code.
     """
 
     record: Record
@@ -23,3 +25,4 @@ class Site(NamedTuple):
     outcome: Run | None
     keep_draws: bool
     name: str | None = None
+    prior: Prior | None = None

@@ -34,7 +34,7 @@ from tmjax.results.record_storage import record_from_dataset, record_to_dataset
 from tmjax.results.run_storage import run_from_dataset, run_to_dataset
 from tmjax.results.site import Site
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 _HEADER = {
     "tmjax_format_version": FORMAT_VERSION,
     "inference_library": "tmjax",
@@ -78,7 +78,9 @@ def fit_to_datatree(fit: SavedFit) -> xr.DataTree:
         {"alpha0": (_PER_DRAW, sample.alpha0), "within": (_PER_VARIABLE, sample.within)}
     )
     groups["sample_stats"]["tree"] = _PER_VARIABLE, sample.tree
-    groups["log_likelihood"] = _pointwise_to_dataset(fit)
+    # ArviZ would take the built-in likelihood's values for those of the user's own.
+    if "log_likelihood" not in fit.settings:
+        groups["log_likelihood"] = _pointwise_to_dataset(fit)
     if (shifts := fit.alpha_shifts) is not None:
         below = ("margin_draw", "level", "column"), shifts.below
         groups["alpha_shifts"] = xr.Dataset({"root": ("margin_draw", shifts.root), "below": below})

@@ -8,7 +8,8 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jax import Array
+from jaxtyping import Bool, PRNGKeyArray
 
 from tmjax.base.wording import flag
 from tmjax.errors import InputError
@@ -17,7 +18,7 @@ from tmjax.mcmc.deep.alphas import node_step, root_jump, subtree_step
 from tmjax.mcmc.deep.regraft import regraft
 from tmjax.mcmc.effort import DeepEffort, Effort
 from tmjax.mcmc.move import Move
-from tmjax.mcmc.space import START_RANGE, Assessment, Scouting, TreeSpace
+from tmjax.mcmc.space import START_RANGE, Assessment, Scouting, TreeSpace, with_factor
 from tmjax.model.clades import clade_visits
 from tmjax.model.deep.nodes import in_standard_order, inverse_order
 from tmjax.model.deep.prior import draw_trees, tree_log_prior
@@ -48,11 +49,12 @@ class DeepTrees(TreeSpace):
         nodes, heights = state.nodes(), state.heights
         has_each_column = take(state.order, inverse_order(state.order)) == jnp.arange(state.size)
         possible = ((heights > 0) & (heights <= 1)).all()
-        return Assessment(
+        assessed = Assessment(
             state=Tree(*in_standard_order(state.order, nodes)),
             log_prior=jnp.where(possible, tree_log_prior(nodes, prior.log_shape, prior.log_alpha), -jnp.inf),
             well_formed=has_each_column.all() & ~jnp.isnan(heights).any(),
         )
+        return with_factor(assessed, prior)
 
     def as_arrays(self, state: Any, dtype: Any) -> Tree:
         if not isinstance(state, Tree):
@@ -98,12 +100,29 @@ class DeepTrees(TreeSpace):
             Move(regraft, 1.8 * shape_tries),
         ]
 
+    def same_shape(self, state: Tree, other: Tree) -> Bool[Array, ""]:
+        one, two = state.nodes(), other.nodes()
+        same_spans = (one.start == two.start) & (one.size == two.size)
+        return (state.order == other.order).all() & same_spans.all()
+
+    def simplest_states(self, variables: int) -> list[Any]:
+        return [Tree(np.arange(variables), np.ones(variables - 1))]
+
     def prior_sampler(self, prior: Prior, variables: int) -> Callable[[np.random.Generator, int], Tree]:
         return lambda random, count: draw_trees(random, count, variables, prior.node_weight, prior.atom)
 
     def ignored_options(self, prior: Prior) -> dict[str, str]:
         reason = f"trees of any depth have a prior of their own, with {flag('node_weight')}"
         return {} if prior.concentration is None else {"concentration": reason}
+
+    def prior_table(self, prior: Prior, variables: int, dtype: type) -> PriorTable:
+        table = super().prior_table(prior, variables, dtype)
+        if _differs_at_two_levels(table, Prior.table(prior, variables, dtype)):
+            raise InputError(
+                f"{type(prior).__name__} changes the prior of clusters or the density of an α, which trees "
+                "of any depth do not read. Write the change as tmjax.Prior(log_factor=...), which they do."
+            )
+        return table
 
     def check_sampler(self, *, prior: Prior, moves: Sequence[Move] = (), guided: bool = True) -> None:
         if not guided:
@@ -122,6 +141,16 @@ class DeepTrees(TreeSpace):
                 f"{flag('max_clusters')} is for trees of two levels. With {flag('depth', 'any')}, ask for "
                 f"fewer nodes with a {flag('node_weight')} below 1."
             )
+
+
+def _differs_at_two_levels(own: PriorTable, usual: PriorTable) -> bool:
+    """Find out whether a subclass of `Prior` overrides what only the paper's prior is made from."""
+    methods = "alpha_log_density", "log_density"
+    return (
+        any(getattr(type(own), name) is not getattr(PriorTable, name) for name in methods)
+        or not np.array_equal(own.log_cluster, usual.log_cluster)
+        or bool(own.max_clusters != usual.max_clusters)
+    )
 
 
 DEEP_TREES = DeepTrees()

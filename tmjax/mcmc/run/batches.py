@@ -33,7 +33,8 @@ def batches_of(
         _check_start(its_kernel, target, state)
         program = jax.tree.structure((its_kernel, target)), target.z.shape, target.z.dtype
         settings = tuple(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(its_kernel))
-        batch = groups.setdefault((program, settings, state.chains is None), Batch(its_kernel, [], []))
+        stage = state.chains is None, state.start is None
+        batch = groups.setdefault((program, settings, stage), Batch(its_kernel, [], []))
         batch.targets.append(target)
         batch.positions.append(position)
     return [batch._replace(targets=shortened(batch.targets)) for batch in groups.values()]

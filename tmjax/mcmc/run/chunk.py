@@ -1,18 +1,21 @@
 """The compiled unit of work: some iterations of one chain."""
 
-from typing import NamedTuple
+import inspect
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Int
 
+from tmjax.mcmc.context import move_context
 from tmjax.mcmc.helpers import Seed, as_key
 from tmjax.mcmc.kernel import Kernel
-from tmjax.mcmc.move import run_move
+from tmjax.mcmc.move import run_move, run_transition
 from tmjax.mcmc.output.draws import Draws
 from tmjax.mcmc.state import Chain, Info
-from tmjax.mcmc.target import Target, move_context
+from tmjax.mcmc.target import Target
 from tmjax.model.likelihood.engine import Cache
 from tmjax.model.loops import loop, put
 from tmjax.model.native import as_native_function, self_contained
@@ -33,8 +36,8 @@ def run_chunk(
     kernel: Kernel, target: Target, seed: Seed, chain: Chain, count: Int[Array, ""], thin: Int[Array, ""]
 ) -> Chunk:
     """Make `count` draws, `thin` iterations apart."""
-    # A CPU runs the loop much faster as one native function, which not every move can be part of.
-    natively = target.engine.incremental and _moves_are_self_contained(kernel, target, chain)
+    # A CPU runs the loop much faster as one native function, which not all users' code can be part of.
+    natively = target.engine.incremental and _users_code_is_self_contained(kernel, target, chain)
     run = as_native_function(_run) if natively else _run
     return run(kernel, target, seed, chain, count, thin)
 
@@ -72,13 +75,20 @@ def _empty_chunk(kernel: Kernel, target: Target, chain: Chain) -> Chunk:
     )
 
 
-def _moves_are_self_contained(kernel: Kernel, target: Target, chain: Chain) -> bool:
-    """Check whether users' moves keep to the operations that one native function can hold, as ours do."""
-    one = jnp.ones((), chain.powers.dtype)
-    context = move_context(target, power=one, step_size=one, cluster=jnp.int32(0))
-    key, trace = as_key(jnp.zeros(2, jnp.uint32)), jax.make_jaxpr(run_move, static_argnums=0)
-    return all(
-        self_contained(trace(propose, key, chain.state, context).jaxpr)
-        for propose in kernel.schedule.proposals
-        if not getattr(propose, "__module__", "").startswith("tmjax.")
-    )
+def _users_code_is_self_contained(kernel: Kernel, target: Target, chain: Chain) -> bool:
+    """Check whether users' moves and priors keep to what one native function can hold, as ours do."""
+    one, schedule = jnp.ones((), chain.powers.dtype), kernel.schedule
+    context = move_context(target, power=one, step_size=one, cluster=jnp.int32(0), current_log_likelihood=one)
+    key = as_key(jnp.zeros(2, jnp.uint32))
+    calls: list[Any] = [
+        partial(run_transition if accepts_itself else run_move, propose, key, chain.state, context)
+        for propose, accepts_itself in zip(schedule.proposals, schedule.accept_themselves, strict=True)
+        if not _is_built_in(propose)
+    ]
+    if not target.has_built_in_prior:
+        calls.append(partial(target.space.assess, chain.state, target.prior))
+    return all(self_contained(jax.make_jaxpr(call)().jaxpr) for call in calls)
+
+
+def _is_built_in(propose: Any) -> bool:
+    return inspect.isfunction(propose) and (propose.__module__ or "").startswith("tmjax.")

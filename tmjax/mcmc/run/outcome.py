@@ -21,6 +21,7 @@ from tmjax.mcmc.state import Chain, Info
 from tmjax.mcmc.target import Target
 
 _NOT_BEGUN = "This run was interrupted before its first draw. Go on with state=run.state."
+OWN_CODE_MAY_FAIL = "The cause may also be a NaN or +inf from your own prior or likelihood."
 
 
 class Preparation(NamedTuple):
@@ -191,7 +192,7 @@ class Runs(list[Run]):
         return [run.draws for run in self]
 
 
-def run_cautions(runs: Sequence[Run], plan: Plan) -> Iterator[Caution]:
+def run_cautions(runs: Sequence[Run], plan: Plan, has_own_code: bool) -> Iterator[Caution]:
     """Say what needs attention in these runs, in one caution for each kind."""
     begun = {position: run for position, run in enumerate(runs) if run.length}
     go_on = "Go on with state=run, or with state=run.state for the new draws alone."
@@ -212,4 +213,5 @@ def run_cautions(runs: Sequence[Run], plan: Plan) -> Iterator[Caution]:
     faulty = {move["move"] for run in runs for move in run.moves if move["invalid"]}
     for name in sorted(faulty):
         text = f"Move {name} made proposals with a NaN ratio or an invalid state, which were rejected."
-        yield Caution("invalid_move", f"{text} Test it with tmjax.check_move.")
+        text += " Test it with tmjax.check_move."
+        yield Caution("invalid_move", f"{text} {OWN_CODE_MAY_FAIL}" if has_own_code else text)

@@ -1,6 +1,7 @@
 """Bring chains to where their draws count: start them, find each data set a ladder, and tune it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,16 +12,14 @@ from jaxtyping import Float, Int
 
 from tmjax.base import interrupts
 from tmjax.errors import InputError
-from tmjax.mcmc.deep.space import DeepTrees
 from tmjax.mcmc.kernel import Kernel
 from tmjax.mcmc.output.superchains import start_of_each, superchain_count
-from tmjax.mcmc.partitions import Partitions
 from tmjax.mcmc.run import ladder
 from tmjax.mcmc.run.executor import Executor, stack, unstack
 from tmjax.mcmc.run.outcome import Preparation, RunState
 from tmjax.mcmc.run.plan import Plan
 from tmjax.mcmc.run.runner import Ensemble, Progress, stream
-from tmjax.mcmc.space import Space
+from tmjax.mcmc.space import Space, TreeSpace
 from tmjax.mcmc.state import Chain
 from tmjax.mcmc.target import Target
 
@@ -28,7 +27,7 @@ from tmjax.mcmc.target import Target
 _SAMPLING, _SCOUTING = 0, 1
 # The warm-up of scouts, whose step sizes never stop adapting.
 _FOR_EVER = 2**30
-_START_TRIES = 20
+_START_TRIES = 100
 # Each round of tuning a ladder takes one in so many of the warm-up's iterations.
 _TUNING = 8, 8, 4
 _USUAL_RUNGS = 8
@@ -214,20 +213,38 @@ def _taken_up(stacked: Any, powers: Float[np.ndarray, " rungs"], capacity: int) 
 
 def _start(random: np.random.Generator, target: Target, *, dispersed: bool, given: Any) -> Any:
     """Draw a start that the prior allows, since a chain may never find its way into the support."""
+    for state in _candidate_starts(random, target, dispersed, given):
+        if target.has_built_in_prior or _log_prior(target.space, state, target.prior) > -np.inf:
+            return state
+    if getattr(target.prior, "log_factor", None) is None:
+        remedy = "Override its method start" if given is None else "Give another start="
+        name = type(target.space).__name__
+        raise InputError(f"The prior of {name} rules out the chains' starts. {remedy}.")
+    raise InputError(
+        "The prior's log_factor is -inf or NaN wherever the chains tried to start. "
+        + (
+            "Use a large negative number in place of -inf, or give tmjax.mcmc.sample a start= that it allows."
+            if given is None
+            else "Give a tree to start from that it allows."
+        )
+    )
+
+
+def _candidate_starts(
+    random: np.random.Generator, target: Target, dispersed: bool, given: Any
+) -> Iterator[Any]:
     space = target.space
-    if type(space) in (Partitions, DeepTrees):
-        return space.run_start(random, target, dispersed=dispersed, given=given)  # theirs always are allowed
     for _ in range(_START_TRIES):
-        state = space.run_start(random, target, dispersed=dispersed, given=given)
-        if _log_prior(space, state, target.prior) > -np.inf:
-            return state
-    if given is None:
-        # The base class takes its state from `space.start`, which a subclass may have overridden.
-        state = Space.run_start(space, random, target, dispersed=dispersed, given=None)
-        if _log_prior(space, state, target.prior) > -np.inf:
-            return state
-    remedy = "Override its method start" if given is None else "Give another start="
-    raise InputError(f"The prior of {type(space).__name__} rules out the chains' starts. {remedy}.")
+        yield space.run_start(random, target, dispersed=dispersed, given=given)
+    if given is not None:
+        return
+    # The base class takes its state from `space.start`, which a subclass may have overridden.
+    yield Space.run_start(space, random, target, dispersed=dispersed, given=None)
+    if isinstance(space, TreeSpace):
+        for simple in space.simplest_states(target.z.shape[1]) * _START_TRIES:
+            # The built-in prior may rule one of them out, with too many clusters.
+            with suppress(InputError):
+                yield space.run_start(random, target, dispersed=dispersed, given=simple)
 
 
 @jax.jit

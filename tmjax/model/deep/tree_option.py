@@ -68,6 +68,38 @@ def read_fixed_tree(tree: Any, names: Sequence[str], depth: Depth) -> FixedTree:
     return FixedTree(clusters, labels_from_clusters(clusters, names))
 
 
+def read_fixed_trees(tree: Any, sites: Sequence[Sequence[str]], depth: Depth) -> list[FixedTree]:
+    """Read one tree for all sites, given their variables. Each gets the part of it that it has."""
+    names = list(dict.fromkeys(name for variables in sites for name in variables))
+    whole = read_fixed_tree(tree, names, depth)
+    if all(list(variables) == names for variables in sites):
+        return [whole] * len(sites)
+    # A tree that goes by position changes under a rotation or a swap, since those two make every order.
+    orders = names, [*names[1:], names[0]], [names[1], names[0], *names[2:]]
+    if len({_clades(read_shape(tree, order), order) for order in orders}) > 1:
+        raise InputError(
+            f"The sites differ in their variables, so {flag('tree')} cannot go by columns. Use their names."
+        )
+    if not isinstance(whole.start, Tree):
+        return [read_fixed_tree(_restricted(whole.written, variables), variables, 2) for variables in sites]
+    shapes = (parse_nested(_restricted(whole.written, variables), shape_alone=True) for variables in sites)
+    own = (tidied(with_columns(shape, variables)) for shape, variables in zip(shapes, sites, strict=True))
+    return [
+        FixedTree(as_lists(shape, variables), with_even_alphas(shape))
+        for shape, variables in zip(own, sites, strict=True)
+    ]
+
+
+def _clades(shape: Node, names: Sequence[str]) -> frozenset[frozenset[str]]:
+    return frozenset(frozenset(node.members) for node in shape.named(names).inner_nodes())
+
+
+def _restricted(written: list[Any], variables: Sequence[str]) -> list[Any]:
+    """Take the other variables out of nested lists, and the lists that this leaves empty."""
+    parts = (_restricted(part, variables) if isinstance(part, list) else part for part in written)
+    return [part for part in parts if (part if isinstance(part, list) else part in variables)]
+
+
 def with_even_alphas(shape: Node) -> Tree:
     """Return a tree of this shape, whose α's are spread evenly from 0.9 at the root down."""
     steps = np.linspace(0, 0.9, shape.level_count + 2)[1:]

@@ -7,9 +7,12 @@ from typing import Any, ClassVar, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.tree_util import Partial
 from jaxtyping import Bool, Float
 
 from tmjax.model.likelihood.execution import InTurn, SideBySide
+from tmjax.model.loops import for_all, switch, varying
+from tmjax.model.user_functions import as_number
 
 
 class Evaluation(NamedTuple):
@@ -66,6 +69,20 @@ class Engine(ABC):
         Returns:
             The cache with this state's evaluation: `cache._replace(evaluation=Evaluation(log_likelihood))`.
         """
+
+    def evaluate_if_wanted(self, cache: Cache, tree: Any, wanted: Bool[Array, ""]) -> Cache:
+        """Do as `evaluate` does, but surely skip the work if no chain of the batch wants it.
+
+        Args:
+            cache, tree, wanted: as in `evaluate`.
+
+        Returns:
+            What `evaluate` does.
+        """
+        if self.incremental:
+            return self.evaluate(cache, tree, wanted)
+        branches: list[Any] = [lambda: varying(self.evaluate(cache, tree, wanted)), lambda: varying(cache)]
+        return switch(for_all(~wanted), branches)
 
     def empty_cache(self, dtype: Any) -> Cache:
         """Make a cache that describes no state.
@@ -124,3 +141,19 @@ class NoLikelihood(Engine):
 
     def evaluate(self, cache: Cache, tree: Any, wanted: Bool[Array, ""]) -> Cache:
         return cache._replace(evaluation=Evaluation(jnp.zeros_like(cache.evaluation.log_likelihood)))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class OwnLikelihood(Engine):
+    """A user's function of a state and the data, which returns the log-likelihood in all or of each row."""
+
+    function: Partial
+    z: Float[Array, "*datasets N D"]
+
+    def evaluate(self, cache: Cache, tree: Any, wanted: Bool[Array, ""]) -> Cache:
+        value = self.function(tree, self.z)
+        total = value.sum() if getattr(value, "shape", None) == self.z.shape[:1] else value
+        number = as_number(total, cache.evaluation.log_likelihood, "log_likelihood=")
+        # A chain would never leave +inf. As a NaN it is rejected, counted and warned of.
+        return cache._replace(evaluation=Evaluation(varying(jnp.where(number < jnp.inf, number, jnp.nan))))

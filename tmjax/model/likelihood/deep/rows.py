@@ -7,14 +7,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
 from tmjax.model.likelihood.deep import algebras
 from tmjax.model.likelihood.deep.merges import log_derivative, log_exponents, log_weights, merges_of
 from tmjax.model.likelihood.deep.stages import staged_log_derivative
 from tmjax.model.likelihood.observations import Observations
-from tmjax.model.loops import switch, varying_scan
+from tmjax.model.loops import for_all, switch, varying_scan
 
 
 def within_range(rows: Observations, dtype: Any) -> Any:
@@ -36,19 +35,7 @@ def deep_log_likelihood(
         return as_logs(rows, order, heights)
     if algebras.always_as_numbers(size, dtype):
         return _as_numbers(rows, order, heights)
-    return lax.cond(_for_all(within_range(rows, dtype)), _as_numbers, as_logs, rows, order, heights)
-
-
-@custom_vmap
-def _for_all(holds: Bool[Array, ""]) -> Bool[Array, ""]:
-    """Return `holds`, or under `vmap` whether it is true of the whole batch.
-
-    A branch on each member's own answer would run both sides.
-    """
-    return holds
-
-
-_for_all.def_vmap(lambda size, batched, holds: (_for_all(holds.all()), False))
+    return lax.cond(for_all(within_range(rows, dtype)), _as_numbers, as_logs, rows, order, heights)
 
 
 def _differentiable(rows: Observations, order: Array, heights: Array) -> Float[Array, " N"]:

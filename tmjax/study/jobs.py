@@ -8,7 +8,6 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from experiments.simulation_study.design import Cell
 from tmjax.base.memory import available_bytes
 from tmjax.mcmc.run.choice import Load, choose_placement
 from tmjax.mcmc.run.devices import on_cpu, place
@@ -18,18 +17,22 @@ from tmjax.mcmc.run.shards import chains_that_fit, equal_batch_size
 from tmjax.mcmc.target import target_of
 from tmjax.model.likelihood.observations import Dataset
 from tmjax.model.priors import Prior
+from tmjax.study.cells import Cell
+from tmjax.study.design import Arm
 
 # A CPU gains nothing from larger batches, and a run that is killed loses less with small ones.
 CPU_BATCH = 25
+# The room that a chain is given if it runs until converged.
+_USUAL_DRAWS = 20_000
 
 
 class Job(NamedTuple):
-    cell: Cell
+    arm: Arm
     replicates: list[int]
 
     @property
     def cost(self) -> float:
-        return self.cell.cost * len(self.replicates)
+        return self.arm.cell.cost * len(self.replicates)
 
 
 def shares(cells: Sequence[Cell], replicates: int, host: int, hosts: int) -> dict[Cell, list[int]]:
@@ -40,35 +43,38 @@ def shares(cells: Sequence[Cell], replicates: int, host: int, hosts: int) -> dic
 
 
 def make_jobs(
-    share: dict[Cell, list[int]], done: Callable[[Cell], Collection[int]], size: Callable[[Cell], int]
+    share: dict[Arm, list[int]], done: Callable[[Arm], Collection[int]], size: Callable[[Arm], int]
 ) -> list[Job]:
-    """List a batch of every cell before a second of any, so that a partial run covers the whole grid."""
-    by_cell = []
-    for cell, replicates in share.items():
-        if left := sorted(set(replicates) - set(done(cell))):
-            length = equal_batch_size(len(left), size(cell))
-            by_cell.append([Job(cell, left[start : start + length]) for start in range(0, len(left), length)])
-    return [job for turn in itertools.zip_longest(*by_cell) for job in turn if job]
+    """List a batch of every cell and sampler before a second of any, so that a partial run covers all."""
+    by_arm = []
+    for arm, replicates in share.items():
+        if left := sorted(set(replicates) - set(done(arm))):
+            length = equal_batch_size(len(left), size(arm))
+            by_arm.append([Job(arm, left[start : start + length]) for start in range(0, len(left), length)])
+    return [job for turn in itertools.zip_longest(*by_arm) for job in turn if job]
 
 
-def with_engine(plan: Plan, cell: Cell, replicates: int) -> Plan:
+def with_engine(plan: Plan, arm: Arm, replicates: int) -> Plan:
     """Choose the engine for all of a cell's replicates, so that it does not depend on how they are shared."""
-    work = [Load(replicates, cell.blocks, cell.variables)]
-    return dataclasses.replace(
-        plan, engine=choose_placement(plan, work, devices=jax.local_devices()).placement.engine
-    )
+    work = [Load(replicates, arm.cell.blocks, arm.cell.truth.size)]
+    choice = choose_placement(plan, work, arm.space, devices=jax.local_devices())
+    return dataclasses.replace(plan, engine=choice.placement.engine)
 
 
-def default_batch(cell: Cell, plan: Plan, tasks: int = 1) -> int:
+def default_batch(arm: Arm, plan: Plan, tasks: int = 1) -> int:
     """Count the replicates that fit an accelerator, and whose draws fit the host that `tasks` share."""
-    devices = place(plan.engine, jax.local_devices()).devices
+    devices, variables = place(plan.engine, jax.local_devices()).devices, arm.cell.truth.size
     if on_cpu(devices):
         return CPU_BATCH
-    placeholder = Dataset(np.ones((cell.blocks, cell.variables)))
-    example = target_of(placeholder, Prior(), incremental=False, dtype=np.dtype(plan.precision).type)
+    placeholder, dtype = Dataset(np.ones((arm.cell.blocks, variables))), np.dtype(plan.precision).type
+    example = target_of(placeholder, Prior(), arm.space, incremental=False, dtype=dtype)
     rungs = (plan.rungs or MAX_RUNGS // 4) if plan.preset.tempering else 1
     on_devices = len(devices) * chains_that_fit(devices, example, rungs)
-    draw_bytes = example.space.effort.kept_bytes(cell.variables)
+    draw_bytes = example.space.effort.kept_bytes(variables)
     # A quarter of the free memory, since the draws are copied once when they are joined.
-    on_host = available_bytes() // (4 * tasks) // (draw_bytes * (plan.fixed_draws or plan.max_draws or 1))
+    on_host = (
+        available_bytes()
+        // (4 * tasks)
+        // (draw_bytes * (plan.fixed_draws or plan.max_draws or _USUAL_DRAWS))
+    )
     return max(1, min(on_devices, on_host) // plan.chains)
