@@ -49,7 +49,8 @@ QUICK = (
     "report/test_adequacy.py",
     # A whole fit, its files, its report, the command and the study.
     "experiments/test_simulation_study.py::TestCommittedResults",
-    "experiments/test_study_jobs.py",
+    "study/test_jobs.py",
+    "study/test_study.py::test_the_summary_pairs",
     "posterior/test_damaged_files.py",
     "posterior/test_storage.py::test_a_round_trip_loses_nothing",
     "posterior/test_storage.py::test_format_1_opens_whole",

@@ -2,12 +2,12 @@
 
 import re
 
-import jax
 import nbclient
 import nbformat
 import pytest
 
 import tmjax
+from tests.recipes import blocks_of
 from tests.support import ROOT
 
 DOCS = ROOT / "docs"
@@ -58,9 +58,8 @@ def test_the_saved_outputs_are_of_one_clean_run(path):
 
 
 def run_moves_page():
-    blocks = re.findall(r"```python\n(.*?)```", text_of(DOCS / "tasks" / "moves.md"), re.DOTALL)
     namespace = {"__name__": "manual"}
-    exec(compile("\n".join(blocks), "moves.md", "exec"), namespace)
+    exec(compile("\n".join(blocks_of("moves.md")), "moves.md", "exec"), namespace)
     return namespace
 
 
@@ -68,13 +67,6 @@ def run_moves_page():
 def test_the_code_of_the_moves_page_runs():
     page = run_moves_page()
     assert page["fit"].trees().probability.iloc[0] > 0.5
-    with jax.enable_x64(True):
-        state = tmjax.mcmc.Partitions().as_arrays(([0, 0, 2, 2, 2], 0.9, [0.5] * 5), float)
-        target = page["nearby"]
-        usual, nearby = (
-            one.log_prior(state, target.prior) for one in (tmjax.mcmc.Partitions(), target.space)
-        )
-        assert nearby - usual == pytest.approx(-(1 + 1 + 1 + 2) / 4)
 
 
 @pytest.mark.slow

@@ -200,12 +200,13 @@ def test_bad_options_are_refused(short, options, message):
         short.extend(**options)
 
 
-def test_what_a_fit_does_not_hold_is_not_replaced_by_a_default(short):
+def test_what_a_fit_does_not_hold_is_not_replaced_by_a_default(short, tmp_path):
     class Mine(tmjax.Prior):
         pass
 
-    with pytest.raises(InputError, match="prior of its own, Mine"):
-        tmjax.fit(TABLE, draws=5, prior=Mine(), **SHORT).extend()
+    tmjax.fit(TABLE, draws=5, prior=Mine(), **SHORT).save(tmp_path / "fit.nc")
+    with pytest.raises(InputError, match="prior of your own, Mine"):
+        tmjax.load(tmp_path).extend()
     with pytest.raises(InputError, match="different options"):
         tmjax.Fits({"a": short, "b": tmjax.fit(TABLE, draws=20, atom=0.1, **SHORT)}).extend(5)
 

@@ -29,7 +29,7 @@ Z = np.array(reference("exact_posterior")[1]["z"])
 OPTIONS = {field.name for options in (*STAGES, tmjax.Prior) for field in dataclasses.fields(options)}
 
 
-@pytest.mark.parametrize("name", [*tmjax.__all__, "mcmc.sample"])
+@pytest.mark.parametrize("name", [*tmjax.__all__, "mcmc.sample", "Fit.from_states"])
 def test_each_public_name_has_an_example_that_runs(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     example = doctest.DocTestParser().get_doctest(
@@ -44,6 +44,7 @@ def public_objects():
     homes = {
         tmjax: tmjax.__all__,
         tmjax.mcmc: tmjax.mcmc.__all__,
+        tmjax.study: tmjax.study.__all__,
         tmjax.plot: tmjax.plot.__all__,
         moves: moves.__all__,
         likelihood: likelihood.__all__,
@@ -88,7 +89,7 @@ def test_help_cuts_no_option_short(function):
     entries = re.split(r"\n    (?=\w+: )", function.__doc__.split("Args:")[1].split("Returns:")[0])[1:]
     assert len(entries) == len(inspect.signature(function).parameters)
     assert [entry for entry in entries if not entry.rstrip().endswith(".")] == []
-    assert "a weight below 1 favours simpler trees." in " ".join(entries[-1].split())
+    assert "a weight below 1 favours simpler trees." in " ".join(entries[-2].split())
 
 
 def test_the_typed_options_are_those_that_run():

@@ -37,7 +37,7 @@ def cells(results: pd.DataFrame) -> pd.DataFrame:
         | {"median_gap": rows.gap.median(), "invalid": rows.invalid.sum()}
         | _share("partition_right", rows.partition == written_clusters(cell.labels))
         | _share("tree_right", rows.tree == written_clusters(cell.labels))
-        | {"stuck": (rows.partition == written_clusters(np.zeros(cell.variables))).sum()}
+        | {"stuck": (rows.partition == written_clusters(np.zeros(cell.variables, int))).sum()}
         for cell, rows, head in _cells(results)
     )
 

@@ -1,5 +1,6 @@
 """The experiment on depth. By default made-up draws stand in for the sampler's."""
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +10,7 @@ import tmjax
 from experiments.depth import recovery
 from experiments.depth.__main__ import main
 from experiments.depth.held_out import SOURCES
+from experiments.depth.steps import fit_together
 from tests.report.made_up import deep_logistic, made_up_deep_fit, made_up_fit
 from tests.support import ROOT
 
@@ -43,8 +45,7 @@ def test_each_half_is_scored_by_the_other_and_a_second_run_fits_nothing(rain, tm
         return tmjax.Fits({site: make(**given, z=z, draws=100) for site, z in sites.items()})
 
     monkeypatch.setattr(tmjax, "fit", made_up)
-    monkeypatch.setitem(recovery.TRUTHS, "four-levels", DEEP)
-    arguments = "--only", "swiss-rain", "four-levels", "--replicates", "2"
+    arguments = "--only", "swiss-rain"
     assert run(tmp_path, *arguments) == 0
 
     z = -1 / np.log(rankdata(rain, axis=0) / 82)
@@ -55,17 +56,33 @@ def test_each_half_is_scored_by_the_other_and_a_second_run_fits_nothing(rain, tm
     gain = pd.read_csv(tmp_path / "out" / "held_out.csv").iloc[0]
     assert gain.gain == pytest.approx(fits.score["any"].sum() - independent.sum(), abs=2e-3)
     assert (gain.blocks, gain.variables, gain.credit) == (81, 4, SOURCES["swiss-rain"].credit)
-    # Each data set has the true clade V1, V2, V3 for certain, V1, V2 at 0.3, and the false V1, V3 at 0.7.
+    assert len(seen) == 2 and run(tmp_path, *arguments) == 0 and len(seen) == 2
+    assert run(tmp_path, *arguments, "--seed", "1") == 0 and len(seen) == 4
+
+
+def test_the_simulated_data_sets_get_the_fits_that_fit_gives(tmp_path, monkeypatch):
+    monkeypatch.setitem(recovery.TRUTHS, "four-levels", DEEP)
+    assert run(tmp_path, "--only", "four-levels", "--replicates", "2", "--max-draws", "100") == 0
+    with jax.enable_x64(True):
+        law = tmjax.NestedLogistic.from_tree(tmjax.Tree.from_nested(DEEP))
+        z = np.asarray(law.sample(jax.random.fold_in(jax.random.key(0), 2), (2, 100)))
+    fits = fit_together([pd.DataFrame(one, columns=NAMES) for one in z], depth="any", max_draws=100)
+    rows = pd.read_csv(next(tmp_path.glob("steps/*/replicates.csv")))
+    np.testing.assert_allclose(rows.ess, [fit.diagnostics().ess.min() for fit in fits])
     counts = pd.read_csv(tmp_path / "out" / "clades.csv").iloc[0]
-    assert counts.filter(regex="^(true|false)").to_dict() == {
-        "true_clades": 4,
-        "true_above_half": 2,
-        "false_above_half": 2,
-        "true_above_0.9": 2,
-        "false_above_0.9": 0,
-    }
-    assert len(seen) == 3 and run(tmp_path, *arguments) == 0 and len(seen) == 3
-    assert run(tmp_path, *arguments, "--seed", "1") == 0 and len(seen) == 6
+    assert (counts.data_sets, counts.true_clades, counts.true_above_half) == (2, 4, 4)
+
+
+def test_a_step_that_an_older_release_kept_is_not_run_again(tmp_path):
+    committed = ROOT / "experiments" / "depth" / "results"
+    rows = pd.read_csv(committed / "clades_by_data_set.csv").query("truth == 'logistic'")
+    (tmp_path / "steps").mkdir()
+    rows.to_csv(tmp_path / "steps" / "logistic-835e988987.csv", index=False)
+    assert run(tmp_path, "--only", "logistic") == 0
+    assert len(list((tmp_path / "steps").iterdir())) == 1
+    assert (tmp_path / "out" / "clades.csv").read_text().splitlines()[1] in (
+        committed / "clades.csv"
+    ).read_text()
 
 
 def test_missing_data_gets_one_error(tmp_path, capsys):

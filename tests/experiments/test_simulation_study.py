@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from experiments.simulation_study import design, store, tables
+from experiments.simulation_study import design, tables
 from experiments.simulation_study.__main__ import main, parse
-from experiments.simulation_study.replicates import run_batch
 from tests.model.test_simulate import both_below
 from tests.support import ROOT
-from tmjax.mcmc.run.plan import Plan
+from tmjax import study
 from tmjax.model.simulate import student_t
+from tmjax.study.folder import FORMAT_VERSION, OF_THE_MACHINE
 
 SMOKE = ["--preset", "smoke", "--generator", "student"]
 COMMITTED = ROOT / "experiments" / "simulation_study" / "results"
@@ -22,7 +22,7 @@ GENERATOR_NAMES = {"clayton": "Clayton", "student": "Student-*t*"}
 
 
 def results(folder):
-    return store.load(folder).drop(columns=["cpu_seconds", "engine"], errors="ignore")
+    return study.load(folder).replicates.drop(columns=OF_THE_MACHINE, errors="ignore")
 
 
 def test_the_default_grid_is_the_papers():
@@ -32,6 +32,12 @@ def test_the_default_grid_is_the_papers():
     )
     assert len(set(cells)) == 90
     assert (options.replicates, options.warmup + options.draws, options.warmup) == (1000, 15_000, 3000)
+
+
+def assert_kept(saved, folder):
+    """A replicate that was run again would have other times."""
+    now = saved[["cell", "replicate"]].merge(study.load(folder).replicates)
+    pd.testing.assert_frame_equal(now[saved.columns], saved, check_dtype=False)
 
 
 @pytest.fixture(scope="module")
@@ -58,10 +64,10 @@ class TestSmoke:
             while process.poll() is None and not any(tmp_path.glob("batches/[!.]*.csv")):
                 time.sleep(0.005)
             process.kill()
-        saved = {path: path.stat().st_mtime_ns for path in tmp_path.glob("batches/[!.]*.csv")}
-        assert 0 < len(saved) < 9
+        saved = study.load(tmp_path).replicates
+        assert 0 < len(saved) < 18
         assert main([*SMOKE, "--out", str(tmp_path)]) == 0
-        assert saved == {path: path.stat().st_mtime_ns for path in saved}
+        assert_kept(saved, tmp_path)
         pd.testing.assert_frame_equal(results(tmp_path), results(finished))
 
     def test_hosts_run_each_replicate_once(self, finished, tmp_path):
@@ -73,29 +79,30 @@ class TestSmoke:
             results(finished).sort_values(["alpha0", "replicate"], ignore_index=True),
         )
 
-    @pytest.mark.parametrize("version", [1, 2])
+    @pytest.mark.parametrize("version", [1, 2, 3])
     def test_a_folder_of_each_format_resumes_with_another_batch_and_engine(self, finished, tmp_path, version):
         folder = shutil.copytree(ROOT / "tests" / "reference" / f"study_format_{version}", tmp_path / "run")
-        saved = {path: path.read_bytes() for path in folder.glob("batches/*.csv")}
-        assert 0 < len(results(folder)) < 6
+        saved = study.load(folder).replicates
+        assert 0 < len(saved) < 6
         flags = ["--alpha0", "0.9", "--batch", "5", "--engine", "batched" if version == 1 else "serial"]
         assert main([*SMOKE, *flags, "--out", str(folder)]) == 0
-        assert saved == {path: path.read_bytes() for path in saved}
-        assert len(list(folder.glob("batches/*.csv"))) == len(saved) + 1
+        assert_kept(saved, folder)
+        assert not any(folder.glob("batches/*.csv"))
         wanted = results(finished).query("alpha0 == 0.9").reset_index(drop=True)
-        pd.testing.assert_frame_equal(results(folder), wanted, check_dtype=False)
+        pd.testing.assert_frame_equal(results(folder), wanted, check_dtype=False, check_like=True)
 
     def test_a_later_format_is_refused(self, finished, tmp_path, capsys):
         folder = shutil.copytree(finished, tmp_path / "run")
-        (folder / "settings.json").write_text(json.dumps({"format_version": store.FORMAT_VERSION + 1}))
+        (folder / "settings.json").write_text(json.dumps({"format_version": FORMAT_VERSION + 1}))
         for flags in ([], ["--figures-only"]):
             assert main([*SMOKE, "--out", str(folder), *flags]) == 2
             assert "Upgrade tmjax" in capsys.readouterr().err
 
     def test_a_result_that_two_hosts_made_counts_once(self, finished, tmp_path):
         folder = shutil.copytree(finished, tmp_path / "run")
-        first = min(folder.glob("batches/*.csv"))
-        shutil.copy(first, first.with_stem(first.stem + "0"))
+        pd.read_csv(folder / "replicates.csv").assign(cpu_seconds=1).to_csv(
+            folder / "batches/x.csv", index=False
+        )
         pd.testing.assert_frame_equal(results(folder), results(finished))
 
     def test_it_says_that_it_is_short_and_whether_chains_are_stuck(self, finished, tmp_path, capsys):
@@ -106,8 +113,9 @@ class TestSmoke:
         assert "short: 200 + 400 iterations" in after
         assert "No chain of the 18 replicates was stuck" in after
 
-        first = min(folder.glob("batches/*.csv"))
-        store.save(first, pd.read_csv(first).assign(partition="1 2 3 4"))
+        rows = pd.read_csv(folder / "replicates.csv")
+        rows.loc[:1, "partition"] = "1 2 3 4"
+        rows.to_csv(folder / "replicates.csv", index=False)
         # With no preset named, the folder's own settings must be the ones reported.
         assert main(["--out", str(folder), "--figures-only"]) == 0
         said = capsys.readouterr().err
@@ -118,6 +126,18 @@ class TestSmoke:
     def test_other_settings_are_refused(self, finished, capsys):
         assert main([*SMOKE, "--out", str(finished), "--seed", "1"]) == 2
         assert "seed is 0, not 1" in capsys.readouterr().err
+        assert main([*SMOKE, "--out", str(finished), "--sampler", "auto"]) == 2
+        assert "sampler is paper, not auto" in capsys.readouterr().err
+
+    def test_a_users_move_joins_the_sampler(self, finished, tmp_path, capsys):
+        (tmp_path / "mine.py").write_text(
+            "def faulty(key, state, context):\n    return state, float('nan')\n"
+        )
+        flags = [*SMOKE, "--alpha0", "1", "--moves", f"{tmp_path / 'mine.py'}:faulty", "--out"]
+        assert main([*flags, str(finished)]) == 2
+        assert main([*flags, str(tmp_path / "run")]) == 0
+        assert (results(tmp_path / "run").invalid > 100).all()
+        assert "Warning: Proposals with a NaN ratio" in capsys.readouterr().err
 
 
 @pytest.fixture(scope="module")
@@ -131,10 +151,13 @@ def manual():
 
 
 class TestCommittedResults:
-    def test_their_seeds_still_give_them(self, committed):
+    def test_their_seeds_still_give_them(self, committed, tmp_path):
         cell = design.Cell("student", 4, 1.0, 100, "full")
         saved = committed.merge(pd.DataFrame([cell])).head(4)
-        again = run_batch(cell, saved.replicate.tolist(), Plan(sampler="paper", chains=1))
+        four = study.Design(
+            cell.for_study(), study.Sampler("paper", chains=1), replicates=4, scores=study.clusters
+        )
+        again = study.run(four, tmp_path).replicates
         # Other hardware may make other draws. Their medians would differ by about 0.002, and those of other
         # data by 0.03 or more.
         medians = ["within_1_median", "within_2_median"]
@@ -153,7 +176,7 @@ class TestCommittedResults:
 
     def test_the_manual_has_the_rates_of_the_large_cells(self, manual):
         weak = tables.rates(results(COMMITTED / "paper")).query("within == 0.7")
-        assert weak.replicates.tolist() == [1000] * 7
+        assert weak.replicates.tolist() == [1000] * 22
         for row in weak.itertuples():
             cell = f"| {row.variables} | {GENERATOR_NAMES[row.generator]} | {row.alpha0:g} |"
             assert f"{cell} {100 * row.partition_rate:.3g}% |" in manual

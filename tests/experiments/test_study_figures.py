@@ -6,9 +6,9 @@ import pytest
 from matplotlib.image import imread
 
 from experiments.simulation_study import caveats, design, figures, tables
-from experiments.simulation_study.replicates import describe, score
 from tests.report.made_up import made_up_fit
-from tmjax.errors import InputError
+from tmjax.study.scores import cluster_scores as score
+from tmjax.study.scores import written_clusters as describe
 
 CELL = design.Cell("clayton", 4, 0.8, 100, "full")
 
@@ -76,7 +76,9 @@ def test_a_figure_counts_the_stuck_chains_of_its_own_cells(tmp_path, monkeypatch
     monkeypatch.setattr(figures.Figure, "savefig", lambda figure, path, dpi: (
         headings.append(figure.get_suptitle()), path.touch()))  # fmt: skip
     stuck = replicates(CELL._replace(variables=10), 5).assign(partition="1 2 3 4 5 6 7 8 9 10")
-    figures.write_tables_and_figures(pd.concat([replicates(CELL._replace(variables=15)), stuck]), tmp_path)
+    figures.write_tables_and_figures(
+        pd.concat([replicates(CELL._replace(variables=15)), stuck]), tmp_path, {}
+    )
     counts = {("D = 10" in heading, heading.splitlines()[1].split(" replicates")[0]) for heading in headings}
     assert counts == {(True, "5 of 5"), (False, "0 of 20")}
 
@@ -91,11 +93,6 @@ def test_the_tables_read_what_a_replicate_writes():
     row = score(draws, CELL.labels) | CELL._asdict() | {"replicate": 0, "invalid": 0, "cpu_seconds": 1}
     assert tables.rates(pd.DataFrame([row])).tree_rate.tolist() == [1, 0]
     assert set(tables.histograms(pd.DataFrame([row])).clusters) == {"1 2|3|4"}
-
-
-def test_replicates_are_not_counted_twice():
-    with pytest.raises(InputError, match="twice"):
-        tables.rates(pd.concat([replicates(CELL)] * 2))
 
 
 def test_bars_start_with_the_true_tree_and_add_up_to_one():
@@ -124,7 +121,7 @@ def test_each_rate_is_in_its_own_panel():
     ],
 )
 def test_any_cell_alone_can_be_written(cell, more, tmp_path):
-    figures.write_tables_and_figures(replicates(cell, 1), tmp_path)
+    figures.write_tables_and_figures(replicates(cell, 1), tmp_path, {})
     names = [f"{kind}-{cell.generator}-D{cell.variables}" for kind in ("rates", "estimates")]
     pictures = list((tmp_path / "figures").iterdir())
     assert {path.stem for path in pictures} == {*names, *more}

@@ -155,27 +155,27 @@ def test_overriding_assess_alone_changes_the_prior_as_enumeration_says():
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class AtMostPairs(Partitions):
+class SomePair(Partitions):
     def assess(self, state, prior):
         assessed = super().assess(state, prior)
-        allowed = cluster_sizes(assessed.state.labels).max() <= 2
+        allowed = cluster_sizes(assessed.state.labels).max() == 2
         return assessed._replace(log_prior=jnp.where(allowed, assessed.log_prior, -jnp.inf))
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class PairsWithStart(AtMostPairs):
+class PairWithStart(SomePair):
     def start(self, key, variables, dtype):
-        return super().start(key, variables, dtype)._replace(labels=jnp.arange(variables))
+        return super().start(key, variables, dtype)._replace(labels=jnp.arange(variables).at[1].set(0))
 
 
 def test_chains_begin_within_a_changed_prior():
     flat, kernel = make_target(np.ones((2, 5)), likelihood=False), paper_kernel(fixed_tree=True)
     options = {"draws": 1, "warmup": 0, "sampler": "paper", "warn": False}
     with pytest.raises(InputError, match="Override its method start"):
-        sample(kernel, flat._replace(space=AtMostPairs()), **options)
-    labels = sample(kernel, flat._replace(space=PairsWithStart()), **options).draws.states.labels
-    assert (labels == np.arange(5)).all()
+        sample(kernel, flat._replace(space=SomePair()), **options)
+    labels = sample(kernel, flat._replace(space=PairWithStart()), **options).draws.states.labels
+    assert (labels == [0, 0, 2, 3, 4]).all()
 
 
 def test_overriding_log_prior_is_refused():

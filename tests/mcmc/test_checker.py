@@ -1,11 +1,17 @@
 import dataclasses
+from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
+from scipy.stats import chisquare
 
 import tmjax
+from tests.mcmc.test_posterior import prior_probabilities
+from tests.support import simulate
 from tmjax.mcmc import (
+    Partitions,
     Proposal,
     auto_kernel,
     cluster_sizes,
@@ -15,6 +21,7 @@ from tmjax.mcmc import (
     pick_cluster,
     replace,
 )
+from tmjax.model.partitions import all_partitions
 
 BUILT_IN = {move.name: move for kernel in (paper_kernel(), auto_kernel(6)) for move in kernel.moves}
 
@@ -54,6 +61,44 @@ def split_without_choice_of_pair(key, state, context):
     return Proposal(
         new, log_correction + _direction(state, new) * jnp.log(jnp.maximum(apart * (apart - 1) / 2, 1))
     )
+
+
+def reallocate_with_a_wrong_sum(key, state, context, share=0.8):
+    """It proposes no α, and so has no Jacobian. A share of 1 is right."""
+    which, where = jax.random.split(key)
+    columns, sizes = jnp.arange(len(state.labels)), cluster_sizes(state.labels)
+    own = state.labels[variable := jax.random.choice(which, columns)]
+    weights = jnp.where(sizes > 0, 4 * state.alpha, -jnp.inf)
+    forward = jnp.where(columns == own, -jnp.inf, weights)
+    back = jnp.where(columns == (new := jax.random.categorical(where, forward)), -jnp.inf, weights)
+    log_correction = back[own] - forward[new] + share * (jax.nn.logsumexp(forward) - jax.nn.logsumexp(back))
+    possible = (sizes[own] > 1) & ((sizes > 0).sum() > 1)
+    labels = replace(state.labels, variable, new.astype(state.labels.dtype))
+    return Proposal(state._replace(labels=labels), jnp.where(possible, log_correction, -jnp.inf))
+
+
+def test_a_selection_by_the_alphas_is_not_taken_for_a_jacobian():
+    verdict = str(tmjax.check_move(reallocate_with_a_wrong_sum, tries=100_000))
+    assert "A selection probability" in verdict and "Jacobian" not in verdict and "atom" not in verdict
+    assert tmjax.check_move(partial(reallocate_with_a_wrong_sum, share=1), tries=100_000)
+
+
+def test_data_of_many_variables_under_a_factor():
+    z = simulate(0, 50, np.arange(24) % 4, 0.9, [0.4] * 4)
+    prior = tmjax.Prior(log_factor=lambda state: jnp.where(state.alpha0 < 0.2, -jnp.inf, -state.alpha[0]))
+    verdicts = [
+        tmjax.check_move(move, data=z, prior=prior, tries=20_000)
+        for move in (moves.split_merge, split_without_jacobian)
+    ]
+    assert list(map(bool, verdicts)) == [True, False]
+
+
+@pytest.mark.parametrize("prior", [tmjax.Prior(), tmjax.Prior(concentration=0.7, max_clusters=3)])
+def test_the_states_follow_the_prior_of_partitions(prior):
+    labels = Partitions().prior_sampler(prior, 5)(np.random.default_rng(0), 50_000).labels
+    counts, expected = (labels[:, None] == all_partitions(5)).all(2).sum(0), prior_probabilities(prior)
+    assert counts[expected > 0].sum() == 50_000
+    assert chisquare(counts[expected > 0], 50_000 * expected[expected > 0]).pvalue > 0.001
 
 
 def walk_off_the_atom(key, state, context):

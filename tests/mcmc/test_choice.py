@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import tmjax
-from experiments.simulation_study import design, jobs
+from experiments.simulation_study import design
 from tests.support import reference
 from tmjax.base.host import float64_on_host
 from tmjax.commands.output import deliver
@@ -16,6 +16,8 @@ from tmjax.mcmc.run.choice import Load, choose_placement, loads_of
 from tmjax.mcmc.run.plan import Plan
 from tmjax.mcmc.target import space_of
 from tmjax.model.likelihood.observations import Dataset
+from tmjax.study import Sampler, jobs
+from tmjax.study.design import Arm
 
 LARGE = [Load(1, 400, 15)]
 
@@ -109,7 +111,8 @@ def test_rows_that_are_wholly_censored_or_missing_are_no_work():
 
 def test_the_study_chooses_by_its_replicates():
     (cell,) = design.grid(["clayton"], [15], [0.9], [400], ["full"])
-    engines = [jobs.with_engine(Plan("paper", chains=1), cell, count).engine for count in (8, 1000)]
+    arm = Arm(cell.for_study(), "default", Sampler("paper"))
+    engines = [jobs.with_engine(Plan("paper", chains=1), arm, count).engine for count in (8, 1000)]
     assert engines == ["serial", "batched"]
 
 

@@ -15,7 +15,7 @@ def write_csv(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
     write_text(path, csv_text(frame))
 
 
-def csv_text(frame: pd.DataFrame) -> str:
+def csv_text(frame: pd.DataFrame, float_format: str | None = None) -> str:
     """Make CSV, with an apostrophe before any text that a spreadsheet would run as a formula.
 
     The index is written unless it is an unnamed run of row numbers.
@@ -27,7 +27,7 @@ def csv_text(frame: pd.DataFrame) -> str:
             safe.isetitem(at, frame.iloc[:, at].astype(object).map(_as_text))
     safe.index, safe.columns = _labels(frame.index), _labels(frame.columns)
     # With this line ending the writer quotes cells that hold either of its characters.
-    return safe.to_csv(index=index, lineterminator="\r\n")
+    return safe.to_csv(index=index, float_format=float_format, lineterminator="\r\n")
 
 
 def without_apostrophes(frame: pd.DataFrame) -> pd.DataFrame:

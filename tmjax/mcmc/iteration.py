@@ -343,7 +343,7 @@ def adapt(schedule: Schedule, tuning: Tuning, number: Int[Array, ""]) -> Tuning:
     factor = rate / ((LOWEST_RATE + HIGHEST_RATE) / 2)
     is_off = (rate < LOWEST_RATE) | (rate > HIGHEST_RATE)
     if any(schedule.target_rates):
-        # A move with its own rate is always nudged towards it, by less and less (Robbins and Monro 1951).
+        # A move with its own rate is always nudged towards it, by less and less, so that the noise dies down.
         has_own = np.array([own is not None for own in schedule.target_rates])[:, None]
         wanted = np.array([own or 0.5 for own in schedule.target_rates], step_size.dtype)[:, None]
         nudge = _GAIN * (rate - wanted) / (wanted * (1 - wanted)) / jnp.sqrt(number.astype(rate.dtype))

@@ -88,7 +88,7 @@ def try_move(
 
 def _work(target: Target, informed: bool) -> int:
     rows, size = target.z.shape
-    return size**2 + rows * size * (10 if informed else 1)
+    return size**2 + rows * size * (30 if informed else 1)
 
 
 def _reads_the_likelihood(move: Move, target: Target) -> bool:

@@ -18,6 +18,7 @@ from tmjax.model.likelihood_kinds import FINITE_BLOCKS, uses_times
 _LONG_BLOCK, _ROWS_FOR_A_PAIR = 300, 4
 # From this gap on, one chain has nearly always what another has nearly never.
 _STUCK_GAP = 0.9
+_ENOUGH_TRIES = 100
 # The sampler in the settings of a fit from `Fit.from_states`.
 OWN_SAMPLER = "own"
 
@@ -71,11 +72,15 @@ def sampling_cautions(
             )
             has_code = own_prior_name(settings) or settings.get("log_likelihood")
             yield Caution("invalid_move", f"{text} {OWN_CODE_MAY_FAIL}" if has_code else text)
-        elif settings["tree"] is not None and move["move"] in settings["moves"] and not move["accepted"]:
+        elif settings["tree"] is not None and move["move"] in settings["moves"] and _never_accepted(move):
             text = (
                 f"Move {move['move']} was never accepted. With a fixed {flag('tree')} it may change only α's."
             )
             yield Caution("unused_option", text)
+
+
+def _never_accepted(move: Mapping[str, Any]) -> bool:
+    return move["proposed"] >= _ENOUGH_TRIES and not move["accepted"]
 
 
 def _how_far(diagnostics: Diagnostics) -> Iterator[str]:

@@ -24,6 +24,8 @@ FORMAT_VERSION = 3
 KEY = ["cell", "sampler", "replicate"]
 OF_THE_MACHINE = ["seconds", "cpu_seconds", "engine", "device"]
 _SETTINGS, _TABLE, _BATCHES = "settings.json", "replicates.csv", "batches"
+# So many digits come back unchanged however often they are read and written.
+_DIGITS = "%.12g"
 _ANOTHER = "Choose another folder"
 
 
@@ -77,7 +79,9 @@ def saved_settings(folder: Path) -> dict[str, Any]:
 def save_batch(folder: Path, cell: str, sampler: str, replicates: Sequence[int], rows: pd.DataFrame) -> None:
     # No name has a tilde, so two arms never share a file.
     arm = cell if sampler == LONE_SAMPLER else f"{cell}~{sampler}"
-    write_text(folder / _BATCHES / f"{arm}-{replicates[0]:05d}-{replicates[-1]:05d}.csv", csv_text(rows))
+    write_text(
+        folder / _BATCHES / f"{arm}-{replicates[0]:05d}-{replicates[-1]:05d}.csv", csv_text(rows, _DIGITS)
+    )
 
 
 def read_rows(folder: Path) -> pd.DataFrame:
@@ -88,7 +92,7 @@ def read_rows(folder: Path) -> pd.DataFrame:
 def merge_batches(folder: Path) -> None:
     """Move the rows of all batches into the one table. If another process is doing so, leave it to that."""
     rows, paths, stamps = _read_all(folder)
-    if paths and write_bytes(folder / _TABLE, csv_text(rows).encode(), replacing=stamps):
+    if paths and write_bytes(folder / _TABLE, csv_text(rows, _DIGITS).encode(), replacing=stamps):
         for path in paths:
             path.unlink(missing_ok=True)
         remove_abandoned(folder / _BATCHES)
@@ -131,7 +135,6 @@ def _parsed(path: Path, content: bytes) -> pd.DataFrame:
             dtype={"cell": str, "sampler": str, "replicate": int},
             keep_default_na=False,
             na_values=[""],
-            float_precision="round_trip",
         )
     except ValueError as error:
         raise InputError(f"{path} is no table of results ({str(error).strip()}). {remedy}") from None

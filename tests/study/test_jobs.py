@@ -1,17 +1,22 @@
 """How the study's work is divided among hosts, GPUs and batches."""
 
+from collections import Counter
 from types import SimpleNamespace
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from experiments.simulation_study import design, jobs, slurm
+from experiments.simulation_study import design
 from experiments.simulation_study.__main__ import parse
 from tmjax.mcmc.run.devices import Placement
 from tmjax.mcmc.run.plan import Plan
+from tmjax.study import Sampler, jobs, slurm
+from tmjax.study.design import Arm
 
-CELLS = design.grid(["clayton", "student"], [4, 10, 15], design.ALPHA0, design.BLOCKS, None)
+GRID = design.grid(["clayton", "student"], [4, 10, 15], design.ALPHA0, design.BLOCKS, None)
+CELLS = [cell.for_study() for cell in GRID]
+LARGEST = Arm(CELLS[-1], "default", Sampler("paper"))
 BATCH_SCRIPT = {"SLURM_JOB_ID": "7", "SLURM_NTASKS": "8", "SLURM_PROCID": "0", "SLURM_LOCALID": "0"}
 SRUN = BATCH_SCRIPT | {
     "SLURM_STEP_ID": "0",
@@ -34,8 +39,8 @@ def test_whatever_the_hosts_batches_each_missing_replicate_is_run_once(cells, re
         share = jobs.shares(cells, replicates, host, len(sizes))
         for job in jobs.make_jobs(share, lambda cell: done, lambda cell, size=size: size):
             assert 0 < len(job.replicates) <= size
-            run += [(job.cell, replicate) for replicate in job.replicates]
-    assert sorted(run) == sorted((cell, r) for cell in cells for r in range(replicates) if r not in done)
+            run += [(job.arm, replicate) for replicate in job.replicates]
+    assert Counter(run) == Counter((cell, r) for cell in cells for r in range(replicates) if r not in done)
 
 
 def test_hosts_get_equal_work_in_whole_cells():
@@ -52,9 +57,9 @@ def test_a_gpu_takes_as_many_replicates_as_fit_it_and_its_host(monkeypatch):
         )
         monkeypatch.setattr(jobs, "place", lambda engine, devices: Placement("batched", [gpu]))
         monkeypatch.setattr(jobs, "available_bytes", lambda: host_bytes)
-        return jobs.default_batch(CELLS[-1], Plan("paper", **{"chains": 1} | plan))
+        return jobs.default_batch(LARGEST, Plan("paper", **{"chains": 1} | plan))
 
-    assert jobs.default_batch(CELLS[-1], Plan("paper")) == 25
+    assert jobs.default_batch(LARGEST, Plan("paper")) == 25
     assert batch(12e9, 10e9) >= 1000
     assert 25 < batch(1e9, 10e9) < 1000
     assert 25 < batch(12e9, 1e9) < 1000
