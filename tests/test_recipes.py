@@ -124,7 +124,7 @@ def test_the_moves_pass_their_check(mark, name):
 
 def test_a_bayes_factor_by_stepping_stones(evidences):
     found = recipe("def log_evidence")["log_bayes_factor"]
-    # Its standard deviation over 12 other keys was @@SD@@.
+    # Its standard deviation over 12 other keys was 0.022.
     assert found == pytest.approx(evidences[0, 0, 2, 2] - evidences[0, 1, 2, 3], abs=0.1)
 
 

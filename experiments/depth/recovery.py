@@ -30,12 +30,13 @@ _COLUMNS = ["truth", "replicate", "converged", "true_clades", *_COUNTS, "most_pr
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _DrawnTogether(study.Cell):
-    """A cell whose data sets all come from one key, and whose chains are numbered from 0."""
+    """A cell whose data sets all come from one key, and whose chains are those of `fit_together`."""
 
     replicates: int
 
     def stream(self, replicate: int) -> int:
-        return replicate
+        # A fit of many sites numbers them in the order of their names.
+        return sorted(range(self.replicates), key=str).index(replicate)
 
     def simulate(self, replicates: Sequence[int], seed: int) -> tuple[np.ndarray, None]:
         with jax.enable_x64(True):

@@ -62,15 +62,15 @@ def test_each_half_is_scored_by_the_other_and_a_second_run_fits_nothing(rain, tm
 
 def test_the_simulated_data_sets_get_the_fits_that_fit_gives(tmp_path, monkeypatch):
     monkeypatch.setitem(recovery.TRUTHS, "four-levels", DEEP)
-    assert run(tmp_path, "--only", "four-levels", "--replicates", "2", "--max-draws", "100") == 0
+    assert run(tmp_path, "--only", "four-levels", "--replicates", "11", "--max-draws", "100") == 0
     with jax.enable_x64(True):
         law = tmjax.NestedLogistic.from_tree(tmjax.Tree.from_nested(DEEP))
-        z = np.asarray(law.sample(jax.random.fold_in(jax.random.key(0), 2), (2, 100)))
+        z = np.asarray(law.sample(jax.random.fold_in(jax.random.key(0), 2), (11, 100)))
     fits = fit_together([pd.DataFrame(one, columns=NAMES) for one in z], depth="any", max_draws=100)
     rows = pd.read_csv(next(tmp_path.glob("steps/*/replicates.csv")))
     np.testing.assert_allclose(rows.ess, [fit.diagnostics().ess.min() for fit in fits])
     counts = pd.read_csv(tmp_path / "out" / "clades.csv").iloc[0]
-    assert (counts.data_sets, counts.true_clades, counts.true_above_half) == (2, 4, 4)
+    assert (counts.data_sets, counts.true_clades, counts.true_above_half) == (11, 22, 22)
 
 
 def test_a_step_that_an_older_release_kept_is_not_run_again(tmp_path):

@@ -23,6 +23,7 @@ FORMAT_VERSION = 3
 # The columns that tell rows apart, and those that may differ between two runs of one replicate.
 KEY = ["cell", "sampler", "replicate"]
 OF_THE_MACHINE = ["seconds", "cpu_seconds", "engine", "device"]
+_NUMBERS = "seconds", "cpu_seconds", "ess"
 _SETTINGS, _TABLE, _BATCHES = "settings.json", "replicates.csv", "batches"
 # So many digits come back unchanged however often they are read and written.
 _DIGITS = "%.12g"
@@ -132,7 +133,7 @@ def _parsed(path: Path, content: bytes) -> pd.DataFrame:
     try:
         rows = pd.read_csv(
             io.BytesIO(content),
-            dtype={"cell": str, "sampler": str, "replicate": int},
+            dtype={"cell": str, "sampler": str, "replicate": int} | dict.fromkeys(_NUMBERS, float),
             keep_default_na=False,
             na_values=[""],
         )
@@ -141,7 +142,8 @@ def _parsed(path: Path, content: bytes) -> pd.DataFrame:
     if "cell" not in rows and path.name != _TABLE:
         rows = rows.assign(cell=re.sub(r"(-\d{5,})+$", "", path.stem), sampler=LONE_SAMPLER)
     # Every row ends in these columns, so one that lacks them all was cut short.
-    if not set(KEY) <= set(rows) or rows.filter(OF_THE_MACHINE).isna().all(axis=1).any():
+    is_cut = rows.filter(OF_THE_MACHINE).isna().all(axis=1).any()
+    if is_cut or not set(KEY) <= set(rows) or rows[KEY].isna().any(axis=None):
         raise InputError(
             f"{path} is not as the study wrote it, with commas between all of its columns. Put the original "
             f"back. Or: {remedy}"

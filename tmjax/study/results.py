@@ -133,9 +133,9 @@ def _estimates(
         if first is not None:
             yield "speedup", _exp(_mean((_log_speed(rows) - _log_speed(first)).dropna()))
     scores = rows.drop(columns=[name for name in rows if name in _NOT_AVERAGED or name in labels])
-    for name, values in (
-        scores.dropna(axis=1, how="all").infer_objects().select_dtypes(["number", "bool"]).items()
-    ):
+    # A column that only other cells have is empty here.
+    present = scores.dropna(axis=1, how="all").infer_objects()
+    for name, values in present.select_dtypes(["number", "bool"]).items():
         yield name, _share(values) if values.dtype == bool else _mean(values)
 
 
