@@ -1,5 +1,7 @@
 """Fits with a user's prior, moves or draws: what they record, and what they then refuse."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -23,6 +25,7 @@ from tmjax.mcmc import (
     sample,
 )
 from tmjax.model.priors import PriorTable
+from tmjax.own_prior import describe_prior
 
 pytestmark = pytest.mark.filterwarnings("ignore::tmjax.TmjaxWarning")
 Z = TABLE.to_numpy()
@@ -58,6 +61,17 @@ class TestOwnPrior:
             with pytest.raises(InputError, match="not the one that the fit was made with"):
                 saved.extend(30, prior=other)
         assert_same(saved.extend(30, prior=APART), unbroken)
+
+    @pytest.mark.parametrize("depth", [2, "any"])
+    def test_the_check_of_a_prior_tells_every_pair_from_every_other(self, depth):
+        def penalty(first, second, state):
+            if depth == 2:
+                return -50.0 * (state.labels[first] == state.labels[second])
+            nodes = state.nodes()
+            return -50.0 * (nodes.parent[first] == nodes.parent[second])
+
+        priors = [Prior(log_factor=partial(penalty, *pair)) for pair in [(0, 1), (4, 5), (2, 3), (0, 2)]]
+        assert np.diff(sorted(describe_prior(one, depth, 6)["prior_check"][0] for one in priors)).min() > 1e-3
 
     def test_refits_keep_it(self, own, tmp_path, monkeypatch):
         from tmjax.comparison import folds
@@ -187,6 +201,8 @@ class TestFromStates:
         else:
             states = Tree(4 - states.order[..., ::-1].astype(int), states.heights[..., ::-1], tuple("EDCBA"))
         made = Fit.from_states(states, TABLE)
+        with pytest.raises(InputError, match="by draw and then by chain"):
+            Fit.from_states(jax.tree.map(lambda array: array.swapaxes(0, 1), states), TABLE)
         np.testing.assert_allclose(made.sample.log_likelihood, fit.sample.log_likelihood, rtol=1e-10)
         made.save(tmp_path / "fit.nc")
         for again in (made, tmjax.load(tmp_path)):

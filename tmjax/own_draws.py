@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 from jaxtyping import Float
+from scipy.stats import rankdata
 
 from tmjax.base.host import float64_on_host
 from tmjax.base.labels import column_labels
@@ -69,6 +70,7 @@ def parts_of_fit(
         sampled = built_in if target is None or has_built_in_likelihood(target) else target
         log_likelihood = _log_likelihoods(states, sampled, reported)
 
+    _check_axes(log_likelihood)
     chains, length = log_likelihood.shape
     superchains = run.sample.superchains if run else 0
     of_sampler = dict.fromkeys(field.name for field in dataclasses.fields(Plan) if field.name != "seed")
@@ -165,6 +167,21 @@ def _check_target(target: Target, built_in: Target) -> None:
         comparable = given is not None and wanted is not None and given.shape == wanted.shape
         if not (comparable and np.allclose(given, wanted, _ROUNDING, 0, equal_nan=True)):
             raise InputError(f"target= and the data differ in their {name}. Give the data that were sampled.")
+
+
+def _check_axes(log_likelihood: Float[np.ndarray, "chains draws"]) -> None:
+    """Refuse draws whose axes are swapped, as a scan over a vmap leaves them. They would seem to mix well."""
+    chains, length = log_likelihood.shape
+    if not chains > length > 1:
+        return
+    ranks = rankdata(log_likelihood).reshape(chains, length)
+    across, along = (np.abs(np.diff(ranks, axis=axis)).mean() for axis in (0, 1))
+    # Within a chain, neighbours are at least as alike as between chains, up to the noise of these means.
+    if across < along * (1 - 5 / np.sqrt(ranks.size)):
+        raise InputError(
+            f"These seem to be {length} chains of {chains:,} draws, by draw and then by chain. Swap the "
+            "axes, with jax.tree.map(lambda array: array.swapaxes(0, 1), states)."
+        )
 
 
 def _canonical(states: Any, built_in: Target) -> Any:

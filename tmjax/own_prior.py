@@ -8,15 +8,17 @@ import numpy as np
 
 from tmjax.base.host import float64_on_host
 from tmjax.errors import InputError
-from tmjax.mcmc.move import explaining_the_depth
+from tmjax.mcmc.move import explaining_faults
 from tmjax.mcmc.state import State
 from tmjax.mcmc.target import space_of
-from tmjax.model.deep.tree import tree_of
+from tmjax.model.deep.tree import Tree
 from tmjax.model.depths import Depth
 from tmjax.model.priors import Prior
 from tmjax.model.user_functions import name_of
 from tmjax.results.cautions import own_prior_name
 from tmjax.settings import PRIOR_OPTIONS
+
+_SET_STATES = 128
 
 
 def describe_prior(prior: Prior, depth: Depth, variables: int) -> dict[str, Any]:
@@ -44,11 +46,9 @@ def prior_of(settings: Mapping[str, Any], variables: int, given: Prior | None, r
     if not isinstance(given, Prior):
         raise InputError(f"prior must be a tmjax.Prior, not {given!r}.")
     now = describe_prior(given, settings["depth"], variables)
-    if "prior_check" in settings and "prior_check" in now:
-        before, after = (np.array(one["prior_check"], float) for one in (settings, now))
-        same_code = np.allclose(before, after, rtol=1e-9, atol=1e-9, equal_nan=True)
-    else:
-        same_code = own_prior_name(now) == name  # format 4 has only the name of a subclass
+    # Format 4 has only the name of a subclass.
+    checks = [settings.get("prior_check", now.get("prior_check", 0)), now.get("prior_check", 0)]
+    same_code = own_prior_name(now) == name and np.allclose(*checks, rtol=1e-9, atol=1e-9)
     if not same_code or any(settings["prior"][field] != value for field, value in now["prior"].items()):
         made_with = f"{name} and {settings['prior']}" if name else settings["prior"]
         raise InputError(
@@ -58,20 +58,26 @@ def prior_of(settings: Mapping[str, Any], variables: int, given: Prior | None, r
     return given
 
 
-def _on_set_states(prior: Prior, depth: Depth, variables: int) -> list[float | None]:
-    """Evaluate the log prior at a few states, which tells it from another. None stands for -inf.
+def _on_set_states(prior: Prior, depth: Depth, variables: int) -> list[float]:
+    """Take two weighted sums that tell priors apart: of the log prior at set states, and of where it is -inf.
 
-    The values are saved, so these states must never change.
+    The sums are saved, so the states must never change. NumPy promises that of `RandomState`.
     """
-    column = np.arange(variables)
-    labels = np.array(
-        [*(column % n for n in (1, 2, 3, variables)), *(column // n * n for n in (2, 3))], np.int32
+    random, shape = np.random.RandomState(0), (_SET_STATES, variables)
+    weights, alpha = (
+        random.random_sample(_SET_STATES),
+        np.minimum(1.2 - 1.19 * random.random_sample(shape), 1),
     )
-    alpha = np.linspace(0.15, 0.95, variables)[labels]
-    states: Any = State(labels, np.linspace(0.5, 1, len(labels)), alpha)  # type: ignore[arg-type]
-    states = states if depth == 2 else tree_of(states.forest())
+    # The states have from one cluster, or one level, to about as many as variables.
+    groups = np.exp(random.random_sample((_SET_STATES, 1)) * np.log(2 * variables))
+    labels = (random.random_sample(shape) * groups).astype(np.int32) % variables
+    order = np.argsort(random.random_sample(shape)).astype(np.int32)
+    heights = np.take_along_axis(alpha, labels[:, 1:], 1)
+    states: Any = State(labels, alpha[::-1, 0], alpha) if depth == 2 else Tree(order, heights)  # type: ignore[arg-type]
     space = space_of(depth)
-    with float64_on_host(), explaining_the_depth("The prior's log_factor", states):
+    with float64_on_host(), explaining_faults("The prior's log_factor", states):
         table = space.prior_table(prior, variables, np.float64)
         values = np.asarray(jax.jit(jax.vmap(space.log_prior, (0, None)))(states, table))
-    return [float(value) if np.isfinite(value) else None for value in values]
+    allowed = np.isfinite(values)
+    # A few huge penalties must not hide the rest.
+    return [float(weights[allowed] @ np.arcsinh(values[allowed])), float(weights @ allowed)]

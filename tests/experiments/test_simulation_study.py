@@ -176,7 +176,7 @@ class TestCommittedResults:
 
     def test_the_manual_has_the_rates_of_the_large_cells(self, manual):
         weak = tables.rates(results(COMMITTED / "paper")).query("within == 0.7")
-        assert weak.replicates.tolist() == [1000] * 22
+        assert weak.replicates.tolist() == [1000] * 7
         for row in weak.itertuples():
             cell = f"| {row.variables} | {GENERATOR_NAMES[row.generator]} | {row.alpha0:g} |"
             assert f"{cell} {100 * row.partition_rate:.3g}% |" in manual

@@ -159,7 +159,7 @@ def test_a_step_size_adapts_to_its_moves_own_rate(rate):
     [
         ({}, "passed"),
         ({"jacobian": False}, "not reversible"),
-        ({"power": 1}, "look first at how the step uses the power"),
+        ({"power": 1}, "seems not to read context.power"),
         ({"report": lambda value, context: context.power * value}, "without the power"),
     ],
 )
@@ -167,7 +167,32 @@ def test_the_check_judges_a_step_that_accepts_itself(faults, words):
     move = Move(lambda *given: walk(*given, **faults), accepts_itself=True)
     verdict = str(tmjax.check_move(move, data=beta_target(), tries=100_000))
     assert words in verdict
-    assert ("look first" in verdict) == ("power" in faults)
+    assert ("seems not" in verdict) == ("power" in faults)
+
+
+def test_the_likelihood_does_not_hide_a_missing_jacobian():
+    assert not tmjax.check_move(Move(lambda *given: walk(*given, jacobian=False), accepts_itself=True))
+
+
+def test_a_value_that_the_model_reads_is_never_out_of_date():
+    def weighted(state, z):
+        return weight * state.alpha0 + table[0]
+
+    def values(target):
+        start = paper_kernel().init(jax.random.key(0), target, start=(np.zeros(4), 0.5, np.ones(4)))
+        return float(start.log_likelihood[0]), float(
+            jax.jit(target.space.log_prior)(start.state, target.prior)
+        )
+
+    prior, found = Prior(log_factor=lambda state: weighted(state, None) + (table * state.alpha0).sum()), []
+    for weight, table in [(1, np.zeros(2)), (1 + 2e-9, np.zeros(2)), (1, np.array([0, 4.0]))]:  # noqa: B007
+        found.append(values(make_target(Z, prior=prior, log_likelihood=weighted)))
+    np.testing.assert_allclose(np.diff(found, axis=0), [[1e-9, 1e-9], [-1e-9, 2 - 1e-9]], rtol=1e-5)
+    weight = 7
+    stale = make_target(Z, log_likelihood=weighted)
+    weight = 8
+    with pytest.raises(InputError, match="has changed since its target was made"):
+        values(stale)
 
 
 def test_the_check_holds_a_step_to_the_priors_factor():
@@ -195,6 +220,7 @@ def test_the_check_holds_a_step_to_the_priors_factor():
         (lambda: make_target(Z, prior=Prior(log_factor=lambda state: state.alpha0 < 1)), "bool"),
         (lambda: make_target(Z, prior=Prior(log_factor=lambda state: None)), "not None"),
         (lambda: make_target(Z, prior=Prior(log_factor=lambda x: x.alpha0), depth="any"), "needs depth=2"),
+        (lambda: make_target(Z, prior=Prior(log_factor=lambda x: Z[0][x.labels].sum())), "jnp.asarray"),
         (lambda: make_target(Z, log_likelihood=lambda state, z: z), "one number"),
         (lambda: make_target(Z, log_likelihood=beta, times=TIMES), "times= is for the built-in"),
         (lambda: make_target(Z, log_likelihood=beta, likelihood=False), "likelihood=False is for"),

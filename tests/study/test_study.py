@@ -1,7 +1,9 @@
 """Studies of a user's own design."""
 
+import itertools
 import shutil
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 
 import jax
 import numpy as np
@@ -17,11 +19,13 @@ from tmjax import InputError, Tree, study
 from tmjax.mcmc import Proposal
 from tmjax.study import batch, running
 from tmjax.study.cells import datasets_of
+from tmjax.study.checksums import code_checksum
 from tmjax.study.folder import OF_THE_MACHINE
 
 pytestmark = pytest.mark.filterwarnings("ignore::tmjax.TmjaxWarning")
 NESTED = (0.9, [(0.3, [0, 1]), (0.4, [2, 3, 4])])
 TRUTH = Tree.from_nested(NESTED)
+COUNT = itertools.count(1)
 SHORT = study.Sampler(warmup=50, draws=100, rungs=1)
 
 
@@ -137,6 +141,28 @@ def test_an_edit_to_code_is_noticed_and_a_comment_is_not(copied):
         run(design(scores=[study.recovery, study.efficiency, first_value]), copied)
 
 
+def test_a_checksum_follows_the_values_that_code_reads():
+    @dataclass(frozen=True)
+    class Near:
+        reach: float
+
+        def __call__(self, state):
+            return self.reach
+
+    def helper(state, table=0):
+        return reach * table
+
+    def near(state):
+        return helper(state)
+
+    sums = []
+    for reach in (1, 1.0, np.int64(9)):
+        functions = near, partial(first_value, table=np.full(2, reach)), Near(reach)
+        sums.append([code_checksum(function) for function in functions])
+    assert sums[0] == sums[1] and None not in sums[0] and not set(sums[0]) & set(sums[2])
+    assert code_checksum(study.recovery) is None
+
+
 def test_a_move_that_fails_can_be_mended_under_its_name(copied):
     def mine(key, state, context):
         return state
@@ -229,6 +255,8 @@ def test_the_summary_pairs_speeds_and_has_known_intervals():
     assert f"{2 * (speed <= 0.2).sum()} of 526 runs did NOT converge" in figure.get_suptitle()
     mixed = study.Results(rows.assign(device=np.where(rows.sampler == "new", "A100", "cpu")))
     assert [caution.kind for caution in mixed.cautions] == ["not_converged", "mixed_devices"]
+    gappy = study.Results(rows.assign(own=[None, *[True] * 525])).summary().own["c"]
+    assert np.isnan(gappy.old) and gappy.new == 1
     assert np.isnan(mixed.summary().speedup["c", "old"])
 
 
@@ -241,6 +269,11 @@ def test_the_summary_pairs_speeds_and_has_known_intervals():
         (lambda: design(replace(CELL, likelihood="stephenson-tawn")), "block_size"),
         (lambda: design(replace(CELL, generator=lambda *given: by_numpy(*given).T)), r"shape \(40, 5\)"),
         (lambda: design(replace(CELL, generator=lambda *given: np.log(by_numpy(*given)))), "not positive"),
+        (
+            lambda: design(replace(CELL, generator=lambda key, *rest: by_numpy(jax.random.key(0), *rest))),
+            "same data",
+        ),
+        (lambda: design(replace(CELL, generator=lambda *given: by_numpy(*given) * next(COUNT))), "each time"),
         (lambda: design(samplers=study.Sampler("paper", depth="any")), "two levels"),
         (lambda: design(samplers=study.Sampler(prior=tmjax.Prior(node_weight=2))), "no effect"),
         (lambda: design(scores=lambda replicate: {"seconds": 1}), "is taken"),

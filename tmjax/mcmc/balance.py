@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Real
 from scipy.stats import rankdata
 
 from tmjax.mcmc.state import State
-from tmjax.mcmc.trial import Tries
+from tmjax.mcmc.trial import FLAT, Tries
 from tmjax.model.deep.tree import Tree
 
 # By Hoeffding's bound, a valid move exceeds this in any of the few thousand sums less than once in 1,000.
@@ -42,7 +42,7 @@ _OWN_ACCEPTANCE = (
     "its rule of acceptance has all three, and any Jacobian. If it is several steps in a fixed order, make "
     "each a move of its own."
 )
-_POWER_FAULT = "No imbalance showed where context.power is 1, so look first at how the step uses the power."
+_POWER_FAULT = "The step seems not to read context.power, so it would be wrong on a tempering ladder."
 _ONLY_ATOMS = "Among clusters with α = 1"
 
 _Columns = dict[str, Real[np.ndarray, " tries"]]
@@ -56,21 +56,27 @@ class _Flows(NamedTuple):
     kinds: dict[str, Bool[np.ndarray, " tries"]]
 
 
-def imbalances(made: Tries, log_pairwise: Float[np.ndarray, "D D"], accepts_itself: bool) -> list[str]:
+def imbalances(made: Tries, log_pairwise: Float[np.ndarray, "D D"]) -> list[str]:
     """Say what is out of balance, and why. Judging each kind of transition apart points to the cause."""
+    reads_power, made = made.reads_power, made._replace(reads_power=None)
     made = jax.tree.map(itemgetter(made.weight > 0), made)
     if not len(made.weight):
         return []
     before, after, kinds = _flows(made, log_pairwise)
-    found = {kind: _worst_imbalance(before, after, made.weight, rows) for kind, rows in kinds.items()}
+    # A fault may show only where the likelihood counts, or only where it does not.
+    regimes = [rows for rows in (made.power >= FLAT, made.power < FLAT) if rows.any()]
+
+    def imbalance(rows: Bool[np.ndarray, " tries"]) -> str:
+        return next(
+            filter(None, (_worst_imbalance(before, after, made.weight, rows & x) for x in regimes)), ""
+        )
+
+    found = {kind: imbalance(rows) for kind, rows in kinds.items()}
     seen = [f"{kind}, {text}." for kind, text in found.items() if text]
     if not seen:
         return []
-    if accepts_itself:
-        untempered = made.power == 1
-        holds = not any(_worst_imbalance(before, after, made.weight, untempered & x) for x in kinds.values())
-        is_tested = made.weight[untempered].sum() > ENOUGH_CHANGES
-        return [_OWN_ACCEPTANCE, *[_POWER_FAULT] * bool(holds and is_tested), *seen]
+    if reads_power is not None:
+        return [_OWN_ACCEPTANCE, *[_POWER_FAULT] * (not reads_power), *seen]
     failed = [bool(text) for text in found.values()]
     if isinstance(made.before, Tree):
         return [*_tree_causes(*failed), *seen]
@@ -116,6 +122,9 @@ def _worst_imbalance(before: dict, after: dict, acceptance: Any, rows: np.ndarra
     flow, squares = (weight * x).T @ y, (weight**2 * x**2).T @ y**2
     variance = squares + squares.T - 2 * (weight**2 * x * y).T @ (x * y)
     score = np.abs(flow - flow.T) / np.sqrt(np.maximum(variance, 0) + 1e-6)
+    # The mere direction of each change shows a drift sooner if the changes differ much in size.
+    signs = weight * np.sign((y - x).round(9))
+    score[0] = np.maximum(score[0], np.abs(signs.sum(0)) / np.sqrt((signs**2).sum(0) + 1e-6))
     if score.max() < _LIMIT:
         return ""
     names = list(before)

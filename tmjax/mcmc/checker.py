@@ -115,7 +115,7 @@ def check_move(
         made = try_move(move, target, built_in, tries, move_key, seed)
     problems = [
         *_faults(move, target, made),
-        *imbalances(made, np.asarray(target.log_pairwise), move.accepts_itself),
+        *imbalances(made, np.asarray(target.log_pairwise)),
     ]
     if not problems and made.weight.sum() < ENOUGH_CHANGES:
         problems.append(

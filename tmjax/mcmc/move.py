@@ -125,13 +125,17 @@ def run_transition(step: Propose, key: PRNGKeyArray, state: Any, context: Contex
 
 
 def _answer(propose: Propose, key: PRNGKeyArray, state: Any, context: Context) -> Any:
-    with explaining_the_depth(f"Move {name_of(propose)}", state):
+    with explaining_faults(f"Move {name_of(propose)}", state):
         return propose(key, state, context)
 
 
+class _NotForJaxError(InputError, TypeError):
+    """It is a TypeError too, as JAX's own error is."""
+
+
 @contextmanager
-def explaining_the_depth(subject: str, state: Any) -> Iterator[None]:
-    """Name the cause if a user's function fails because it was written for the other kind of state."""
+def explaining_faults(subject: str, state: Any) -> Iterator[None]:
+    """Name the cause if a user's function was written for the other kind of state, or not for JAX."""
     try:
         yield
     except AttributeError as error:
@@ -142,6 +146,11 @@ def explaining_the_depth(subject: str, state: Any) -> Iterator[None]:
         raise InputError(
             f"{subject} reads {error.name!r}, which a {other.__name__} has, but it was given a "
             f"{type(state).__name__}. A State needs depth=2, and a Tree depth='any'."
+        ) from error
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        raise _NotForJaxError(
+            f"{subject} cannot be compiled: {str(error).splitlines()[0]} Use jnp.where in place of if, and "
+            "jax.numpy in place of NumPy on whatever comes from the state, as in jnp.asarray(table)[labels]."
         ) from error
 
 

@@ -16,7 +16,7 @@ from tmjax.cautions import Caution
 from tmjax.errors import InputError
 from tmjax.estimate.frechet_data import FrechetData
 from tmjax.mcmc.deep.space import DEEP_TREES, DeepTrees
-from tmjax.mcmc.move import explaining_the_depth
+from tmjax.mcmc.move import explaining_faults
 from tmjax.mcmc.partitions import PARTITIONS, Partitions
 from tmjax.mcmc.space import Space, TreeSpace
 from tmjax.model.depths import Depth, read_depth
@@ -24,7 +24,7 @@ from tmjax.model.likelihood import Observations, check_data, observe
 from tmjax.model.likelihood.engine import Cache, Engine, Evaluation, NoLikelihood, OwnLikelihood
 from tmjax.model.likelihood.observations import Dataset
 from tmjax.model.priors import Prior, PriorTable
-from tmjax.model.user_functions import as_pytree
+from tmjax.model.user_functions import as_pytree, pinned
 
 # `tmjax.mcmc` offers the engine's classes from here, beside the target that holds one.
 __all__ = ["Cache", "Engine", "Evaluation", "Target", "make_target", "space_of", "target_of"]
@@ -197,20 +197,25 @@ def target_of(
         thresholds=as_floats(dataset.thresholds),
         block_size=as_floats(dataset.block_size),
     )
-    if target.prior.log_factor is not None or callable(likelihood):
-        with jax.enable_x64(np.dtype(dtype) == np.float64):
-            jax.eval_shape(_try_own_functions, target)
-    return target
+    if target.prior.log_factor is None and not callable(likelihood):
+        return target
+    with jax.enable_x64(np.dtype(dtype) == np.float64):
+        return _with_own_functions_pinned(target)
 
 
-def _try_own_functions(target: Target) -> None:
-    """Trace the user's prior and likelihood, so that a fault in them shows now and not within the sampler."""
-    state = target.space.start(jax.random.key(0), target.z.shape[1], target.z.dtype)
-    with explaining_the_depth("The prior's log_factor", state):
-        target.space.assess(state, target.prior)
-    if isinstance(target.engine, OwnLikelihood):
-        with explaining_the_depth("log_likelihood=", state):
-            target.engine.evaluate(target.engine.empty_cache(target.z.dtype), state, jnp.asarray(True))
+def _with_own_functions_pinned(target: Target) -> Target:
+    """Trace the user's prior and likelihood, which also shows a fault in them now and not in the sampler."""
+    prior, engine, space = target.prior, target.engine, target.space
+    start = space.run_start(np.random.default_rng(0), target, dispersed=False, given=None)
+    if prior.log_factor is not None:
+        with explaining_faults(subject := "The prior's log_factor", start):
+            prior = prior._replace(log_factor=pinned(prior.log_factor, subject, start))
+            jax.eval_shape(space.assess, start, prior)
+    if isinstance(engine, OwnLikelihood):
+        with explaining_faults(subject := "log_likelihood=", start):
+            engine = OwnLikelihood(pinned(engine.function, subject, start, engine.z), engine.z)
+            jax.eval_shape(engine.evaluate, engine.empty_cache(target.z.dtype), start, True)
+    return target._replace(prior=prior, engine=engine)
 
 
 def _pairwise(rows: Observations, censored: bool) -> tuple[np.ndarray, float]:

@@ -33,6 +33,8 @@ _FEWEST_TRIES, _MOST_TRIES, _MOST_AT_ONCE = 10_000, 300_000, 10_000
 _ALL_WORK, _WORK_AT_ONCE = 2e8, 3e6
 # Engines agree far better than this, relative to the log-likelihood, even if their data were in float32.
 _ROUNDING = 1e-5
+# Below this power the likelihood hardly counts.
+FLAT = 1e-4
 
 
 class Tries(NamedTuple):
@@ -47,6 +49,7 @@ class Tries(NamedTuple):
         unsound: whether the kernel would count the try as invalid.
         malformed: whether that is because `after` is no tree.
         misreported: whether the move returned a wrong log-likelihood.
+        reads_power: for a move that accepts itself, whether another power ever changed its step.
     """
 
     before: Any
@@ -58,6 +61,7 @@ class Tries(NamedTuple):
     unsound: Bool[Array | np.ndarray, "*tries"]
     malformed: Bool[Array | np.ndarray, "*tries"]
     misreported: Bool[Array | np.ndarray, "*tries"]
+    reads_power: bool | None = None
 
 
 def try_move(
@@ -75,10 +79,15 @@ def try_move(
     draw, random, results = space.prior_sampler(built_in, size), np.random.default_rng(seed), []
     target, source = jax.device_put((target, source))
     for keys in jax.random.split(key, (-(-tries // width), width)):
-        results.append(
-            jax.device_get(batch(target, source, keys, draw(random, width), random.random((width, 3))))
-        )
+        states, uniform = draw(random, width), random.random((width, 3))
+        results.append(jax.device_get(batch(target, source, keys, states, uniform)))
     made = jax.tree.map(lambda *parts: np.concatenate(parts), *results)
+    if move.accepts_itself:
+        uniform[:, 2] = 1 - uniform[:, 2]
+        again = jax.tree.map(
+            np.array_equal, batch(target, source, keys, states, uniform).after, results[-1].after
+        )
+        made = made._replace(reads_power=not jax.tree.all(again))
     if informed:
         # Many tiny weights one way and a few large ones back would look like a drift. Kept or dropped at
         # random, the tries of both directions follow one law.
@@ -112,8 +121,10 @@ def _reads_the_likelihood(move: Move, target: Target) -> bool:
 
 def _context(move: Move, informed: bool, target: Target, state: Any, uniform: Float[Array, "3"]) -> Context:
     for_step_size, for_cluster, for_power = uniform
-    # A third of the powers are 1. The others reach down to where all the data weigh as much as half a row.
-    spread_out = jnp.minimum(0.05, 0.5 / target.rows) ** jnp.maximum(1.5 * for_power - 0.5, 0)
+    # A quarter of the powers are 1, and a quarter reach down to where all the data weigh as much as half a
+    # row. In the other half they weigh next to nothing, and nearly every step counts.
+    spread_out = jnp.minimum(0.05, 0.5 / target.rows) ** jnp.maximum(4 * for_power - 1, 0)
+    spread_out = jnp.where(for_power < 0.5, spread_out, FLAT / 2 / target.rows)
     return move_context(
         target,
         power=spread_out if informed else 1 - 0.95 * for_power,

@@ -134,9 +134,10 @@ def _estimates(
             yield "speedup", _exp(_mean((_log_speed(rows) - _log_speed(first)).dropna()))
     scores = rows.drop(columns=[name for name in rows if name in _NOT_AVERAGED or name in labels])
     # A column that only other cells have is empty here.
-    present = scores.dropna(axis=1, how="all").infer_objects()
-    for name, values in present.select_dtypes(["number", "bool"]).items():
-        yield name, _share(values) if values.dtype == bool else _mean(values)
+    for name, values in scores.dropna(axis=1, how="all").items():
+        kind = pd.api.types.infer_dtype(values, skipna=True)
+        if kind in ("boolean", "integer", "floating"):
+            yield name, _share(values) if kind == "boolean" else _mean(values.astype(float))
 
 
 def _log_speed(rows: pd.DataFrame) -> pd.Series:

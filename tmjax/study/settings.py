@@ -1,24 +1,25 @@
 """Describe a design in plain values, so that a folder can refuse results that do not belong with its own."""
 
-import ast
 import dataclasses
-import inspect
 import math
-import textwrap
-import zlib
 from collections.abc import Callable, Iterator, Mapping
-from functools import partial
+from numbers import Real
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from tmjax.base.wording import listing
 from tmjax.cautions import Caution
+from tmjax.errors import InputError
 from tmjax.estimate.frechet_data import is_unit_frechet
 from tmjax.mcmc.move import Move
 from tmjax.model.deep.tree import unnamed
+from tmjax.model.priors import Prior
 from tmjax.model.user_functions import name_of
+from tmjax.settings import PRIOR_OPTIONS
 from tmjax.study.cells import Cell
+from tmjax.study.checksums import code_checksum
 from tmjax.study.design import LONE_SAMPLER, Design, Sampler, plan_of
 from tmjax.study.scores import clusters
 
@@ -30,7 +31,7 @@ _ROUNDING = 1e-7
 
 def describe(design: Design) -> tuple[dict[str, Any], list[Caution]]:
     """Describe a design. Each cell's first data set is made, which checks its generator before all else."""
-    first = {cell: cell.simulate([0], design.seed)[0][0] for cell in design.cells}
+    first = {cell: _first_data_set(cell, design) for cell in design.cells}
     settings = {
         "replicates": design.replicates,
         "seed": design.seed,
@@ -44,6 +45,20 @@ def describe(design: Design) -> tuple[dict[str, Any], list[Caution]]:
         "means nothing. Let the generator return -1 / log(u) of uniform margins."
     )
     return settings, [Caution("poor_margin", text)] * bool(doubtful)
+
+
+def _first_data_set(cell: Cell, design: Design) -> Float[np.ndarray, "N D"]:
+    """Make it twice, and a second one, to see that the data follow from the key and from nothing else."""
+    numbers = list(range(min(2, design.replicates)))
+    z, again = (cell.simulate(order, design.seed)[0] for order in (numbers, numbers[::-1]))
+    repeats = np.allclose(z, again[::-1], _ROUNDING, 0, equal_nan=True)
+    if not repeats or (len(z) == 2 and np.array_equal(*z, equal_nan=True)):
+        fault = "makes the same data from every key" if repeats else "makes other data each time from one key"
+        raise InputError(
+            f"The generator of cell {cell.name} {fault}. Take all its random numbers from its key, for NumPy "
+            "with np.random.default_rng(np.asarray(jax.random.key_data(key)))."
+        )
+    return z[0]
 
 
 def from_format_2(saved: Mapping[str, Any]) -> dict[str, Any]:
@@ -107,9 +122,11 @@ def _of_cell(cell: Cell, z: np.ndarray) -> dict[str, Any]:
 
 def _of_sampler(sampler: Sampler) -> dict[str, Any]:
     plan, prior = dataclasses.asdict(plan_of(sampler, 0)), sampler.prior
+    numbers = {name: getattr(prior, name) for name in PRIOR_OPTIONS if name != "log_factor"}
     return {name: value for name, value in plan.items() if name not in _NOT_OF_A_SAMPLER} | {
         "depth": sampler.depth,
-        "prior": repr(prior),
+        "prior": {name: None if x is None else float(x) for name, x in numbers.items()},
+        "prior_class": [] if type(prior) is Prior else [_of_function(prior.table)],
         "log_factor": [_of_function(prior.log_factor)] if prior.log_factor else [],
         "moves": [_of_move(move) for move in sampler.moves],
         "kernel": [_of_move(move) for move in sampler.kernel.moves] if sampler.kernel else [],
@@ -120,23 +137,13 @@ def _of_sampler(sampler: Sampler) -> dict[str, Any]:
 def _of_move(move: Move) -> dict[str, Any]:
     usual, fields = Move(move.propose, name=move.name), dataclasses.fields(Move)
     options = {field.name: getattr(move, field.name) for field in fields}
-    changed = [f"{name}={value}" for name, value in options.items() if value != getattr(usual, name)]
+    changed = [
+        f"{name}={float(value) if isinstance(value, Real) else value}"
+        for name, value in options.items()
+        if value != getattr(usual, name)
+    ]
     return _of_function(move.propose) | {"name": ", ".join([move.name, *changed])}
 
 
 def _of_function(function: Callable[..., Any]) -> dict[str, Any]:
-    """Name a function, with a checksum of a user's code that ignores its comments and its layout."""
-    name, arguments = name_of(function), []
-    while isinstance(function, partial):
-        given = [*function.args, *function.keywords.values()]
-        arguments += [value for value in given if isinstance(value, int | float | str)]
-        function = function.func
-    if (getattr(function, "__module__", None) or "").startswith("tmjax."):
-        return {"name": name, "code": None}  # a later release must still resume this folder
-    try:
-        function = inspect.unwrap(function)
-        source = inspect.getsource(function if inspect.isroutine(function) else type(function))
-        code = zlib.crc32(repr([ast.unparse(ast.parse(textwrap.dedent(source))), arguments]).encode())
-    except (OSError, TypeError, SyntaxError):
-        code = None  # as for a function that was typed at the prompt
-    return {"name": name, "code": code}
+    return {"name": name_of(function), "code": code_checksum(function)}
