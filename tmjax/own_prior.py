@@ -47,8 +47,8 @@ def prior_of(settings: Mapping[str, Any], variables: int, given: Prior | None, r
         raise InputError(f"prior must be a tmjax.Prior, not {given!r}.")
     now = describe_prior(given, settings["depth"], variables)
     # Format 4 has only the name of a subclass.
-    checks = [settings.get("prior_check", now.get("prior_check", 0)), now.get("prior_check", 0)]
-    same_code = own_prior_name(now) == name and np.allclose(*checks, rtol=1e-9, atol=1e-9)
+    check = now.get("prior_check", 0)
+    same_code = own_prior_name(now) == name and np.allclose(settings.get("prior_check", check), check, 1e-9)
     if not same_code or any(settings["prior"][field] != value for field, value in now["prior"].items()):
         made_with = f"{name} and {settings['prior']}" if name else settings["prior"]
         raise InputError(

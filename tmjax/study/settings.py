@@ -52,7 +52,7 @@ def _first_data_set(cell: Cell, design: Design) -> Float[np.ndarray, "N D"]:
     numbers = list(range(min(2, design.replicates)))
     z, again = (cell.simulate(order, design.seed)[0] for order in (numbers, numbers[::-1]))
     repeats = np.allclose(z, again[::-1], _ROUNDING, 0, equal_nan=True)
-    if not repeats or (len(z) == 2 and np.array_equal(*z, equal_nan=True)):
+    if not repeats or (len(z) == 2 and np.array_equal(z[0], z[1], equal_nan=True)):
         fault = "makes the same data from every key" if repeats else "makes other data each time from one key"
         raise InputError(
             f"The generator of cell {cell.name} {fault}. Take all its random numbers from its key, for NumPy "
