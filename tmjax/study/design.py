@@ -27,7 +27,7 @@ LONE_SAMPLER = "default"
 class Sampler:
     """How each data set is fitted. By default that is as `tmjax.fit` would, with the margins known.
 
-    Attributes:
+    Args:
         sampler: "auto", or "paper" for TM-MCMC as published.
         moves: your own, added to the sampler's.
         kernel: a `Kernel` in place of the sampler's moves.
