@@ -23,7 +23,7 @@ from tmjax.mcmc.output.draws import Draws, Sample
 from tmjax.mcmc.run.outcome import Run
 from tmjax.mcmc.run.plan import Plan
 from tmjax.mcmc.state import State
-from tmjax.mcmc.target import Target, space_of, target_of
+from tmjax.mcmc.target import Target, dataset_of, space_of, target_of
 from tmjax.model.deep.tree import Tree, for_columns
 from tmjax.model.depths import Depth
 from tmjax.model.likelihood.engine import OwnLikelihood
@@ -108,7 +108,8 @@ def _own_code(target: Target | None) -> dict[str, str]:
 
 def _inputs_of(z: Any, target: Target | None) -> Inputs:
     """Take unit Fréchet data as they are. No row or column may go, since the draws are of all of them."""
-    values = FrechetData.read(z, thresholds=target and target.thresholds).dataset.z
+    _, times, thresholds, sizes = Dataset(z) if target is None else dataset_of(target)
+    values = FrechetData.read(z, thresholds=thresholds).dataset.z
     labels = column_labels(z)
     unnamed = labels is None or list(labels) == list(range(values.shape[1]))
     names = (
@@ -117,17 +118,17 @@ def _inputs_of(z: Any, target: Target | None) -> Inputs:
     record = Record(pd.DataFrame(values, columns=names))
     options: dict[str, Any] = {"margins": "frechet"}
     likelihood = "full"
-    if target is not None and target.thresholds is not None:
-        if np.ptp(target.thresholds) > 0:
+    if thresholds is not None:
+        if np.ptp(thresholds) > 0:
             raise InputError(
                 "A fit of unit Fréchet data has one threshold for all variables, and this target has "
                 "several. Use one, or give the Fit that the thresholds came from in the place of z."
             )
-        likelihood, options["threshold"] = "censored", float(np.exp(-1 / float(np.max(target.thresholds))))
+        likelihood, options["threshold"] = "censored", float(np.exp(-1 / float(np.max(thresholds))))
     settings = read_settings(likelihood, options)
-    if target is not None and target.times is not None and target.z.shape == values.shape:
-        rows = None if target.block_size is None else np.asarray(target.block_size).astype(int)
-        times = np.where(np.isnan(values), -1, np.asarray(target.times, int))
+    if times is not None and times.shape == values.shape:
+        rows = None if sizes is None else sizes.astype(int)
+        times = np.where(np.isnan(values), -1, times.astype(int))
         record = dataclasses.replace(record, times=times, block_rows=rows)
         settings = settings._replace(likelihood="stephenson-tawn" if rows is None else FINITE_BLOCKS)
     described = {name: list(x) if isinstance(x, tuple) else x for name, x in settings.to_dict().items()}

@@ -31,7 +31,7 @@ def context_of(target):
 
 
 def cases():
-    usual = {("censored", 2, True), ("short blocks", 2, False), ("times", "any", True)}
+    usual = {("censored", 2, True), ("full", 2, True), ("short blocks", 2, False), ("times", "any", True)}
     for case in [(kind, depth, serial) for kind in KINDS for depth in (2, "any") for serial in (True, False)]:
         yield pytest.param(*case, marks=() if case in usual else pytest.mark.slow)
 
@@ -54,6 +54,12 @@ def test_the_likelihood_is_the_targets_own_and_has_its_gradient(kind, depth, inc
     np.testing.assert_allclose(slope(at), [(value(at + h) - value(at - h)) / 2e-6 for h in steps], rtol=1e-5)
     for outside in np.array([[1.2, 0.5], [0.85, -0.1], [0.85, 0]]):
         assert value(outside) == -np.inf and not slope(outside).any()
+
+
+@pytest.mark.parametrize("kinds", [("full", "censored"), ("times", "short blocks")])
+def test_targets_stack_if_their_engines_do(kinds):
+    targets = [make_target(Z, depth="any", **KINDS[kind]) for kind in kinds]
+    assert len(set(map(jax.tree.structure, targets))) == 1
 
 
 def test_a_users_prior_and_likelihood_reach_the_context():
@@ -234,7 +240,14 @@ def test_a_mistake_is_named(make, words):
 @pytest.mark.parametrize("incremental", [False, True])
 def test_such_moves_trace_under_shard_map_and_in_float32(incremental):
     prior = Prior(log_factor=lambda state: -state.alpha0)
-    kernel = Kernel([*paper_kernel().moves, Move(walk, accepts_itself=True, target_rate=0.4)], lockstep=True)
+
+    def uphill(key, state, context):
+        slope = jax.grad(lambda alpha0: context.log_likelihood(state._replace(alpha0=alpha0)))(state.alpha0)
+        return Proposal(state._replace(alpha0=state.alpha0 + slope), 0.0)
+
+    kernel = Kernel(
+        [*paper_kernel().moves, uphill, Move(walk, accepts_itself=True, target_rate=0.4)], lockstep=True
+    )
     mesh, by_chain = jax.sharding.AbstractMesh((2,), ("chains",)), jax.sharding.PartitionSpec("chains")
     with jax.enable_x64(False):
         target = make_target(Z, prior=prior, incremental=incremental)

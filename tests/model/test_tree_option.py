@@ -8,7 +8,7 @@ import pytest
 import tmjax
 from tests.report.made_up import deep_logistic
 from tmjax import pipeline
-from tmjax.model.deep.tree_option import read_fixed_tree, read_shape
+from tmjax.model.deep.tree_option import read_fixed_trees, read_shape
 
 pytestmark = pytest.mark.filterwarnings("ignore::tmjax.errors.TmjaxWarning")
 NAMES = list("ABCDE")
@@ -27,12 +27,12 @@ def read_by_both(monkeypatch):
     """Return what `fit` starts from, and the clades that `maximum_likelihood` would estimate."""
 
     def stop_fit(*arguments):
-        raise Read(read_fixed_tree(*arguments).start)
+        raise Read(read_fixed_trees(*arguments)[0].start)
 
     def stop_estimate(*arguments, **options):
         raise Read([node.members for node in read_shape(*arguments, **options).below()])
 
-    monkeypatch.setattr(pipeline, "read_fixed_tree", stop_fit)
+    monkeypatch.setattr(pipeline, "read_fixed_trees", stop_fit)
     monkeypatch.setattr("tmjax.estimate.maximum_likelihood.read_shape", stop_estimate)
 
     def read(tree, z=Z):

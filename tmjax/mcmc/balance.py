@@ -122,9 +122,10 @@ def _worst_imbalance(before: dict, after: dict, acceptance: Any, rows: np.ndarra
     flow, squares = (weight * x).T @ y, (weight**2 * x**2).T @ y**2
     variance = squares + squares.T - 2 * (weight**2 * x * y).T @ (x * y)
     score = np.abs(flow - flow.T) / np.sqrt(np.maximum(variance, 0) + 1e-6)
-    # The mere direction of each change shows a drift sooner if the changes differ much in size.
-    signs = weight * np.sign((y - x).round(9))
-    score[0] = np.maximum(score[0], np.abs(signs.sum(0)) / np.sqrt((signs**2).sum(0) + 1e-6))
+    if score.max() < _LIMIT:
+        # The mere direction of each change can still show a drift, if the changes differ much in size.
+        signs = weight * np.sign((y - x).round(9))
+        score[0] = np.abs(signs.sum(0)) / np.sqrt((signs**2).sum(0) + 1e-6)
     if score.max() < _LIMIT:
         return ""
     names = list(before)

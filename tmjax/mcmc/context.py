@@ -11,10 +11,13 @@ from jaxtyping import Bool, Float, Int
 from tmjax.mcmc.space import Assessment, TreeSpace
 from tmjax.mcmc.state import Context, State
 from tmjax.mcmc.target import Target
-from tmjax.model.likelihood import log_likelihood
+from tmjax.model.likelihood import observe
 from tmjax.model.likelihood.deep.engines import BatchedDeepEngine, SerialDeepEngine
+from tmjax.model.likelihood.deep.rows import deep_log_likelihood
 from tmjax.model.likelihood.engines import BatchedEngine, GeneralEngine, SerialEngine
 from tmjax.model.likelihood.execution import select
+from tmjax.model.likelihood.general import row_log_likelihood
+from tmjax.model.loops import varying
 
 _BUILT_IN_ENGINES = SerialEngine, BatchedEngine, GeneralEngine, SerialDeepEngine, BatchedDeepEngine
 
@@ -83,17 +86,18 @@ def _by_engine(target: Target, state: Any) -> Float[Array, ""]:
 
 @jax.custom_jvp
 def _with_gradients(target: Target, state: Any) -> Float[Array, ""]:
-    """The tuned engines are fast but cannot be differentiated, so `log_likelihood` supplies the gradient."""
+    """The tuned engines are fast but cannot be differentiated, so the general forms give the gradient."""
     return _by_engine(target, state)
 
 
 @_with_gradients.defjvp
 def _value_and_slope(arguments: tuple[Target, Any], changes: tuple[Target, Any]) -> tuple[Array, Array]:
-    target, state = arguments
-    kind: dict[str, Any] = {name: getattr(target, name) for name in ("times", "thresholds", "block_size")}
+    target, state = jax.tree.map(jnp.asarray, arguments)
+    rows = observe(*varying((target.z, target.times, target.thresholds, target.block_size)))
 
     def total(state: Any) -> Float[Array, ""]:
-        parameters = state if isinstance(state, State) else (state,)
-        return log_likelihood(target.z, *parameters, **kind).sum()
+        if isinstance(state, State):
+            return row_log_likelihood(rows, *state).sum()
+        return deep_log_likelihood(rows, state.order, state.heights).sum()
 
     return jax.jvp(total, (state,), (changes[1],))

@@ -27,7 +27,7 @@ from tmjax.model.priors import Prior, PriorTable
 from tmjax.model.user_functions import as_pytree, pinned
 
 # `tmjax.mcmc` offers the engine's classes from here, beside the target that holds one.
-__all__ = ["Cache", "Engine", "Evaluation", "Target", "make_target", "space_of", "target_of"]
+__all__ = ["Cache", "Engine", "Evaluation", "Target", "dataset_of", "make_target", "space_of", "target_of"]
 
 # Rounding in a float32 log-likelihood grows with the values summed, and must stay well below 0.1.
 FLOAT32_MOST_VALUES = 20_000
@@ -42,7 +42,7 @@ class Target(NamedTuple):
         z, log_pairwise, rows, prior: what every move is shown; see `Context`.
         engine: evaluates the likelihood of a state.
         space: gives the canonical form of a state, and its density under `prior`.
-        times, thresholds, block_size: those of the likelihood, or None. Gradients are computed from them.
+        times, thresholds, block_size: those of the built-in likelihood, from which its gradients come.
     """
 
     z: Float[Array, "N D"]
@@ -192,15 +192,37 @@ def target_of(
         prior=space.prior_table(prior, values.shape[1], dtype),
         engine=engine,
         space=space,
-        # Each time is named by a column, so a byte holds it.
-        times=None if rows.groups is None else rows.groups.T.astype(np.int8),
-        thresholds=as_floats(dataset.thresholds),
-        block_size=as_floats(dataset.block_size),
     )
+    if likelihood and not callable(likelihood):
+        target = _with_kind_of_likelihood(target, dataset, rows)
     if target.prior.log_factor is None and not callable(likelihood):
         return target
     with jax.enable_x64(np.dtype(dtype) == np.float64):
         return _with_own_functions_pinned(target)
+
+
+def _with_kind_of_likelihood(target: Target, dataset: Dataset, rows: Observations) -> Target:
+    """Targets must stack if their engines do. So a threshold of 0 is none, and so is an infinite block."""
+    (length, size), dtype = target.z.shape, target.z.dtype
+    kind: dict[str, Any] = {}
+    if rows.groups is None:
+        kind["thresholds"] = np.full(size, 0 if dataset.thresholds is None else dataset.thresholds, dtype)
+    else:
+        kind["times"] = rows.groups.T.astype(np.int8)  # each time is named by a column, so a byte holds it
+        if dataset.block_size is not None or target.any_depth:
+            sizes = np.inf if dataset.block_size is None else dataset.block_size
+            kind["block_size"] = np.full(length, sizes, dtype)
+    return target._replace(**kind)
+
+
+def dataset_of(target: Target) -> Dataset:
+    """Read a target's data back, on the host, with None for what its likelihood does not use."""
+    z, times, thresholds, sizes = jax.device_get([getattr(target, name) for name in Dataset._fields])
+    is_censored, has_blocks = (
+        thresholds is not None and thresholds.any(),
+        sizes is not None and sizes.max() < np.inf,
+    )
+    return Dataset(z, times, thresholds if is_censored else None, sizes if has_blocks else None)
 
 
 def _with_own_functions_pinned(target: Target) -> Target:

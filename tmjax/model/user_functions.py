@@ -69,6 +69,8 @@ class _Pinned:
                 f"{self._subject} reads a value that has changed since its target was made. Make the target "
                 "again, or give the value to the function with jax.tree_util.Partial(function, value)."
             )
+        # A target that is no argument of a compiled program still has NumPy's arrays.
+        function, arguments = jax.tree.map(jnp.asarray, (function, arguments))
         return function(*arguments)
 
     def _trace(self) -> bytes:

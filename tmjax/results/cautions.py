@@ -128,7 +128,7 @@ def short_block_cautions(record: Record, likelihood: str) -> Iterator[Caution]:
     """Yield a caution if the blocks are so short that the Stephenson–Tawn likelihood is biased."""
     if not uses_times(likelihood) or likelihood == FINITE_BLOCKS or record.times is None:
         return
-    if record.block is None:
+    if record.block is None and record.block_rows is None:
         return  # the times came with a user's own draws, and tell only which maxima fell together
     # Format 1 did not save the blocks' lengths, but the latest time of a maximum is close to one.
     rows = record.times.max() + 1 if record.block_rows is None else np.median(record.block_rows)

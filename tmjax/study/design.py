@@ -111,9 +111,9 @@ class Design:
             "samplers": dict(samplers)
             if isinstance(samplers, Mapping)
             else {LONE_SAMPLER: samplers or Sampler()},
-            "replicates": whole_number(replicates, flag("replicates")),
+            "replicates": whole_number(replicates, "replicates="),
             "scores": tuple(scores) if isinstance(scores, Sequence) else (scores,),
-            "seed": whole_number(seed, flag("seed"), least=0),
+            "seed": whole_number(seed, "seed=", least=0),
         }
         for name, value in fields.items():
             object.__setattr__(self, name, value)

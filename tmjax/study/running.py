@@ -13,7 +13,7 @@ from rich.console import Console
 from rich.progress import Progress
 
 from tmjax.base.validation import whole_number
-from tmjax.base.wording import counted, flag
+from tmjax.base.wording import counted
 from tmjax.errors import InputError
 from tmjax.mcmc.run.devices import describe_devices, on_cpu, place
 from tmjax.mcmc.run.plan import Plan
@@ -56,10 +56,10 @@ def run(
         raise InputError(f"run needs a tmjax.study.Design, not a {type(design).__name__}.")
     task, path = slurm.own_task(os.environ), Path(folder).expanduser()
     if hosts not in (None, 1, task.tasks) and host is None:
-        raise InputError(f"With {flag('hosts', hosts)}, say with {flag('host')} which of them this is.")
-    hosts = whole_number(task.tasks if hosts is None else hosts, flag("hosts"))
-    host = whole_number(task.rank * (hosts > 1) if host is None else host, flag("host"), 0, hosts - 1)
-    batch = None if batch is None else whole_number(batch, flag("batch"))
+        raise InputError(f"With hosts={hosts}, say with host= which of them this is.")
+    hosts = whole_number(task.tasks if hosts is None else hosts, "hosts=")
+    host = whole_number(task.rank * (hosts > 1) if host is None else host, "host=", 0, hosts - 1)
+    batch = None if batch is None else whole_number(batch, "batch=")
     slurm.take_own_gpu(task, os.environ)
 
     before, (settings, cautions) = saved_settings(path), describe(design)
