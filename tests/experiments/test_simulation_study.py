@@ -175,8 +175,8 @@ class TestCommittedResults:
             assert f"| {variables} | {blocks} | {row.stuck.sum()} | {found:.0f} |" in manual
 
     def test_the_manual_has_the_rates_of_the_large_cells(self, manual):
-        weak = tables.rates(results(COMMITTED / "paper")).query("within == 0.7")
-        assert weak.replicates.tolist() == [1000] * 7
+        weak = tables.rates(results(COMMITTED / "paper")).query("within == 0.7 and blocks == 100")
+        assert weak.replicates.tolist() == [1000] * 10
         for row in weak.itertuples():
             cell = f"| {row.variables} | {GENERATOR_NAMES[row.generator]} | {row.alpha0:g} |"
             assert f"{cell} {100 * row.partition_rate:.3g}% |" in manual
