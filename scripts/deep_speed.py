@@ -55,7 +55,10 @@ def deep_speed(size: int) -> None:
     iterations = 40_000 // size**2 + 10
     evaluations = round(iterations * evaluations_in_an_iteration(kernel, target, chain))
     ours, theirs = in_turns(lambda: continued(iterations, state=warm), lambda: yardstick(evaluations))
-    each, share = np.median([ours, theirs], axis=1)[:, 0] * 1e6 / evaluations, ratio(ours, theirs)
+    each, share = (
+        [np.median(np.array(one)[:, 0]) * 1e6 / evaluations for one in (ours, theirs)],
+        ratio(ours, theirs),
+    )
     print(f"D={size}, N={len(z)}, {name}")
     print(f"  a proposal with its likelihood: {each[0]:.0f} µs, and {each[1]:.0f} µs in C++")
     print(f"  that is {share:.2f}× C++{verdict(share, 3)}")

@@ -248,7 +248,8 @@ def test_such_moves_trace_under_shard_map_and_in_float32(incremental):
     kernel = Kernel(
         [*paper_kernel().moves, uphill, Move(walk, accepts_itself=True, target_rate=0.4)], lockstep=True
     )
-    mesh, by_chain = jax.sharding.AbstractMesh((2,), ("chains",)), jax.sharding.PartitionSpec("chains")
+    mesh = jax.sharding.AbstractMesh((2,), ("chains",), axis_types=(jax.sharding.AxisType.Auto,))
+    by_chain = jax.sharding.PartitionSpec("chains")
     with jax.enable_x64(False):
         target = make_target(Z, prior=prior, incremental=incremental)
         step = jax.vmap(lambda key: kernel.step(key, kernel.init(key, target), target)[0].state)

@@ -169,7 +169,7 @@ def _partition_flows(before: State, after: State, log_pairwise: Float[np.ndarray
     stays, with_new_alphas = ~moved.any(1), moved.any(1) & ~same_alphas
     only_atoms = with_new_alphas & ~crosses & (at_one[0] | ~moved).all(1)
     no_atoms = with_new_alphas & ~crosses & ~(at_one[0] & moved).any(1)
-    kinds = {
+    kinds: dict[str, Any] = {
         "Within a partition": stays & ~crosses,
         "When an α moves to or from 1": stays & crosses,
         "Between partitions with the same α's": ~stays & same_alphas,

@@ -113,7 +113,8 @@ def _log_exponent(node: Node, log_z: Float[np.ndarray, " D"], tree: Forest) -> f
     if not node.children:
         return -log_z[node.members[0]]
     alpha = float(tree.node_alpha(node))
-    return alpha * np.logaddexp.reduce([_log_exponent(child, log_z, tree) / alpha for child in node.children])
+    of_children = [_log_exponent(child, log_z, tree) / alpha for child in node.children]
+    return alpha * float(np.logaddexp.reduce(of_children))
 
 
 def _combine(independent: Iterable[_Event]) -> _Event:

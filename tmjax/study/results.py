@@ -146,7 +146,8 @@ def _log_speed(rows: pd.DataFrame) -> pd.Series:
 
 
 def _exp(estimate: _Estimate) -> _Estimate:
-    return tuple(np.exp(estimate))
+    value, low, high = np.exp(estimate).tolist()
+    return value, low, high
 
 
 def _mean(values: pd.Series) -> _Estimate:

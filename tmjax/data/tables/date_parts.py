@@ -58,7 +58,7 @@ def is_clock(column: pd.Series) -> bool:
     cells = [] if holds_numbers(column) else some_cells(column)
     clocks = [split_clock(_clock_text(cell, column)) for cell in cells]
     # Dates such as 25.01.98 in a column called time are impossible as times of day.
-    impossible = sum(not day and np.isnan(seconds) for day, seconds, _ in clocks)
+    impossible = sum(not day and bool(np.isnan(seconds)) for day, seconds, _ in clocks)
     return 2 * sum(not day for day, _, _ in clocks) > len(cells) and 10 * impossible <= len(cells)
 
 

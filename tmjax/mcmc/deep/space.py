@@ -79,9 +79,9 @@ class DeepTrees(TreeSpace):
     def disagreement(self, states: Tree) -> float:
         # The events are that a tree has a clade.
         forest = states.forest()
-        chain_of_draw = np.indices(forest.root_alpha.shape)[0]
-        visits = clade_visits(forest.ravel()).sums(chain_of_draw.ravel())
-        return float(np.ptp(visits, axis=0).max(initial=0) / chain_of_draw.shape[1])
+        chains, draws = forest.root_alpha.shape
+        visits = clade_visits(forest.ravel()).sums(np.repeat(np.arange(chains), draws))
+        return float(np.ptp(visits, axis=0).max(initial=0) / draws)
 
     def make_engine(self, rows: Observations, dtype: type, *, incremental: bool) -> Engine:
         return make_deep_engine(rows, dtype, incremental=incremental)

@@ -222,7 +222,7 @@ def _clades_and_pairs(sample: Sample, names: Sequence[str]) -> Iterator[tuple[st
     error = sample.pair_alpha_error[first, second]
     # The pairs across one node share their α, and one of them stands for all.
     distinct = np.unique(-error.round(9), return_index=True)[1]
-    for i, j in zip(first[distinct[:_PAIRS]], second[distinct[:_PAIRS]], strict=True):
+    for i, j in zip(first[distinct[:_PAIRS]].tolist(), second[distinct[:_PAIRS]].tolist(), strict=True):
         yield pair_quantity(names[i], names[j]), sample.forest.meeting_alpha([i, j]), True
 
 

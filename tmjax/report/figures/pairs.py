@@ -95,7 +95,8 @@ def draw_pairs(fit: Fit, pairs: pd.DataFrame, ax: AxesOrFigure, rank: int | None
     heights = [len(own) if named else np.clip(len(own) ** 0.5, 1.2, 12) for *_, own in groups]
     ax = canvas.one_axes(ax, WIDTH, 0.16 * (sum(heights) + space * len(groups)) + 1)
     short = canvas.labels(fit.variables, 18)
-    top, ticks, names = 0.0, [], []
+    top, names = 0.0, []
+    ticks: list[float] = []
     for ((median, lower, upper), name, own), height in zip(groups, heights, strict=True):
         y, crowded = top + (np.arange(len(own)) + 0.5) * height / len(own), len(own) > 3 * height
         span = top, top + height
