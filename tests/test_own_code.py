@@ -147,6 +147,10 @@ def shuffle(key, state, context):
     return Transition(state._replace(labels=jnp.roll(state.labels, 1)))
 
 
+def test_a_partial_move_has_the_name_that_older_fits_saved():
+    assert Move(partial(redraw)).name == "partial"
+
+
 class TestFixedTree:
     def test_moves_change_its_alphas_and_never_its_shape(self):
         own = [redraw, Move(moves.split_merge, name="splits"), Move(shuffle, accepts_itself=True)]

@@ -70,7 +70,8 @@ class Move:
                 f"A move needs a function (key, state, context) -> Proposal, not {self.propose!r}."
             )
         if not self.name:
-            object.__setattr__(self, "name", name_of(self.propose))
+            # A saved fit knows its moves by these names, so a partial's stays "partial".
+            object.__setattr__(self, "name", getattr(self.propose, "__name__", type(self.propose).__name__))
         if not (isinstance(self.weight, Real) and 0 <= self.weight < math.inf):
             raise InputError(
                 f"The weight of move {self.name} must be a number from 0 up, not {self.weight!r}."
