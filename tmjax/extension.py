@@ -16,7 +16,7 @@ from tmjax.mcmc.run.outcome import Run
 from tmjax.model.priors import Prior
 from tmjax.own_prior import prior_of
 from tmjax.report.progress import progress_bars
-from tmjax.results.cautions import OWN_SAMPLER
+from tmjax.results.cautions import OWN_SAMPLER, own_prior_name
 from tmjax.results.extendable import Extendable
 from tmjax.results.site import Site
 from tmjax.site_sampler import SiteSampler
@@ -40,9 +40,9 @@ def extend(
     runs = _runs_of(sites)
     first, settings = runs[0].state, sites[0].settings
     again = "tmjax.load(...).extend(prior=...) in Python" if IN_COMMAND.get() else "extend(prior=...)"
-    # Every site is checked, since they may come from different fits.
     prior = prior or sites[0].prior
-    for site in sites:
+    # Sites may come from different fits. A check compiles the prior, so those that are alike share one.
+    for site in {_prior_record(site): site for site in sites}.values():
         checked = prior_of(site.settings, len(site.margins.variables), prior, f"Give it again with {again}.")
     moves = _as_before(as_moves(moves), settings["moves"], runs)
     given = {name: value for name, value in {"max_draws": max_draws, "engine": engine}.items() if value}
@@ -68,6 +68,10 @@ def added_nothing(earlier: Extendable, result: Extendable) -> Caution | None:
     return Caution(
         "unused_option", f"No draws were added, since the run was at its end. Give {flag('draws')} for more."
     )
+
+
+def _prior_record(site: Site) -> tuple[Any, ...]:
+    return len(site.margins.variables), own_prior_name(site.settings), *site.settings.get("prior_check", ())
 
 
 def _runs_of(sites: Sequence[Site]) -> list[Run]:

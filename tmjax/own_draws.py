@@ -20,6 +20,7 @@ from tmjax.margins.fit import fit_margins
 from tmjax.margins.margins import Margins
 from tmjax.mcmc.context import has_built_in_likelihood
 from tmjax.mcmc.output.draws import Draws, Sample
+from tmjax.mcmc.output.superchains import superchain_count
 from tmjax.mcmc.run.outcome import Run
 from tmjax.mcmc.run.plan import Plan
 from tmjax.mcmc.state import State
@@ -72,7 +73,7 @@ def parts_of_fit(
 
     _check_axes(log_likelihood)
     chains, length = log_likelihood.shape
-    superchains = run.sample.superchains if run else 0
+    superchains = superchain_count(chains) if run else 0
     of_sampler = dict.fromkeys(field.name for field in dataclasses.fields(Plan) if field.name != "seed")
     of_sampler |= {"sampler": OWN_SAMPLER, "chains": chains, "draws": length, "precision": precision}
     of_sampler |= {"thin": run.state.plan.thin if run else 1, "depth": depth, "tree": None, "moves": []}

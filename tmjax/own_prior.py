@@ -13,7 +13,7 @@ from tmjax.mcmc.state import State
 from tmjax.mcmc.target import space_of
 from tmjax.model.deep.tree import Tree
 from tmjax.model.depths import Depth
-from tmjax.model.priors import Prior
+from tmjax.model.priors import Prior, check_prior
 from tmjax.model.user_functions import name_of
 from tmjax.results.cautions import own_prior_name
 from tmjax.settings import PRIOR_OPTIONS
@@ -21,10 +21,14 @@ from tmjax.settings import PRIOR_OPTIONS
 _SET_STATES = 128
 
 
+def numbers_of(prior: Prior) -> dict[str, Any]:
+    """Give the prior's fields that are no code."""
+    return {name: getattr(prior, name) for name in PRIOR_OPTIONS if name != "log_factor"}
+
+
 def describe_prior(prior: Prior, depth: Depth, variables: int) -> dict[str, Any]:
     """Make the prior's entries in the settings of a fit with so many variables."""
-    numbers = {name: getattr(prior, name) for name in PRIOR_OPTIONS if name != "log_factor"}
-    described: dict[str, Any] = {"prior": numbers}
+    described: dict[str, Any] = {"prior": numbers_of(prior)}
     if prior.log_factor is not None:
         described["log_factor"] = name_of(prior.log_factor)
     if type(prior) is not Prior:
@@ -43,8 +47,7 @@ def prior_of(settings: Mapping[str, Any], variables: int, given: Prior | None, r
                 f"This fit was made with a prior of your own, {name}, and a saved fit holds no code. {remedy}"
             )
         return Prior(**settings["prior"])
-    if not isinstance(given, Prior):
-        raise InputError(f"prior must be a tmjax.Prior, not {given!r}.")
+    check_prior(given)
     now = describe_prior(given, settings["depth"], variables)
     # Format 4 has only the name of a subclass.
     check = now.get("prior_check", 0)

@@ -22,7 +22,7 @@ from tmjax.mcmc.target import space_of
 from tmjax.model.deep.tree import Tree
 from tmjax.model.deep.tree_option import read_fixed_trees
 from tmjax.model.likelihood_kinds import uses_times
-from tmjax.model.priors import Prior
+from tmjax.model.priors import Prior, check_prior
 from tmjax.own_prior import describe_prior
 from tmjax.report.progress import progress_bars
 from tmjax.results.site import Site
@@ -50,8 +50,7 @@ def run(
     """
     prior, plan = prior or Prior(), settings.plan
     moves = as_moves(moves)
-    if not isinstance(prior, Prior):
-        raise InputError(f"prior must be a tmjax.Prior, not {prior!r}.")
+    check_prior(prior)
     if not keep_draws and plan.chains < 2:
         raise InputError(f"Tallies are checked by comparing chains. Use {flag('chains', 2)} or more.")
     place(plan.engine)  # an engine that cannot run here is refused before the data are read
@@ -74,8 +73,11 @@ def run(
     space.check_sampler(prior=prior, moves=moves, guided=plan.preset.guided_moves)
     unused = _unused_options(settings, prior, fixed_tree=tree is not None, keep_draws=keep_draws)
     records = [_with_cautions(record, *unused) for record in records]
+    # To describe a user's prior compiles it, so sites of one size share that.
+    sizes = {len(record.variables) for record in records}
+    of_prior = {size: describe_prior(prior, settings.depth, size) for size in sizes}
     described = [
-        _described(settings, prior, moves, record, written)
+        _described(settings, of_prior[len(record.variables)], moves, written)
         for record, written in zip(records, [one.written for one in fixed] or repeat(None), strict=False)
     ]
 
@@ -90,9 +92,8 @@ def run(
         return SiteSampler(sites, plan, prior, moves, starts or None, progress, checkpoint).result(report)
 
 
-def _described(settings: Settings, prior: Prior, moves: Sequence[Move], record: Record, tree: Any) -> Any:
+def _described(settings: Settings, of_prior: dict[str, Any], moves: Sequence[Move], tree: Any) -> Any:
     """Write one site's settings in the plain values that a saved fit holds."""
-    of_prior = describe_prior(prior, settings.depth, len(record.variables))
     described = settings.to_dict() | of_prior | {"tree": tree, "moves": [move.name for move in moves]}
     return json.loads(json.dumps(described, default=_plain))
 

@@ -23,7 +23,7 @@ from tmjax.model.depths import Depth, read_depth
 from tmjax.model.likelihood import Observations, check_data, observe
 from tmjax.model.likelihood.engine import Cache, Engine, Evaluation, NoLikelihood, OwnLikelihood
 from tmjax.model.likelihood.observations import Dataset
-from tmjax.model.priors import Prior, PriorTable
+from tmjax.model.priors import Prior, PriorTable, check_prior
 from tmjax.model.user_functions import as_pytree, pinned
 
 # `tmjax.mcmc` offers the engine's classes from here, beside the target that holds one.
@@ -170,8 +170,7 @@ def target_of(
 
     `likelihood` says whether to use the built-in one, or is the user's function.
     """
-    if not isinstance(prior, Prior):
-        raise InputError(f"prior must be a tmjax.Prior, not {prior!r}.")
+    check_prior(prior)
     dataset = dataset._replace(z=(values := np.asarray(dataset.z, float)))
     check_data(*dataset)
     if values.shape[1] < 2 or np.isnan(values).all():

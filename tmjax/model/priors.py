@@ -96,6 +96,11 @@ class Prior:
         )
 
 
+def check_prior(prior: Any) -> None:
+    if not isinstance(prior, Prior):
+        raise InputError(f"prior must be a tmjax.Prior, not {prior!r}.")
+
+
 class PriorTable(NamedTuple):
     """A prior as arrays, so that changing it compiles nothing.
 

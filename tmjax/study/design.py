@@ -15,7 +15,7 @@ from tmjax.mcmc.run.plan import Plan
 from tmjax.mcmc.space import TreeSpace
 from tmjax.mcmc.target import space_of
 from tmjax.model.depths import Depth, read_depth
-from tmjax.model.priors import Prior
+from tmjax.model.priors import Prior, check_prior
 from tmjax.study.cells import Cell, check_name
 from tmjax.study.scores import Score, efficiency, recovery
 
@@ -54,8 +54,7 @@ class Sampler:
     def __post_init__(self) -> None:
         object.__setattr__(self, "moves", tuple(as_moves(self.moves)))
         object.__setattr__(self, "depth", None if self.depth is None else read_depth(self.depth))
-        if not isinstance(self.prior, Prior):
-            raise InputError(f"prior must be a tmjax.Prior, not {self.prior!r}.")
+        check_prior(self.prior)
         if not isinstance(self.kernel, Kernel | None):
             raise InputError(f"kernel must be a tmjax.mcmc.Kernel, not {self.kernel!r}.")
         if (plan := plan_of(self, 0)).max_draws and plan.fixed_draws:

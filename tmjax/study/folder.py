@@ -45,8 +45,7 @@ def claim(folder: Path, settings: Mapping[str, Any]) -> None:
     elif _batch_paths(folder) or (folder / _TABLE).exists():
         raise InputError(f"{folder} has results but no {_SETTINGS}. {_ANOTHER}.")
     if settings != saved:
-        content = {"format_version": FORMAT_VERSION, **settings}
-        write_text(folder / _SETTINGS, json.dumps(content, indent=1) + "\n")
+        _write_settings(folder, settings)
 
 
 def release(folder: Path, before: Mapping[str, Any]) -> None:
@@ -58,7 +57,12 @@ def release(folder: Path, before: Mapping[str, Any]) -> None:
     for kind in ("cell", "sampler"):
         kept = {*before.get(f"{kind}s", ()), *rows[kind]}
         saved[f"{kind}s"] = {name: one for name, one in saved[f"{kind}s"].items() if name in kept}
-    write_text(folder / _SETTINGS, json.dumps({"format_version": FORMAT_VERSION, **saved}, indent=1) + "\n")
+    _write_settings(folder, saved)
+
+
+def _write_settings(folder: Path, settings: Mapping[str, Any]) -> None:
+    content = {"format_version": FORMAT_VERSION, **settings}
+    write_text(folder / _SETTINGS, json.dumps(content, indent=1) + "\n")
 
 
 def saved_settings(folder: Path) -> dict[str, Any]:

@@ -17,7 +17,7 @@ from tmjax.mcmc.move import Move
 from tmjax.model.deep.tree import unnamed
 from tmjax.model.priors import Prior
 from tmjax.model.user_functions import name_of
-from tmjax.settings import PRIOR_OPTIONS
+from tmjax.own_prior import numbers_of
 from tmjax.study.cells import Cell
 from tmjax.study.checksums import code_checksum
 from tmjax.study.design import LONE_SAMPLER, Design, Sampler, plan_of
@@ -87,7 +87,11 @@ def conflicts(saved: Mapping[str, Any], new: Mapping[str, Any]) -> Iterator[str]
 
 
 def merged(saved: Mapping[str, Any], new: Mapping[str, Any]) -> dict[str, Any]:
-    kept = {kind: {**saved[kind], **new[kind], **saved[kind]} for kind in ("samplers", "cells")}
+    """Add the new cells and samplers after the saved ones, which keep their order and their descriptions."""
+    kept = {
+        kind: saved[kind] | {name: one for name, one in new[kind].items() if name not in saved[kind]}
+        for kind in ("samplers", "cells")
+    }
     return {**new, **kept, "replicates": max(saved["replicates"], new["replicates"])}
 
 
@@ -122,10 +126,9 @@ def _of_cell(cell: Cell, z: np.ndarray) -> dict[str, Any]:
 
 def _of_sampler(sampler: Sampler) -> dict[str, Any]:
     plan, prior = dataclasses.asdict(plan_of(sampler, 0)), sampler.prior
-    numbers = {name: getattr(prior, name) for name in PRIOR_OPTIONS if name != "log_factor"}
     return {name: value for name, value in plan.items() if name not in _NOT_OF_A_SAMPLER} | {
         "depth": sampler.depth,
-        "prior": {name: None if x is None else float(x) for name, x in numbers.items()},
+        "prior": {name: None if x is None else float(x) for name, x in numbers_of(prior).items()},
         "prior_class": [] if type(prior) is Prior else [_of_function(prior.table)],
         "log_factor": [_of_function(prior.log_factor)] if prior.log_factor else [],
         "moves": [_of_move(move) for move in sampler.moves],
