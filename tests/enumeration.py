@@ -7,7 +7,14 @@ import numpy as np
 from scipy.special import logsumexp
 
 from tmjax.mcmc import State
-from tmjax.model.partitions import all_partitions
+
+
+def all_partitions(variables):
+    """List every partition, with each cluster labelled by its first column."""
+    partitions = [[]]
+    for column in range(variables):
+        partitions = [[*labels, label] for labels in partitions for label in (*sorted(set(labels)), column)]
+    return np.array(partitions)
 
 
 def log_evidences(log_density, variables, nodes=24):

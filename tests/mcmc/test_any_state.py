@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from tests.enumeration import all_partitions
 from tests.support import z_score
 from tmjax import InputError, Move, TmjaxWarning
 from tmjax.mcmc import (
@@ -23,7 +24,6 @@ from tmjax.mcmc import (
     paper_kernel,
     sample,
 )
-from tmjax.model.partitions import all_partitions
 
 pytestmark = pytest.mark.usefixtures("x64")
 OBSERVED = np.array([1.0, -2.0])

@@ -8,12 +8,12 @@ import pytest
 from scipy import stats
 
 import tmjax
+from tests.enumeration import all_partitions
 from tests.support import run, simulate
 from tmjax.mcmc import auto_kernel, make_target
 from tmjax.mcmc.datasets import sample_datasets
 from tmjax.mcmc.run.plan import Plan
 from tmjax.model.likelihood.observations import Dataset
-from tmjax.model.partitions import all_partitions
 
 
 def statistics(labels, alpha0, alpha, log_likelihood):

@@ -8,6 +8,7 @@ import pytest
 from scipy.stats import chisquare
 
 import tmjax
+from tests.enumeration import all_partitions
 from tests.mcmc.test_posterior import prior_probabilities
 from tests.support import simulate
 from tmjax.mcmc import (
@@ -21,7 +22,6 @@ from tmjax.mcmc import (
     pick_cluster,
     replace,
 )
-from tmjax.model.partitions import all_partitions
 
 BUILT_IN = {move.name: move for kernel in (paper_kernel(), auto_kernel(6)) for move in kernel.moves}
 

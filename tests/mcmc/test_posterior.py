@@ -7,12 +7,12 @@ import jax
 import numpy as np
 import pytest
 
+from tests.enumeration import all_partitions
 from tests.support import reference, run, total_variation, z_score
 from tmjax import Prior, log_likelihood
 from tmjax.mcmc import auto_kernel, make_target, paper_kernel
 from tmjax.mcmc.run.choice import kernel_for
 from tmjax.mcmc.run.plan import Plan
-from tmjax.model.partitions import all_partitions
 
 KERNELS = {"paper": paper_kernel(), "auto": auto_kernel(5), "lockstep": auto_kernel(5, lockstep=True)}
 EXACT = reference("exact_posterior")

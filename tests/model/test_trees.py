@@ -4,9 +4,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import tmjax
+from tests.enumeration import all_partitions
 from tests.oracles import exponent
 from tmjax.model.partitions import (
-    all_partitions,
     count_distinct,
     labels_from_clusters,
     reduce_to_trees,

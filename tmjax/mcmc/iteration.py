@@ -272,10 +272,15 @@ def _propose(
     return propose(key, walker.state)
 
 
+def states_differ(state: Any, other: Any) -> Bool[Array, ""]:
+    """Compare two states, both in canonical form."""
+    differences = jax.tree.leaves(jax.tree.map(jnp.not_equal, state, other))
+    return jnp.stack([leaf.any() for leaf in differences]).any()
+
+
 def as_proposal(target: Target, state: Any, step: Transition) -> tuple[Proposal, Float[Array, ""]]:
     """Write the step of a move that accepts itself as a proposal, which declines if the state stayed."""
-    differences = jax.tree.map(jnp.not_equal, target.space.assess(step.state, target.prior).state, state)
-    has_moved = jnp.stack([leaf.any() for leaf in jax.tree.leaves(differences)]).any()
+    has_moved = states_differ(target.space.assess(step.state, target.prior).state, state)
     known = jnp.asarray(step.log_likelihood)
     return Proposal(step.state, jnp.where(has_moved, 0, -jnp.inf).astype(known.dtype), step.tunes), known
 

@@ -22,7 +22,7 @@ from jaxtyping import Bool, Float, PRNGKeyArray
 
 from tmjax.mcmc.context import log_likelihood_of, move_context
 from tmjax.mcmc.helpers import choose
-from tmjax.mcmc.iteration import as_proposal, weigh_proposal
+from tmjax.mcmc.iteration import as_proposal, states_differ, weigh_proposal
 from tmjax.mcmc.move import Move, run_move, run_transition
 from tmjax.mcmc.state import Context
 from tmjax.mcmc.target import Target, space_of
@@ -161,8 +161,7 @@ def _try_once(
 
     # A chain is never where its posterior is 0, so nothing is asked of the move there.
     can_start, can_end = (log_priors > -jnp.inf) & (log_likelihoods > -jnp.inf)
-    differences = jax.tree.leaves(jax.tree.map(jnp.not_equal, state, candidate.state))
-    changes = can_start & can_end & candidate.sound & jnp.hstack(differences).any()
+    changes = can_start & can_end & candidate.sound & states_differ(state, candidate.state)
     acceptance = weight = jnp.where(changes, jnp.exp(jnp.minimum(under_source.log_ratio, 0)), 0)
     sound = candidate.sound
     if move.accepts_itself:

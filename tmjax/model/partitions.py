@@ -45,14 +45,6 @@ def clusters_from_labels(labels: Integer[np.ndarray, " D"], names: Sequence[Name
     return list(clusters.values())
 
 
-def all_partitions(variables: int) -> Integer[np.ndarray, "bell D"]:
-    """List every partition, with each cluster labelled by its first column."""
-    partitions: list[list[int]] = [[]]
-    for column in range(variables):
-        partitions = [[*labels, label] for labels in partitions for label in (*sorted(set(labels)), column)]
-    return np.array(partitions)
-
-
 def reduce_to_trees(
     labels: Integer[np.ndarray, "*draws D"],
     alpha0: Float[np.ndarray, "*draws"],
