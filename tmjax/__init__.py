@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from tmjax.mcmc.move import Move
     from tmjax.model.deep.tree import Tree
     from tmjax.model.distribution import NestedLogistic
+    from tmjax.model.families.choice import Family
     from tmjax.model.likelihood import log_likelihood
     from tmjax.model.priors import Prior
     from tmjax.predict.air_quality_index import aqi
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Caution",
+    "Family",
     "Fit",
     "Fits",
     "InputError",
@@ -68,6 +70,7 @@ __getattr__, __dir__ = lazy_attributes(
         "mcmc.move": ["Move"],
         "model.deep.tree": ["Tree"],
         "model.distribution": ["NestedLogistic"],
+        "model.families.choice": ["Family"],
         "model.likelihood": ["log_likelihood"],
         "estimate.maximum_likelihood": ["maximum_likelihood"],
         "estimate.pairwise": ["madogram", "pairwise_logistic"],

@@ -18,6 +18,7 @@ from tmjax.margins.options import TermsOption
 from tmjax.mcmc.move import Move, Propose
 from tmjax.model.deep.tree import Tree
 from tmjax.model.depths import Depth
+from tmjax.model.families.family import Family
 from tmjax.model.priors import Prior
 from tmjax.pipeline import run
 from tmjax.results.extendable import Extendable
@@ -29,6 +30,7 @@ from tmjax.settings import PRIOR_OPTIONS, STAGES, option_help, read_settings
 Moves = Move | Propose | Sequence[Move | Propose | tuple[Propose, float]]
 Clusters = Sequence[Sequence[Hashable]]
 AnyTree = Clusters | Sequence[Any] | Tree | str | os.PathLike[str]
+Families = str | Family | Sequence[str | Family] | None
 File = str | os.PathLike[str]
 Function = TypeVar("Function", bound=Callable[..., Any])
 # Such an option takes a list, or one string with commas.
@@ -99,7 +101,9 @@ class _Keywords(Options, total=False):
     """Every keyword after `by`, so that the overloads need not each repeat them."""
 
     depth: Depth
-    likelihood: str
+    likelihood: str | None
+    bootstrap: int | None
+    family: Families
     prior: Prior | None
     moves: Moves
     tree: AnyTree | None
@@ -171,7 +175,9 @@ def fit(
     *,
     by: str | None = None,
     depth: Depth = 2,
-    likelihood: str = "full",
+    likelihood: str | None = None,
+    bootstrap: int | None = None,
+    family: Families = None,
     prior: Prior | None = None,
     moves: Moves = (),
     tree: AnyTree | None = None,
@@ -193,7 +199,12 @@ def fit(
         seed: The same seed gives the same draws.
         by: The column that names the site, to fit each site of a long table; "file" for a file a site.
         depth: 2 for the paper's trees of two levels, or "any" to let the data choose.
-        likelihood: "full", "stephenson-tawn", "stephenson-tawn-corrected" (for short blocks) or "censored".
+        likelihood: "full", which is the default, "stephenson-tawn", "stephenson-tawn-corrected" (for short
+            blocks), "censored" or "pairwise". The last implies the bootstrap, and by default `family="auto"`.
+        bootstrap: How many resamples of the record to average over, such as 200. Probabilities then allow for
+            a model that is wrong, for the margins' error and for serial dependence.
+        family: For a series whose dependence may weaken with the level: "auto", "logistic", "gaussian", a
+            `Family`, or a list to average over. It implies the pairwise likelihood, and 100 resamples.
         prior: By default the paper's. Or set its fields, such as `atom`, one by one.
         moves: Moves of your own, added to the sampler's.
         tree: To sample the α's of one shape alone: clusters such as [["CO", "NO"]] or "CO, NO | O3", a
@@ -219,7 +230,7 @@ def fit(
     """
     given = {**options, "block": block, "margins": margins, "sampler": sampler, "seed": seed, "by": by}
     prior = _read_prior(prior, given)
-    settings = read_settings(likelihood, given, depth)
+    settings = read_settings(likelihood, given, depth, bootstrap, family)
     saving = Checkpoint.asked_for(checkpoint, checkpoint_every)
     result = run(data, settings, prior, moves, tree, progress, keep_draws=True, checkpoint=saving)
     return _finished(result, saving, stacklevel=3)
@@ -301,7 +312,9 @@ def tally(
     """
     given = {**options, "block": block, "margins": margins, "sampler": sampler, "seed": seed, "by": by}
     prior = _read_prior(prior, given)
-    settings = read_settings(likelihood, given, depth)
+    # These two are taken only to be refused with their reason.
+    resampling = given.pop("bootstrap", None), given.pop("family", None)
+    settings = read_settings(None if resampling[1] else likelihood, given, depth, *resampling)
     saving = Checkpoint.asked_for(checkpoint, checkpoint_every)
     result = run(data, settings, prior, moves, tree, progress, keep_draws=False, checkpoint=saving)
     return _finished(result, saving, stacklevel=3)

@@ -22,7 +22,7 @@ Kind = Literal[
     "trend_left", "season_left", "runs_of_exceedances", "shape_prior", "margins_not_converged", "short_runs",
     # The fit
     "not_converged", "interrupted", "one_chain", "precision", "untested_jax", "invalid_move", "misfit",
-    "weakening", "short_blocks",
+    "weakening", "short_blocks", "few_resamples",
     # Its file
     "not_saved", "saved_elsewhere", "unverified",
     # A prediction

@@ -22,7 +22,7 @@ from tmjax.results.site import Site
 from tmjax.site_sampler import SiteSampler
 
 # The settings that make one posterior and one sampler, besides the plan that each run's state holds.
-_SHARED = "depth", "prior", "moves", "likelihood"
+_SHARED = "depth", "prior", "moves", "likelihood", "bootstrap", "family"
 
 
 def extend(
@@ -94,7 +94,7 @@ def _runs_of(sites: Sequence[Site]) -> list[Run]:
             run.state.plan,
             site.keep_draws,
             site.settings["tree"] is None,
-            *(site.settings[name] for name in _SHARED),
+            *(site.settings.get(name) for name in _SHARED),
         ]
 
     if any(sampler_of(*pair) != sampler_of(sites[0], runs[0]) for pair in zip(sites, runs, strict=True)):

@@ -54,6 +54,11 @@ def parts_of_fit(
         raise InputError(
             f"target= must come from tmjax.mcmc.make_target, and not be a {type(target).__name__}."
         )
+    if isinstance(z, Fit) and "bootstrap" in z.settings:
+        raise InputError(
+            "A fit with the bootstrap has other margins for each resample, and your draws are of one data "
+            "set. Give a fit of the same data without it."
+        )
     run = draws if isinstance(draws, Run) else None
     draws = run.draws if run else draws
     states, reported = draws if isinstance(draws, Draws) else (draws, None)

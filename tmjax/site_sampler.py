@@ -3,17 +3,21 @@
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NoReturn
 
 import jax
+from threadpoolctl import threadpool_limits
 
 from tmjax.base.interrupts import StopRequests
 from tmjax.base.wording import EXTEND, IN_COMMAND
 from tmjax.checkpoint import Checkpoint
 from tmjax.errors import InputError
+from tmjax.mcmc.bagging import sample_resamples
 from tmjax.mcmc.datasets import sample_datasets
 from tmjax.mcmc.move import Move
 from tmjax.mcmc.output.superchains import superchain_count
+from tmjax.mcmc.run.bagged_run import BaggedRun
 from tmjax.mcmc.run.choice import Choice
 from tmjax.mcmc.run.devices import on_cpu, place
 from tmjax.mcmc.run.hosts import Hosts
@@ -21,8 +25,10 @@ from tmjax.mcmc.run.outcome import Goal, Run, Runs
 from tmjax.mcmc.run.plan import Plan
 from tmjax.mcmc.run.runner import Progress
 from tmjax.mcmc.target import space_of
+from tmjax.model.families.choice import families_of
 from tmjax.model.native import untested_jax_notice
 from tmjax.model.priors import Prior
+from tmjax.posterior.families import draw_families
 from tmjax.posterior.inputs import Inputs
 from tmjax.report.progress import announce
 from tmjax.results.loading import result_of
@@ -56,6 +62,7 @@ class SiteSampler:
         self._latest: Callable[[], Runs] | None = None
         self._stop = StopRequests(self._answer, sigterm=self.checkpoint is not None)
         self._choice: Choice
+        self._data: list[Any]
 
     def result(self, report: Progress) -> Any:
         """Sample, and return a `Fit`, a `Tally` or `Fits`.
@@ -88,25 +95,41 @@ class SiteSampler:
 
     def _sample(self, report: Progress) -> Runs:
         first = self.sites[0]
-        datasets = [Inputs(site.record, site.margins, site.settings).dataset for site in self.sites]
         earlier = [site.outcome for site in self.sites if site.outcome]
-        shared = [first.settings.get(name) for name in ("depth", "tree", "moves", "log_factor")]
+        shared = [first.settings.get(name) for name in ("depth", "tree", "moves", "log_factor", "family")]
         request = repr((self.plan, self.prior, shared, first.keep_draws, [run.length for run in earlier]))
+        self._data = self._hosts.common(self._data_of_sites(report), request)
         if self.checkpoint and self._leads:
             self.checkpoint.begin()
-        return sample_datasets(
-            self._hosts.common(datasets, request),
+        run: Any = partial(sample_datasets, keep_draws=first.keep_draws)
+        return (sample_resamples if "bootstrap" in first.settings else run)(
+            self._data,
             self.plan,
             self.prior,
             space_of(first.settings["depth"]),
             moves=self.moves,
             fixed_trees=self.fixed_trees,
-            keep_draws=first.keep_draws,
             progress=report,
             announce=self._note_choice,
             earlier=earlier,
             after_chunk=self._after_chunk,
         )
+
+    def _data_of_sites(self, report: Progress) -> list[Any]:
+        """Return each site's data set, or with the bootstrap the list of its resamples."""
+        inputs = [Inputs(site.record, site.margins, site.settings) for site in self.sites]
+        if not (count := self.sites[0].settings.get("bootstrap")):
+            return [own.dataset for own in inputs]
+        families = [families_of(site.settings, site.families) for site in self.sites]
+        phase, total = "scoring the pairs" if families[0] else "resampling the data", count * len(inputs)
+        report(phase, 0, total)
+        resamples: list[list[Any]] = [[] for _ in inputs]
+        with threadpool_limits(1, "blas"):
+            for own, its_families, made in zip(inputs, families, resamples, strict=True):
+                for resample in own.resamples(its_families):
+                    made.append(resample)
+                    report(phase, 1, total)
+        return resamples
 
     def _note_choice(self, choice: Choice) -> None:
         if choice.why and self.plan.engine and not (self.sites[0].settings | self.changed)["engine"]:
@@ -155,14 +178,17 @@ class SiteSampler:
         return self._stop.terminated and not checkpoint.path.exists()
 
     def _sites_after(self, runs: Runs) -> list[Site]:
-        return [self._site_after(site, run) for site, run in zip(self.sites, runs, strict=True)]
+        return [self._site_after(*parts) for parts in zip(self.sites, runs, self._data, strict=True)]
 
-    def _site_after(self, site: Site, run: Run) -> Site:
+    def _site_after(self, site: Site, run: Run, data: Any) -> Site:
         settings = site.settings
         if site.outcome and run.stopped != "interrupted" and run.state.chains is site.outcome.state.chains:
             return site  # it had no further to go
         if site.outcome:
             settings = _settings_for(run.goal, settings | self.changed)
+        if isinstance(run, BaggedRun) and run.length and "family" in settings:
+            space = space_of(settings["depth"])
+            run = run.with_families(draw_families(run.draws.states, data, space, settings["seed"]))
         return site._replace(
             settings=settings, run=_describe(run, self._choice), outcome=run, prior=self.prior
         )

@@ -15,8 +15,8 @@ from tests.report.made_up import made_up_fit
 from tmjax.mcmc.output.collect import KeepDraws
 from tmjax.mcmc.output.counts import Counts
 from tmjax.mcmc.output.draws import Draws, Sample
+from tmjax.model.families.copulas import Copulas
 from tmjax.model.trees import Forest, nest
-from tmjax.predict.joint_tail import joint_probability
 from tmjax.report import sentences
 
 pytestmark = pytest.mark.filterwarnings("ignore::tmjax.errors.TmjaxWarning")
@@ -105,16 +105,14 @@ def test_pairs_and_joint_probabilities_of_random_trees(seed):
 
     z, role = 10 ** random.uniform(0, 2, 6), random.permutation([0, 0, 0, 1, 1, 2])
     required, optional = ({i: z[i] for i in range(6) if role[i] == kind} for kind in (0, 1))
-    log_required, log_optional = (
-        np.where(role == 0, np.log(z), -np.inf),
-        np.where(role == 1, np.log(z), np.inf),
-    )
+    of_all, of_any = np.where(role == 0, z, 0), np.where(role == 1, z, np.inf)
+    probability = Copulas.logistic(forest).probability
     everything = all_exceed(tree, required)
-    assert joint_probability(log_required, None, forest) == pytest.approx(float(everything), rel=1e-6)
+    assert probability(of_all, None) == pytest.approx(float(everything), rel=1e-6)
     with_option = float(everything - all_exceed(tree, required, none_of=optional))
-    assert joint_probability(log_required, log_optional, forest) == pytest.approx(with_option, rel=1e-6)
+    assert probability(of_all, of_any) == pytest.approx(with_option, rel=1e-6)
     any_one = float(1 - all_exceed(tree, {}, none_of=optional))
-    assert joint_probability(np.full(6, -np.inf), log_optional, forest) == pytest.approx(any_one)
+    assert probability(np.zeros(6), of_any) == pytest.approx(any_one)
 
 
 @pytest.mark.parametrize("rarest", [1e2, 1e6])
@@ -128,10 +126,12 @@ def test_joint_probabilities_in_a_tree_with_as_many_levels_as_can_be(seed, rares
     z, columns = rarest ** random.uniform(0.7, 1, 24), random.permutation(24)
     required, optional = ({i: z[i] for i in part.tolist()} for part in np.split(columns, [6]))
     is_required = np.isin(np.arange(24), columns[:6])
-    levels = np.where(is_required, np.log(z), -np.inf), np.where(is_required, np.inf, np.log(z))
+    levels = np.where(is_required, z, 0), np.where(is_required, np.inf, z)
     with mp.workdps(60):
         wanted = float(all_exceed(tree, required) - all_exceed(tree, required, none_of=optional))
-    assert joint_probability(*levels, forest_of([tree])[0]) == pytest.approx(wanted, rel=1e-6, abs=0)
+    assert Copulas.logistic(forest_of([tree])[0]).probability(*levels) == pytest.approx(
+        wanted, rel=1e-6, abs=0
+    )
 
 
 @pytest.mark.parametrize("collector", [KeepDraws, Counts])

@@ -7,17 +7,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.prediction.known import PAIRS, exact
+from tmjax.model.families.copulas import Copulas
 from tmjax.model.trees import Forest
-from tmjax.predict.joint_tail import joint_probability
 
 NAN = np.nan
 
 
 def computed(state, required, optional=None):
     tree = Forest.from_partitions(*(np.array(x) for x in state))
-    options = None if optional is None else np.nan_to_num(np.log(optional), nan=np.inf)
-    required = np.log(required)
-    return joint_probability(np.where(np.isnan(required), -np.inf, required), options, tree)
+    options = None if optional is None else np.where(np.isnan(optional), np.inf, optional)
+    return Copulas.logistic(tree).probability(np.where(np.isnan(required), 0.0, required), options)
 
 
 def random_case(seed, rarest):

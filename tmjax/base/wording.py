@@ -20,6 +20,7 @@ IN_COMMAND = ContextVar("IN_COMMAND", default=False)
 SAVED_AT: ContextVar[Path | None] = ContextVar("SAVED_AT", default=None)
 EXTEND, _EXTEND_COMMAND = "`fit.extend()`", '"tmjax extend DIR"'
 
+MOST_NAMED = 9
 _TEXT = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 _NUMBER = r"-?\d[\d.e+-]*"
 # The pattern of a keyword with or without its value, such as by='site', chains=4 or draws=.
@@ -103,3 +104,15 @@ def require_known(wanted: Iterable[str], known: Sequence[str], option: str, noun
 def probability_text(value: float) -> str:
     """Format a probability, but never as 0 or 1, since a finite run cannot show either."""
     return ">0.999" if value > 0.999 else "<0.001" if value < 0.001 else f"{value:.3f}"
+
+
+def percent(value: float) -> str:
+    """Write a probability, but never as 0% or 100%, which a finite run cannot show."""
+    return "over 99%" if value > 0.99 else "under 1%" if value < 0.01 else f"{value:.0%}"
+
+
+def joined(names: Sequence[str]) -> str:
+    """Write names as in a sentence: "A, B and C"."""
+    if len(names) > MOST_NAMED:
+        names = [*names[: MOST_NAMED - 1], f"{len(names) - MOST_NAMED + 1} others"]
+    return " and ".join([", ".join(names[:-1]), names[-1]] if len(names) > 1 else names)

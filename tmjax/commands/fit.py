@@ -15,8 +15,22 @@ def fit_command(
     files: Files,
     *,
     likelihood: Annotated[
-        str, typer.Option(help="full, stephenson-tawn, stephenson-tawn-corrected or censored.")
-    ] = "full",
+        str | None,
+        typer.Option(
+            help="full, stephenson-tawn, stephenson-tawn-corrected, censored or pairwise.",
+            show_default="full",
+        ),
+    ] = None,
+    bootstrap: Annotated[
+        int | None,
+        typer.Option(
+            help="Average over this many resamples, such as 200, to allow for a model that is wrong."
+        ),
+    ] = None,
+    family: Annotated[
+        str | None,
+        typer.Option(help="For a series whose dependence may weaken: auto, logistic or gaussian."),
+    ] = None,
     depth: Annotated[
         str, typer.Option(help="2 for the paper's two levels, or any to let the data choose.")
     ] = "2",
@@ -42,7 +56,7 @@ def fit_command(
     **options: Any,
 ) -> None:
     """Find the trees that the extremes of these files' variables follow, with their probabilities."""
-    settings = read_settings(likelihood, given_flags(options), depth)
+    settings = read_settings(likelihood, given_flags(options), depth, bootstrap, family)
     folder = check_folder(out, overwrite, checkpoint_every)
     from tmjax.model.priors import Prior
     from tmjax.pipeline import run

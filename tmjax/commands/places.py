@@ -13,7 +13,7 @@ from tmjax.checkpoint import Checkpoint
 from tmjax.commands.report import is_our_page, remove_reports, save_report
 from tmjax.errors import InputError
 
-_TABLES = "trees", "clades", "pair_alpha", "coclustering", "parameters", "margins"
+_TABLES = "trees", "clades", "pair_alpha", "coclustering", "parameters", "margins", "families"
 # The summary is written first and removed last, so it marks the others as ours.
 _DERIVED = "consensus.nwk", "report.html", *(f"{name}.csv" for name in _TABLES), "summary.json"
 
@@ -92,9 +92,11 @@ def _write_tables(result: Any, encoded: str, folder: Path) -> None:
             fit.margins.table().join(fit.margins.summary()) if with_draws else fit.margins.table()
         ),
     }
+    if all("family" in fit.settings for fit in fits.values()):
+        tables["families"] = lambda fit: _with_members_as_json(fit.families())
     write_text(folder / "summary.json", encoded + "\n")
-    for name in _TABLES:
-        by_site = {site: tables[name](fit) for site, fit in fits.items()}
+    for name, make in tables.items():
+        by_site = {site: make(fit) for site, fit in fits.items()}
         table = pd.concat(by_site, names=["site"]) if isinstance(result, Fits) else by_site[""]
         write_csv(table, folder / f"{name}.csv")
     trees = (labelled_newick(consensus_of(fit), printable(site)) for site, fit in fits.items())

@@ -10,7 +10,10 @@ from jaxtyping import Float, Int
 from tmjax.base.wording import flag
 from tmjax.comparison.leave_one_out import SCORED_DRAWS, mean_density
 from tmjax.errors import InputError
+from tmjax.margins.resamples import ResampledMargins
+from tmjax.mcmc.bagging import sample_resamples
 from tmjax.mcmc.datasets import sample_datasets
+from tmjax.mcmc.output.bagged import BaggedSample, diagnose_bagged
 from tmjax.mcmc.output.diagnostics import diagnose
 from tmjax.mcmc.output.draws import Sample
 from tmjax.mcmc.run.plan import Plan
@@ -61,8 +64,9 @@ def held_out(fit: Fit, folds: int, progress: Progress | None = None) -> HeldOut:
     fold = fold_of_points(int(point.max()) + 1, folds, series=dataset.thresholds is not None)
     fold_of_row = np.where(point >= 0, fold[point], -1)
     scores, problems = np.empty(len(fold)), []
-    for first in range(0, folds, _AT_ONCE):
-        numbers = range(first, min(first + _AT_ONCE, folds))
+    at_once = 1 if "bootstrap" in fit.settings else _AT_ONCE
+    for first in range(0, folds, at_once):
+        numbers = range(first, min(first + at_once, folds))
         # A row without values adds nothing to any likelihood, and all refits keep one shape.
         training = [
             dataset._replace(z=np.where(fold_of_row[:, None] == number, np.nan, dataset.z))
@@ -72,7 +76,8 @@ def held_out(fit: Fit, folds: int, progress: Progress | None = None) -> HeldOut:
             unseen = np.where(fold_of_row == number, point, -1)
             values = pointwise_log_likelihood(draws, dataset, SCORED_DRAWS, unseen).values
             scores[fold == number] = mean_density(values)
-            if failed := diagnose(draws, fit.variables).problems:
+            judge: Any = diagnose_bagged if isinstance(draws, BaggedSample) else diagnose
+            if failed := judge(draws, fit.variables).problems:
                 problems.append("; ".join(failed))
     return HeldOut(scores, problems)
 
@@ -84,15 +89,13 @@ def _refits(
     fields = [field.name for field in dataclasses.fields(Plan)]
     plan = Plan(**{name: fit.settings[name] for name in fields if name in fit.settings})
     trees = None if fit.settings["tree"] is None else [_fixed_tree(fit)] * len(datasets)
-    runs = sample_datasets(
-        datasets,
-        plan,
-        prior_to_refit(fit),
-        space_of(fit.depth),
-        fixed_trees=trees,
-        streams=numbers,
-        progress=progress,
-    )
+    model = plan, prior_to_refit(fit), space_of(fit.depth)
+    if isinstance(margins := fit.margins.sampled, ResampledMargins):
+        weights = [margins.resamples.weights(number) for number in range(len(margins))]
+        resamples = [[dataset.repeated(own) for own in weights] for dataset in datasets]
+        runs = sample_resamples(resamples, *model, fixed_trees=trees, progress=progress)
+    else:
+        runs = sample_datasets(datasets, *model, fixed_trees=trees, streams=numbers, progress=progress)
     # Ctrl-C keeps the draws so far, which must not pass for a refit.
     if any(run.stopped == "interrupted" for run in runs):
         raise KeyboardInterrupt

@@ -8,6 +8,7 @@ import numpy as np
 from tmjax.base.wording import flag, listing
 from tmjax.errors import InputError
 from tmjax.model.likelihood.observations import observe
+from tmjax.model.likelihood_kinds import PAIRWISE
 from tmjax.results.fit import Fit
 from tmjax.results.fits import Fits
 from tmjax.results.tally import Tally
@@ -51,6 +52,12 @@ def _by_site(name: str, result: Any) -> dict[str | None, Fit]:
         if not isinstance(fit, Fit):
             raise InputError(
                 f"{name!r} is a {type(fit).__name__}, not a fit. Give what tmjax.fit or tmjax.load returns."
+            )
+        if fit.settings["likelihood"] == PAIRWISE:
+            raise InputError(
+                f"{name!r} has the pairwise likelihood, which counts each value many times and is no density "
+                "of a row. So its score cannot be set beside another fit's. To compare families, give them "
+                f"all to one fit, as {flag('family', 'auto')} does."
             )
         if own := fit.settings.get("log_likelihood"):
             raise InputError(

@@ -35,9 +35,10 @@ def compare(
     Where that is unreliable, or a fit has not converged, there is a warning.
 
     Args:
-        fits: two or more, by name. They may differ in depth, prior, fixed tree and sampler, but not in data,
-            margins or likelihood. Fits of many sites are compared site by site.
+        fits: two or more, by name. They may differ in depth, prior, fixed tree, sampler and bootstrap, but
+            not in data, margins or likelihood. Fits of many sites are compared site by site.
         folds: refit each fit this many times, with its own settings, and score the blocks left out of each.
+            A fit with the bootstrap needs this.
         progress: show progress bars; by default in a terminal or notebook.
 
     Returns:
@@ -72,6 +73,12 @@ def comparison_table(fits: Any, folds: int | None, progress: bool | None) -> pd.
     folds = None if folds is None else whole_number(folds, flag("folds"), 2, fewest)
     for fit in (fit for named in sites.values() for fit in named.values() if folds):
         prior_to_refit(fit)  # so that no refits are made before one is refused
+    for name, fit in next(iter(sites.values())).items():
+        if "bootstrap" in fit.settings and not folds:
+            raise InputError(
+                f"{name!r} averages the posteriors of many resamples, so importance weights cannot take a "
+                f"block out of it. Score the fits by refits, with {flag('folds', min(5, fewest))}."
+            )
     tables, pointwise, cautions = {}, {}, []
     with progress_bars(progress) as report:
         report("scoring the fits", 0, len(sites) * len(fits))

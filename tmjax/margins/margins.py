@@ -43,7 +43,7 @@ class Margins:
         cautions: what could mislead, each with its variables and a remedy.
         minima: the variables whose extremes are low. A high z stands for a low value of these.
         dates: how a date finds its block; None if the rows are undated.
-        sampled: the `posterior`, unless the margins are taken as known.
+        sampled: the `posterior`, or with the bootstrap the margins of each resample.
     """
 
     kind: str
@@ -101,6 +101,20 @@ class Margins:
         used = np.zeros(len(self.design.labels), bool)
         used[[column for part in self.parts for terms in part.model for column in terms.columns]] = True
         return used
+
+    def regressors_of_rows(self, covariates: pd.DataFrame | None) -> Float[np.ndarray, "N K"]:
+        """Work out the regressors of each row of `z`.
+
+        Args:
+            covariates: those of the record.
+
+        Returns:
+            A column for each of `design.labels`, with 0 where a covariate is missing.
+        """
+        if covariates is not None and len(covariates) > len(self.z):
+            # A declustered row has the date of its peak, which other rows may share.
+            covariates = covariates.groupby(level=0).mean().reindex(self.z.index)
+        return np.nan_to_num(self.design.matrix(self.z.index, covariates), posinf=0, neginf=0)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Describe the posterior of the margins, which predictions average over.
@@ -184,7 +198,7 @@ class Margins:
 
         Args:
             seed: the same seed gives the same margins.
-            count: how many. The posterior has 1,000 draws, which repeat beyond that.
+            count: how many. There are 1,000 draws, or one for each resample, which repeat beyond that.
 
         Returns:
             That many `Margins`. Their `z` stays as fitted.

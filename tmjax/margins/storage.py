@@ -14,10 +14,18 @@ from tmjax.margins.bayes.site_draws import SiteDraws
 from tmjax.margins.block_dates import BlockDates
 from tmjax.margins.design import Design
 from tmjax.margins.margin import Margin
+from tmjax.margins.resamples import ResampledMargins, Resamples
 from tmjax.margins.terms import Model, Terms
 
 # These fields of a Margin are saved as arrays, with these dimensions after "variable".
 _SAVED = {"parameters": ("parameter",), "residuals": ("row",), "threshold": ()}
+# The fields of `Resamples` are saved under these names, with these dimensions.
+_OF_RESAMPLES = {
+    "run_counts": ("margin_draw", "run"),
+    "run_of_row": ("row",),
+    "refitted": ("margin_draw", "variable"),
+    "regressors": ("row", "regressor"),
+}
 
 
 def margins_to_dataset(margins: Any) -> xr.Dataset:
@@ -51,6 +59,9 @@ def margins_to_dataset(margins: Any) -> xr.Dataset:
         arrays["posterior"] = (("variable", "parameter", "margin_draw"), draws)
         arrays["effective_draws"] = (("variable",), posterior.draws.effective)
         text["seed"] = posterior.seed
+    if isinstance(posterior, ResampledMargins):
+        parts_of_resamples = zip(_OF_RESAMPLES.items(), posterior.resamples, strict=True)
+        arrays |= {name: (dims, values) for (name, dims), values in parts_of_resamples}
     return xr.Dataset(arrays, attrs={"margins": json.dumps(text), "cautions": saved_kinds(margins.cautions)})
 
 
@@ -88,6 +99,9 @@ def margins_fields(dataset: xr.Dataset) -> dict[str, Any]:
     if "posterior" in arrays:
         draws = SiteDraws(np.moveaxis(arrays["posterior"], -1, 0).copy(), arrays["effective_draws"])
         fields["sampled"] = MarginPosterior(parts, draws, text["seed"])
+    if "run_counts" in arrays:
+        resamples = Resamples(*(arrays[name] for name in _OF_RESAMPLES))
+        fields["sampled"] = ResampledMargins(parts, draws, text["seed"], resamples)
     return fields
 
 

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable, Sequence
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from tmjax.mcmc.partitions import PARTITIONS
 from tmjax.mcmc.run.batch_sampler import AfterChunk
 from tmjax.mcmc.run.budget import within_memory
 from tmjax.mcmc.run.choice import Choice, choose_placement, kernel_for, loads_of
+from tmjax.mcmc.run.devices import Placement
 from tmjax.mcmc.run.going_on import going_on
 from tmjax.mcmc.run.hosts import Hosts
 from tmjax.mcmc.run.outcome import Run, Runs, fingerprint, weighted_moves
@@ -22,10 +23,24 @@ from tmjax.mcmc.run.plan import Plan
 from tmjax.mcmc.run.runner import Progress
 from tmjax.mcmc.sampling import sample
 from tmjax.mcmc.space import TreeSpace
-from tmjax.mcmc.target import FLOAT32_MOST_VALUES, Target, target_of
+from tmjax.mcmc.target import FLOAT32_MOST_VALUES, Target, pairwise_target, target_of
 from tmjax.model.likelihood import observe
 from tmjax.model.likelihood.observations import Dataset
+from tmjax.model.likelihood.pair_scores import PairScores
 from tmjax.model.priors import Prior
+
+# The data of one posterior: rows, or the tables of the pairwise likelihood.
+Scored = Dataset | PairScores
+# Rounding in float32 must stay well below 0.1.
+_FLOAT32_MOST_SCORE = 50_000
+
+
+class Sampling(NamedTuple):
+    """Where the chains run, a target for each data set, and the kernel of any of those targets."""
+
+    placement: Placement
+    targets: list[Target]
+    kernel_of: Callable[[Target], Kernel]
 
 
 def sample_datasets(
@@ -63,22 +78,14 @@ def sample_datasets(
     choice = choose_placement(plan, loads_of(datasets), space, fixed_tree=is_fixed, devices=devices)
     if announce:
         announce(choice)
-    engine, devices = choice.placement
-    targets = make_targets(datasets, prior or Prior(), space, plan.precision, incremental=engine == "serial")
-
-    @cache
-    def kernel_of_size(variables: int) -> Kernel:
-        usual = kernel or kernel_for(plan, variables, engine, space, fixed_tree=is_fixed)
-        return usual.with_moves(*(keeping_the_shape(move, space) if is_fixed else move for move in moves))
-
-    def kernel_of(target: Target) -> Kernel:
-        return kernel_of_size(target.z.shape[1])
-
+    (engine, devices), targets, kernel_of = prepare_sampling(
+        datasets, plan, prior or Prior(), space, choice, moves=moves, kernel=kernel, fixed_tree=is_fixed
+    )
     jobs, available = [(kernel_of(target), target) for target in targets], Hosts(devices).available_bytes()
     shared: dict[str, Any] = {"keep_draws": keep_draws, "devices": devices, "progress": progress}
     shared |= {"after_chunk": after_chunk, "engine": engine, "warn": False}
     if earlier:
-        runs = [_handed_to(*job, run) for job, run in zip(jobs, earlier, strict=True)]
+        runs = [handed_to(*job, run) for job, run in zip(jobs, earlier, strict=True)]
         runs = going_on(runs, plan, jobs, available, keep_draws=keep_draws, summarised=summarised)
         return sample(kernel_of, targets, state=runs, chunk_size=plan.chunk_size, **shared)
     if summarised:
@@ -88,7 +95,30 @@ def sample_datasets(
     return sample(kernel_of, targets, **options, starts=fixed_trees, streams=streams)
 
 
-def _handed_to(kernel: Kernel, target: Target, run: Run) -> Run:
+def prepare_sampling(
+    datasets: Sequence[Scored],
+    plan: Plan,
+    prior: Prior,
+    space: TreeSpace,
+    choice: Choice,
+    *,
+    moves: Sequence[Move],
+    kernel: Kernel | None = None,
+    fixed_tree: bool,
+) -> Sampling:
+    """Make the targets and the kernels that suit the chosen engine."""
+    engine = choice.placement.engine
+    targets = make_targets(datasets, prior, space, plan.precision, incremental=engine == "serial")
+
+    @cache
+    def kernel_of_size(variables: int) -> Kernel:
+        usual = kernel or kernel_for(plan, variables, engine, space, fixed_tree=fixed_tree)
+        return usual.with_moves(*(keeping_the_shape(move, space) if fixed_tree else move for move in moves))
+
+    return Sampling(choice.placement, targets, lambda target: kernel_of_size(target.z.shape[1]))
+
+
+def handed_to(kernel: Kernel, target: Target, run: Run) -> Run:
     """Let a run go on with the kernel and target of this engine, which have the same posterior."""
     moves = weighted_moves(kernel)
     if run.state.moves and [name for name, _ in run.state.moves] != [name for name, _ in moves]:
@@ -101,7 +131,7 @@ def _handed_to(kernel: Kernel, target: Target, run: Run) -> Run:
 
 
 def make_targets(
-    datasets: Sequence[Dataset],
+    datasets: Sequence[Scored],
     prior: Prior,
     space: TreeSpace = PARTITIONS,
     precision: str = "float64",
@@ -110,10 +140,16 @@ def make_targets(
 ) -> list[Target]:
     """Make the targets. Shorter data sets get empty rows, so that all of one width share a program."""
     lengths: dict[int, int] = {}
-    for z, *_ in datasets:
+    for z in (dataset.z for dataset in datasets if isinstance(dataset, Dataset)):
         lengths[z.shape[1]] = max(lengths.get(z.shape[1], 0), len(z))
     targets = []
     for dataset in datasets:
+        if isinstance(dataset, PairScores):
+            # No tree scores more than each pair's greatest coefficient.
+            is_small = dataset.coefficients.max(-1).sum() < _FLOAT32_MOST_SCORE
+            its_type = np.float32 if precision == "float32" and is_small else np.float64
+            targets.append(pairwise_target(dataset, prior, space, incremental=incremental, dtype=its_type))
+            continue
         z, times, thresholds, block_size = dataset
         padding = (0, lengths[z.shape[1]] - len(z)), (0, 0)
         padded = Dataset(

@@ -23,6 +23,8 @@ from tmjax.model.depths import Depth, read_depth
 from tmjax.model.likelihood import Observations, check_data, observe
 from tmjax.model.likelihood.engine import Cache, Engine, Evaluation, NoLikelihood, OwnLikelihood
 from tmjax.model.likelihood.observations import Dataset
+from tmjax.model.likelihood.pair_engine import PairEngine, SerialPairEngine
+from tmjax.model.likelihood.pair_scores import PairScores
 from tmjax.model.priors import Prior, PriorTable, check_prior
 from tmjax.model.user_functions import as_pytree, pinned
 
@@ -194,10 +196,23 @@ def target_of(
     )
     if likelihood and not callable(likelihood):
         target = _with_kind_of_likelihood(target, dataset, rows)
-    if target.prior.log_factor is None and not callable(likelihood):
-        return target
-    with jax.enable_x64(np.dtype(dtype) == np.float64):
-        return _with_own_functions_pinned(target)
+    return _with_own_functions_pinned(target)
+
+
+def pairwise_target(
+    scores: PairScores, prior: Prior, space: TreeSpace, *, incremental: bool, dtype: type
+) -> Target:
+    """Make a target of the pairwise likelihood. Tables stand in for its rows, so its `z` is one empty row."""
+    coefficients, log_pairwise, rows = jax.tree.map(partial(np.asarray, dtype=dtype), scores)
+    target = Target(
+        z=np.full((1, len(log_pairwise)), np.nan, dtype),  # type: ignore[arg-type]
+        log_pairwise=log_pairwise,
+        rows=rows,
+        prior=space.prior_table(prior, len(log_pairwise), dtype),
+        engine=(SerialPairEngine if incremental else PairEngine)(coefficients),
+        space=space,
+    )
+    return _with_own_functions_pinned(target)
 
 
 def _with_kind_of_likelihood(target: Target, dataset: Dataset, rows: Observations) -> Target:
@@ -227,15 +242,18 @@ def dataset_of(target: Target) -> Dataset:
 def _with_own_functions_pinned(target: Target) -> Target:
     """Trace the user's prior and likelihood, which also shows a fault in them now and not in the sampler."""
     prior, engine, space = target.prior, target.engine, target.space
-    start = space.run_start(np.random.default_rng(0), target, dispersed=False, given=None)
-    if prior.log_factor is not None:
-        with explaining_faults(subject := "The prior's log_factor", start):
-            prior = prior._replace(log_factor=pinned(prior.log_factor, subject, start))
-            jax.eval_shape(space.assess, start, prior)
-    if isinstance(engine, OwnLikelihood):
-        with explaining_faults(subject := "log_likelihood=", start):
-            engine = OwnLikelihood(pinned(engine.function, subject, start, engine.z), engine.z)
-            jax.eval_shape(engine.evaluate, engine.empty_cache(target.z.dtype), start, True)
+    if prior.log_factor is None and not isinstance(engine, OwnLikelihood):
+        return target
+    with jax.enable_x64(target.z.dtype == np.float64):
+        start = space.run_start(np.random.default_rng(0), target, dispersed=False, given=None)
+        if prior.log_factor is not None:
+            with explaining_faults(subject := "The prior's log_factor", start):
+                prior = prior._replace(log_factor=pinned(prior.log_factor, subject, start))
+                jax.eval_shape(space.assess, start, prior)
+        if isinstance(engine, OwnLikelihood):
+            with explaining_faults(subject := "log_likelihood=", start):
+                engine = OwnLikelihood(pinned(engine.function, subject, start, engine.z), engine.z)
+                jax.eval_shape(engine.evaluate, engine.empty_cache(target.z.dtype), start, True)
     return target._replace(prior=prior, engine=engine)
 
 

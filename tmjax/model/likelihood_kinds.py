@@ -2,6 +2,13 @@
 
 FINITE_BLOCKS = "stephenson-tawn-corrected"
 LIKELIHOODS = ("full", "stephenson-tawn", FINITE_BLOCKS, "censored")
+# This one is a score of pairs, and not a density of rows. Only a fit with the bootstrap can use it.
+PAIRWISE = "pairwise"
+
+
+def uses_series(likelihood: str) -> bool:
+    """Return whether this likelihood takes the rows of a series and a threshold, in place of maxima."""
+    return likelihood in ("censored", PAIRWISE)
 
 
 def uses_times(likelihood: str) -> bool:

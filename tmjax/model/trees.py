@@ -4,8 +4,8 @@ Each inner node has an α, which is smaller than its parent's. Two variables fol
 with the α of the node where they meet. In the paper's two levels the root has α0, and a cluster α0·α_k.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -37,6 +37,11 @@ def limiting_chi(alpha: Any) -> Any:
     return 2 - extremal_coefficient(alpha)
 
 
+def conditional_exceedance(alpha: Any, threshold: float) -> Any:
+    """Return the probability that one of a pair passes this quantile, given that the other does."""
+    return (1 - 2 * threshold + threshold ** extremal_coefficient(alpha)) / (1 - threshold)
+
+
 @dataclass(eq=False, slots=True)
 class Node:
     """A node of one tree, with everything below it. A leaf has one member and no children.
@@ -51,6 +56,7 @@ class Node:
         estimate: in a consensus tree, the median α of the draws that have the clade, or in a tally the mean.
             `alpha` is the same, except that it is kept below the parent's.
         interval: the 95% interval of that estimate. A tally has none.
+        parameter: in a tree that is given to a `Family`, that family's own form of the α.
     """
 
     members: list[Any]
@@ -60,6 +66,7 @@ class Node:
     probability: float = 1.0
     estimate: float = np.nan
     interval: tuple[float, float] | None = None
+    parameter: Any = None
 
     @classmethod
     def over(cls, children: list["Node"], alpha: Any = None) -> "Node":
@@ -96,10 +103,20 @@ class Node:
         """Return the inner nodes without this one."""
         return list(self.inner_nodes())[1:]
 
-    def named(self, names: Sequence[Any]) -> "Node":
+    def named(self, names: Sequence[Any] | Mapping[int, Any]) -> "Node":
         """Return the same tree with each column replaced by its name."""
         children = [child.named(names) for child in self.children]
-        return Node([names[column] for column in self.members], children, self.alpha, self.depth)
+        members = [names[column] for column in self.members]
+        return Node(members, children, self.alpha, self.depth, parameter=self.parameter)
+
+    def of_members(self, kept: Sequence[Any]) -> "Node":
+        """Return the tree of those variables that are `kept`, of which there must be at least one."""
+        children = [
+            child.of_members(kept) for child in self.children if any(x in kept for x in child.members)
+        ]
+        if len(children) == 1:
+            return children[0]
+        return replace(self, members=[member for member in self.members if member in kept], children=children)
 
     def with_alphas(self, alphas: Iterable[Any]) -> "Node":
         """Return the same shape with these α's, which are in the order of `inner_nodes`."""

@@ -136,7 +136,13 @@ def judge_adequacy(sample: Sample, inputs: Inputs, converged: bool) -> Adequacy:
         return Adequacy(pairs, "")
     model = {"any_depth": sample.any_depth, "fixed_tree": inputs.settings.get("tree") is not None}
     verdict = _verdict(sample.size, converged=converged, **model)
-    return Adequacy(pairs, verdict, _advice(pairs[pairs.missed], sample.size, **model))
+    advice = _advice(pairs[pairs.missed], sample.size, **model)
+    if sample.size > 2 and not model["fixed_tree"] and "bootstrap" not in inputs.settings:
+        advice += (
+            " Where no tree is true, another sample can contradict a group that looks sure here. For "
+            f"probabilities that allow for that, use {flag('bootstrap', 200)}."
+        )
+    return Adequacy(pairs, verdict, advice)
 
 
 def _model_coefficients(forest: Forest) -> Float[np.ndarray, "2 pairs"]:

@@ -93,16 +93,12 @@ def _covariance_weights(
 
 def log_likelihood_changes(inputs: Inputs, forest: Forest) -> Float[np.ndarray, "draws trees"]:
     """Return the change in each tree's log-likelihood under each draw of the margins, to first order."""
-    margins, covariates, index = inputs.margins, inputs.record.covariates, inputs.margins.z.index
+    margins = inputs.margins
     seen = observe(*inputs.dataset)  # type: ignore[arg-type]
     rows, repeats = distinct_rows(np.asarray(seen.present).T, np.asarray(seen.active).T)
     seen = jax.tree.map(lambda values: values[..., rows], seen)
     slopes = _slopes(seen, forest) * repeats.astype(np.float32)
-    if covariates is not None and len(covariates) > len(index):
-        # A declustered row has the date of its peak, which other rows may share.
-        covariates = covariates.groupby(level=0).mean().reindex(index)
-    regressors = margins.design.matrix(index, covariates)
-    regressors = np.nan_to_num(regressors[rows], posinf=0, neginf=0)
+    regressors = margins.regressors_of_rows(inputs.record.covariates)[rows]
     changes = np.zeros((len(margins.posterior), len(forest)))
     for column, fitted in enumerate(margins.parts):
         active = np.asarray(seen.active[column])

@@ -13,6 +13,7 @@ from jaxtyping import Bool, Float, Integer, Shaped
 
 from tmjax.base.validation import interval_ends, whole_number
 from tmjax.errors import InputError
+from tmjax.mcmc.output.bagged import BaggedSample
 from tmjax.mcmc.output.diagnostics import parameter_series
 from tmjax.mcmc.output.draws import Sample
 from tmjax.model.clades import pair_alphas
@@ -91,6 +92,8 @@ def parameter_table(
         visits = sample.draws_in_tree(rank)
         for parameter in tree_parameters(sample, rank):
             r_hat, note = within_tree_r_hat(parameter.chains)
+            if r_hat is not None and isinstance(sample, BaggedSample):
+                r_hat, note = None, "the chains are of different resamples"
             values = np.concatenate(parameter.chains)
             others = None if shifted is None else shifted.ravel().node_alpha(parameter.node)[visits]
             rows.append(

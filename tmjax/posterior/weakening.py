@@ -1,4 +1,4 @@
-"""Does dependence fall as the level rises? The model says that it does not.
+"""Does dependence fall as the level rises, by more than the fit allows? The logistic model allows no fall.
 
 At a level u, a pair's extremal coefficient θ(u) is given by P(both below their u quantiles) = u^θ(u), and
 χ(u) = 2 - θ(u). Under any max-stable law they are the same at every level. If the extremes are independent in
@@ -18,19 +18,22 @@ from scipy.special import ndtri
 from scipy.stats import rankdata
 from threadpoolctl import threadpool_limits
 
-from tmjax.base.wording import counted, listing
+from tmjax.base.wording import counted, flag, listing
 from tmjax.cautions import Caution
 from tmjax.data.record import Record
 from tmjax.margins.design import Design
 from tmjax.margins.detrend import fit_student, has_floor
 from tmjax.margins.selection import Series
 from tmjax.margins.terms import Choices, Model, Terms
+from tmjax.model.families.copulas import Copulas
 from tmjax.model.trees import Forest, extremal_coefficient, limiting_chi
 from tmjax.posterior.inputs import Inputs
 
 # A pair weakens if its fall in χ is significant at the level `_FALSE_ALARM`, shared among all pairs, and
 # larger than `_LEAST_FALL`.
 _FALSE_ALARM, _LEAST_FALL = 0.02, 0.04
+# A smaller fall rounds to 0 in a sentence.
+_NO_FALL = 0.005
 # The levels compared leave 10% and 1% of the rows above them, or more where that would be too few.
 _USUAL_TAILS, _FEWEST_ABOVE, _WIDEST_TAIL, _FEWEST_ROWS = (0.1, 0.01), 25, 0.5, 150
 # The levels are chosen for the median pair. A pair with fewer rows needs this many above the higher level.
@@ -51,20 +54,25 @@ class Weakening(NamedTuple):
     Attributes:
         pairs: a row a pair: `first`, `second`, the `rows` that have both, χ(u) in the data at the `lower` and
             the `upper` of the `levels`, the standard `error` of their difference, the `model`'s χ, and
-            whether it `weakens`. The data's figures are NaN for a pair that could not be judged.
+            whether it `weakens`. The data's figures are NaN for a pair that could not be judged. A fit
+            with families has the model's χ at its threshold, and the `model_fall` between the levels.
         levels: the two quantiles that are compared.
         of_series: whether those are of the series behind the extremes, or of the maxima.
         values: that series or those maxima, with the effects of the date and the covariates taken out.
+        remedy: what to do about pairs that weaken.
     """
 
     pairs: pd.DataFrame
     levels: tuple[float, float]
     of_series: bool
     values: Float[np.ndarray, "rows D"]
+    remedy: str = ""
 
     @property
     def notes(self) -> list[str]:
         """A note on the pairs that have no warning only because they could not be judged."""
+        if "model_fall" in self.pairs and self.pairs.model_fall.isna().any():
+            return ["Whether the fit follows any weakening cannot be checked without your own family."]
         unjudged = int(self.pairs.lower.isna().sum())
         which = "any pair" if unjudged == len(self.pairs) else counted(unjudged, "pair")
         return [
@@ -78,21 +86,25 @@ class Weakening(NamedTuple):
             return []
         found = found.iloc[np.argsort((found.upper - found.lower).to_numpy(), kind="stable")]
         names, worst = found[["first", "second"]].to_numpy(), found.iloc[0]
+        how, of_model = "at higher levels", "The model holds χ constant"
+        if worst.get("model_fall", 0) >= _NO_FALL:
+            how, of_model = "faster than in the fit", f"The model lets it fall by only {worst.model_fall:.2f}"
         text = (
-            f"Dependence weakens at higher levels for {counted(len(found), 'pair')}: "
+            f"Dependence weakens {how} for {counted(len(found), 'pair')}: "
             f"{listing((f'{first} with {second}' for first, second in names), 8)}. For "
             f"{'the first' if len(found) > 1 else 'it'}, χ falls from {worst.lower:.2f} at the "
             f"{self.levels[0]:.3g} quantile of the {'series' if self.of_series else 'maxima'} to "
-            f"{worst.upper:.2f} at the {self.levels[1]:.3g} quantile. The model holds χ constant, so it "
+            f"{worst.upper:.2f} at the {self.levels[1]:.3g} quantile. {of_model}, so it "
             "overstates the probability that they are very extreme together, and more so the rarer the "
             "level, which its intervals do not show. Beyond the data, read such probabilities as upper "
-            "bounds, except where the fit takes a pair as independent: there they are too low."
+            "bounds, except where the fit takes a pair as independent: there they are too low. "
+            f"{self.remedy}"
         )
         return [Caution("weakening", text, names.ravel(), names)]
 
 
-def judge_weakening(forest: Forest, inputs: Inputs) -> Weakening:
-    """Compare each pair's χ at two levels. `forest` has all the draws along one axis."""
+def judge_weakening(draws: Copulas | Forest, inputs: Inputs) -> Weakening:
+    """Compare each pair's χ at two levels. The draws are bare trees if a user's family is missing."""
     values, names = _comparable_values(inputs), inputs.variables
     present = ~np.isnan(values)
     columns = list(combinations(range(len(names)), 2))
@@ -111,7 +123,8 @@ def judge_weakening(forest: Forest, inputs: Inputs) -> Weakening:
             below = _below(values[:, pair], levels)
             chi[number], from_runs[number] = _chi(below), _variance_from_runs(below)
 
-    forest = forest[:: -(-len(forest) // _MOST_DRAWS)]
+    draws = draws[:: -(-len(draws) // _MOST_DRAWS)]
+    forest = draws if isinstance(draws, Forest) else draws.forest
     model = np.hstack(
         [limiting_chi(forest.pair_alpha(i, slice(i + 1, None))).mean(0) for i in range(len(names) - 1)]
     )
@@ -123,8 +136,34 @@ def judge_weakening(forest: Forest, inputs: Inputs) -> Weakening:
     fall = chi[:, 0] - np.maximum(chi[:, 1], 0)
     table = pd.DataFrame([(names[i], names[j]) for i, j in columns], columns=["first", "second"])
     table = table.assign(rows=rows.astype(int), lower=chi[:, 0], upper=chi[:, 1], error=error, model=model)
+    if "family" in inputs.settings:
+        table["model_fall"] = np.nan
+        if isinstance(draws, Copulas):
+            model_chi = draws.pair_chi(levels)
+            table["model_fall"] = [model_chi(*pair).mean(0) @ [1, -1] for pair in columns]
+        fall -= table.model_fall.to_numpy()
     table["weakens"] = (fall > _LEAST_FALL) & (fall > -ndtri(_FALSE_ALARM / len(columns)) * error)
-    return Weakening(table, (float(levels[0]), float(levels[1])), _has_series(inputs), values)
+    return Weakening(
+        table, (float(levels[0]), float(levels[1])), _has_series(inputs), values, _remedy(inputs)
+    )
+
+
+def _remedy(inputs: Inputs) -> str:
+    settings, auto = inputs.settings, flag("family", "auto")
+    if not all(settings.get("family_lasts", [True])):
+        return (
+            f"A whole group has one family, so fit those variables on their own with {flag('columns')}, or "
+            f"raise {flag('threshold')}."
+        )
+    if "family" in settings:
+        return f"To let it weaken, fit with {auto}."
+    if not _has_series(inputs):
+        return f"Maxima cannot show how it goes on. If you have the series behind them, fit that with {auto}."
+    left_out = [flag("block")] * (settings.get("block") is not None)
+    left_out += [flag("likelihood")] * (settings["likelihood"] != "full")
+    has_terms = inputs.margins.regressors_used()[1:].any() and not settings.get("detrend")
+    detrend = f" and {flag('detrend', True)}" * bool(has_terms)
+    return f"To let it weaken, fit with {auto}{detrend} in place of {' and '.join(left_out)}."
 
 
 def empirical_chi(
@@ -152,6 +191,17 @@ def simulate_chi(
     each = np.sqrt(shares[:, :-1, -1] * shares[:, -1, :-1])
     with np.errstate(divide="ignore", invalid="ignore"):
         return 2 - np.log(np.diagonal(shares, axis1=1, axis2=2)[:, :-1]) / np.log(each)
+
+
+def simulate_pointwise_chi(
+    chi: Float[np.ndarray, "samples L"], levels: Float[np.ndarray, " L"], rows: int
+) -> Float[np.ndarray, "samples L"]:
+    """Simulate `empirical_chi` for samples of any family with these true values, at each level by itself."""
+    both = levels ** (2 - chi)
+    cells = np.stack([both, levels - both, levels - both, 1 - 2 * levels + both], axis=-1)
+    both, first, second, _ = np.moveaxis(np.random.default_rng(0).multinomial(rows, cells) / rows, -1, 0)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return 2 - 2 * np.log(both) / np.log((both + first) * (both + second))
 
 
 @cache

@@ -11,6 +11,7 @@ from tmjax.predict.baseline import Baseline
 _OF_ONE_VARIABLE = {
     *("trend_left", "season_left", "poor_margin", "bounded_tail", "shape_prior", "margins_not_converged"),
     *("runs_of_exceedances", "tied_maxima", "not_maxima", "short_runs", "few_blocks", "ranks_stand_in"),
+    "few_resamples",
 }
 # It repeats these only if it reads several variables.
 _OF_DEPENDENCE = {

@@ -12,11 +12,11 @@ from tmjax.base.validation import check_choice, interval_ends, whole_number
 from tmjax.base.wording import flag, listing
 from tmjax.cautions import Caution
 from tmjax.errors import InputError
+from tmjax.model.families.copulas import Copulas
 from tmjax.model.trees import Forest
 from tmjax.predict.baseline import Baseline, Law
 from tmjax.predict.cautioning import check_month, repeat_warnings, warn, warn_of_ranks
 from tmjax.predict.joint_draws import has_independent_pair, joint_draws
-from tmjax.predict.joint_tail import joint_probability
 
 # Below this a condition is too rare for the ratio of two probabilities to keep its digits.
 _RAREST_CONDITION = 1e-24
@@ -25,7 +25,7 @@ _VARIABLES_IN_ALL_DRAWS = 15_000
 
 
 def exceedance(
-    forest: Forest,
+    models: Copulas,
     baseline: Baseline,
     levels: Any,
     how: str,
@@ -49,22 +49,22 @@ def exceedance(
     repeat_warnings(baseline, columns)
     if draws is None:
         draws = int(np.clip(_VARIABLES_IN_ALL_DRAWS / len(columns), 200, 1000)) if baseline.uncertain else 400
-    trees, weights, margins = joint_draws(forest, baseline, columns, draws, seed)
+    trees, weights, margins = joint_draws(models, baseline, columns, draws, seed)
     values, condition_probabilities = np.full(len(weights), np.nan), np.zeros(len(weights))
     for number, laws in enumerate(margins):
         tree = trees[number]
-        required = _log_frechet(condition, columns, laws, -np.inf)
-        if (probability := joint_probability(required, None, tree)) < _RAREST_CONDITION:
+        required = _frechet(condition, columns, laws, 0)
+        if (probability := tree.probability(required, None)) < _RAREST_CONDITION:
             continue
         if how == "all":
-            both = np.maximum(required, _log_frechet(event, columns, laws, -np.inf))
-            joint = joint_probability(both, None, tree)
+            both = np.maximum(required, _frechet(event, columns, laws, 0))
+            joint = tree.probability(both, None)
         else:
-            joint = joint_probability(required, _log_frechet(event, columns, laws, np.inf), tree)
+            joint = tree.probability(required, _frechet(event, columns, laws, np.inf))
         values[number], condition_probabilities[number] = min(joint / probability, 1), probability
     # Draws that expect the condition count for more, as they do among predictions that meet it.
     given_condition = (weights * condition_probabilities)[~np.isnan(values)]
-    structure = _kind_of_tree(trees)[~np.isnan(values)]
+    structure = _kind_of_tree(trees.forest)[~np.isnan(values)]
     values, weights = _where_defined(values, weights)
     lower, upper = baseline.interval(values, weights, structure, ends)
     result = pd.Series(
@@ -94,16 +94,11 @@ def _read_levels(levels: Any, what: str, baseline: Baseline) -> dict[int, float]
     return {baseline.column(name): float(value) for name, value in levels.items()}
 
 
-def _log_frechet(
+def _frechet(
     levels: dict[int, float], columns: list[int], laws: list[Law], unused: float
 ) -> Float[np.ndarray, " D"]:
-    with np.errstate(divide="ignore"):
-        return np.array(
-            [
-                np.log(law.to_frechet(levels[i])) if i in levels else unused
-                for i, law in zip(columns, laws, strict=True)
-            ]
-        )
+    by_column = zip(columns, laws, strict=True)
+    return np.array([law.to_frechet(levels[i]) if i in levels else unused for i, law in by_column], float)
 
 
 def _warn_of_range(levels: list[tuple[int, float]], baseline: Baseline) -> None:

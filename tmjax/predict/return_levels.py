@@ -14,7 +14,7 @@ from tmjax.base.wording import flag
 from tmjax.cautions import Caution
 from tmjax.errors import InputError
 from tmjax.margins.bayes.sampler import DRAWS
-from tmjax.model.trees import Forest
+from tmjax.model.families.copulas import Copulas
 from tmjax.predict.baseline import Baseline, Law
 from tmjax.predict.cautioning import check_month, repeat_warnings, warn, warn_of_ranks
 from tmjax.predict.joint_draws import has_independent_pair, joint_draws
@@ -66,7 +66,7 @@ class _Estimate(NamedTuple):
 
 
 def return_level_table(
-    forest: Forest,
+    models: Copulas,
     baseline: Baseline,
     function: Any,
     survival: Levels,
@@ -89,7 +89,7 @@ def return_level_table(
             raise InputError(
                 "columns= is empty. Name the variables that the function reads, or leave it out."
             )
-        simulate = partial(_simulated, forest, baseline, function, used, survival, seed=seed)
+        simulate = partial(_simulated, models, baseline, function, used, survival, seed=seed)
         size = simulations or _enough_simulations(simulate, len(used), baseline.uncertain)
         estimate = simulate(draws or _usual_draws(size * len(used), baseline.uncertain), size)
         if (noisy := estimate.noisy(_LIMIT)).any():
@@ -111,7 +111,8 @@ def return_level_table(
             Caution("unused_option", text).warn(stacklevel=3)
         laws = [baseline.fitted[used[0]]]
         if baseline.uncertain:
-            laws = [law for (law,) in baseline.drawn(baseline.choose_draws(draws or DRAWS, seed), used)]
+            count = draws or baseline.inputs.settings.get("bootstrap") or DRAWS
+            laws = [law for (law,) in baseline.drawn(baseline.choose_draws(count, seed), used)]
         estimate = _exact(laws, survival)
     check_month(baseline, used, by_name=columns is not None or not callable(function))
     repeat_warnings(baseline, used)
@@ -180,7 +181,7 @@ def _exact(laws: list[Law], survival: Levels) -> _Estimate:
 
 
 def _simulated(
-    forest: Forest,
+    models: Copulas,
     baseline: Baseline,
     function: Callable[[pd.DataFrame], Any],
     used: list[int],
@@ -190,8 +191,8 @@ def _simulated(
     seed: int,
 ) -> _Estimate:
     """Find a function's return levels from `size` simulated points under each of about `draws` draws."""
-    trees, weights, margins = joint_draws(forest, baseline, used, draws, seed)
-    scenarios = Scenarios(trees, size, survival.min(), seed)
+    trees, weights, margins = joint_draws(models, baseline, used, draws, seed)
+    scenarios = Scenarios(trees.forest, size, survival.min(), seed)
     names, mass = [baseline.inputs.variables[i] for i in used], scenarios.weights.ravel() / REPLICATES
     curves, by_draw, noise = [], [], []
     for number, laws in enumerate(margins):
@@ -223,7 +224,7 @@ def _simulated(
         predictive,
         np.array(by_draw),
         weights,
-        has_independent_pair(trees),
+        has_independent_pair(trees.forest),
         np.sqrt(mean(noise)) / survival,
         spread / survival,
     )

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.stats import qmc
 
+from tmjax.model.families.copulas import Copulas
 from tmjax.model.stable import StableNodes, simulate_log_z
 from tmjax.model.trees import Forest
 from tmjax.predict.baseline import Law
@@ -36,16 +37,21 @@ class Scenarios:
         ]
         uniform, weights = _push(np.stack(points, axis=1) + 2.0**-31, shared, rarest)
         self.weights = weights / weights.sum(axis=1, keepdims=True)
+        self._of_nodes, self._of_variables = np.split(uniform.reshape(len(uniform), -1), [2 * shared])
         # Each of these grows more extreme as its coordinate nears 0.
         self.angle = 1 - uniform[: 2 * shared : 2]
         self.wait = -np.log1p(-uniform[1 : 2 * shared : 2])
         self.gumbel = -np.log(-np.log1p(-uniform[2 * shared :]))
 
-    def values(self, tree: Forest, laws: Sequence[Law]) -> Float[np.ndarray, "D replicates points"]:
-        """Simulate the points under one tree, in the data's units.
+    def values(self, model: Copulas, laws: Sequence[Law]) -> Float[np.ndarray, "D replicates points"]:
+        """Simulate the points under one tree, in the data's units."""
+        if model.are_logistic:
+            return self._with_exact_margins(self._logistic_log_z(model.forest), laws)
+        z = model.simulate(self._of_nodes.reshape(-1, 2, self.weights.size), self._of_variables)
+        return self._with_exact_margins(z.reshape(self.gumbel.shape), laws)
 
-        The root has the first shared coordinates, and each node the next.
-        """
+    def _logistic_log_z(self, tree: Forest) -> Float[np.ndarray, "D replicates points"]:
+        """The root has the first shared coordinates, and each node the next."""
         ratios, levels = [float(tree.root_alpha)], []
         for labels, level_ratios in zip(tree.labels, tree.ratios, strict=True):
             levels.append(node := np.full(tree.size, -1))
@@ -61,20 +67,20 @@ class Scenarios:
         )
         nodes = StableNodes(ratio=np.array(ratios), angle=angle, wait=wait)
         log_z = np.asarray(simulate_log_z(nodes, levels, gumbel, quick_sines=True))
-        return self._with_exact_margins(np.ascontiguousarray(np.moveaxis(log_z, -1, 0)), laws)
+        return np.ascontiguousarray(np.moveaxis(log_z, -1, 0))
 
-    def _with_exact_margins(self, log_z: np.ndarray, laws: Sequence[Law]) -> np.ndarray:
+    def _with_exact_margins(self, simulated: np.ndarray, laws: Sequence[Law]) -> np.ndarray:
         """Replace each value by its law's quantile at the value's weighted rank.
 
         The margins are known, so only the ranks need to come from the simulation.
         """
-        order = _argsort(-log_z)
+        order = _argsort(-simulated)
         weights = np.take_along_axis(self.weights[None], order, axis=-1)
         survival = np.minimum(np.cumsum(weights, axis=-1) - weights / 2, 1 - 1e-12)
-        for values, places, probabilities, law in zip(log_z, order, survival, laws, strict=True):
+        for values, places, probabilities, law in zip(simulated, order, survival, laws, strict=True):
             # An empirical law finds quantiles several times as fast when they are in order.
             np.put_along_axis(values, places, law.from_frechet(-1 / np.log1p(-probabilities)), axis=-1)
-        return log_z
+        return simulated
 
 
 def _argsort(values: Float[np.ndarray, "... n"]) -> Int[np.ndarray, "... n"]:

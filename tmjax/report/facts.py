@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from tmjax.base.wording import probability_text, with_flags
+from tmjax.model.likelihood_kinds import uses_series
 from tmjax.posterior.consensus import RIVAL, consensus_of, in_brackets
 from tmjax.results.fit import Fit
 from tmjax.results.result import has_fixed_shape, is_nested
@@ -50,7 +51,7 @@ def extent(fit: Fit) -> str:
     unit = f"maxima (of {block} rows each)" if block else "maxima"
     unit = f"{block}ly maxima" if isinstance(block, str) else unit
     unit = unit.replace("maxima", "extremes") if fit.record.minima else unit
-    unit = "rows" if fit.settings["likelihood"] == "censored" else unit
+    unit = "rows" if uses_series(fit.settings["likelihood"]) else unit
     years = f", {index[0].year} to {index[-1].year}" if fit.record.dated else ""
     return f"{fit.n_blocks:,} {unit} of {len(fit.variables)} variables{years}"
 
@@ -76,7 +77,16 @@ def structure_tables(fit: Fit, *, brief: bool = False) -> list[TextTable]:
     trees = [trees_table(fit, 5 if brief else _TREES)] if _has_trees_to_rank(fit) else []
     clades = [table] if (table := clades_table(fit, RIVAL if brief else _LEAST_CLADE)).rows else []
     tables = [*clades, *trees] if is_nested(fit) else [*trees, *clades]
-    return tables[:1] if brief else tables
+    return [*_families_tables(fit), *(tables[:1] if brief else tables)]
+
+
+def _families_tables(fit: Fit) -> list[TextTable]:
+    if "family" not in fit.settings or (table := fit.families(_LEAST_CLADE)).empty:
+        return []
+    names = ["probability", *fit.settings["family"], "lasts"]
+    shown = table[["group"]].join(table[names].map(probability_text))
+    shown["Monte Carlo error"] = table.mc_error.map("{:.3f}".format)
+    return [_table("Independent groups and their families", shown, [*names, "Monte Carlo error"])]
 
 
 def variables(fit: Fit) -> TextTable:
@@ -107,12 +117,11 @@ def fit_tables(fit: Fit) -> list[TextTable]:
     run = {name: fit.run[name] for name in shown if fit.run.get(name) is not None}
     if "why" in run:
         run["why"] = with_flags(run["why"])
+    of_margins = "The margins of the resamples" if "bootstrap" in fit.settings else "The margins' posterior"
     frames = {
         "Parameters, averaged over trees, with 95% intervals": summary,
         f"Margins, by maximum likelihood{', with minima negated' * bool(fit.record.minima)}": margins[wanted],
-        **(
-            {} if fit.margins.known else {"The margins' posterior, with 95% intervals": fit.margins.summary()}
-        ),
+        **({} if fit.margins.known else {f"{of_margins}, with 95% intervals": fit.margins.summary()}),
         "Convergence": fit.diagnostics(),
         **({"Moves": fit.acceptance()} if fit.run["moves"] else {}),
     }
@@ -134,7 +143,8 @@ def settings(fit: Fit) -> TextTable:
     # Floats are given in full, so that the run can be repeated.
     exact = {name: str(x) if isinstance(x, float) else x for name, x in fit.settings.items()}
     exact["prior"] = {name: str(x) for name, x in fit.settings["prior"].items() if x is not None}
-    exact.pop("prior_check", None)
+    for name in ("prior_check", "family_check", "family_lasts"):
+        exact.pop(name, None)
     return _pairs("Settings", {name: x for name, x in exact.items() if x not in (None, [], (), {})})
 
 

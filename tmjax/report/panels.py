@@ -12,11 +12,11 @@ import matplotlib.style
 import numpy as np
 from matplotlib.figure import Figure
 
-from tmjax.base.wording import with_flags
+from tmjax.base.wording import joined, with_flags
 from tmjax.errors import InputError, TmjaxWarning
 from tmjax.model.trees import nest
 from tmjax.report.figures import chains, dendrogram, maps, margins, pairs, sites, structure, tails
-from tmjax.report.sentences import common_clades, common_clusters, joined
+from tmjax.report.sentences import common_clades, common_clusters
 from tmjax.results.fit import Fit
 from tmjax.results.result import has_fixed_shape, is_nested
 
@@ -72,11 +72,19 @@ def fit_panels(fit: Fit) -> list[Panel]:
     with warnings.catch_warnings(action="ignore", category=TmjaxWarning), ThreadPoolExecutor(1) as pool:
         fitted = pool.submit(pairs.fit_pairs, fit)
         before = [*_consensus_panels(fit), *_map_panels(fit), *_tree_panels(fit), *_check_panels(fit)]
-        after = [_margins_panel(fit), *_chain_panels(fit)]
+        after = [
+            _margins_panel(fit),
+            *(_resample_panels if "bootstrap" in fit.settings else _chain_panels)(fit),
+        ]
         by_pair = render(
             "Pair by pair",
-            "The logistic model fitted to each pair by maximum likelihood, against the joint posterior. "
-            "Both hold the margins fixed.",
+            f"{'The best family' if 'family' in fit.settings else 'The logistic model'} fitted to each "
+            "pair by maximum likelihood, against the joint posterior. "
+            + (
+                "Only the joint fit has the bootstrap."
+                if "bootstrap" in fit.settings
+                else "Both hold the margins fixed."
+            ),
             lambda figure: pairs.draw_pairs(fit, fitted.result(), figure, None if is_nested(fit) else 1),
         )
     return [*before, by_pair, *after]
@@ -146,11 +154,17 @@ def _check_panels(fit: Fit) -> Iterator[Panel]:
         "about the line by chance alone.",
         partial(pairs.extremal_coefficients, fit),
     )
-    caption = (
-        "χ(u) is about the probability that one of a pair passes its u quantile when the other does. "
-        "The model's is the same at every level (the line), and data from it stay in the pointwise 95% band. "
-        "A curve that falls means that the model overstates the rarest joint extremes."
-    )
+    caption = "χ(u) is about the probability that one of a pair passes its u quantile when the other does. "
+    if "family" in fit.settings:
+        caption += (
+            "The black line is the fit's, averaged over families, and data from it stay in the pointwise 95% "
+            "band. Points that fall below the band mean that the fit overstates the rarest joint extremes."
+        )
+    else:
+        caption += (
+            "The model's is the same at every level (the line), and data from it stay in the pointwise 95% "
+            "band. A curve that falls means that the model overstates the rarest joint extremes."
+        )
     if fit.record.series is not None:
         caption += " A curve that is level but low means that the maxima of a block fall in different rows."
     if len(fit.weakening.pairs) > tails.MOST_PAIRS:
@@ -166,6 +180,33 @@ def _margins_panel(fit: Fit) -> Panel:
         worst = fit.margins.table().p_fit[fitted].sort_values().index[:_MOST_MARGINS].tolist()
         caption += f" These are the {_MOST_MARGINS} of {len(fitted)} that fit worst; tmjax.plot.qq draws all."
     return render("The margins", caption, partial(margins.qq, fit, variables=worst))
+
+
+def _resample_panels(fit: Fit) -> Iterator[Panel]:
+    yield render(
+        "Traces",
+        "The two chains of a resample have one colour, and should overlap and show no drift. Different "
+        "resamples have different posteriors.",
+        partial(chains.traces, fit, rank=None),
+    )
+    yield render(
+        "Autocorrelations",
+        "The sooner they fall to 0, the more each draw tells of its resample.",
+        partial(chains.autocorrelations, fit, rank=None),
+    )
+    yield render(
+        "Do the chains of a resample agree?",
+        "R-hat sets the difference between the two chains of a resample against the spread of all draws. It "
+        "should settle near 1, below the dotted line.",
+        partial(chains.gelman_rubin, fit, rank=None),
+    )
+    if is_nested(fit) and not has_fixed_shape(fit):
+        yield render(
+            "Do they agree on the groups?",
+            "A point for each clade in each resample that has two chains. Short chains scatter about the "
+            "diagonal. Chains that are stuck would fill the far corners.",
+            partial(chains.clade_agreement, fit),
+        )
 
 
 def _chain_panels(fit: Fit) -> Iterator[Panel]:

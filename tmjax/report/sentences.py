@@ -9,14 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tmjax.base.wording import counted
-from tmjax.model.trees import Node, limiting_chi, nest
+from tmjax.base.wording import MOST_NAMED, counted, joined, percent
+from tmjax.model.trees import Node, conditional_exceedance, limiting_chi, nest
 from tmjax.posterior.consensus import MAJORITY, RIVAL, SURE, consensus_of
+from tmjax.report.families import family_sentences
 from tmjax.results.fit import Fit
 from tmjax.results.result import has_fixed_shape, is_nested
 
-# An answer describes at most this many groups and less probable rivals, and lists this many names.
-_MOST_GROUPS, _MOST_RIVALS, _NAMED = 6, 3, 9
+# An answer describes at most this many groups and less probable rivals.
+_MOST_GROUPS, _MOST_RIVALS = 6, 3
 
 
 class Answer(NamedTuple):
@@ -26,8 +27,14 @@ class Answer(NamedTuple):
 
 
 def answer(fit: Fit) -> Answer:
-    if is_nested(fit):
-        return _nested_answer(fit)
+    found = _nested_answer(fit) if is_nested(fit) else _two_level_answer(fit)
+    if "family" not in fit.settings:
+        return found
+    of_families = family_sentences(fit.families().to_dict("records"), fit.settings, len(fit.variables))
+    return found._replace(details=[*of_families, *found.details])
+
+
+def _two_level_answer(fit: Fit) -> Answer:
     sample, names = fit.sample, fit.variables
     root, rows = nest(sample.trees.levels[0]).named(names), fit.parameters(1).to_dict("records")
     for node, row in zip(root.inner_nodes(), rows, strict=True):
@@ -146,7 +153,7 @@ def _nested_answer(fit: Fit) -> Answer:
     pair = "variables that meet only at the root" if groups else "the variables that meet at the root"
     between = f"The extremes of {pair} are independent with probability {percent(independent)}."
     details.append(f"{between} {_strength(fit, root)}" if independent < 0.5 else between)
-    rivals = fit.clades(RIVAL, margin_uncertainty=False)
+    rivals = fit.clades(RIVAL)
     rivals = rivals[rivals.probability <= MAJORITY]
     if len(rivals):
         named = [f"{joined(row.members)} ({percent(row.probability)})" for row in rivals.itertuples()]
@@ -162,7 +169,7 @@ def _group(fit: Fit, node: Node, which: str, fixed: bool) -> str:
     probability = "" if fixed else f" (probability {percent(node.probability)})"
     others = [name for name in fit.variables if name not in node.members]
     members = (
-        f"all but {joined(others)}" if len(others) < _NAMED < len(node.members) else joined(node.members)
+        f"all but {joined(others)}" if len(others) < MOST_NAMED < len(node.members) else joined(node.members)
     )
     return f"{which} has {members}{probability}. {_strength(fit, node)}"
 
@@ -174,7 +181,7 @@ def _nested_headline(root: Node, independent: float) -> str:
     if not groups:
         verb = "probably go" if independent > 0.05 else "go"
         return f"{joined(root.members)} {verb} extreme together, and no group of them clearly stands out."
-    if len(root.clades) > 3 or max(len(node.members) for node in groups) > _NAMED:
+    if len(root.clades) > 3 or max(len(node.members) for node in groups) > MOST_NAMED:
         nested = f", nested up to {root.level_count - 1} deep" * (root.level_count > 2)
         in_groups = counted(len(groups), "group")
         return f"The {len(root.members)} variables go extreme together in {in_groups}{nested}."
@@ -192,7 +199,7 @@ def _nested_certainty(fit: Fit, root: Node, fixed: bool) -> str:
     judged = "the pairs' α's" if fixed else "the clades' probabilities and the pairs' α's"
     if not fit.converged:
         return f"The chains have not converged on {judged}, so do not rely on this answer."
-    agree = f"The chains agree on {judged}."
+    agree = f"The chains {'of each resample ' * ('bootstrap' in fit.settings)}agree on {judged}."
     if fixed:
         return f"The shape of the tree was fixed, so only the strength of its links is in question. {agree}"
     if not (groups := root.below()):
@@ -238,33 +245,31 @@ def _unconverged_sites(fits: Mapping[str, Fit]) -> str:
     return ""
 
 
-def percent(value: float) -> str:
-    """Write a probability, but never as 0% or 100%, which a finite run cannot show."""
-    return "over 99%" if value > 0.99 else "under 1%" if value < 0.01 else f"{value:.0%}"
-
-
-def joined(names: Sequence[str]) -> str:
-    if len(names) > _NAMED:
-        names = [*names[: _NAMED - 1], f"{len(names) - _NAMED + 1} others"]
-    return " and ".join([", ".join(names[:-1]), names[-1]] if len(names) > 1 else names)
-
-
 def _strength(fit: Fit, node: Node) -> str:
     """Say, in terms of χ, how strongly the pairs depend that meet at the root, or anywhere within a group."""
     assert node.interval is not None
     at_root = len(node.members) == len(fit.variables)
-    upper, lower = map(limiting_chi, node.interval)
+    threshold = fit.inputs.threshold if "family" in fit.settings else None
+
+    def chi_of(alpha: float) -> float:
+        return limiting_chi(alpha) if threshold is None else conditional_exceedance(alpha, threshold)
+
+    upper, lower = map(chi_of, node.interval)
     interval = f"95% interval {100 * lower:.0f}–{upper:.0%}"
     # Within a group, the pairs that meet at a lower node are linked more strongly.
     at_least = "at least " if node.clades and not at_root else ""
-    chi = f"{at_least}{limiting_chi(node.estimate):.0%} ({interval})"
+    chi = f"{at_least}{chi_of(node.estimate):.0%} ({interval})"
+    other = "the other" if len(node.members) == 2 and not at_root else "a given other"
+    if threshold is not None:
+        return (
+            f"When one passes its {threshold:.3g} quantile, the probability that {other} does too is {chi}."
+        )
     parts = [child.members for child in node.children] if at_root else [[name] for name in node.members]
     if weakening := _weakening_pairs(fit, parts):
         return (
             f"But dependence weakens at higher levels for {joined(weakening)}, so their very extreme values "
             f"coincide less often than in the model, whose χ is {chi} at any level."
         )
-    other = "the other" if len(node.members) == 2 and not at_root else "a given other"
     return f"When one is very extreme, the probability that {other} is too is {chi}."
 
 

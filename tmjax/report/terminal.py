@@ -7,9 +7,11 @@ from rich.console import Console
 
 from tmjax.base.wording import counted, listing, probability_text
 from tmjax.mcmc.output.diagnostics import AT_ONE, STUCK, gap_limit
+from tmjax.model.likelihood_kinds import uses_series
 from tmjax.posterior.consensus import MAJORITY, RIVAL, consensus_in, node_mark, outline_lines
 from tmjax.posterior.within_tree import RARELY_VISITED
 from tmjax.report.console import new_table, print_warning, say, text
+from tmjax.report.families import family_sentences
 from tmjax.report.preparation import print_preparation, set_aside_lines
 from tmjax.results.cautions import OWN_SAMPLER
 from tmjax.results.result import has_fixed_shape, is_nested
@@ -34,13 +36,14 @@ def print_summary(summary: Mapping[str, Any], console: Console) -> None:
     else:
         _print_data(summary, console)
         (_print_nested if is_nested(summary) else _print_trees)(summary, console)
+        say(console, *_of_families(summary), style="bold")
         _print_convergence(summary, console)
     for warning in summary["warnings"]:
         print_warning(warning, console)
 
 
 def _print_data(summary: Mapping[str, Any], console: Console) -> None:
-    unit = "rows" if summary["settings"]["likelihood"] == "censored" else "blocks"
+    unit = "rows" if uses_series(summary["settings"]["likelihood"]) else "blocks"
     rows, names = summary["n_blocks"], summary["variables"]
     say(console, f"{rows:,} {unit} of {len(names)} variables: {', '.join(names)}", style="bold")
     print_preparation(summary, console)
@@ -124,6 +127,12 @@ def _beyond_the_consensus(summary: Mapping[str, Any]) -> list[str]:
     return lines
 
 
+def _of_families(summary: Mapping[str, Any]) -> list[str]:
+    if "families" not in summary:
+        return []
+    return list(family_sentences(summary["families"], summary["settings"], len(summary["variables"])))
+
+
 def _print_convergence(summary: Mapping[str, Any], console: Console) -> None:
     run, settings = summary["run"], summary["settings"]
     judged = [row for row in summary["diagnostics"] if row["r_hat"] is not None and row["ess"] is not None]
@@ -141,14 +150,18 @@ def _print_convergence(summary: Mapping[str, Any], console: Console) -> None:
     elif judged:
         facts.append(f"R-hat ≤ {max(row['r_hat'] for row in judged):.3f}")
         facts.append(f"effective sample size ≥ {min(row['ess'] for row in judged):,.0f}")
+    resamples = settings.get("bootstrap")
     verdict = (
-        text("The chains agree", "bold green") if summary["converged"] else text("NOT converged", "bold red")
+        text(f"The chains {'of a resample ' * bool(resamples)}agree", "bold green")
+        if summary["converged"]
+        else text("NOT converged", "bold red")
     )
     console.print(verdict + text(f"{judged_on}{': ' * bool(facts)}{', '.join(facts)}."), soft_wrap=True)
-    if summary["converged"] and summary["gap"] > gap_limit(settings["chains"]):
+    if summary["converged"] and not resamples and summary["gap"] > gap_limit(settings["chains"]):
         say(console, "Single chains this short differ by chance, so the gap may be wide.")
     ladder = f", {len(run['powers'])} tempered rungs" if len(run["powers"]) > 1 else ""
-    length = f"{counted(settings['chains'], 'chain')} of {counted(run['draws'], 'draw')}"
+    chains = counted(resamples, "resample") if resamples else counted(settings["chains"], "chain")
+    length = f"{chains} of {counted(run['draws'], 'draw')}"
     if settings["sampler"] == OWN_SAMPLER:
         likelihood = settings.get("log_likelihood") or settings["likelihood"]
         say(console, f"A sampler of your own, {length}{ladder}; {likelihood} likelihood.")
@@ -184,6 +197,7 @@ def _print_sites(sites: Mapping[str, Mapping[str, Any]], console: Console) -> No
         say(console, "", site, style="bold")
         _print_consensus(sites[site], console)
     console.print(table)
+    say(console, *(f"{site}: {words}" for site, summary in sites.items() for words in _of_families(summary)))
     legend = [_tree_legend(sites[site], console) for site in drawn[:1]]
     legend.append(
         f"{'The α of the root' if nested else 'Bars separate clusters; α0'} is the {centre} over trees."

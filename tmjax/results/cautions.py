@@ -8,6 +8,8 @@ import numpy as np
 from tmjax.base.wording import EXTEND, counted, flag
 from tmjax.cautions import Caution
 from tmjax.data.record import Record
+from tmjax.mcmc.bagging import FIRST_DRAWS
+from tmjax.mcmc.output.bagged import FEWEST_RESAMPLES
 from tmjax.mcmc.output.diagnostics import STUCK, Diagnostics
 from tmjax.mcmc.presets import SAMPLERS
 from tmjax.mcmc.run.outcome import OWN_CODE_MAY_FAIL, Run
@@ -57,7 +59,10 @@ def sampling_cautions(
     if run["stopped"] == "interrupted":
         go_on = f" Go on with {EXTEND}." if outcome and diagnostics.converged else ""
         yield Caution("interrupted", f"Sampling was interrupted after {run['draws']:,} draws a chain.{go_on}")
-    if settings["chains"] == 1:
+    if (resamples := settings.get("bootstrap", FEWEST_RESAMPLES)) < FEWEST_RESAMPLES:
+        text = f"With only {resamples} resamples, probabilities are rough and intervals too narrow."
+        yield Caution("few_resamples", f"{text} Use {flag('bootstrap', 200)}.")
+    if settings["chains"] == 1 and "bootstrap" not in settings:
         remedy = "Give several" if settings["sampler"] == OWN_SAMPLER else f"Use {flag('chains', 4)}"
         yield Caution("one_chain", f"One chain cannot show that it is stuck in one mode. {remedy}.")
     if run["precision"] != settings["precision"]:
@@ -103,11 +108,19 @@ def _remedies(diagnostics: Diagnostics, settings: Mapping[str, Any], outcome: Ru
         yield f"{'Or fit' if is_papers else 'Fit'} again with more {flag('draws')}."
         return
     more = outcome.length * (diagnostics.growth - 1)
-    more = max(more, outcome.length / 2, first_check(outcome.state.plan) - outcome.length)
+    is_bagged = "bootstrap" in settings
+    more = max(
+        more,
+        outcome.length / 2,
+        (FIRST_DRAWS if is_bagged else first_check(outcome.state.plan)) - outcome.length,
+    )
     time = f" and {_about(more * outcome.seconds)}" if outcome.seconds else ""
     yield f"{'Or go' if is_papers else 'Go'} on with {EXTEND}."
     yield f"If the chains are only slow, that needs about {_rounded(more):,} more draws{time}."
-    if diagnostics.gap > _STUCK_GAP or (diagnostics.table.note == STUCK).any():
+    if is_bagged:
+        ladder = "" if is_papers else f", or if they are stuck in separate modes with {flag('rungs', 4)}"
+        yield f"If that does not help, fit again with a {flag('warmup')} above {outcome.warmup:,}{ladder}."
+    elif diagnostics.gap > _STUCK_GAP or (diagnostics.table.note == STUCK).any():
         ladder = "" if is_papers else f": then fit with more {flag('rungs')}, or fewer {flag('columns')}"
         yield f"If the gap stays near 1, they are stuck in separate modes{ladder}."
 

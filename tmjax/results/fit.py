@@ -11,16 +11,22 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from tmjax.base.wording import flag
 from tmjax.cautions import Caution
 from tmjax.data.record import Record
+from tmjax.errors import InputError
 from tmjax.margins.margins import Margins
+from tmjax.mcmc.output.bagged import BaggedSample, diagnose_bagged
 from tmjax.mcmc.output.diagnostics import Diagnostics, diagnose
 from tmjax.mcmc.output.draws import Ranking, Sample
 from tmjax.mcmc.run.outcome import Run
 from tmjax.mcmc.target import Target
+from tmjax.model.families.choice import families_of, missing_families
+from tmjax.model.families.copulas import Copulas
 from tmjax.model.trees import Forest, Node, nest
 from tmjax.posterior import tables
 from tmjax.posterior.adequacy import Adequacy, judge_adequacy
+from tmjax.posterior.families import family_table
 from tmjax.posterior.inputs import Inputs
 from tmjax.posterior.margin_error import AlphaShifts, alpha_shifts, under_uncertain_margins
 from tmjax.posterior.weakening import Weakening, judge_weakening
@@ -32,6 +38,10 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _TREES_WITH_PARAMETERS = 10
+_ALWAYS_UNCERTAIN = (
+    "margin_uncertainty=False has no effect on this table, since the bootstrap has fitted the margins "
+    "again for each resample. Leave it out."
+)
 
 
 class Fit(Result):
@@ -39,7 +49,7 @@ class Fit(Result):
 
     Attributes:
         sample: the draws, as NumPy arrays by chain, draw and variable: `tree`, `alpha0`, `within`,
-            `partition` and `log_likelihood`.
+            `partition` and `log_likelihood`. With the bootstrap, chain b is that of resample b.
         record: the maxima (or the series, if censored) in their own units, and what was left out.
         margins: the fitted margins; `margins.z` is what the sampler saw.
         settings: every option of the fit, with the seed.
@@ -123,6 +133,10 @@ class Fit(Result):
 
     def _shifted(self, margin_uncertainty: bool | None) -> Forest | None:
         """Return the draws with the margins' uncertainty in their α's, or None if unwanted or absent."""
+        if isinstance(self.sample, BaggedSample):
+            if margin_uncertainty is False and not self.margins.known:
+                Caution("unused_option", _ALWAYS_UNCERTAIN).warn(stacklevel=4)
+            return self.sample.forest  # whose draws have it already
         wanted = self._has_margins_posterior if margin_uncertainty is None else margin_uncertainty
         if not wanted or self.margins.known:
             return None
@@ -141,6 +155,10 @@ class Fit(Result):
     def notes(self) -> list[str]:
         """What was done to the data, and how to read the result, in sentences. None needs action."""
         notes = super().notes + self.weakening.notes
+        if "family" in self.settings:
+            notes.append(f"Each α is the strength of dependence at the {self.inputs.threshold:.3g} quantile.")
+        if "bootstrap" in self.settings:
+            return [*notes, "Probabilities and intervals are averaged over the resamples' posteriors."]
         if self.margins.known:
             return notes
         if "log_likelihood" in self.settings:
@@ -155,7 +173,18 @@ class Fit(Result):
 
     @cached_property
     def _diagnostics(self) -> Diagnostics:
+        if isinstance(self.sample, BaggedSample):
+            return diagnose_bagged(self.sample, self.variables)
         return diagnose(self.sample, self.variables)
+
+    @cached_property
+    def _copulas(self) -> Copulas:
+        """All draws along one axis, each with the families of its independent groups."""
+        forest, family = self.sample.forest.ravel(), getattr(self.sample, "family", None)
+        if family is None:
+            return Copulas.logistic(forest)
+        families = families_of(self.settings, self._families)
+        return Copulas(forest, family.reshape(len(forest), -1), families, self.inputs.threshold)
 
     @property
     def inputs(self) -> Inputs:
@@ -175,7 +204,8 @@ class Fit(Result):
     @cached_property
     def weakening(self) -> Weakening:
         """Does dependence fall as the level rises? Its `pairs` has each pair's χ at two levels."""
-        return judge_weakening(self.sample.forest.ravel(), self.inputs)
+        has_its_code = not missing_families(self.settings, self._families)
+        return judge_weakening(self._copulas if has_its_code else self.sample.forest.ravel(), self.inputs)
 
     @property
     def cautions(self) -> list[Caution]:
@@ -252,8 +282,42 @@ class Fit(Result):
             return tables.matrix_table(self.sample.pair_alpha, self.variables)
         return self._table(tables.pair_table, margin_uncertainty, level)
 
+    def families(self, least: float = 0.02) -> pd.DataFrame:
+        """Which groups stay dependent at any level, and which weaken. The fit must have `family=`.
+
+        A family belongs to an independent group: a child of the root if the root's α is 1, and else the whole
+        tree.
+
+        Args:
+            least: the lowest probability of a group to list.
+
+        Returns:
+            A row for each group of two variables or more, by rank from 1: the `group` as text, its `size`,
+            and the `probability` that it is an independent group. Given that it is, a column for each family
+            has that family's probability, and `lasts` has that of the families whose dependence lasts, with
+            its Monte Carlo error `mc_error`. `members` lists the names.
+        """
+        if not isinstance(self.sample, BaggedSample) or self.sample.family is None:
+            raise InputError(
+                "This fit has only the logistic model, whose dependence lasts at any level. To choose among "
+                f"families, fit the series with {flag('family', 'auto')}."
+            )
+        of_families = self.settings["family"], self.settings["family_lasts"]
+        return family_table(self.sample, self.variables, *of_families, least)
+
+    def _more_tables(self) -> dict[str, pd.DataFrame]:
+        if "family" not in self.settings:
+            return {}
+        return {
+            "The independent groups, and whether their dependence lasts": self.families().drop(
+                columns=["members", "size"]
+            )
+        }
+
     def _typical_alphas(self) -> tuple[float, pd.Series]:
-        return float(np.median(self.sample.alpha0)), self.clades(0.5, margin_uncertainty=False)["median"]
+        # The margins' uncertainty moves no median, and takes a while to work out.
+        clades = self.clades(0.5, margin_uncertainty="bootstrap" in self.settings)
+        return float(np.median(self.sample.alpha0)), clades["median"]
 
     def _top_trees(self, top: int) -> list[Node]:
         def with_medians(rank: int, levels: np.ndarray) -> Node:
@@ -322,7 +386,7 @@ class Fit(Result):
             under `per` what a draw stands for.
         """
         baseline = self._baseline(date, covariates, margin_uncertainty)
-        return predictive.draw_maxima(self.sample.forest.ravel(), baseline, size, seed)
+        return predictive.draw_maxima(self._copulas, baseline, size, seed)
 
     def exceedance(
         self,
@@ -358,7 +422,7 @@ class Fit(Result):
         from tmjax.predict.exceedance import exceedance
 
         baseline = self._baseline(date, covariates, margin_uncertainty)
-        return exceedance(self.sample.forest.ravel(), baseline, levels, how, given, level, draws, seed)
+        return exceedance(self._copulas, baseline, levels, how, given, level, draws, seed)
 
     def return_levels(
         self,
@@ -402,7 +466,7 @@ class Fit(Result):
         baseline = self._baseline(date, covariates, margin_uncertainty)
         survival = read_survival(probabilities, periods)
         return return_level_table(
-            self.sample.forest.ravel(), baseline, function, survival, level, columns, draws, simulations, seed
+            self._copulas, baseline, function, survival, level, columns, draws, simulations, seed
         )
 
     def to_dict(self) -> dict[str, Any]:
@@ -415,6 +479,8 @@ class Fit(Result):
         content = super().to_dict()
         for row in plain_rows(self.parameters(_TREES_WITH_PARAMETERS)):
             content["trees"][row.pop("rank") - 1].setdefault("parameters", []).append(row)
+        if "family" in self.settings:
+            content["families"] = plain_rows(self.families().drop(columns=["group", "size"]))
         return content
 
     def to_datatree(self) -> "xr.DataTree":
@@ -426,4 +492,5 @@ class Fit(Result):
         from tmjax.results.storage import SavedFit, fit_to_datatree
 
         parts = self.sample, self.record, self.margins, self.settings, self.run
-        return fit_to_datatree(SavedFit(*parts, alpha_shifts=self._alpha_shifts(), outcome=self._outcome))
+        shifts = None if "bootstrap" in self.settings else self._alpha_shifts()
+        return fit_to_datatree(SavedFit(*parts, alpha_shifts=shifts, outcome=self._outcome))

@@ -4,8 +4,9 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from tmjax.base.wording import flag
+from tmjax.base.wording import flag, listing
 from tmjax.errors import InputError
+from tmjax.model.families.choice import Family, families_of, read_families
 from tmjax.results.fit import Fit
 from tmjax.results.fits import Fits
 from tmjax.results.site import Site
@@ -17,11 +18,15 @@ if TYPE_CHECKING:
 
 
 # `Any` stands for the two rarer results, so that type checkers accept code that expects neither.
-def load(path: str | os.PathLike[str]) -> Fit | Fits | Any:
+def load(
+    path: str | os.PathLike[str], *, family: Family | Sequence[Family | str] | None = None
+) -> Fit | Fits | Any:
     """Open a fit that this or an earlier release saved. Nothing in the file is run.
 
     Args:
         path: the file that `save` or `checkpoint=` wrote, or the folder of `tmjax fit --out`.
+        family: the families of your own that the fit was made with, since a file holds no code. Without them
+            it has its tables, but cannot predict or go on.
 
     Returns:
         The `Fit`, or `Fits` if the file has several sites. A saved tally gives a `Tally`, and a run that was
@@ -41,9 +46,25 @@ def load(path: str | os.PathLike[str]) -> Fit | Fits | Any:
     from tmjax.results.storage import read
 
     saved, stamp = read(path)
+    if family is not None:
+        own = read_families(family)
+        saved = (
+            {name: _with(own, one) for name, one in saved.items()}
+            if isinstance(saved, dict)
+            else _with(own, saved)
+        )
     result = _of_sites(saved) if isinstance(saved, dict) else _of_site(saved)
     result._stamps = frozenset({stamp})
     return result
+
+
+def _with(families: tuple[Family, ...], saved: "Saved") -> Site:
+    used = saved.settings.get("family", ())
+    if idle := [family.name for family in families if family.name not in used]:
+        had = f"Its families are {listing(used)}." if used else "It has no families."
+        raise InputError(f"This fit was made without the family {idle[0]}. {had} Leave that out of family=.")
+    assert isinstance(saved, Site)
+    return saved._replace(families=families_of(saved.settings, families))
 
 
 def load_draws(path: str | os.PathLike[str]) -> Fit | Fits:
@@ -74,7 +95,7 @@ def _of_site(saved: "Saved") -> Any:
         return Unfinished([saved])
     kept: Any = outcome.sample if saved.keep_draws else outcome.collected
     result = (Fit if saved.keep_draws else Tally)(kept, *context, outcome=outcome)
-    result._prior = saved.prior
+    result._prior, result._families = saved.prior, saved.families
     return result
 
 

@@ -15,6 +15,7 @@ from tmjax.mcmc.run.outcome import Run
 from tmjax.model.deep.newick import to_newick
 from tmjax.model.deep.tree import Tree
 from tmjax.model.depths import Depth
+from tmjax.model.families.family import Family
 from tmjax.model.priors import Prior
 from tmjax.model.trees import Node
 from tmjax.posterior.consensus import RIVAL, consensus_of, consensus_tree
@@ -35,6 +36,7 @@ class Result(Extendable):
     _keeps_draws: bool
     # As in `Site`.
     _prior: Prior | None = None
+    _families: tuple[Family, ...] = ()
 
     def __init__(
         self,
@@ -49,7 +51,7 @@ class Result(Extendable):
 
     def _sites(self) -> list[Site]:
         parts = self.record, self.margins, self.settings, self.run, self._outcome
-        return [Site(*parts, keep_draws=self._keeps_draws, prior=self._prior)]
+        return [Site(*parts, keep_draws=self._keeps_draws, prior=self._prior, families=self._families)]
 
     @property
     @abstractmethod
@@ -113,7 +115,10 @@ class Result(Extendable):
 
     @property
     def gap(self) -> float:
-        """The largest difference between chains in any co-clustering or, at any depth, clade probability."""
+        """The largest difference between chains in any co-clustering or, at any depth, clade probability.
+
+        With the bootstrap, a probability's difference is the mean one between two chains of a resample.
+        """
         return self._diagnostics.gap
 
     def diagnostics(self) -> pd.DataFrame:
@@ -121,7 +126,8 @@ class Result(Extendable):
 
         Returns:
             A row a quantity, with its `mean`, its split R-hat `r_hat` and its effective sample size `ess`.
-            From 64 chains on there is also the `nested_r_hat`. They are missing where `note` says why.
+            From 64 chains on there is also the `nested_r_hat`. They are missing where `note` says why. With
+            the bootstrap, `r_hat` compares two chains of one resample, and `ess` is over the resamples.
         """
         return self._diagnostics.table.copy()
 
@@ -207,6 +213,10 @@ class Result(Extendable):
             return f"<{self._extent()}, {state}; consensus tree: {shape}>"
         return f"<{self._extent()}, {state}; most probable tree ({best.probability:.2f}): {best.tree}>"
 
+    def _more_tables(self) -> dict[str, pd.DataFrame]:
+        """Return any further tables for a notebook, by their captions."""
+        return {}
+
     def _repr_html_(self) -> str:
         state = "The chains have converged." if self.converged else "The chains have NOT converged."
         spread = ["lower", "upper"] if self._centre == "median" else ["sd"]
@@ -218,6 +228,7 @@ class Result(Extendable):
         if is_nested(self):
             rivals = self.clades(RIVAL).query("probability <= 0.5").drop(columns=["members", "size"])
             tables = {"Less probable groups, with their α's": rivals} if len(rivals) else {}
+        tables |= self._more_tables()
         consensus = consensus_of(self) if len(self.variables) > 2 else None
         heading = f"{self._extent()} of {len(self.variables)} variables. {state}"
         return notebook.summary_html(heading, self.warnings, tables, consensus, fixed=has_fixed_shape(self))

@@ -5,13 +5,17 @@ import io
 import json
 from collections import Counter
 from collections.abc import Mapping
+from operator import itemgetter
 from typing import Any
 
+import jax
 import numpy as np
 import xarray as xr
 
 from tmjax.mcmc.output.collect import KeepDraws
 from tmjax.mcmc.output.counts import CladeCounts, Counts
+from tmjax.mcmc.output.draws import Draws
+from tmjax.mcmc.run.bagged_run import BaggedRun
 from tmjax.mcmc.run.outcome import Goal, Preparation, Run, RunState
 from tmjax.mcmc.run.plan import Plan
 from tmjax.mcmc.state import Chain, Info, State, Tuning
@@ -21,7 +25,7 @@ from tmjax.results.packing import packed, unpacked
 _Arrays = dict[str, np.ndarray]
 # What is saved as arrays, with the fields that name them.
 _FIELDS: dict[Any, tuple[str, ...]] = {
-    **{kind: kind._fields for kind in (Chain, Tuning, State, Info)},
+    **{kind: kind._fields for kind in (Chain, Tuning, State, Info, Draws)},
     Tree: ("order", "heights"),
 }
 _OF_COUNTS = "together", "moments", "squared_steps", "last"
@@ -30,7 +34,46 @@ _OF_CLADES = "members", "visits", "alpha_sum", "pair_sums"
 
 def run_to_dataset(run: Run) -> xr.Dataset:
     """Save all of a run but its draws, which have groups of their own. A tally's counts are included."""
-    state, stage, arrays = run.state, run.state.preparation, _Arrays()
+    arrays = _Arrays()
+    text = _spread_bagged(run, arrays) if isinstance(run, BaggedRun) else _spread_run(run, "", arrays)
+    return packed(arrays, state=json.dumps(text))
+
+
+def run_from_dataset(dataset: xr.Dataset, draws: KeepDraws | None) -> Run:
+    text, arrays = json.loads(dataset.attrs["state"]), unpacked(dataset)
+    return (_gathered_bagged if "members" in text else _gathered_run)(text, arrays, draws)
+
+
+def _spread_bagged(run: BaggedRun, arrays: _Arrays) -> dict[str, Any]:
+    """Save each resample's run, with those of its draws that are not pooled: a twin's, and any that lead."""
+    members = []
+    for number, member in enumerate(run.members):
+        members.append(text := _spread_run(member, f"{number}.", arrays))
+        if member.length > (pooled := run.length * (number < run.resamples)):
+            own = jax.tree.map(itemgetter((slice(None), slice(pooled, None))), member.draws)
+            text["draws"] = _spread(own, f"{number}.draws", arrays)
+    return {
+        "members": members,
+        "resamples": run.resamples,
+        "stopped": run.stopped,
+        "goal": run.goal._asdict(),
+    }
+
+
+def _gathered_bagged(text: Mapping[str, Any], arrays: _Arrays, pooled: KeepDraws | None) -> BaggedRun:
+    members = []
+    for number, member in enumerate(text["members"]):
+        draws = KeepDraws()
+        if pooled and number < text["resamples"]:
+            draws.add(jax.tree.map(itemgetter(slice(number, number + 1)), pooled.joined()))
+        if "draws" in member:
+            draws.add(_gathered(member["draws"], arrays))
+        members.append(_gathered_run(member, arrays, draws if draws.draws else None))
+    return BaggedRun.of(members, text["resamples"], text["stopped"], Goal(**text["goal"]))
+
+
+def _spread_run(run: Run, prefix: str, arrays: _Arrays) -> dict[str, Any]:
+    state, stage = run.state, run.state.preparation
     text = {
         "plan": dataclasses.asdict(state.plan),
         "stream": state.stream,
@@ -45,14 +88,15 @@ def run_to_dataset(run: Run) -> xr.Dataset:
     }
     parts = {"start": state.start, "chains": state.chains, "totals": run.totals}
     parts |= {"scouts": stage.scouts, "tuning_totals": stage.totals}
-    text["parts"] = {name: _spread(part, name, arrays) for name, part in parts.items() if part is not None}
+    text["parts"] = {
+        name: _spread(part, prefix + name, arrays) for name, part in parts.items() if part is not None
+    }
     if isinstance(run.collected, Counts):
         text["counts"] = _spread_counts(run.collected, arrays)
-    return packed(arrays, state=json.dumps(text))
+    return text
 
 
-def run_from_dataset(dataset: xr.Dataset, draws: KeepDraws | None) -> Run:
-    text, arrays = json.loads(dataset.attrs["state"]), unpacked(dataset)
+def _gathered_run(text: Mapping[str, Any], arrays: _Arrays, draws: KeepDraws | None) -> Run:
     parts = {name: _gathered(layout, arrays) for name, layout in text["parts"].items()}
     stage = text["preparation"] | {"ladder": tuple(text["preparation"]["ladder"])}
     state = RunState(

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 from tmjax.data.record import Record
 from tmjax.margins.margins import Margins
 from tmjax.mcmc.run.outcome import Run
+from tmjax.model.families.family import Family
 from tmjax.model.priors import Prior
 
 
@@ -16,6 +17,7 @@ class Site(NamedTuple):
         keep_draws: False for a tally.
         name: its key in `Fits`; None for a result that stands alone.
         prior: the one that it was sampled with; None once it has been saved, since a file holds no code.
+        families: likewise those that it was sampled with.
     """
 
     record: Record
@@ -26,3 +28,4 @@ class Site(NamedTuple):
     keep_draws: bool
     name: str | None = None
     prior: Prior | None = None
+    families: tuple[Family, ...] = ()

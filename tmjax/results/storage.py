@@ -21,6 +21,7 @@ from tmjax.margins.margins import Margins
 from tmjax.margins.options import MarginOptions
 from tmjax.mcmc.output.collect import KeepDraws
 from tmjax.mcmc.output.draws import Draws, Sample
+from tmjax.mcmc.run.bagged_run import BaggedRun
 from tmjax.mcmc.run.outcome import Run
 from tmjax.mcmc.state import State
 from tmjax.model.deep.tree import Tree
@@ -34,7 +35,7 @@ from tmjax.results.record_storage import record_from_dataset, record_to_dataset
 from tmjax.results.run_storage import run_from_dataset, run_to_dataset
 from tmjax.results.site import Site
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 _HEADER = {
     "tmjax_format_version": FORMAT_VERSION,
     "inference_library": "tmjax",
@@ -73,13 +74,13 @@ Saved = SavedFit | Site
 def fit_to_datatree(fit: SavedFit) -> xr.DataTree:
     sample = fit.sample
     site = Site(fit.record, fit.margins, fit.settings, fit.run, fit.outcome, keep_draws=True)
-    groups = _site_groups(site) | _draw_groups(Draws(sample.states, sample.log_likelihood), fit.margins)
+    groups = _site_groups(site) | _draw_groups(Draws(sample.states, sample.log_likelihood), site)
     groups["posterior"].update(
         {"alpha0": (_PER_DRAW, sample.alpha0), "within": (_PER_VARIABLE, sample.within)}
     )
     groups["sample_stats"]["tree"] = _PER_VARIABLE, sample.tree
-    # ArviZ would take the built-in likelihood's values for those of the user's own.
-    if "log_likelihood" not in fit.settings:
+    # ArviZ would take these values for those of a user's own likelihood, or pooled draws for a posterior.
+    if "log_likelihood" not in fit.settings and "bootstrap" not in fit.settings:
         groups["log_likelihood"] = _pointwise_to_dataset(fit)
     if (shifts := fit.alpha_shifts) is not None:
         below = ("margin_draw", "level", "column"), shifts.below
@@ -100,11 +101,13 @@ def run_to_datatree(site: Site) -> xr.DataTree:
 
 
 def _run_groups(site: Site) -> Groups:
-    groups = _site_groups(site._replace(margins=dataclasses.replace(site.margins, sampled=None)))
+    # Resamples are kept, since another version of NumPy may draw others from the same seed.
+    sampled = site.margins.sampled if "bootstrap" in site.settings else None
+    groups = _site_groups(site._replace(margins=dataclasses.replace(site.margins, sampled=sampled)))
     groups["/"].attrs[_BRIEF] = "fit" if site.keep_draws else "tally"
     if site.outcome and isinstance(site.outcome.collected, KeepDraws):
         draws = site.outcome.draws
-        groups |= _draw_groups(draws, site.margins)
+        groups |= _draw_groups(draws, site)
         is_deep = isinstance(draws.states, Tree)
         root_alpha = draws.states.heights.max(-1) if is_deep else draws.states.forest().root_alpha
         groups["posterior"]["alpha0"] = _PER_DRAW, root_alpha
@@ -122,17 +125,19 @@ def _site_groups(site: Site) -> Groups:
     return groups | ({"run_state": run_to_dataset(site.outcome)} if site.outcome else {})
 
 
-def _draw_groups(draws: Draws, margins: Margins) -> Groups:
+def _draw_groups(draws: Draws, site: Site) -> Groups:
     chains, length = draws.log_likelihood.shape
     coordinates = {
         "chain": np.arange(chains),
         "draw": np.arange(length),
-        "column": np.array(margins.variables, object),
+        "column": np.array(site.margins.variables, object),
     }
     statistics = {
         "total_log_likelihood": (_PER_DRAW, draws.log_likelihood),
         **_states_to_arrays(draws.states),
     }
+    if site.outcome and (family := getattr(site.outcome.collected, "family", None)) is not None:
+        statistics["family"] = _PER_VARIABLE, family
     return {"posterior": xr.Dataset(coords=coordinates), "sample_stats": xr.Dataset(statistics, coordinates)}
 
 
@@ -225,6 +230,10 @@ def _read_site(groups: Groups, doubts: Sequence[Caution]) -> Saved:
     outcome = (
         run_from_dataset(groups["run_state"], kept if kept.draws else None) if "run_state" in groups else None
     )
+    if isinstance(outcome, BaggedRun):
+        if outcome.length and "family" in settings:
+            outcome = outcome.with_families(statistics["family"].to_numpy())
+        return Site(record, margins, settings, run, outcome, keep_draws=True)
     if _BRIEF in header:
         margins = with_record(margins, record, MarginOptions.among(settings), settings["seed"])
         return Site(record, margins, settings, run, outcome, keep_draws=header[_BRIEF] == "fit")

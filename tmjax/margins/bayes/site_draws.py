@@ -19,7 +19,7 @@ from tmjax.margins.terms import Model
 
 # On tied values a regression for ranks can shrink its scale without end. The fitted residuals do not go with
 # a scale that is anywhere under this share of their own.
-_COLLAPSED = 0.2
+COLLAPSED = 0.2
 
 
 class SiteDraws(NamedTuple):
@@ -65,7 +65,7 @@ def _regression(
         if part.law == "gev":
             return one
         log_scale = np.split(one.regression.parameters(one.centre[None])[0, :-1], 2)[1]
-        collapsed = np.min(series.regressors @ log_scale - np.log(fitted_scale)) < np.log(_COLLAPSED)
+        collapsed = np.min(series.regressors @ log_scale - np.log(fitted_scale)) < np.log(COLLAPSED)
         return None if collapsed else one
 
     if not (candidates := plausible_terms(series, part.model, approximation)):

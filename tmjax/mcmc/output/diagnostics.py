@@ -101,7 +101,7 @@ def diagnose(sample: Sample, names: Sequence[str] | None = None) -> Diagnostics:
     names = column_numbers(sample.size) if names is None else names
     rows, short = {}, sample.short
     signs: dict[str, str] = {}  # the first quantity that shows each sign of trouble
-    for name, values, parameter in _quantities(sample, names):
+    for name, values, parameter in judged_quantities(sample, names):
         rows[name] = _mixing(values, parameter, sample.superchains)
         if short and not rows[name].note and (sign := unsettled(values)):
             signs.setdefault(sign, name)
@@ -193,7 +193,8 @@ def parameter_series(
     return zip(parameter_names(variables, any_depth), series, strict=True)
 
 
-def _quantities(sample: Sample, names: Sequence[str]) -> Iterator[tuple[str, np.ndarray, bool]]:
+def judged_quantities(sample: Sample, names: Sequence[str]) -> Iterator[tuple[str, np.ndarray, bool]]:
+    """Yield each quantity's name, its values by chain and draw, and whether it is an α."""
     yield "log-likelihood", sample.log_likelihood, False
     yield "clusters", sample.forest.cluster_count, False
     for name, values in parameter_series(sample.forest, names, sample.any_depth):
@@ -226,13 +227,19 @@ def _clades_and_pairs(sample: Sample, names: Sequence[str]) -> Iterator[tuple[st
         yield pair_quantity(names[i], names[j]), sample.forest.meeting_alpha([i, j]), True
 
 
-def _mixing(values: np.ndarray, parameter: bool, superchains: int) -> Mixing:
-    values = values.astype(float)
+def without_spread(values: np.ndarray, parameter: bool) -> Mixing | None:
+    """Return the row of a quantity that has too little spread or too few draws to judge, and else None."""
     mean, usual = float(values.mean()), np.median(values)
     if np.mean(values == usual) >= SETTLED and (usual == 1 or not parameter):
         return Mixing(mean, note=AT_ONE if parameter else "settled")
-    if values.shape[1] < FEWEST_DRAWS:
-        return Mixing(mean, note="too few draws")
+    return Mixing(mean, note="too few draws") if values.shape[1] < FEWEST_DRAWS else None
+
+
+def _mixing(values: np.ndarray, parameter: bool, superchains: int) -> Mixing:
+    values = values.astype(float)
+    if row := without_spread(values, parameter):
+        return row
+    mean = float(values.mean())
     with np.errstate(divide="ignore", invalid="ignore"):
         r_hat, ess = float(split_gelman_rubin(values)), float(effective_sample_size(values))
     if not np.isfinite(r_hat):

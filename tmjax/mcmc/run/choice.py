@@ -19,6 +19,7 @@ from tmjax.mcmc.run.plan import Plan
 from tmjax.mcmc.run.stopping import draw_cap, first_check
 from tmjax.mcmc.space import TreeSpace
 from tmjax.model.likelihood.observations import Dataset
+from tmjax.model.likelihood.pair_scores import PairScores
 
 _COMPILING_SECONDS = {"serial": 5, "batched": 30}
 # A run that goes on until it converges usually ends within this many times its first check.
@@ -40,12 +41,17 @@ class Choice(NamedTuple):
     why: str | None
 
 
-def loads_of(datasets: Sequence[Dataset]) -> list[Load]:
+def loads_of(datasets: Sequence[Dataset | PairScores]) -> list[Load]:
     """Make a load for each number of variables. Wholly missing or censored rows cost next to nothing."""
     rows: dict[int, list[int]] = {}
-    for z, _, thresholds, _ in datasets:
-        active = z > (0 if thresholds is None else thresholds)
-        rows.setdefault(z.shape[1], []).append(int(active.any(1).sum()))
+    for dataset in datasets:
+        if isinstance(dataset, PairScores):
+            size = len(dataset.log_pairwise)
+            count = -(-size // 2)  # the tables cost about as much as so many rows
+        else:
+            active = dataset.z > (0 if dataset.thresholds is None else dataset.thresholds)
+            size, count = active.shape[1], int(active.any(1).sum())
+        rows.setdefault(size, []).append(count)
     return [Load(len(counts), float(np.mean(counts)), size) for size, counts in rows.items()]
 
 

@@ -36,6 +36,13 @@ class Dataset(NamedTuple):
         times = times if uses_times(likelihood) else None
         return cls(z, times, thresholds, block_size if likelihood == FINITE_BLOCKS else None)
 
+    def repeated(self, weights: Int[np.ndarray, " N"]) -> "Dataset":
+        """Return a resample, which has each row as often as its weight says."""
+        z, times, sizes = (
+            None if x is None else np.repeat(x, weights, 0) for x in (self.z, self.times, self.block_size)
+        )
+        return Dataset(z, times, self.thresholds, sizes)  # type: ignore[arg-type]
+
 
 class Observations(NamedTuple):
     """The data as the engines take them, with the rows on the last axis.

@@ -4,8 +4,10 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 from matplotlib.axes import Axes
+from scipy.special import chdtri
 
 from tmjax.estimate.pairwise import pairwise_logistic
+from tmjax.model.likelihood.pair_scores import scores_at
 from tmjax.posterior.within_tree import tree_parameters
 from tmjax.report.figures import canvas
 from tmjax.report.figures.canvas import BLUE, GREY, INK, LEGEND, ORANGE, VERMILION, WIDTH, AxesOrFigure, Rank
@@ -19,6 +21,8 @@ _Group = tuple[np.ndarray, str, pd.DataFrame]
 
 def bivariate_fits(fit: Fit, ax: AxesOrFigure = None, *, rank: Rank = "auto") -> Axes:
     """Each pair's own logistic α with its 95% interval, against the joint fit in the tree of this `rank`.
+
+    In a fit with families, each pair has the α of the family that suits it best.
 
     Args:
         fit: from `tmjax.fit` or `tmjax.load`.
@@ -35,9 +39,29 @@ def bivariate_fits(fit: Fit, ax: AxesOrFigure = None, *, rank: Rank = "auto") ->
 
 def fit_pairs(fit: Fit) -> pd.DataFrame:
     data = fit.inputs.dataset
+    if "family" in fit.settings:
+        return _fit_families_to_pairs(fit)
     return pairwise_logistic(
         fit.margins.z, times=data.times, thresholds=data.thresholds, block_size=data.block_size
     )
+
+
+def _fit_families_to_pairs(fit: Fit) -> pd.DataFrame:
+    """Maximise each pair's score over its α and its family, with an interval from the profile likelihood."""
+    alpha, models, names = np.linspace(0.005, 1, 200), fit._copulas, np.array(fit.variables, object)
+    first, second = np.triu_indices(len(names), 1)
+    scores = scores_at(alpha, fit.margins.z.to_numpy(), models.threshold, models.families).max(0)[
+        first, second
+    ]
+    plausible = np.where(scores >= scores.max(1, keepdims=True) - chdtri(1, 0.05) / 2, alpha, np.nan)
+    found = {
+        "alpha": alpha[scores.argmax(1)],
+        "lower": np.nanmin(plausible, 1),
+        "upper": np.nanmax(plausible, 1),
+    }
+    # A pair that has no row in common scores 0 at every α.
+    table = pd.DataFrame(found).where(pd.Series(scores.any(1)), axis=0)
+    return table.assign(first=names[first], second=names[second])
 
 
 def _by_node(fit: Fit, pairs: pd.DataFrame, rank: int) -> list[_Group]:
@@ -57,8 +81,10 @@ def _by_node(fit: Fit, pairs: pd.DataFrame, rank: int) -> list[_Group]:
 
 
 def _joint_alphas(fit: Fit) -> Float[np.ndarray, "pairs 3"]:
-    """Return each pair's median and interval over all trees, with the margins fixed as in its own fit."""
-    return fit.pair_alpha(margin_uncertainty=False)[["median", "lower", "upper"]].to_numpy()
+    """Return each pair's median and interval over all trees, with the margins fixed unless resampled."""
+    return fit.pair_alpha(margin_uncertainty="bootstrap" in fit.settings)[
+        ["median", "lower", "upper"]
+    ].to_numpy()
 
 
 def _scatter(fit: Fit, pairs: pd.DataFrame, ax: AxesOrFigure) -> Axes:
@@ -118,7 +144,9 @@ def draw_pairs(fit: Fit, pairs: pd.DataFrame, ax: AxesOrFigure, rank: int | None
     keys = ["the pair alone, 95% interval", f"joint fit {where}, 95% interval"]
     place: canvas.Look = {"loc": "lower right", "bbox_to_anchor": (1, 1), "ncols": 2, "borderaxespad": 0.1}
     ax.legend([(bars, dots), (band, joint)], keys, **place, **LEGEND)
-    canvas.finish(ax, "Logistic dependence α (1 is independence)")
+    canvas.finish(
+        ax, f"{'Dependence' if 'family' in fit.settings else 'Logistic dependence'} α (1 is independence)"
+    )
     ax.tick_params(axis="y", length=0)
     return ax
 

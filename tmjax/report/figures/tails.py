@@ -1,13 +1,14 @@
-"""How each pair's dependence changes with the level, against the model's, which does not."""
+"""How each pair's dependence changes with the level, against the model's."""
 
 from collections.abc import Sequence
+from functools import cache
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import NullLocator
 
 from tmjax.errors import InputError
-from tmjax.posterior.weakening import empirical_chi, simulate_chi
+from tmjax.posterior.weakening import empirical_chi, simulate_chi, simulate_pointwise_chi
 from tmjax.report.figures import canvas
 from tmjax.report.figures.canvas import BLUE, INK, PALE, SMALL, VERMILION, SeveralAxes
 from tmjax.results.fit import Fit
@@ -19,10 +20,11 @@ _TICKS = np.array([0.3, 0.5, 0.7, 0.8, 0.9, 0.95, 0.99, 0.999, 0.9999])
 
 
 def chi(fit: Fit, ax: SeveralAxes = None, *, pairs: Sequence[tuple[str, str]] | None = None) -> np.ndarray:
-    """χ(u) of the data against the level u, with the model's pointwise 95% band: one axes for each pair.
+    """χ(u) of the data against the level u, with the model's curve and pointwise 95% band: an axes a pair.
 
-    The data are the series behind the maxima, if the fit has it. A curve that falls out of the band shows
-    dependence that weakens, and a `TmjaxWarning` says where that is beyond chance.
+    The data are the series behind the maxima, if the fit has it. The model's curve is level, unless it has a
+    family that weakens. Data that fall out of the band weaken faster than that, and a `TmjaxWarning` says
+    where that is beyond chance.
 
     Args:
         fit: from `tmjax.fit` or `tmjax.load`.
@@ -50,19 +52,23 @@ def chi(fit: Fit, ax: SeveralAxes = None, *, pairs: Sequence[tuple[str, str]] | 
         ax, len(wanted), columns, max(1.65 * columns + 0.4, 3.2), 1.8 + 0.4 * (len(wanted) <= columns)
     )
     values, short = fit.weakening.values, canvas.labels(fit.variables, 11 if columns > 1 else 20)
-    forest = fit.sample.forest.ravel()
-    forest = forest[np.linspace(0, len(forest) - 1, _SAMPLES).astype(int)]
+    models = fit._copulas[np.linspace(0, len(fit._copulas) - 1, _SAMPLES).astype(int)]
+    # Pairs with the same rows share their levels, and so the families' curves.
+    pair_chi = cache(lambda levels: models.pair_chi(np.array(levels)))
     for number, (one, row) in enumerate(zip(axes, map(known.__getitem__, wanted), strict=True)):
         first, second = map(fit.variables.index, (row.first, row.second))
         widest = 0.2 if fit.weakening.of_series and row.rows >= 1000 else 0.7
         levels = 1 - np.geomspace(widest, _FEWEST_ABOVE_THE_LAST / row.rows, _LEVELS)
-        simulated = simulate_chi(forest.pair_alpha(first, [second])[:, 0], levels, row.rows)
+        if models.are_logistic:
+            fitted = np.full(_LEVELS, row.model)
+            simulated = simulate_chi(models.forest.pair_alpha(first, [second])[:, 0], levels, row.rows)
+        else:
+            by_draw = pair_chi(tuple(levels))(first, second)
+            fitted, simulated = by_draw.mean(0), simulate_pointwise_chi(by_draw, levels, row.rows)
         found = empirical_chi(values[:, [first, second]], levels)
         # Where no row has both values below a low level, χ is -inf.
         found, simulated = np.maximum(found, _LOWEST), np.maximum(simulated, _LOWEST)
-        _draw_pair(
-            one, levels, found, np.nanquantile(simulated, [0.025, 0.975], axis=0), row.model, row.weakens
-        )
+        _draw_pair(one, levels, found, np.nanquantile(simulated, [0.025, 0.975], axis=0), fitted, row.weakens)
         xlabel = f"Quantile u of {'series' if fit.weakening.of_series else 'maxima'}"
         title = f"{short[row.first]} – {short[row.second]}"
         canvas.finish(
@@ -74,11 +80,11 @@ def chi(fit: Fit, ax: SeveralAxes = None, *, pairs: Sequence[tuple[str, str]] | 
 
 
 def _draw_pair(
-    ax: Axes, levels: np.ndarray, found: np.ndarray, band: np.ndarray, model: float, weakens: bool
+    ax: Axes, levels: np.ndarray, found: np.ndarray, band: np.ndarray, model: np.ndarray, weakens: bool
 ) -> None:
     x, colour = -np.log1p(-levels), VERMILION if weakens else BLUE
     ax.fill_between(x, *band, color=PALE, lw=0)
-    ax.plot(x[[0, -1]], [model, model], color=INK, lw=0.6)
+    ax.plot(x, model, color=INK, lw=0.6)
     ax.plot(x, found, "o-", color=colour, lw=1, ms=2.4, mew=0)
     if weakens:
         ax.text(

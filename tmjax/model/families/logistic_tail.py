@@ -16,7 +16,7 @@ from scipy.fft import irfft
 from scipy.signal import zoom_fft
 from scipy.special import loggamma
 
-from tmjax.model.trees import Forest, Node, nest
+from tmjax.model.trees import Node
 
 # Curves are held from 4.5 above their step, where they are 1, down to where even tilted they are 1e-14.
 _TOP, _WIDTH = 4.5, 68.0
@@ -39,40 +39,30 @@ class _Event(NamedTuple):
 class _Problem(NamedTuple):
     """What stays the same on the way down the tree, and the nodes' curves that are known so far."""
 
-    tree: Forest
     levels: _Event
     grid: Curve
     curves: dict[tuple, Curve]
 
 
-def joint_probability(
-    required: Float[np.ndarray, " D"],
-    optional: Float[np.ndarray, " D"] | None,
-    tree: Forest,
+def logistic_probability(
+    root: Node, required: Float[np.ndarray, " D"], optional: Float[np.ndarray, " D"]
 ) -> float:
     """P(every Z exceeds `required`, and some Z exceeds `optional`), for logs of unit Fréchet levels.
 
-    A variable is left out of `required` by -inf, and out of `optional` by +inf.
+    The tree has two variables or more, each with a finite level, and an α as each node's `parameter`. A
+    variable is left out of `required` by -inf, and out of `optional` by +inf. `optional` may be all +inf.
     """
-    if optional is not None and np.any(optional <= required):
-        optional = None
-    either = np.full_like(required, np.inf) if optional is None else optional
-    top = required.max() if optional is None else max(required.max(), optional.min())
-    if np.isinf(top):
-        return float(top < 0)
-    used = np.flatnonzero(np.isfinite(required) | np.isfinite(either))
-    if len(used) == 1:
-        return float(_step(-top))
-    root = nest(tree.labels, used.tolist())
-    if np.isneginf(required).all():
+    has_option = optional[root.members].min() < np.inf
+    top = max(required[root.members].max(), optional[root.members].min() if has_option else -np.inf)
+    if np.isneginf(required[root.members]).all():
         # Any one exceedance is the complement of the distribution function.
-        return float(_step(_log_exponent(root, either, tree)))
-    alpha0, grid = float(tree.node_alpha(root)), _grid(len(used))
+        return float(_step(_log_exponent(root, optional)))
+    alpha0, grid = root.parameter, _grid(len(root.members))
     # At α0 = 1 the root's term is 0, and nothing is left to average over.
     points = np.zeros(1) if alpha0 == 1 else top + alpha0 * grid
-    problem = _Problem(tree=tree, levels=_Event(required, either), grid=grid, curves={})
+    problem = _Problem(levels=_Event(required, optional), grid=grid, curves={})
     event = _given_own(root, points, problem)
-    curve = event.required if optional is None else event.with_option
+    curve = event.with_option if has_option else event.required
     if alpha0 < 1:
         curve = _average(curve, alpha0, np.array([-top]), grid)
     return float(curve[0])
@@ -83,7 +73,7 @@ def _given_parent(node: Node, parent_alpha: float, points: Curve, problem: _Prob
     required, optional = (levels[node.members] for levels in problem.levels)
     if not node.children:
         return _Event(*_step((points - np.array([required, optional])) / parent_alpha))
-    alpha = float(problem.tree.node_alpha(node))
+    alpha = node.parameter
     if alpha == parent_alpha:
         return _given_own(node, points, problem)
     curves = []
@@ -104,16 +94,15 @@ def _given_own(node: Node, points: Curve, problem: _Problem) -> _Event:
 
     Its children are then independent.
     """
-    alpha = float(problem.tree.node_alpha(node))
-    return _combine(_given_parent(child, alpha, points, problem) for child in node.children)
+    return _combine(_given_parent(child, node.parameter, points, problem) for child in node.children)
 
 
-def _log_exponent(node: Node, log_z: Float[np.ndarray, " D"], tree: Forest) -> float:
+def _log_exponent(node: Node, log_z: Float[np.ndarray, " D"]) -> float:
     """Return log V, the log of the exponent function, of a node's variables."""
     if not node.children:
         return -log_z[node.members[0]]
-    alpha = float(tree.node_alpha(node))
-    of_children = [_log_exponent(child, log_z, tree) / alpha for child in node.children]
+    alpha = node.parameter
+    of_children = [_log_exponent(child, log_z) / alpha for child in node.children]
     return alpha * float(np.logaddexp.reduce(of_children))
 
 
