@@ -23,3 +23,10 @@ def recipe(*marks):
         (block,) = [block for block in blocks if mark in block]
         exec(block, namespace)
     return namespace
+
+
+def inverted_logistic():
+    """The family of families.md."""
+    namespace = {"__name__": "manual"}
+    exec(blocks_of("families.md")[0], namespace)
+    return namespace["InvertedLogistic"]()

@@ -101,15 +101,20 @@ class _Keywords(Options, total=False):
     """Every keyword after `by`, so that the overloads need not each repeat them."""
 
     depth: Depth
-    likelihood: str | None
-    bootstrap: int | None
-    family: Families
+    likelihood: str
     prior: Prior | None
     moves: Moves
     tree: AnyTree | None
     checkpoint: File | None
     checkpoint_every: float | None
     progress: bool | None
+
+
+class _FitKeywords(_Keywords, total=False):
+    """Those of `fit`, which has two more than `tally`."""
+
+    bootstrap: int | None
+    family: Families
 
 
 def _spelling_out_options(function: Function) -> Function:
@@ -152,7 +157,7 @@ def fit(
     seed: int = 0,
     *,
     by: None = None,
-    **options: Unpack[_Keywords],
+    **options: Unpack[_FitKeywords],
 ) -> Fit: ...
 @overload
 def fit(
@@ -163,7 +168,7 @@ def fit(
     seed: int = 0,
     *,
     by: str,
-    **options: Unpack[_Keywords],
+    **options: Unpack[_FitKeywords],
 ) -> Fits[Fit]: ...
 @_spelling_out_options
 def fit(

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from experiments.depth.steps import fit_together, kept
+from experiments.steps import fit_together, kept
 from tmjax.comparison.leave_one_out import SCORED_DRAWS, mean_density
 from tmjax.comparison.ranking import standard_error_of_sum
 from tmjax.data.prepare import prepare
@@ -67,16 +67,7 @@ def held_out_tables(
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Tabulate the gain of any depth over two levels, and each of the four fits behind it."""
     source = SOURCES[name]
-    if not (path := data / source.file).is_file():
-        raise InputError(f"{name} needs {path}. Check --data, or leave it out with --only.")
-    sampling = {"max_draws": source.max_draws, **sampling}
-    recipe = {"bytes": path.stat().st_size, "options": source.options, "sampling": sampling}
-    blocks = {
-        label: kept(
-            folder, f"{name}-{label}", recipe, partial(_scores, path, source.options, depth, sampling)
-        )
-        for label, depth in _DEPTHS.items()
-    }
+    blocks = {label: _kept_scores(name, label, data, folder, sampling) for label in _DEPTHS}
     gain = (blocks["any"].score - blocks["two"].score).to_numpy()
     row = {"data": name, "variables": blocks["two"].variables[0], "blocks": len(gain)}
     row |= {f"score_{label}": table.score.sum() for label, table in blocks.items()}
@@ -86,6 +77,37 @@ def held_out_tables(
     about = dict.fromkeys(["converged", "gap", "draws"], "first")
     by_fit = pd.concat({name: fits.agg({"score": "sum"} | about)}, names=["data"]).reset_index()
     return pd.DataFrame([row | {"credit": source.credit}]), by_fit.assign(credit=source.credit)
+
+
+def bagged_gain(
+    name: str, data: Path, folder: Path, sampling: Mapping[str, Any], resamples: int
+) -> pd.DataFrame:
+    """Tabulate the gain of the bootstrap over the posterior, both at any depth."""
+    plain = _kept_scores(name, "any", data, folder, sampling)
+    bagged = _kept_scores(name, "any", data, folder, {"max_draws": None, **sampling, "bootstrap": resamples})
+    gain = (bagged.score - plain.score).to_numpy()
+    row = {
+        "data": name,
+        "resamples": resamples,
+        "score_any": plain.score.sum(),
+        "score_bagged": bagged.score.sum(),
+    }
+    row |= {"gain": gain.sum(), "gain_se": standard_error_of_sum(gain)}
+    row |= {"converged_any": plain.converged.all(), "converged_bagged": bagged.converged.all()}
+    return pd.DataFrame([row | {"credit": SOURCES[name].credit}])
+
+
+def _kept_scores(
+    name: str, label: str, data: Path, folder: Path, sampling: Mapping[str, Any]
+) -> pd.DataFrame:
+    source = SOURCES[name]
+    if not (path := data / source.file).is_file():
+        raise InputError(f"{name} needs {path}. Check --data, or leave it out with --only.")
+    sampling = {"max_draws": source.max_draws, **sampling}
+    recipe = {"bytes": path.stat().st_size, "options": source.options, "sampling": sampling}
+    return kept(
+        folder, f"{name}-{label}", recipe, partial(_scores, path, source.options, _DEPTHS[label], sampling)
+    )
 
 
 def _scores(

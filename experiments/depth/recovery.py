@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 import tmjax
-from experiments.depth.steps import step_path
+from experiments.steps import step_path
 from tmjax import study
 
 BLOCKS = 100
@@ -45,6 +45,11 @@ class _DrawnTogether(study.Cell):
         return np.asarray(z)[list(replicates)], None
 
 
+def cell_of(name: str, replicates: int) -> _DrawnTogether:
+    truth = tmjax.Tree.from_nested(TRUTHS[name])
+    return _DrawnTogether(name, truth, blocks=BLOCKS, labels={"truth": name}, replicates=replicates)
+
+
 def recovery_table(
     name: str, replicates: int, folder: Path, sampling: Mapping[str, Any], moves: Sequence[tmjax.Move] = ()
 ) -> pd.DataFrame:
@@ -53,10 +58,10 @@ def recovery_table(
     path = step_path(folder, name, recipe | ({"moves": [move.name for move in moves]} if moves else {}))
     if path.exists():
         return pd.read_csv(path)  # the whole step in one file, as older releases kept it
-    truth, options = tmjax.Tree.from_nested(TRUTHS[name]), dict(sampling)
+    options = dict(sampling)
     seed = options.pop("seed", 0)
     design = study.Design(
-        _DrawnTogether(name, truth, blocks=BLOCKS, labels={"truth": name}, replicates=replicates),
+        cell_of(name, replicates),
         study.Sampler(depth="any", moves=moves, **options),
         replicates=replicates,
         seed=seed,

@@ -10,7 +10,7 @@ import tmjax
 from experiments.depth import recovery
 from experiments.depth.__main__ import main
 from experiments.depth.held_out import SOURCES
-from experiments.depth.steps import fit_together
+from experiments.steps import fit_together
 from tests.report.made_up import deep_logistic, made_up_deep_fit, made_up_fit
 from tests.support import ROOT
 

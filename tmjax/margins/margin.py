@@ -78,7 +78,7 @@ class Margin:
 
     @property
     def tail_probability(self) -> float:
-        return self.ranks.beyond_threshold
+        return (self.known_ranks or self.ranks).beyond_threshold
 
     @property
     def frechet_threshold(self) -> float:
@@ -117,7 +117,8 @@ class Margin:
                 return np.maximum(residual, 0)
             if self.law == "gev":
                 return np.exp(log_frechet(residual, self.shape))
-            z = 1 / np.abs(np.log(probability(self.ranks, residual)))
+            in_the_tail = self.law == "pareto" and np.all(residual > self.threshold)
+            z = residual if in_the_tail else 1 / np.abs(np.log(probability(self.ranks, residual)))
             if self.law == "rank":
                 return z
             excess = np.maximum(residual - self.threshold, 0) / np.exp(self.parameters[LOG_TAIL_SCALE])

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, Real
 
 # A bootstrap replicate of a long series keeps about this many evenly spaced levels, and these at each end.
 _CELLS, _AT_THE_ENDS = 400, 100
@@ -75,7 +75,7 @@ class SortedRows(NamedTuple):
         kept = (cell > cell_before) | (self.first < _AT_THE_ENDS) | (self.last >= count - _AT_THE_ENDS)
         return self._replace(levels=self.levels[kept], first=self.first[kept], last=self.last[kept])
 
-    def ranks(self, weights: Float[np.ndarray, " N"] | None = None) -> Ranks:
+    def ranks(self, weights: Real[np.ndarray, " N"] | None = None) -> Ranks:
         """Return the empirical law, with a weight for each row of the data. By default all count alike."""
         count = len(self.rows)
         mass = np.ones(count) if weights is None else weights[self.rows].astype(float)

@@ -17,6 +17,8 @@ from tmjax.margins.terms import Model
 
 # A record with fewer years than this, or without dates, is cut into `_RUNS` runs of consecutive rows.
 _FEWEST_YEARS, _RUNS = 15, 20
+# On the unit Fréchet scale, as a share of the threshold.
+_WELL_BELOW = 0.9
 
 
 class RowRuns(NamedTuple):
@@ -96,22 +98,25 @@ class ResampledMargins(MarginPosterior):
     def on_frechet_scale(self, number: int) -> tuple[Float[np.ndarray, "N D"], Float[np.ndarray, " D"]]:
         """Transform the record by one resample's margins. Rows that the resample lacks are NaN.
 
-        The second result has the thresholds on that scale, which mean nothing if the rows are maxima.
+        The second result has the thresholds on that scale, which are 0 if the rows are maxima. Values that lie
+        well below their threshold are censored in any case, and all get one z.
         """
         weights = self.resamples.weights(number)
-        z, thresholds = np.full((len(self.fitted), len(weights)), np.nan), np.ones(len(self.fitted))
-        for column, margin in enumerate(self.fitted):
-            residuals, rows = self._residuals(number, column), np.flatnonzero(weights)
+        z, thresholds = np.full((len(self.fitted), len(weights)), np.nan), np.zeros(len(self.fitted))
+        for column, fitted in enumerate(self.fitted):
+            margin, residuals = fitted, self._residuals(number, column)
             if self.resamples.refitted[number, column]:
                 margin = replace(margin, parameters=self.draws.parameters[number, column])
                 if margin.empirical:
-                    in_order = self._in_order(column, residuals)
-                    margin = replace(margin, known_ranks=in_order.ranks(weights))
-                    # Ranks are looked up several times as fast for values that are in order.
-                    rows = in_order.rows[weights[in_order.rows] > 0]
-            z[column, rows] = margin.to_frechet(residuals[rows])
+                    margin = replace(margin, known_ranks=self._in_order(column, residuals).ranks(weights))
+            rows = (weights > 0) & fitted.observed
             if not np.isnan(margin.threshold):
                 thresholds[column] = margin.frechet_threshold
+                z[column, rows] = floor = np.array(
+                    min(thresholds[column], fitted.frechet_threshold) * _WELL_BELOW
+                )
+                rows &= residuals >= margin.from_frechet(floor)
+            z[column, rows] = margin.to_frechet(residuals[rows])
         return z.T, thresholds
 
     def cautions(self, names: Sequence[str]) -> list[Caution]:

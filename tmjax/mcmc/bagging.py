@@ -29,7 +29,7 @@ from tmjax.model.priors import Prior
 
 FIRST_DRAWS = 100
 # The modelled microseconds on one core that a chain may spend, and the fewest and most iterations.
-_WARM_UP, _CAP = (0.3e6, 100, 300), (2e6, 200, 2000)
+_WARM_UP, _CAP = (0.1e6, 100, 300), (2e6, 200, 2000)
 # The random streams of one site's chains are numbered apart from those of the next site by this much.
 _STREAMS_A_SITE = 2**32
 

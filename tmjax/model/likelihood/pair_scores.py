@@ -69,7 +69,7 @@ def pair_scores(
     z: Float[np.ndarray, "N D"],
     threshold: float,
     families: Sequence[Family],
-    weights: Float[np.ndarray, " N"] | None = None,
+    weights: Int[np.ndarray, " N"] | None = None,
 ) -> PairScores:
     """Tabulate unit Fréchet data, censored below the quantile `threshold`. A row counts `weights` times."""
     size = z.shape[1]
@@ -87,14 +87,14 @@ def scores_at(
     z: Float[np.ndarray, "N D"],
     threshold: float,
     families: Sequence[Family],
-    weights: Float[np.ndarray, " N"] | None = None,
+    weights: Int[np.ndarray, " N"] | None = None,
 ) -> Float[np.ndarray, "families D D K"]:
     """Compute every pair's score exactly, at each of these α's."""
     weights = np.ones(len(z)) if weights is None else weights.astype(float)
     size, level, log_u = z.shape[1], np.array(-1 / np.log(threshold)), np.log(threshold)
     above, below = z > level, (z <= level).astype(float)
     parameters = [family.parameter(alpha, threshold) for family in families]
-    # A variable's part of a pair has the rows where only it is above. The first also has those where both are.
+    # A variable's part of a pair has the rows where only it is above. The first also has those with both.
     parts = np.zeros((len(families), size, size, len(alpha)))
     for column in range(size):
         rows = np.flatnonzero(above[:, column] & (weights > 0))

@@ -1,4 +1,4 @@
-"""Each step of the experiment is a table, kept so that a second run goes on where the first ended."""
+"""Each step of an experiment is a table, kept so that a second run goes on where the first ended."""
 
 import hashlib
 import json
@@ -12,6 +12,8 @@ import pandas as pd
 
 import tmjax
 from tmjax.base.files import write_text
+from tmjax.base.wording import with_flags
+from tmjax.errors import InputError
 
 
 def step_path(folder: Path, name: str, recipe: Mapping[str, Any]) -> Path:
@@ -41,3 +43,20 @@ def fit_together(tables: list[pd.DataFrame], **options: Any) -> list[tmjax.Fit]:
     if len(fits) < len(sites) or any(fit.run["stopped"] == "interrupted" for fit in fits.values()):
         raise KeyboardInterrupt
     return [fits[site] for site in sites]
+
+
+def save_table(table: pd.DataFrame, path: Path, numbers: str = "%.3f") -> None:
+    write_text(path, table.to_csv(index=False, float_format=numbers, lineterminator="\n"))
+
+
+def exit_status(run: Callable[[], None]) -> int:
+    """Run an experiment, and turn bad input or Ctrl-C into one line and a status."""
+    try:
+        run()
+    except (InputError, OSError) as error:
+        print(f"Error: {with_flags(str(error))}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("Interrupted. The finished steps are kept; the same command resumes.", file=sys.stderr)
+        return 130
+    return 0

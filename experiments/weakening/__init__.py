@@ -1,0 +1,1 @@
+"""How well joint tails are predicted when dependence may weaken with the level."""
