@@ -166,7 +166,8 @@ def test_a_run_cut_anywhere_goes_on_to_the_unbroken_fit(files_on_the_way, option
         pd.concat([YEARS.assign(site="x"), YEARS.assign(site="y", E=np.nan)]) if "by" in options else YEARS
     )
     unbroken, files = files_on_the_way(tmjax.fit, table, margins="rank", chunk_size=8, **options, **QUICK)
-    for file in [*files[:: -(-len(files) // 4)], files[-2]]:
+    # The last two files are of the finished run, which would go on until it had converged.
+    for file in [files[0], *files[-5:-2]]:
         assert_same(tmjax.load(file).extend(), unbroken)
     assert_same(tmjax.load(files[-1]), unbroken)
     longer = tmjax.fit(table, margins="rank", chunk_size=8, **options, **QUICK | {"draws": 20})
