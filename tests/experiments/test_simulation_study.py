@@ -166,8 +166,8 @@ class TestCommittedResults:
     def test_the_manual_has_their_counts(self, committed, manual):
         cells = tables.cells(committed.assign(cpu_seconds=0))
         assert (len(cells), set(cells.replicates)) == (90, {100})
-        full = cells.query("likelihood == 'full'").groupby(["variables", "generator", "blocks"])
-        for (variables, generator, blocks), row in full:
+        full = cells.query("likelihood == 'full' and variables > 4")
+        for (variables, generator, blocks), row in full.groupby(["variables", "generator", "blocks"]):
             counts = " | ".join(f"{100 * share:.0f}" for share in row.partition_right)
             assert f"| {variables} | {GENERATOR_NAMES[generator]} | {blocks} | {counts} |" in manual
         for (variables, blocks), row in cells.query("likelihood != 'full'").groupby(["variables", "blocks"]):
@@ -175,11 +175,11 @@ class TestCommittedResults:
             assert f"| {variables} | {blocks} | {row.stuck.sum()} | {found:.0f} |" in manual
 
     def test_the_manual_has_the_rates_of_the_large_cells(self, manual):
-        weak = tables.rates(results(COMMITTED / "paper")).query("within == 0.7 and blocks == 100")
-        assert weak.replicates.tolist() == [1000] * 10
-        for row in weak.itertuples():
-            cell = f"| {row.variables} | {GENERATOR_NAMES[row.generator]} | {row.alpha0:g} |"
-            assert f"{cell} {100 * row.partition_rate:.3g}% |" in manual
+        weak = tables.rates(results(COMMITTED / "paper")).query("within == 0.7")
+        assert weak.replicates.tolist() == [1000] * 22
+        for (variables, generator, blocks), row in weak.groupby(["variables", "generator", "blocks"]):
+            cell = f"| {variables} | {GENERATOR_NAMES[generator]} |" + f" {blocks} |" * (variables == 4)
+            assert f"{cell} {' | '.join(f'{100 * share:.3g}%' for share in row.partition_rate)} |" in manual
 
 
 def test_jax_looks_for_devices_only_after_a_task_has_chosen_its_own():
