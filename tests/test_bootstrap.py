@@ -1,5 +1,7 @@
 """The bootstrap: its resamples, their margins, the pooled draws, and how those are judged."""
 
+from dataclasses import replace
+
 import jax
 import numpy as np
 import pandas as pd
@@ -11,11 +13,15 @@ import tmjax
 from tests.support import reference, simulate
 from tests.test_extend import assert_same, files_on_the_way  # noqa: F401
 from tmjax import InputError
+from tmjax.data.prepare import prepare
+from tmjax.margins.fit import fit_margins
+from tmjax.margins.refit import with_resamples
 from tmjax.margins.resamples import RowRuns
 from tmjax.mcmc import State
 from tmjax.mcmc.output.bagged import PooledDraws
 from tmjax.mcmc.output.draws import Draws
 from tmjax.model.deep.tree import likelihood_parameters
+from tmjax.settings import read_settings
 
 pytestmark = pytest.mark.filterwarnings("ignore::tmjax.TmjaxWarning")
 YEARS = pd.DataFrame(
@@ -31,6 +37,11 @@ QUICK = {"bootstrap": 4, "draws": 12, "warmup": 20}
 
 def weights_of(fit, number):
     return fit.margins.posterior.resamples.weights(number)
+
+
+def as_refitted(fit, number):
+    margins = fit.margins.posterior
+    return replace(margins.margin(number, 0), parameters=margins.resamples.parameters[number, 0])
 
 
 def test_years_are_resampled_whole_and_other_records_in_20_runs():
@@ -75,15 +86,30 @@ def test_parametric_margins_are_scipys_fits_to_the_resamples():
     tails = tmjax.fit(DAYS, likelihood="censored", threshold=0.8, **flat, **QUICK)
     for number in range(4):
         values = np.repeat(maxima.record.values.A.to_numpy(), weights_of(maxima, number))
-        margin = maxima.margins.posterior.margin(number, 0)
+        margin = as_refitted(maxima, number)
         shape, location, scale = stats.genextreme.fit(values, 0)
         np.testing.assert_allclose([margin.shape, margin.parameters[0]], [-shape, location], atol=0.01)
 
-        margin = tails.margins.posterior.margin(number, 0)
+        margin = as_refitted(tails, number)
         values = np.repeat(DAYS.A.to_numpy(), weights_of(tails, number)) - margin.threshold
         shape, _, scale = stats.genpareto.fit(values[values > 0], floc=0)
         np.testing.assert_allclose([margin.shape, np.exp(margin.parameters[-1])], [shape, scale], atol=0.01)
         assert margin.tail_probability == pytest.approx(np.mean(values > 0))
+
+
+def test_the_margins_of_predictions_lose_the_bias_and_gain_the_posteriors_spread():
+    settings, true = read_settings("full", {"location": "none", "scale": "none"}), stats.genextreme(0)
+    records = prepare(true.rvs((40, 120), 0), settings.data, frechet=False, series=False)
+    margins = with_resamples(fit_margins(records, settings.margins)[0], records[0], settings.margins, 40, 0)
+    parameters = margins.posterior.draws.parameters
+    location, log_scale = np.moveaxis(parameters[..., :-2].reshape(40, 120, 2, -1)[..., 0], -1, 0)
+    for estimates in (log_scale.mean(0), parameters[..., -2].mean(0)):
+        assert abs(estimates.mean()) < 2.5 * stats.sem(estimates)
+    # The estimates' spread over data sets is what a posterior's should be, and the bootstrap adds as much.
+    assert log_scale.std(0).mean() / log_scale.mean(0).std() == pytest.approx(np.sqrt(2), rel=0.2)
+    levels = stats.genextreme.isf(0.01, -parameters[..., -2], location, np.exp(log_scale))
+    misses = np.sum((levels.min(0) > true.isf(0.01)) | (levels.max(0) < true.isf(0.01)))
+    assert misses <= stats.binom.ppf(0.99, 120, 2 / 41)
 
 
 def test_a_trend_is_refitted_and_varies_by_its_standard_error():
@@ -93,7 +119,7 @@ def test_a_trend_is_refitted_and_varies_by_its_standard_error():
         margins = tmjax.fit(
             table, location="trend", scale="none", **options, **QUICK | {"bootstrap": 100}
         ).margins
-        slopes, fitted = margins.posterior.draws.parameters[:, 0, 1], margins.parts[0]
+        slopes, fitted = margins.posterior.resamples.parameters[:, 0, 1], margins.parts[0]
         assert 0.6 < slopes.std() / fitted.standard_errors[1] < 1.5
         z, _ = margins.posterior.on_frechet_scale(int(slopes.argmax()))
         rows = np.repeat(np.arange(480), margins.posterior.resamples.weights(int(slopes.argmax())))

@@ -1,6 +1,7 @@
 """Whole fits with families: their verdicts, predictions, checks, files and errors."""
 
 import json
+import re
 
 import numpy as np
 import pandas as pd
@@ -53,9 +54,12 @@ def test_joint_tails_hold_the_truth_far_beyond_the_data(fit):
         name: fit.return_levels(name, periods=[36525], margin_uncertainty=False).level[0] for name in TABLE
     }
     for names, truth in {"AB": WEAKENING, "ABC": WEAKENING, "DEF": LASTING}.items():
-        found = fit.exceedance({name: levels[name] for name in names}, margin_uncertainty=False, level=0.999)
-        wanted = truth.all_exceed(1 / 36525, len(names))
-        assert found.lower < wanted < found.upper and 0.4 < found.probability / wanted < 2.5
+        event, wanted = {name: levels[name] for name in names}, truth.all_exceed(1 / 36525, len(names))
+        wide, middle = (
+            fit.exceedance(event, margin_uncertainty=False, level=level) / wanted for level in (0.999, 0.1)
+        )
+        # The other family is off by 8 times or more. A few of its draws move the mean, but not the median.
+        assert wide.lower < 1 < wide.upper and 0.4 < middle.lower < middle.upper < 2.5
 
 
 def test_draws_return_levels_and_probabilities_agree(fit):
@@ -76,7 +80,7 @@ def test_draws_return_levels_and_probabilities_agree(fit):
 
 def test_the_answer_and_the_figures_follow_the_families(fit):
     words = " ".join(answer(fit).details)
-    assert "The dependence of A, B and C weakens as the level rises, with probability" in words
+    assert re.search("of A, B and C (probably )?weakens as the level rises, with probability", words)
     assert "The dependence of D, E and F lasts at any level, with probability" in words
     assert "passes its 0.95 quantile" in words and "very extreme" not in words
     falling, level = (ax.lines[0].get_ydata() for ax in tmjax.plot.chi(fit, Figure(), pairs=["AB", "DE"]))

@@ -52,29 +52,54 @@ def with_resamples(
         run_of_row=runs.of_rows(index),
         refitted=np.zeros((count, len(margins.parts)), bool),
         regressors=margins.regressors_of_rows(record.covariates) * margins.regressors_used(),
+        parameters=np.tile([part.parameters for part in margins.parts], (count, 1, 1)),
     )
     # Declustered rows are not those of the regression.
     run_of_value = [runs.of_rows(site.values[name].dropna().index) for name in record.variables]
-    parameters = np.tile([part.parameters for part in margins.parts], (count, 1, 1))
+
+    def refit(column: int, counts: Int[np.ndarray, " runs"], prior: ShapePrior) -> _Parameters | None:
+        series, part = site.series[record.variables[column]], margins.parts[column]
+        found = _regression(series, counts[run_of_value[column]], part, prior)
+        if found is None or not part.empirical:
+            return found
+        residuals = residuals_under(part, found, resamples.regressors)
+        return _with_tail(found, np.repeat(residuals, counts[resamples.run_of_row]), series, part, prior)
+
     prior = ShapePrior.read(options.shape_prior)
     with threadpool_limits(1, "blas"):
         for number, counts in enumerate(resamples.counts):
-            for column, (name, part) in enumerate(zip(record.variables, margins.parts, strict=True)):
+            for column in range(len(margins.parts)):
                 # A mode that is pulled to a fixed prior mean would vary less than the posterior does.
-                own_prior = prior._replace(mean=generator.normal(*prior))
-                found = _regression(site.series[name], counts[run_of_value[column]], part, own_prior)
-                if found is not None and part.empirical:
-                    residuals = np.repeat(
-                        residuals_under(part, found, resamples.regressors), resamples.weights(number)
-                    )
-                    found = _with_tail(found, residuals, site.series[name], part, own_prior)
+                found = refit(column, counts, prior._replace(mean=generator.normal(*prior)))
                 if found is not None:
-                    parameters[number, column], resamples.refitted[number, column] = found, True
+                    resamples.parameters[number, column], resamples.refitted[number, column] = found, True
             finished()
-    draws = SiteDraws(parameters, resamples.refitted.sum(0).astype(float))
+        for_predictions = resamples.parameters.copy()
+        for column, (part, refitted) in enumerate(zip(margins.parts, resamples.refitted.T, strict=True)):
+            if refitted.any() and (of_record := refit(column, np.ones(size, int), prior)) is not None:
+                for_predictions[refitted, column] = _corrected(
+                    resamples.parameters[refitted, column], of_record, part
+                )
+    draws = SiteDraws(for_predictions, resamples.refitted.sum(0).astype(float))
     return _described(
         replace(margins, sampled=ResampledMargins(margins.parts, draws, seed, resamples)), resamples, runs
     )
+
+
+def _corrected(
+    refits: Float[np.ndarray, "resamples P"], of_record: _Parameters, part: Margin
+) -> Float[np.ndarray, "resamples P"]:
+    """Turn the refits into draws for predictions. As they are, their intervals for rare levels miss often.
+
+    An estimated tail is too light on average, and a resample's is lighter again by as much. So the draws are
+    centred as far on the other side of the record's estimate. A refit is also only the mode of a posterior
+    that is as wide as the bootstrap. Stretching by √2 adds that width, and keeps close variables together.
+    """
+    mean = refits.mean(0)
+    corrected = 2 * of_record - mean + np.sqrt(2) * (refits - mean)
+    if part.empirical:  # a resample's ranks belong with its own location and scale
+        corrected[:, :SHAPE] = refits[:, :SHAPE]
+    return corrected
 
 
 def _regression(

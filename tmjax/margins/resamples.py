@@ -45,19 +45,21 @@ class RowRuns(NamedTuple):
 
 
 class Resamples(NamedTuple):
-    """All that a fit keeps of its resamples, besides the parameters of their margins.
+    """All that a fit keeps of its resamples.
 
     Attributes:
         counts: how often each run of rows is in each resample.
         run_of_row: for each row of `Margins.z`.
         refitted: whether a variable's margin could be fitted to a resample. If not, it is that of the record.
         regressors: of each row, with 0 for those that no margin uses.
+        parameters: of each margin, as fitted to each resample.
     """
 
     counts: Int[np.ndarray, "resamples runs"]
     run_of_row: Int[np.ndarray, " N"]
     refitted: Bool[np.ndarray, "resamples D"]
     regressors: Float[np.ndarray, "N K"]
+    parameters: Float[np.ndarray, "resamples D P"]
 
     def weights(self, number: int) -> Int[np.ndarray, " N"]:
         """Count how often each row is in one resample."""
@@ -76,7 +78,11 @@ def residuals_under(
 
 
 class ResampledMargins(MarginPosterior):
-    """The margins of a fit with the bootstrap. Draw b has those that were fitted to resample b."""
+    """The margins of a fit with the bootstrap. Draw b has those of resample b.
+
+    The sampler saw each resample under `resamples.parameters`. Predictions use `draws`, in which the same
+    parameters are corrected for bias and spread.
+    """
 
     def __init__(self, fitted: Sequence[Margin], draws: SiteDraws, seed: int, resamples: Resamples) -> None:
         super().__init__(fitted, draws, seed)
@@ -106,7 +112,7 @@ class ResampledMargins(MarginPosterior):
         for column, fitted in enumerate(self.fitted):
             margin, residuals = fitted, self._residuals(number, column)
             if self.resamples.refitted[number, column]:
-                margin = replace(margin, parameters=self.draws.parameters[number, column])
+                margin = replace(margin, parameters=self.resamples.parameters[number, column])
                 if margin.empirical:
                     margin = replace(margin, known_ranks=self._in_order(column, residuals).ranks(weights))
             rows = (weights > 0) & fitted.observed
@@ -124,7 +130,7 @@ class ResampledMargins(MarginPosterior):
         return []
 
     def _residuals(self, number: int, column: int) -> Float[np.ndarray, " N"]:
-        parameters = self.draws.parameters[number, column]
+        parameters = self.resamples.parameters[number, column]
         return residuals_under(self.fitted[column], parameters, self.resamples.regressors)
 
     def _in_order(self, column: int, residuals: Float[np.ndarray, " N"]) -> SortedRows:

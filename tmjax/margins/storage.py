@@ -25,6 +25,7 @@ _OF_RESAMPLES = {
     "run_of_row": ("row",),
     "refitted": ("margin_draw", "variable"),
     "regressors": ("row", "regressor"),
+    "refits": ("margin_draw", "variable", "parameter"),
 }
 
 
