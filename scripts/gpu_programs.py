@@ -14,11 +14,12 @@ import tmjax
 from scripts.yardsticks.gpu_cost import Program, a100, compile_for_a100
 from tmjax.mcmc import Kernel
 from tmjax.mcmc.run.shards import Members, run_sharded
-from tmjax.mcmc.target import Target, space_of, target_of
+from tmjax.mcmc.target import Target, pairwise_target, space_of, target_of
 from tmjax.model.depths import Depth
 from tmjax.model.likelihood import observe
 from tmjax.model.likelihood.engines import GeneralEngine
 from tmjax.model.likelihood.observations import Dataset
+from tmjax.model.likelihood.pair_scores import pair_scores
 
 # Of the paper's sampler with three clusters: α0, each α_k, and the tree.
 TURNS = 5
@@ -52,6 +53,10 @@ class Workload(NamedTuple):
 
     def target(self) -> Target:
         dtype = jax.numpy.result_type(float).type
+        if self.kind == "pairwise":
+            families, space = (tmjax.Family.logistic, tmjax.Family.gaussian), space_of(self.depth)
+            scores = pair_scores(self._replace(kind="full").dataset().z, 0.95, families)
+            return pairwise_target(scores, tmjax.Prior(), space, incremental=False, dtype=dtype)
         return target_of(self.dataset(), tmjax.Prior(), space_of(self.depth), incremental=False, dtype=dtype)
 
     def tree(self) -> Any:

@@ -1,4 +1,4 @@
-"""The benchmark's parts `gpu-model` and `gpu-model-deep`: modelled costs on an A100."""
+"""The benchmark's parts whose names begin with `gpu-model`: modelled costs on an A100."""
 
 import math
 from collections.abc import Callable
@@ -10,6 +10,7 @@ from scripts.scoring import ALLOWANCES, verdict
 from scripts.yardsticks import gpu_cost
 from scripts.yardsticks.gpu_cost import Program
 from tmjax.mcmc import auto_kernel, deep_kernel, paper_kernel
+from tmjax.mcmc.output.bagged import twin_count
 
 
 def gpu_model(size: int) -> None:
@@ -52,9 +53,20 @@ def gpu_model_deep(size: int) -> None:
     _report("any depth, chunk of 1", partial(gpu_programs.chunk, kernel, work), 1)
 
 
-def _announce(size: int) -> bool:
+def gpu_model_bootstrap(size: int) -> None:
+    """Cost an iteration of 200 resamples: of the Danube's 51 years, or at other sizes of pairwise tables."""
+    kind, chains = "full" if size == 31 else "pairwise", 200 + twin_count(200)
+    if not _announce(size, f"{chains} chains of the bootstrap, {kind} likelihood"):
+        return
+    for depth, kernel in ((2, auto_kernel), ("any", deep_kernel)):
+        work = Workload(size, kind, depth, chains, rows=51)  # type: ignore[arg-type]
+        build = partial(gpu_programs.chunk, kernel(size, lockstep=True), work)
+        _report(f"depth {depth}, chunk of 1", build, 1)
+
+
+def _announce(size: int, batch: str = "1,000 replicates of 400 rows") -> bool:
     if gpu_cost.available():
-        print(f"D={size}, 1,000 replicates of 400 rows, MODELLED for an A100")
+        print(f"D={size}, {batch}, MODELLED for an A100")
     else:
         print(f"D={size}: no modelled GPU cost, which needs the gpu-model extra")
     return gpu_cost.available()

@@ -29,6 +29,8 @@ QUICK = (
     "model/test_pairwise.py::test_matches_r",
     "model/test_simulate.py::test_rows_have_frechet_margins_and_the_right_copula",
     "model/test_trees.py",
+    # The families, against SciPy and quadrature in high precision.
+    "families/test_laws.py",
     # The samplers, against exact posteriors and detailed balance.
     "mcmc/test_checker.py::test_a_fault_is_named[split_without",
     "mcmc/test_checker.py::test_every_built_in_move_passes[split_merge",

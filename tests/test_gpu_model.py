@@ -151,3 +151,10 @@ def test_grouping_16_occurrence_times_costs_no_more_than_grouping_17():
         return gpu_cost.cost(program).microseconds
 
     assert microseconds(16) < 1.25 * microseconds(17)
+
+
+@pytest.mark.parametrize("depth", [2, "any"])
+def test_the_pairwise_likelihood(depth):
+    program = gpu_programs.evaluation(Workload(50, "pairwise", depth, chains=220, rows=51))
+    assert_within(gpu_cost.cost(program), launches=14, gigabytes=0.031)
+    assert_no_atomic_adds(program)

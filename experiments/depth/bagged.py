@@ -21,8 +21,8 @@ _RING_POSTERIOR = {"draws": 500, "rungs": 1}
 
 
 def ring(replicate: int, blocks: int = 300, size: int = 8) -> np.ndarray:
-    """Simulate variables on a ring, where any three neighbours share storms. No clade is truer than its rotations."""
-    z, storms = np.zeros((blocks, size)), tmjax.NestedLogistic([0, 1, 2], 0.25, [1.0] * 3)
+    """Simulate a ring on which any three neighbours share storms. No clade is truer than its rotations."""
+    z, storms = np.zeros((blocks, size)), tmjax.NestedLogistic(np.arange(3), 0.25, np.ones(3))
     for first, key in enumerate(jax.random.split(jax.random.key(replicate), size)):
         members = (first + np.arange(3)) % size
         z[:, members] = np.maximum(z[:, members], storms.sample(key, (blocks,)) / 3)
@@ -32,7 +32,7 @@ def ring(replicate: int, blocks: int = 300, size: int = 8) -> np.ndarray:
 def bagged_clades(
     name: str, replicates: int, resamples: int, folder: Path, sampling: Mapping[str, Any]
 ) -> pd.DataFrame:
-    """Return a row for each fit. The true trees have the data sets of `recovery.py`, and their posteriors are there."""
+    """Return a row for each fit. A true tree has the data sets of `recovery.py`, which has its posteriors."""
     methods: dict[str, Mapping[str, Any]] = {"bootstrap": {"bootstrap": resamples}}
     if name == RING:
         methods, replicates = {"posterior": _RING_POSTERIOR, **methods}, RING_DATA_SETS

@@ -1,4 +1,4 @@
-"""The challenge's questions, with their true answers and the winning team's. All margins are standard Gumbel."""
+"""The challenge's questions, with the true answers and the winning team's. Margins are standard Gumbel."""
 
 import multiprocessing
 import resource
@@ -27,7 +27,7 @@ _HIGH, _LOWER, _MEDIAN = 5.702113, 3.198534, -np.log(np.log(2))
 
 
 class Question(NamedTuple):
-    """An event of one day. The truths are second-hand, from Pawley's account, and `winner` is team Yalla's answer."""
+    """An event of one day. The truth is second-hand, from Pawley's account. The winner is team Yalla."""
 
     event: str
     truth: float
@@ -78,7 +78,10 @@ def answers(folder: Path, part: str, depth: Any) -> pd.DataFrame:
         fit = tmjax.fit(z, margins="frechet", family="auto", depth=depth, progress=False)
         if fit.run["stopped"] == "interrupted":
             raise KeyboardInterrupt
-        of_fit = {"converged": fit.converged, "fit_seconds": round(time.process_time() - began)}
+        of_fit: dict[str, Any] = {
+            "converged": fit.converged,
+            "fit_seconds": round(time.process_time() - began),
+        }
         rows = list(_answered(fit, name))
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     of_fit |= {"peak_gb": peak / 1e9, "warnings": " ".join(caution.kind for caution in fit.cautions)}

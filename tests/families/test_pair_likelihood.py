@@ -78,8 +78,8 @@ def test_both_engines_give_the_definition_and_its_gradient(depth, size, engine):
         state = jax.tree.map(lambda x, n=number: x[n] ** 0.4 if x.dtype == float else x[n], states)
         totals = by_definition(z, state)
         found, slope = value(state)
-        # A cubic spline errs by h⁴/384 times the fourth derivative. The knots are h = 0.31 apart in logit α, and
-        # a score grows at most as exp(-2 logit α), from terms that are about as large as the exceedances are many.
+        # A cubic spline errs by h⁴/384 times the fourth derivative. The knots are h = 0.31 apart in logit α.
+        # A score grows at most as exp(-2 logit α), from terms about as large as the exceedances are many.
         allowed = 0.31**4 / 384 * 16 * (np.abs(totals).max(1).sum() + (z > LEVEL).sum() / np.sqrt(size - 1))
         assert float(found) == pytest.approx((logsumexp(totals, 1) - np.log(2)).sum(), abs=allowed)
         lower = jax.tree.map(lambda x: np.where(x < 1, x - 1e-7, x) if x.dtype == float else x, state)

@@ -104,8 +104,8 @@ class ResampledMargins(MarginPosterior):
     def on_frechet_scale(self, number: int) -> tuple[Float[np.ndarray, "N D"], Float[np.ndarray, " D"]]:
         """Transform the record by one resample's margins. Rows that the resample lacks are NaN.
 
-        The second result has the thresholds on that scale, which are 0 if the rows are maxima. Values that lie
-        well below their threshold are censored in any case, and all get one z.
+        The second result has the thresholds on that scale, which are 0 if the rows are maxima. Values well
+        below their threshold are censored in any case, and all get one z.
         """
         weights = self.resamples.weights(number)
         z, thresholds = np.full((len(self.fitted), len(weights)), np.nan), np.zeros(len(self.fitted))
