@@ -9,6 +9,7 @@ from scipy.stats import rankdata
 import tmjax
 from experiments.depth import recovery
 from experiments.depth.__main__ import main
+from experiments.depth.bagged import ring
 from experiments.depth.held_out import SOURCES
 from experiments.steps import fit_together
 from tests.report.made_up import deep_logistic, made_up_deep_fit, made_up_fit
@@ -96,6 +97,27 @@ def test_the_manual_has_the_committed_gains():
     assert results.data.tolist() == list(SOURCES)
     for row in results.itertuples():
         assert f"| {row.gain:.0f} | {row.gain_se:.0f} |" in manual
+
+
+def test_the_manual_has_the_bootstraps_committed_results_and_they_meet_their_targets():
+    manual = (ROOT / "docs" / "background" / "depth-study.md").read_text(encoding="utf-8")
+    results = ROOT / "experiments" / "depth" / "results"
+    for row in pd.read_csv(results / "held_out_bagged.csv").itertuples():
+        assert f"| −{-row.score_bagged:,.0f} | {row.gain:.0f} | {row.gain_se:.0f} |" in manual
+    clades = pd.read_csv(results / "clades_bagged.csv", index_col=["truth", "method"])
+    for level in (0.5, 0.9, 0.95):
+        assert f"above {level} | {' | '.join(map(str, clades[f'false_above_{level}']))} |" in manual
+    tree, ring = clades.loc["four-levels", "bootstrap"], clades.loc["ring", "bootstrap"]
+    assert tree["true_above_0.5"] >= 0.95 * tree.true_clades and ring["false_above_0.95"] <= 2
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::tmjax.TmjaxWarning")
+def test_on_the_ring_the_posterior_is_sure_and_advises_the_bootstrap_which_is_not():
+    with pytest.warns(tmjax.TmjaxWarning, match="use `bootstrap=200`"):
+        plain = tmjax.fit(ring(1), margins="rank", depth="any", draws=500, rungs=1)
+    bagged = tmjax.fit(ring(1), margins="rank", depth="any", bootstrap=200)
+    assert bagged.clades().probability.max() < 0.95 < plain.clades().probability.max()
 
 
 @pytest.mark.slow
