@@ -44,7 +44,7 @@ def run(options: argparse.Namespace) -> None:
         tables.append(kept(options.steps, f"{truth}{'-runs' * runs}-{first}", recipe, step))
     rows = pd.concat(tables)
     save_table(summary(rows), options.out / "summary.csv", "%.3g")
-    save_table(rows, options.out / "answers.csv", "%.3g")
+    save_table(rows, options.out / "answers.csv", "%.5g")
 
 
 def _step(truth: str, runs: bool, numbers: list[int], seed: int, family: str) -> pd.DataFrame:
