@@ -132,7 +132,7 @@ def test_float32_holds_only_in_its_range():
     ("options", "message"),
     [
         ({"chain": 2}, "Did you mean 'chains'"),
-        ({"likelihood": "pairwise"}, "one of full"),
+        ({"likelihood": "composite"}, "one of full"),
         ({"likelihood": "stephenson-tawn"}, "when each maximum occurred"),
         ({"threshold": 0.9}, "needs `likelihood='censored'`"),
         ({"tree": [["a", "z"]]}, "'z', which is not a variable"),

@@ -76,7 +76,7 @@ def test_every_public_function_says_what_it_takes_and_returns():
 @pytest.mark.parametrize("function", [tmjax.fit, tmjax.tally])
 def test_help_and_the_signature_have_every_option(function):
     parameters = inspect.signature(function).parameters
-    own = "data likelihood depth prior moves tree checkpoint checkpoint_every progress"
+    own = "data likelihood family bootstrap depth prior moves tree checkpoint checkpoint_every progress"
     assert set(parameters) == OPTIONS | set(own.split())
     assert (parameters["chains"].default, parameters["atom"].default) == (4, 0.5)
     for name in parameters:

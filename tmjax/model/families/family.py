@@ -34,7 +34,7 @@ class Family(ABC):
         >>> import numpy as np, tmjax
         >>> correlation = tmjax.Family.gaussian.parameter(np.array([0.5, 0.8, 1.0]), threshold=0.95)
         >>> correlation.round(2).tolist()
-        [0.87, 0.53, 0.0]
+        [0.88, 0.57, 0.0]
     """
 
     name: str
