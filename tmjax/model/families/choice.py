@@ -98,7 +98,7 @@ def _checked(family: Family) -> Family:
         raise InputError(
             f"The log_conditional and log_density of {subject} must broadcast their arrays, and be finite."
         )
-    if not np.allclose(scores[..., -1], np.log([[_THRESHOLD], [1]]), 0, 1e-6):
+    if not np.allclose(scores[..., -1].T, np.log([_THRESHOLD, 1.0]), 0, 1e-6):
         raise InputError(f"At an α of 1, {subject} must be independence. Check its `parameter`.")
 
     # With w = F(given), C(u, u) is u less the integral of the conditional probability over w from u to 1.
