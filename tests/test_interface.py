@@ -73,11 +73,13 @@ def test_every_public_function_says_what_it_takes_and_returns():
     assert lacking == []
 
 
-@pytest.mark.parametrize("function", [tmjax.fit, tmjax.tally])
-def test_help_and_the_signature_have_every_option(function):
+@pytest.mark.parametrize(
+    ("function", "resampling"), [(tmjax.fit, {"bootstrap", "family"}), (tmjax.tally, set())]
+)
+def test_help_and_the_signature_have_every_option(function, resampling):
     parameters = inspect.signature(function).parameters
-    own = "data likelihood family bootstrap depth prior moves tree checkpoint checkpoint_every progress"
-    assert set(parameters) == OPTIONS | set(own.split())
+    own = "data likelihood depth prior moves tree checkpoint checkpoint_every progress"
+    assert set(parameters) == OPTIONS | set(own.split()) | resampling
     assert (parameters["chains"].default, parameters["atom"].default) == (4, 0.5)
     for name in parameters:
         assert re.search(rf"^    {name}: \S+ \S+ \S+", function.__doc__, re.MULTILINE), name
