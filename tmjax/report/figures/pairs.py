@@ -38,9 +38,9 @@ def bivariate_fits(fit: Fit, ax: AxesOrFigure = None, *, rank: Rank = "auto") ->
 
 
 def fit_pairs(fit: Fit) -> pd.DataFrame:
-    data = fit.inputs.dataset
     if "family" in fit.settings:
         return _fit_families_to_pairs(fit)
+    data = fit.inputs.dataset
     return pairwise_logistic(
         fit.margins.z, times=data.times, thresholds=data.thresholds, block_size=data.block_size
     )
