@@ -69,7 +69,9 @@ class Scenarios:
         log_z = np.asarray(simulate_log_z(nodes, levels, gumbel, quick_sines=True))
         return np.ascontiguousarray(np.moveaxis(log_z, -1, 0))
 
-    def _with_exact_margins(self, simulated: np.ndarray, laws: Sequence[Law]) -> np.ndarray:
+    def _with_exact_margins(
+        self, simulated: Float[np.ndarray, "D replicates points"], laws: Sequence[Law]
+    ) -> Float[np.ndarray, "D replicates points"]:
         """Replace each value by its law's quantile at the value's weighted rank.
 
         The margins are known, so only the ranks need to come from the simulation.

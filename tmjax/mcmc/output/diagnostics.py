@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 from scipy.special import ndtri
 
@@ -227,7 +228,7 @@ def _clades_and_pairs(sample: Sample, names: Sequence[str]) -> Iterator[tuple[st
         yield pair_quantity(names[i], names[j]), sample.forest.meeting_alpha([i, j]), True
 
 
-def without_spread(values: np.ndarray, parameter: bool) -> Mixing | None:
+def without_spread(values: Float[np.ndarray, "chains draws"], parameter: bool) -> Mixing | None:
     """Return the row of a quantity that has too little spread or too few draws to judge, and else None."""
     mean, usual = float(values.mean()), np.median(values)
     if np.mean(values == usual) >= SETTLED and (usual == 1 or not parameter):

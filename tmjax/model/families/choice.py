@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from tmjax.base.wording import IN_COMMAND, flag, listing
 from tmjax.errors import InputError
@@ -78,7 +79,7 @@ def families_of(settings: Mapping[str, Any], own: Sequence[Family]) -> tuple[Fam
     return families
 
 
-def _scores(family: Family) -> np.ndarray:
+def _scores(family: Family) -> Float[np.ndarray, "2 ..."]:
     parameter = family.parameter(_ALPHAS, _THRESHOLD)
     conditional = family.log_conditional(np.array(-1 / np.log(_THRESHOLD)), _VALUES, parameter)
     return np.array([conditional, family.log_density(_VALUES, _VALUES[::-1], parameter)], float)

@@ -1,7 +1,7 @@
 """How the chains behave: within one tree, where each parameter keeps its meaning, or over all trees."""
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, Shaped
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from numpyro.diagnostics import autocorrelation
@@ -237,8 +237,8 @@ def gelman_rubin(fit: Fit, ax: AxesOrFigure = None, *, rank: Rank = "auto") -> A
 
 
 def _r_hat_curve(
-    chains: list[np.ndarray], lengths: Int[np.ndarray, "checkpoints chains"]
-) -> np.ndarray | str:
+    chains: list[Shaped[np.ndarray, " _visits"]], lengths: Int[np.ndarray, "checkpoints chains"]
+) -> Float[np.ndarray, " checkpoints"] | str:
     """Compute the statistic with the chains cut to each row of `lengths`, or say why it has no last value."""
     found = [
         within_tree_r_hat([chain[:n] for chain, n in zip(chains, row, strict=True)])

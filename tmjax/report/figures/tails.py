@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from functools import cache
 
 import numpy as np
+from jaxtyping import Float
 from matplotlib.axes import Axes
 from matplotlib.ticker import NullLocator
 
@@ -80,7 +81,12 @@ def chi(fit: Fit, ax: SeveralAxes = None, *, pairs: Sequence[tuple[str, str]] | 
 
 
 def _draw_pair(
-    ax: Axes, levels: np.ndarray, found: np.ndarray, band: np.ndarray, model: np.ndarray, weakens: bool
+    ax: Axes,
+    levels: Float[np.ndarray, " L"],
+    found: Float[np.ndarray, " L"],
+    band: Float[np.ndarray, "2 L"],
+    model: Float[np.ndarray, " L"],
+    weakens: bool,
 ) -> None:
     x, colour = -np.log1p(-levels), VERMILION if weakens else BLUE
     ax.fill_between(x, *band, color=PALE, lw=0)
