@@ -59,3 +59,18 @@ def test_bands_cover_the_true_level(options, rows, z):
     covered = np.sum((bands[:, 0] < 3 + np.log(z)) & (3 + np.log(z) < bands[:, 1]))
     print(options, covered / runs)
     assert binom.ppf(0.001, runs, 0.9) <= covered <= binom.ppf(0.999, runs, 0.9)
+
+
+def test_the_margins_uncertainty_keeps_twin_gauges_together(fit_one):
+    """The true probability is 0.95. With independent starts that one step did not forget, it was 0.79."""
+    alpha, found = 0.07, []
+    new = nested_logistic(np.random.default_rng(9), 400_000, (0, 1), alpha, (alpha, alpha))
+    for z in np.split(nested_logistic(np.random.default_rng(0), 12 * 51, (0, 1), alpha, (alpha, alpha)), 12):
+        flows = pd.DataFrame(1000 + 3000 * (z**0.1 - 1), columns=["a", "b"])
+        drawn = fit_one(flows, location="none", scale="none").resample(0, 1000)
+        floods = np.vstack(
+            [one.from_frechet(part) for one, part in zip(drawn, np.split(new, 1000), strict=True)]
+        )
+        rare = floods > np.quantile(floods, 0.999, axis=0)
+        found.append(rare[rare[:, 0], 1].mean())
+    assert np.mean(found) > 0.9 - 3 * np.std(found) / np.sqrt(len(found))

@@ -118,9 +118,11 @@ class Regression:
         hessian = (gradients[1:] - gradients[0]) / _DIFFERENCE
         return gradients[0], (hessian + hessian.T) / 2
 
-    def row_scores(self, position: Float[np.ndarray, " p"]) -> Float[np.ndarray, "n p"]:
-        """Return each row's part of the log-likelihood's gradient."""
-        location, scale, *shape = (scores.T for scores in self._scores(position[None]))
+    def row_scores(
+        self, position: Float[np.ndarray, " p"], heights: Float[np.ndarray, " n"] | None = None
+    ) -> Float[np.ndarray, "n p"]:
+        """Return each row's part of the log-likelihood's gradient, or what it would be at these `heights`."""
+        location, scale, *shape = (scores.T for scores in self._scores(position[None], heights))
         return np.hstack([location * self._for_location, scale * self._for_scale, *shape])
 
     def heights(self, position: Float[np.ndarray, " p"]) -> Float[np.ndarray, " n"]:
@@ -167,11 +169,15 @@ class Regression:
         return -log_scale - (1 + shape) * log_z - (np.exp(-log_z) if self.law == "gev" else 0)
 
     @np.errstate(all="ignore")
-    def _scores(self, positions: Positions) -> tuple[Float[np.ndarray, "draws n"], ...]:
+    def _scores(
+        self, positions: Positions, heights: Float[np.ndarray, " n"] | None = None
+    ) -> tuple[Float[np.ndarray, "draws n"], ...]:
         """Differentiate each row's log-likelihood by its location, by its log scale and by the shape."""
         residual, _, inverse_scale, shape = self._standardise(positions)
         if self.law == "student":
             by_location, by_scale = student_scores(residual)
             return by_location * inverse_scale, by_scale
+        if heights is not None:
+            residual = np.expm1(shape * heights) / shape
         by_location, by_scale, by_shape = gev_scores(residual, shape, pareto=self.law == "pareto")
         return by_location * inverse_scale, by_scale, by_shape

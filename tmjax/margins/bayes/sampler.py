@@ -1,19 +1,17 @@
 """Sample one variable's terms and parameters, with errors that are correlated with other variables'.
 
-Importance sampling weighs the candidates and gives a first set of draws. Each then takes one step of
-Hamiltonian Monte Carlo, which leaves the posterior as it is. That step is a quarter of an orbit, so it ends
-about where its momentum points. Momenta come from noise on the rows that all variables share, and so the
-draws of two variables are correlated as their estimates are. Where the posterior is skewed that holds least
-for high levels, which matter most, so last of all the draws are put in the order that suits those best.
+Importance sampling weighs the candidates and gives a first set of draws. Each then takes a few steps of
+Hamiltonian Monte Carlo, which leave the posterior as it is. After them a draw has forgotten its start, and
+depends only on its momenta. Momenta come from noise on the rows that all variables share, and so the draws of
+two variables are correlated as their estimates are.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
-from scipy.optimize import linear_sum_assignment
-from scipy.special import logsumexp, ndtri, softmax
-from scipy.stats import multivariate_t, rankdata
+from scipy.special import logsumexp, softmax
+from scipy.stats import multivariate_t
 
 from tmjax.margins.bayes.candidates import Approximation
 from tmjax.margins.bayes.density import Positions
@@ -22,10 +20,13 @@ DRAWS = 1000
 # With this many values for each parameter, the normal approximation is as good as the posterior itself.
 _NORMAL_FROM = 200
 _PROPOSALS, _FEWEST_PROPOSALS, _ENOUGH_EFFECTIVE = (2000, 4000, 8000, 16000), 100, 600
-_DEGREES_OF_FREEDOM, _LEAPFROG_STEPS, _LARGEST_KICK = 7, 4, 3.0
-_REORDERED_AT_ONCE = 250
-# When draws are reordered, the high level counts as much as this many parameters.
-_WEIGHT_OF_LEVEL = 4
+_DEGREES_OF_FREEDOM, _LEAPFROG_STEPS, _LARGEST_KICK = 7, 3, 3.0
+# A step goes this far round an orbit. A heavy tail takes longer to forget its start, which shows only
+# between variables that are close, so those take more steps.
+_ANGLE, _STEPS, _STEPS_IF_CLOSE = np.pi / 3, 5, 14
+# The direction of the high level counts this many times, so that the others give way to it.
+_WEIGHT_OF_LEVEL, _WEIGHT_OF_SQUARES, _SMALL_STEP = 10, 0.2, 1e-4
+_STRIDE = 79
 _MOST_NOISE_COLUMNS = 2048
 
 
@@ -37,17 +38,20 @@ class RowNoise:
         self._column, self._sign = generator.permutation(rows) % columns, generator.choice([-1, 1], rows)
         self._noise = generator.standard_normal((DRAWS, columns))
 
-    def momenta(
-        self, scores: Float[np.ndarray, "n p"], rows: Int[np.ndarray, " n"], draws: Int[np.ndarray, " draws"]
-    ) -> Positions:
-        """Return momenta that are exactly standard normal, and follow the noise on these rows.
-
-        They are as near as they can be to the sum of the rows' scores, each times its noise.
-        """
+    def directions(
+        self, scores: Float[np.ndarray, "n p"], rows: Int[np.ndarray, " n"]
+    ) -> Float[np.ndarray, "columns p"]:
+        """Find the orthonormal combinations of the noise that are nearest to weighing it by the scores."""
         folded = np.zeros((self._noise.shape[1], scores.shape[1]))
         np.add.at(folded, self._column[rows], self._sign[rows, None] * np.nan_to_num(scores))
         left, _, right = np.linalg.svd(folded, full_matrices=False)
-        return self._noise[draws] @ (left @ right)
+        return left @ right
+
+    def momenta(
+        self, directions: Float[np.ndarray, "columns p"], draws: Int[np.ndarray, " draws"]
+    ) -> Positions:
+        """Return these draws' momenta, which are exactly standard normal whatever the scores were."""
+        return self._noise[draws] @ directions
 
 
 class VariableDraws(NamedTuple):
@@ -69,8 +73,12 @@ def sample_variable(
     rows: Int[np.ndarray, " n"],
     noise: RowNoise,
     generator: np.random.Generator,
+    heights: Float[np.ndarray, " n"] | None = None,
 ) -> VariableDraws:
-    """Draw from the posterior over the candidates. `rows` are the site's rows that hold the variable."""
+    """Draw from the posterior over the candidates. `rows` are the site's rows that hold the variable.
+
+    A variable with close neighbours has `heights`, which stand in for its own in weighing the rows' noise.
+    """
     normal = len(rows) >= _NORMAL_FROM * max(one.regression.size for one in candidates)
     proposals: list[_Weighted] = []
     effective = float(DRAWS)
@@ -82,19 +90,39 @@ def sample_variable(
     parameters = first.parameters(np.zeros((DRAWS, first.size)))
     for number in np.unique(chosen):
         one, draws = candidates[number], np.flatnonzero(chosen == number)
-        momenta = noise.momenta(one.regression.row_scores(one.centre) @ one.root, rows, draws)
         if normal:
-            positions = one.centre + momenta @ one.root.T
+            directions = noise.directions(one.regression.row_scores(one.centre) @ one.root, rows)
+            positions = one.centre + noise.momenta(directions, draws) @ one.root.T
         else:
+            directions = noise.directions(_influence(one, heights), rows)
             weighted = proposals[number]
-            starts = generator.choice(weighted.positions, len(draws), p=softmax(weighted.log_weights))
-            positions = _quarter_orbit(one, starts, momenta, generator)
-            if one.regression.law != "student":
-                heights = one.regression.heights(one.centre)
-                pull = noise.momenta((heights - heights.mean())[:, None], rows, draws)
-                positions = _reordered(one, positions, np.hstack([momenta, pull]))
+            positions = generator.choice(weighted.positions, len(draws), p=softmax(weighted.log_weights))
+            # An earlier step borrows the noise of another draw. The last steps are the same for all.
+            for earlier in reversed(range(_STEPS if heights is None else _STEPS_IF_CLOSE)):
+                momenta = noise.momenta(directions, (draws + _STRIDE * earlier) % DRAWS)
+                positions = _hamiltonian_step(one, positions, momenta, generator)
         parameters[draws] = one.regression.parameters(positions)
     return VariableDraws(parameters, min(effective, DRAWS))
+
+
+def _influence(candidate: Approximation, heights: Float[np.ndarray, " n"] | None) -> Float[np.ndarray, "n p"]:
+    """Say how each row moves the posterior, in the units of its spread.
+
+    That is the row's score, except in the direction of a high return level. The scores of a short record
+    hang on its few lowest values, and would correlate two variables' levels less than their errors are. So
+    the level follows the heights themselves.
+    """
+    regression, centre, root, _ = candidate
+    if regression.law == "student":
+        return regression.row_scores(centre) @ root
+    heights = regression.heights(centre) if heights is None else heights
+    scores = regression.row_scores(centre, heights) @ root
+    upwards = regression.high_level(centre + _SMALL_STEP * root.T) - regression.high_level(centre[None])
+    upwards /= np.linalg.norm(upwards)
+    centred = heights - heights.mean()
+    pull = centred + _WEIGHT_OF_SQUARES * (centred**2 - centred.var())
+    pull *= _WEIGHT_OF_LEVEL * np.linalg.norm(scores @ upwards) / np.linalg.norm(pull)
+    return scores + np.outer(pull - scores @ upwards, upwards)
 
 
 def _importance_sample(
@@ -149,15 +177,15 @@ def _effective(log_weights: Float[np.ndarray, " draws"]) -> float:
     return float(1 / np.sum(softmax(log_weights) ** 2))
 
 
-def _quarter_orbit(
+def _hamiltonian_step(
     candidate: Approximation, starts: Positions, momenta: Positions, generator: np.random.Generator
 ) -> Positions:
-    """Take one step of Hamiltonian Monte Carlo, a quarter of an orbit long, from each start.
+    """Take one step of Hamiltonian Monte Carlo from each start.
 
     The normal approximation is followed exactly, as a rotation, and what it leaves out enters as kicks.
     """
     regression, centre, root, _ = candidate
-    angle = np.pi / 2 / _LEAPFROG_STEPS
+    angle = _ANGLE / _LEAPFROG_STEPS
 
     def rotate(place: Positions, momentum: Positions) -> tuple[Positions, Positions]:
         cos, sin = np.cos(angle / 2), np.sin(angle / 2)
@@ -175,16 +203,3 @@ def _quarter_orbit(
         place, momentum = rotate(place, momentum + np.clip(angle * kick, -_LARGEST_KICK, _LARGEST_KICK))
     accepted = generator.exponential(size=len(starts)) > energy(place, momentum) - energy(*before)
     return np.where(accepted[:, None], centre + place @ root.T, starts)
-
-
-def _reordered(
-    candidate: Approximation, positions: Positions, wanted: Float[np.ndarray, "draws p+1"]
-) -> Positions:
-    """Permute the draws so that each one's parameters and high level are near to its row of `wanted`."""
-    standard = np.linalg.solve(candidate.root, (positions - candidate.centre).T).T
-    own = np.column_stack([standard, candidate.regression.high_level(positions)])
-    own = ndtri(rankdata(own, axis=0) / (len(own) + 1))
-    own[:, -1] *= _WEIGHT_OF_LEVEL
-    parts = np.array_split(np.arange(len(own)), -(-len(own) // _REORDERED_AT_ONCE))
-    order = [part[linear_sum_assignment(wanted[part] @ own[part].T, maximize=True)[1]] for part in parts]
-    return positions[np.concatenate(order)]
