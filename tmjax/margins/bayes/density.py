@@ -121,14 +121,12 @@ class Regression:
     def row_scores(
         self, position: Float[np.ndarray, " p"], heights: Float[np.ndarray, " n"] | None = None
     ) -> Float[np.ndarray, "n p"]:
-        """Return each row's part of the log-likelihood's gradient, or what it would be at these `heights`."""
+        """Return each row's part of the log-likelihood's gradient, or what it would be at these `heights`.
+
+        A height is a value on the Gumbel scale, or for a Pareto tail on the exponential scale.
+        """
         location, scale, *shape = (scores.T for scores in self._scores(position[None], heights))
         return np.hstack([location * self._for_location, scale * self._for_scale, *shape])
-
-    def heights(self, position: Float[np.ndarray, " p"]) -> Float[np.ndarray, " n"]:
-        """Bring each value to the Gumbel scale, or for a Pareto tail to the exponential scale."""
-        residual, _, _, shape = self._standardise(position[None])
-        return (np.log1p(shape * residual) / shape)[0]
 
     def high_level(self, positions: Positions) -> Float[np.ndarray, " draws"]:
         """Return the level that is exceeded about once in the record, with all terms at their means."""

@@ -23,7 +23,7 @@ _PROPOSALS, _FEWEST_PROPOSALS, _ENOUGH_EFFECTIVE = (2000, 4000, 8000, 16000), 10
 _DEGREES_OF_FREEDOM, _LEAPFROG_STEPS, _LARGEST_KICK = 7, 3, 3.0
 # A step goes this far round an orbit. A heavy tail takes longer to forget its start, which shows only
 # between variables that are close, so those take more steps.
-_ANGLE, _STEPS, _STEPS_IF_CLOSE = np.pi / 3, 5, 14
+_ANGLE, _STEPS, _STEPS_OF_A_TWIN = np.pi / 3, 5, 14
 # The direction of the high level counts this many times, so that the others give way to it.
 _WEIGHT_OF_LEVEL, _WEIGHT_OF_SQUARES, _SMALL_STEP = 10, 0.2, 1e-4
 _STRIDE = 79
@@ -54,6 +54,16 @@ class RowNoise:
         return self._noise[draws] @ directions
 
 
+class Heights(NamedTuple):
+    """What stands in for a variable's values in weighing the rows' noise, and whether another is close to it.
+
+    A height is on the Gumbel scale, or in a Pareto tail on the exponential scale.
+    """
+
+    values: Float[np.ndarray, " N"]
+    has_twin: bool
+
+
 class VariableDraws(NamedTuple):
     """One variable's draws, laid out as by `Regression.parameters`, and their effective number."""
 
@@ -73,12 +83,9 @@ def sample_variable(
     rows: Int[np.ndarray, " n"],
     noise: RowNoise,
     generator: np.random.Generator,
-    heights: Float[np.ndarray, " n"] | None = None,
+    heights: Heights,
 ) -> VariableDraws:
-    """Draw from the posterior over the candidates. `rows` are the site's rows that hold the variable.
-
-    A variable with close neighbours has `heights`, which stand in for its own in weighing the rows' noise.
-    """
+    """Draw from the posterior over the candidates. `rows` are the site's rows that hold the variable."""
     normal = len(rows) >= _NORMAL_FROM * max(one.regression.size for one in candidates)
     proposals: list[_Weighted] = []
     effective = float(DRAWS)
@@ -94,18 +101,18 @@ def sample_variable(
             directions = noise.directions(one.regression.row_scores(one.centre) @ one.root, rows)
             positions = one.centre + noise.momenta(directions, draws) @ one.root.T
         else:
-            directions = noise.directions(_influence(one, heights), rows)
+            directions = noise.directions(_influence(one, heights.values[rows]), rows)
             weighted = proposals[number]
             positions = generator.choice(weighted.positions, len(draws), p=softmax(weighted.log_weights))
             # An earlier step borrows the noise of another draw. The last steps are the same for all.
-            for earlier in reversed(range(_STEPS if heights is None else _STEPS_IF_CLOSE)):
+            for earlier in reversed(range(_STEPS_OF_A_TWIN if heights.has_twin else _STEPS)):
                 momenta = noise.momenta(directions, (draws + _STRIDE * earlier) % DRAWS)
                 positions = _hamiltonian_step(one, positions, momenta, generator)
         parameters[draws] = one.regression.parameters(positions)
     return VariableDraws(parameters, min(effective, DRAWS))
 
 
-def _influence(candidate: Approximation, heights: Float[np.ndarray, " n"] | None) -> Float[np.ndarray, "n p"]:
+def _influence(candidate: Approximation, heights: Float[np.ndarray, " n"]) -> Float[np.ndarray, "n p"]:
     """Say how each row moves the posterior, in the units of its spread.
 
     That is the row's score, except in the direction of a high return level. The scores of a short record
@@ -115,7 +122,6 @@ def _influence(candidate: Approximation, heights: Float[np.ndarray, " n"] | None
     regression, centre, root, _ = candidate
     if regression.law == "student":
         return regression.row_scores(centre) @ root
-    heights = regression.heights(centre) if heights is None else heights
     scores = regression.row_scores(centre, heights) @ root
     upwards = regression.high_level(centre + _SMALL_STEP * root.T) - regression.high_level(centre[None])
     upwards /= np.linalg.norm(upwards)

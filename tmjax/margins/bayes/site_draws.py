@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 from tmjax.data.record import Record
 from tmjax.margins.bayes.candidates import Approximation, approximate, plausible_terms
 from tmjax.margins.bayes.density import Regression
-from tmjax.margins.bayes.sampler import DRAWS, RowNoise, VariableDraws, sample_variable
+from tmjax.margins.bayes.sampler import DRAWS, Heights, RowNoise, VariableDraws, sample_variable
 from tmjax.margins.margin import LOG_TAIL_SCALE, SHAPE, Margin, log_frechet
 from tmjax.margins.options import MarginOptions, ShapePrior
 from tmjax.margins.selection import Series
@@ -21,9 +21,9 @@ from tmjax.margins.terms import Model
 # On tied values a regression for ranks can shrink its scale without end. The fitted residuals do not go with
 # a scale that is anywhere under this share of their own.
 COLLAPSED = 0.2
-# Variables are close from this correlation of their heights on, if it rests on enough rows. A neighbour that
-# is all but identical gets this share in a variable's heights.
-_CLOSE, _FEWEST_SHARED_ROWS, _SHARE_OF_NEIGHBOURS = 0.96, 10, 0.33
+# A neighbour's share in a variable's heights rises with their correlation, through these values.
+_CORRELATIONS, _SHARES = (0.2, 0.7, 0.96, 1), (0, 0.07, 0.07, 0.33)
+_FEWEST_SHARED_ROWS = 10
 
 
 class SiteDraws(NamedTuple):
@@ -46,30 +46,31 @@ def sample_site(record: Record, options: MarginOptions, parts: Sequence[Margin],
         for column, (name, part) in enumerate(zip(record.variables, parts, strict=True)):
             series, rows = site.series[name], np.flatnonzero(site.values[name].notna())
             if part.law == "gev" or part.model != Model():
-                found = _regression(series, part, rows, prior, noise, generator, heights.get(column))
+                found = _regression(series, part, rows, prior, noise, generator, heights[column])
                 parameters[:, column, :LOG_TAIL_SCALE], effective[column] = found
             if part.law == "pareto":
-                tail = _tail(series, part, prior, tail_noise, generator, heights.get(column))
+                tail = _tail(series, part, prior, tail_noise, generator, heights[column])
                 parameters[:, column, [LOG_TAIL_SCALE, SHAPE]] = tail.parameters[:, 1:]
                 effective[column] = min(effective[column], tail.effective)
     return SiteDraws(parameters, effective)
 
 
-def _blended_heights(parts: Sequence[Margin]) -> dict[int, Float[np.ndarray, " N"]]:
-    """Move the heights of each variable that has close neighbours some way towards theirs.
+def _blended_heights(parts: Sequence[Margin]) -> list[Heights]:
+    """Move each variable's heights some way towards those of the variables that go with it.
 
-    Separate fits of two close gauges differ by more than the pair of records leaves open, since each ignores
-    the other. Draws that differed by as much would pull the gauges' rare levels apart. Blending brings the
-    draws closer, and leaves each variable's own posterior as it is.
+    A small share makes up for the correlation that the sampler's steps lose. Close gauges get a larger one.
+    Their separate fits differ by more than the pair of records leaves open, since each ignores the other, and
+    draws that differed by as much would pull their rare levels apart. No variable's own posterior changes.
     """
     heights = pd.DataFrame(np.transpose([_heights(part) for part in parts]))
-    correlation = heights.corr(min_periods=_FEWEST_SHARED_ROWS).fillna(0).to_numpy()
-    closeness = np.maximum(correlation - _CLOSE, 0) / (1 - _CLOSE) * (1 - np.eye(len(parts)))
-    blended = {}
-    for column in np.flatnonzero(closeness.any(axis=1)).tolist():
-        differences, weights = heights.sub(heights[column], axis=0).fillna(0), closeness[column]
-        pull = differences.to_numpy() @ weights / max(weights.sum(), 1)
-        blended[column] = heights[column].to_numpy() + _SHARE_OF_NEIGHBOURS * pull
+    correlations = heights.corr(min_periods=_FEWEST_SHARED_ROWS).fillna(0).to_numpy() - np.eye(len(parts))
+    blended = []
+    for column, own in enumerate(correlations):
+        shares, differences = np.interp(own, _CORRELATIONS, _SHARES), heights.sub(heights[column], axis=0)
+        # Together the neighbours get no more than the closest would alone.
+        shares *= shares.max() / (shares.sum() or 1)
+        values = heights[column].to_numpy() + differences.fillna(0).to_numpy() @ shares
+        blended.append(Heights(values, has_twin=bool(own.max() > _CORRELATIONS[-2])))
     return blended
 
 
@@ -89,7 +90,7 @@ def _regression(
     prior: ShapePrior,
     noise: RowNoise,
     generator: np.random.Generator,
-    heights: Float[np.ndarray, " N"] | None,
+    heights: Heights,
 ) -> VariableDraws:
     fitted_scale = part.location_and_scale(series.regressors)[1]
 
@@ -103,8 +104,7 @@ def _regression(
 
     if not (candidates := plausible_terms(series, part.model, approximation)):
         return VariableDraws(np.tile(part.parameters[:LOG_TAIL_SCALE], (DRAWS, 1)), effective=0.0)
-    of_rows = heights[rows] if heights is not None and part.law == "gev" else None
-    found = sample_variable(candidates, rows, noise, generator, of_rows)
+    found = sample_variable(candidates, rows, noise, generator, heights)
     if part.law != "gev":
         # The bootstrap of the residuals already moves their overall level and spread, so those are held.
         middle = series.regressors.mean(axis=0)
@@ -120,9 +120,9 @@ def _tail(
     prior: ShapePrior,
     noise: RowNoise,
     generator: np.random.Generator,
-    heights: Float[np.ndarray, " N"] | None,
+    heights: Heights,
 ) -> VariableDraws:
     rows = np.flatnonzero(part.residuals > part.threshold)
     excesses = Series(part.residuals[rows] - part.threshold, np.ones((len(rows), 1)), series.choices)
     candidate = approximate(Regression(excesses, Model(), "pareto", prior))
-    return sample_variable([candidate], rows, noise, generator, None if heights is None else heights[rows])
+    return sample_variable([candidate], rows, noise, generator, heights)
