@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from tmjax.model.likelihood import log_likelihood
     from tmjax.model.priors import Prior
     from tmjax.predict.air_quality_index import aqi
+    from tmjax.predict.event import Event
     from tmjax.results.fit import Fit
     from tmjax.results.fits import Fits
     from tmjax.results.loading import load
@@ -33,6 +34,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Caution",
+    "Event",
     "Family",
     "Fit",
     "Fits",
@@ -78,6 +80,7 @@ __getattr__, __dir__ = lazy_attributes(
         "plot": [],
         "study": [],
         "predict.air_quality_index": ["aqi"],
+        "predict.event": ["Event"],
         "results.fit": ["Fit"],
         "results.fits": ["Fits"],
         "results.loading": ["load"],

@@ -1,9 +1,12 @@
 """Warnings as values, so that code can tell what one is about without reading its sentence."""
 
 import json
+import sys
+import traceback
 import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from itertools import takewhile
 from typing import Any, Literal
 
 from tmjax.errors import TmjaxWarning
@@ -16,18 +19,19 @@ Kind = Literal[
     "unused_file", "stacked_files", "merged_sites", "doubtful_code", "extreme_in_short_block",
     "many_short_blocks", "merged_peaks",
     # The data
-    "near_copies", "few_blocks", "little_overlap", "mostly_zero", "tied_maxima", "tied_times",
+    "near_copies", "few_blocks", "little_overlap", "mostly_zero", "tied_maxima", "tied_times", "unordered_rows",
     # The margins
     "missing_covariate", "unused_covariate", "ranks_stand_in", "poor_margin", "bounded_tail",
     "trend_left", "season_left", "runs_of_exceedances", "shape_prior", "margins_not_converged", "short_runs",
     # The fit
     "not_converged", "interrupted", "one_chain", "precision", "untested_jax", "invalid_move", "misfit",
-    "weakening", "short_blocks", "few_resamples",
+    "weakening", "short_blocks", "few_resamples", "scattered_gaps",
     # Its file
     "not_saved", "saved_elsewhere", "unverified",
     # A prediction
     "outside_record", "beyond_ranks", "beyond_endpoint", "below_threshold", "rare_condition",
-    "simulation_noise", "fixed_margins",
+    "simulation_noise", "fixed_margins", "joint_misfit", "few_draws", "seasonal_period", "crosses_zero",
+    "rescaled_levels", "lost_digits",
     # A comparison
     "unreliable_weights",
     # A study
@@ -97,6 +101,13 @@ class Caution:
         warning = TmjaxWarning(self.text)
         warning.kind, warning.variables = self.kind, self.variables
         warnings.warn(warning, stacklevel=stacklevel + 1)
+
+
+def warn(caution: Caution) -> None:
+    """Issue a caution from any depth, so that it points at the line that called into tmjax."""
+    frames = (frame for frame, _ in traceback.walk_stack(sys._getframe()))
+    inside = takewhile(lambda frame: frame.f_globals.get("__name__", "").startswith("tmjax."), frames)
+    caution.warn(stacklevel=1 + sum(1 for _ in inside))
 
 
 def as_caution(warning: Warning | str) -> Caution:

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import tmjax
+from tests.prediction.known import tail_of
 from tests.recipes import inverted_logistic
 from tmjax import Family, InputError
 from tmjax.model.families.choice import read_families
@@ -55,13 +56,13 @@ def test_the_gaussian_tree_is_scipys_multivariate_normal(nested):
         return stats.multivariate_normal.cdf(levels[columns], None, matrix, maxpts=10**7, abseps=1e-7)
 
     # SciPy integrates at random, to about that absolute error.
-    assert model.probability(frechet(survival), None) == pytest.approx(below(-x, [0, 1, 2, 3]), abs=2e-6)
-    assert model.probability(np.zeros(4), frechet(survival)) == pytest.approx(
+    assert tail_of(model, frechet(survival), None) == pytest.approx(below(-x, [0, 1, 2, 3]), abs=2e-6)
+    assert tail_of(model, np.zeros(4), frechet(survival)) == pytest.approx(
         1 - below(x, [0, 1, 2, 3]), abs=2e-5
     )
     first_and_any = below(x, [1, 2, 3]) - below(x, [0, 1, 2, 3])
     required, optional = np.r_[frechet(survival[0]), 0, 0, 0], np.r_[np.inf, frechet(survival[1:])]
-    assert model.probability(required, optional) == pytest.approx(survival[0] - first_and_any, abs=2e-5)
+    assert tail_of(model, required, optional) == pytest.approx(survival[0] - first_and_any, abs=2e-5)
 
 
 @pytest.mark.parametrize(
@@ -86,7 +87,7 @@ def test_the_far_gaussian_tail_of_one_node_matches_quadrature_in_30_digits(alpha
         edges = np.unique(np.r_[np.arange(-10, 26, 0.5), level / np.sqrt(rho) + np.arange(-8, 9) * 0.03])
         peak = max(map(integrand, edges))
         wanted = peak * mp.quad(lambda step: integrand(step) / peak, edges.tolist(), method="gauss-legendre")
-    found = copulas((alpha, list(range(size))), 1).probability(np.full(size, frechet(survival)), None)
+    found = tail_of(copulas((alpha, list(range(size))), 1), np.full(size, frechet(survival)), None)
     assert found == pytest.approx(float(wanted), rel=1e-5, abs=0)
 
 
@@ -100,7 +101,7 @@ def test_the_far_gaussian_tail_of_two_levels_matches_a_double_integral(inner):
     within = stats.norm.cdf(((root + own)[..., None] - x[:3]) / np.sqrt(1 - below)).prod(-1)
     weights = stats.norm.pdf(steps) * (steps[1] - steps[0])
     wanted = weights @ (within @ weights * stats.norm.cdf((root[:, 0] - x[3]) / np.sqrt(1 - above)))
-    found = copulas((0.8, [(inner, [0, 1, 2]), 3]), 1).probability(frechet(survival), None)
+    found = tail_of(copulas((0.8, [(inner, [0, 1, 2]), 3]), 1), frechet(survival), None)
     assert found == pytest.approx(wanted, rel=1e-5, abs=0)
 
 
@@ -113,8 +114,8 @@ def test_draws_have_the_familys_joint_tails(family):
         required = np.where(np.isin(np.arange(6), columns), frechet(survival), 0)
         for optional in (None, np.where(required == 0, frechet(survival), np.inf)):
             happened = (required < z.T).all(1) & (optional is None or (optional < z.T).any(1))
-            assert stats.binomtest(happened.sum(), count, model.probability(required, optional)).pvalue > 2e-5
-    both_below = 2 * U - 1 + model.probability(np.r_[0, 0, 0, 0, frechet([1 - U] * 2)], None)
+            assert stats.binomtest(happened.sum(), count, tail_of(model, required, optional)).pvalue > 2e-5
+    both_below = 2 * U - 1 + tail_of(model, np.r_[0, 0, 0, 0, frechet([1 - U] * 2)], None)
     assert both_below == pytest.approx(U**2**0.6, rel=1e-8)
 
 
@@ -132,11 +133,11 @@ def test_a_built_in_union_is_that_of_inclusion_exclusion(seed, number):
 @pytest.mark.parametrize("family", [0, 1])
 def test_levels_at_the_ends_of_a_margin_give_exact_answers(family):
     model, never = copulas(NESTED, family), np.full(4, np.inf)
-    assert model.probability(np.array([np.inf, 2, 0, 0]), None) == 0
-    assert model.probability(np.zeros(4), None) == 1
-    assert model.probability(np.zeros(4), never) == 0
-    assert model.probability(np.array([2.0, 2, 0, 0]), never) == 0
-    assert model.probability(np.array([0, 2.0, 0, 0]), np.r_[0, never[1:]]) == pytest.approx(-np.expm1(-0.5))
+    assert tail_of(model, np.array([np.inf, 2, 0, 0]), None) == 0
+    assert tail_of(model, np.zeros(4), None) == 1
+    assert tail_of(model, np.zeros(4), never) == 0
+    assert tail_of(model, np.array([2.0, 2, 0, 0]), never) == 0
+    assert tail_of(model, np.array([0, 2.0, 0, 0]), np.r_[0, never[1:]]) == pytest.approx(-np.expm1(-0.5))
 
 
 def test_chi_is_level_for_the_logistic_and_falls_for_the_gaussian():

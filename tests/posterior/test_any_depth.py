@@ -1,5 +1,6 @@
 """Tables, predictions and figures of trees deeper than two levels, against their exponent function."""
 
+from functools import partial
 from itertools import combinations
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ from hypothesis import strategies as st
 from matplotlib.figure import Figure
 
 import tmjax
+from tests.prediction.known import tail_of
 from tests.report.made_up import made_up_fit
 from tmjax.mcmc.output.collect import KeepDraws
 from tmjax.mcmc.output.counts import Counts
@@ -106,7 +108,7 @@ def test_pairs_and_joint_probabilities_of_random_trees(seed):
     z, role = 10 ** random.uniform(0, 2, 6), random.permutation([0, 0, 0, 1, 1, 2])
     required, optional = ({i: z[i] for i in range(6) if role[i] == kind} for kind in (0, 1))
     of_all, of_any = np.where(role == 0, z, 0), np.where(role == 1, z, np.inf)
-    probability = Copulas.logistic(forest).probability
+    probability = partial(tail_of, Copulas.logistic(forest))
     everything = all_exceed(tree, required)
     assert probability(of_all, None) == pytest.approx(float(everything), rel=1e-6)
     with_option = float(everything - all_exceed(tree, required, none_of=optional))
@@ -129,9 +131,7 @@ def test_joint_probabilities_in_a_tree_with_as_many_levels_as_can_be(seed, rares
     levels = np.where(is_required, z, 0), np.where(is_required, np.inf, z)
     with mp.workdps(60):
         wanted = float(all_exceed(tree, required) - all_exceed(tree, required, none_of=optional))
-    assert Copulas.logistic(forest_of([tree])[0]).probability(*levels) == pytest.approx(
-        wanted, rel=1e-6, abs=0
-    )
+    assert tail_of(Copulas.logistic(forest_of([tree])[0]), *levels) == pytest.approx(wanted, rel=1e-6, abs=0)
 
 
 @pytest.mark.parametrize("collector", [KeepDraws, Counts])

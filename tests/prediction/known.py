@@ -18,6 +18,7 @@ from tmjax.margins.margins import Margins
 from tmjax.margins.terms import Model, Terms
 from tmjax.mcmc.output.draws import Draws, Sample
 from tmjax.mcmc.state import State
+from tmjax.model.families.regions import Quota, Region
 from tmjax.posterior.margin_error import AlphaShifts
 from tmjax.results.fit import Fit
 from tmjax.settings import read_settings
@@ -98,3 +99,9 @@ def exact(state, required, optional=None):
                 z = np.fmin(z, optional)
                 total -= (-1) ** size * _none_exceeds(z, np.flatnonzero(~np.isnan(z)).tolist(), *state)
     return float(total)
+
+
+def tail_of(model, required, optional):
+    """What tmjax computes for one tree: P(all `required` and any `optional`), where 0 and inf are no level."""
+    region = Region.all_above(required)._replace(quotas=() if optional is None else (Quota(optional, 1),))
+    return model[None].probabilities(region.at(None)).item()

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tests.prediction.known import PAIRS, exact
+from tests.prediction.known import PAIRS, exact, tail_of
 from tmjax.model.families.copulas import Copulas
 from tmjax.model.trees import Forest
 
@@ -16,7 +16,7 @@ NAN = np.nan
 def computed(state, required, optional=None):
     tree = Forest.from_partitions(*(np.array(x) for x in state))
     options = None if optional is None else np.where(np.isnan(optional), np.inf, optional)
-    return Copulas.logistic(tree).probability(np.where(np.isnan(required), 0.0, required), options)
+    return tail_of(Copulas.logistic(tree), np.where(np.isnan(required), 0.0, required), options)
 
 
 def random_case(seed, rarest):

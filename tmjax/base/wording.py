@@ -25,7 +25,13 @@ _TEXT = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 _NUMBER = r"-?\d[\d.e+-]*"
 # The pattern of a keyword with or without its value, such as by='site', chains=4 or draws=.
 KEYWORD = rf"([a-z_]+)=({_TEXT}|{_NUMBER}|True|False|\{{(?:{_TEXT}): {_NUMBER}\}})?"
-_FLAGS_NAMED_OTHERWISE = {"`tmjax.tally`": "--tally", "`levels=`": "--exceeds", EXTEND: _EXTEND_COMMAND}
+_FLAGS_NAMED_OTHERWISE = {
+    "`tmjax.tally`": "--tally",
+    "`levels=`": "--exceeds",
+    "`fit.event_set()`": "--years",
+    "`variables=`": "--isoline",
+    EXTEND: _EXTEND_COMMAND,
+}
 _OPTION = re.compile("|".join([f"`{KEYWORD}`", *map(re.escape, _FLAGS_NAMED_OTHERWISE)]))
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from tmjax.base.wording import flag
-from tmjax.cautions import Caution
+from tmjax.cautions import Caution, warn
 from tmjax.data.record import Record
 from tmjax.errors import InputError
 from tmjax.margins.block_dates import BlockDates, is_bare_year
@@ -113,7 +113,7 @@ class Design:
         extended = date is not None and (used if possible is None else possible)[list(TREND_COLUMNS)].any()
         if extended and not self.first - 1 <= _time(index, self.step)[0] <= self.last + 1:
             message = f"The baseline {date} lies outside the data: the trends are extended as straight lines."
-            Caution("outside_record", message).warn(stacklevel=5)
+            warn(Caution("outside_record", message))
         regressors = self.matrix(index, self._covariate_values(covariates, used[FIRST_COVARIATE:]))[0]
         if date is None:
             regressors[list(TREND_COLUMNS)] = np.nan

@@ -1,7 +1,6 @@
 """The date and covariates that a prediction is for, and the margins there."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,14 +8,17 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from tmjax.base.wording import flag, listing
-from tmjax.cautions import Caution
+from tmjax.cautions import Caution, warn
 from tmjax.errors import InputError
 from tmjax.margins.block_dates import is_bare_year
-from tmjax.margins.design import FIRST_COVARIATE, row_number
+from tmjax.margins.design import FIRST_COVARIATE, SEASON_COLUMNS, row_number
 from tmjax.margins.margin import Margin
 from tmjax.posterior.inputs import Inputs
 from tmjax.posterior.intervals import interval_over_structures
 from tmjax.posterior.margin_error import AlphaShifts
+from tmjax.predict.bounds import read_bounds
+from tmjax.predict.law import Law
+from tmjax.predict.span import plain_span, year_span
 
 _FIXED_MARGINS = (
     "The margins are held at their maximum likelihood fit, which leaves out the uncertainty of their "
@@ -25,35 +27,23 @@ _FIXED_MARGINS = (
 )
 
 
-@dataclass(frozen=True)
-class Law:
-    """One variable at the baseline. `sign` is -1 for minima, whose margin is of the negated values."""
-
-    margin: Margin
-    location: float
-    scale: float
-    sign: int
-
-    def to_frechet(self, levels: Float[np.ndarray, "..."] | float) -> Float[np.ndarray, "..."]:
-        return self.margin.level_to_frechet(np.asarray((self.sign * levels - self.location) / self.scale))
-
-    def from_frechet(self, z: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
-        return self.sign * (self.location + self.scale * self.margin.from_frechet(z))
-
-
 class Baseline:
-    """The block that a prediction is for, and the margins in it.
+    """The block or the year that a prediction is for, and the margins in it.
 
-    By default it is the last block. Covariates that are not given take their values in that block.
+    By default it is the last one. Covariates that are not given take their values in it.
 
     Args:
         cautions: the fit's warnings.
         alpha_shifts: returns how the α's follow the margins. That takes a while, so it is called only for
             a prediction of several variables.
+        bounds: the user's `lower_bound` and `upper_bound`.
 
     Attributes:
+        span: the blocks in the time that is asked about.
+        regressors: of each of its slots.
         month: the calendar month of the baseline's block, if the rows can show a season; otherwise None.
         uncertain: whether the margins are drawn from their posterior.
+        fitted: each variable's law at the maximum likelihood fit.
     """
 
     def __init__(
@@ -61,47 +51,91 @@ class Baseline:
         inputs: Inputs,
         cautions: Sequence[Caution],
         alpha_shifts: Callable[[], AlphaShifts],
+        *,
         date: Any,
         covariates: Any,
         margin_uncertainty: bool,
+        per: Any,
+        bounds: Sequence[Any],
     ) -> None:
         self.inputs, self.cautions, self.alpha_shifts = inputs, list(cautions), alpha_shifts
         margins, design = inputs.margins, inputs.margins.design
         self.uncertain = bool(margin_uncertainty) and not margins.known
-        used = needed = margins.regressors_used()
+        self.per, self.date_given, self.bounds = (
+            per,
+            date is not None,
+            read_bounds(bounds[0], bounds[1], inputs),
+        )
+        used = margins.regressors_used()
         if self.uncertain:
-            used = needed | margins.posterior.regressors_used()
+            used = used | margins.posterior.regressors_used()
             self.cautions += margins.posterior.cautions(inputs.variables)
-        names = [
-            name for name, is_used in zip(design.covariates, used[FIRST_COVARIATE:], strict=True) if is_used
-        ]
-        self.date_given = date is not None
+        names = np.array(design.covariates, object)[used[FIRST_COVARIATE:]].tolist()
         given = dict(covariates) if isinstance(covariates, Mapping | pd.Series) else {}
-        absent = [name for name in names if name not in given]
+        absent = [name for name in names if name not in given] if given or covariates is None else []
         if date is None and (used[1:FIRST_COVARIATE].any() or absent):
             date = _label(margins.z.index[margins.z.notna().any(axis=1)].tolist()[-1], inputs)
-        if absent and (given or covariates is None) and inputs.record.covariates is not None:
-            rows = inputs.record.covariates[_in_block(date, inputs)]
-            covariates = rows[absent].mean().dropna().to_dict() | given
-        self.regressors = design.baseline(date, covariates, needed, margins.dates, possible=used)
         self.month = None
-        if date is not None and margins.dates is not None and design.months and not is_bare_year(date):
-            self.month = margins.dates.block(date).month
-        values = dict(zip(design.labels, self.regressors.tolist(), strict=True))
+        if isinstance(per, str) and per == "year":
+            label = self._lay_out_year(date, covariates, absent, used)
+        else:
+            self.span, label = plain_span(per, inputs), None if date is None else _label(date, inputs)
+            self.regressors = self._regressors(date, covariates, absent, used)[None]
+            if date is not None and margins.dates is not None and design.months and not is_bare_year(date):
+                self.month = margins.dates.block(date).month
+        values = dict(zip(design.labels, self.regressors.mean(axis=0).tolist(), strict=True))
         self.attrs = {
-            "baseline": {
-                "date": None if date is None else _label(date, inputs),
-                "covariates": {name: values[name] for name in names},
-            },
-            "per": _span(inputs),
+            "baseline": {"date": label, "covariates": {name: values[name] for name in names}},
+            "per": self.span.name,
             "margin_uncertainty": bool(margin_uncertainty),
         }
         self.fitted = [self._law(part, column) for column, part in enumerate(margins.parts)]
         if not margin_uncertainty and not margins.known:
-            Caution("fixed_margins", _FIXED_MARGINS).warn(stacklevel=4)
+            warn(Caution("fixed_margins", _FIXED_MARGINS))
         if idle := [name for name in given if name not in names]:
             text = f"The margins do not depend on {listing(idle)}, so its baseline value changes nothing."
-            Caution("unused_option", text).warn(stacklevel=4)
+            warn(Caution("unused_option", text))
+
+    def _regressors(
+        self, date: Any, covariates: Any, absent: list[str], used: Bool[np.ndarray, " K"]
+    ) -> Float[np.ndarray, " K"]:
+        """Work out the regressors of one block, whose own covariates stand in for the `absent` ones."""
+        margins, record = self.inputs.margins, self.inputs.record
+        if absent and record.covariates is not None:
+            rows = record.covariates[_in_block(date, self.inputs)]
+            covariates = rows[absent].mean().dropna().to_dict() | dict(
+                {} if covariates is None else covariates
+            )
+        return margins.design.baseline(date, covariates, margins.regressors_used(), margins.dates, used)
+
+    def _lay_out_year(
+        self, date: Any, covariates: Any, absent: list[str], used: Bool[np.ndarray, " K"]
+    ) -> str | None:
+        """Set the span and the regressors to those of the year of `date`, and return that year's name."""
+        margins, design = self.inputs.margins, self.inputs.margins.design
+        if margins.dates is None:
+            raise InputError(
+                "The rows have no dates, so the length of a year is unknown. Give the number of rows in one, "
+                f"as in {flag('per', 1)} for yearly maxima or {flag('per', 365)} for days."
+            )
+        year = margins.z.index[-1].year if date is None else margins.dates.block(date).year
+        year = int(date) if is_bare_year(date) else year
+        self.span = span = year_span(self.inputs, year, bool(used[list(SEASON_COLUMNS)].any()), absent)
+        if span.dates is None:
+            # A trend is taken in the middle of the months that the data come from.
+            months = design.months or (7,)
+            middle = f"{year:04d}-{months[len(months) // 2]:02d}" if design.months else f"{year:04d}"
+            self.regressors = self._regressors(None if date is None else middle, covariates, absent, used)[
+                None
+            ]
+            return None if date is None else f"{year:04d}"
+        own = pd.DataFrame(index=span.dates) if span.covariates is None else span.covariates
+        if len(own.columns):
+            covariates = own.mean().dropna().to_dict() | dict({} if covariates is None else covariates)
+        typical = self._regressors(span.dates[len(span.dates) // 2].date().isoformat(), covariates, [], used)
+        matrix = design.matrix(span.dates, own.reindex(columns=design.covariates))
+        self.regressors = np.where(np.isnan(matrix), typical, matrix)
+        return f"{year:04d}"
 
     def choose_draws(self, count: int, seed: int) -> Int[np.ndarray, " {count}"]:
         """Pick the numbers of `count` draws from the margins' posterior."""
@@ -114,7 +148,12 @@ class Baseline:
 
     def _law(self, margin: Margin, column: int) -> Law:
         location, scale = margin.location_and_scale(self.regressors)
-        return Law(margin, float(location), float(scale), int(self.inputs.margins.signs[column]))
+        return Law(margin, location, scale, int(self.inputs.margins.signs[column]), self.bounds[column])
+
+    def rows(self, columns: list[int]) -> tuple[pd.Index, Float[np.ndarray, "rows columns"]]:
+        """Return the dates and the unit Fréchet values of the record's rows that have all these variables."""
+        z = self.inputs.margins.z.iloc[:, columns].dropna()
+        return z.index, z.to_numpy()
 
     def interval(
         self, values: np.ndarray, weights: np.ndarray, structure: np.ndarray, ends: tuple[float, float]
@@ -152,12 +191,3 @@ def _in_block(date: Any, inputs: Inputs) -> Bool[np.ndarray, " N"]:
         return np.asarray((index.year == block.year) & (index.month == block.month))
     whole_day = dates.step == "instant" and (block == block.normalize() or block not in index)
     return np.asarray(index.normalize() == block.normalize() if whole_day else index == block)
-
-
-def _span(inputs: Inputs) -> str:
-    """Name the span of time that one draw, one probability and one unit of a return period stand for."""
-    if inputs.margins.thresholds is not None:
-        reach = inputs.settings.get("decluster")
-        return f"run of {2 * reach + 1} rows" if reach else "row of the series"
-    block = inputs.record.block
-    return block if isinstance(block, str) else "block" if block is None else f"block of {block} rows"

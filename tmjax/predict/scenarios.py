@@ -14,7 +14,7 @@ from scipy.stats import qmc
 from tmjax.model.families.copulas import Copulas
 from tmjax.model.stable import StableNodes, simulate_log_z
 from tmjax.model.trees import Forest
-from tmjax.predict.baseline import Law
+from tmjax.predict.law import Law
 
 REPLICATES = 4
 # On average, this many coordinates of a point are pushed into their tail.
@@ -43,8 +43,8 @@ class Scenarios:
         self.wait = -np.log1p(-uniform[1 : 2 * shared : 2])
         self.gumbel = -np.log(-np.log1p(-uniform[2 * shared :]))
 
-    def values(self, model: Copulas, laws: Sequence[Law]) -> Float[np.ndarray, "D replicates points"]:
-        """Simulate the points under one tree, in the data's units."""
+    def residuals(self, model: Copulas, laws: Sequence[Law]) -> Float[np.ndarray, "D replicates points"]:
+        """Simulate the points under one tree, as what is left of each variable without location and scale."""
         if model.are_logistic:
             return self._with_exact_margins(self._logistic_log_z(model.forest), laws)
         z = model.simulate(self._of_nodes.reshape(-1, 2, self.weights.size), self._of_variables)
@@ -81,7 +81,7 @@ class Scenarios:
         survival = np.minimum(np.cumsum(weights, axis=-1) - weights / 2, 1 - 1e-12)
         for values, places, probabilities, law in zip(simulated, order, survival, laws, strict=True):
             # An empirical law finds quantiles several times as fast when they are in order.
-            np.put_along_axis(values, places, law.from_frechet(-1 / np.log1p(-probabilities)), axis=-1)
+            np.put_along_axis(values, places, law.margin.from_frechet(-1 / np.log1p(-probabilities)), axis=-1)
         return simulated
 
 

@@ -4,7 +4,7 @@ Methods import what is slow to load (xarray, SciPy's signal processing) only whe
 """
 
 import copy
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -30,9 +30,8 @@ from tmjax.posterior.families import family_table
 from tmjax.posterior.inputs import Inputs
 from tmjax.posterior.margin_error import AlphaShifts, alpha_shifts, under_uncertain_margins
 from tmjax.posterior.weakening import Weakening, judge_weakening
-from tmjax.predict import predictive
-from tmjax.predict.baseline import Baseline
-from tmjax.results.result import Result, plain_rows
+from tmjax.results.predictions import Predicting
+from tmjax.results.result import plain_rows
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -44,7 +43,7 @@ _ALWAYS_UNCERTAIN = (
 )
 
 
-class Fit(Result):
+class Fit(Predicting):
     """A posterior over trees: what `tmjax.fit` and `tmjax.load` return.
 
     Attributes:
@@ -127,9 +126,6 @@ class Fit(Result):
         if self._known_shifts is None:
             self._known_shifts = alpha_shifts(self.sample.forest.ravel(), self.inputs)
         return self._known_shifts
-
-    def _baseline(self, date: Any, covariates: Any, margin_uncertainty: bool) -> Baseline:
-        return Baseline(self.inputs, self.cautions, self._alpha_shifts, date, covariates, margin_uncertainty)
 
     def _shifted(self, margin_uncertainty: bool | None) -> Forest | None:
         """Return the draws with the margins' uncertainty in their α's, or None if unwanted or absent."""
@@ -359,115 +355,6 @@ class Fit(Result):
             `summary` and the paper's `gelman_rubin` statistic, which is missing where `note` says why.
         """
         return self._table(tables.parameter_table, margin_uncertainty, top, level)
-
-    def predict(
-        self,
-        size: int = 1000,
-        *,
-        date: Any = None,
-        covariates: Mapping[str, float] | None = None,
-        seed: int = 0,
-        margin_uncertainty: bool = True,
-    ) -> pd.DataFrame:
-        """Draw one block's maxima, each time from a tree and parameters of their own.
-
-        The draws of a censored fit are rows of the series, whose dependence holds only beyond the thresholds.
-
-        Args:
-            size: the number of draws.
-            date: the baseline, such as "2014-08", of a trend or season; by default the last block.
-            covariates: the baseline's covariates by name; by default those of the block at `date`.
-            margin_uncertainty: False holds the margins at their maximum likelihood fit, as the paper does.
-                That leaves out most of the uncertainty, and warns that it does.
-            seed: the same seed gives the same result.
-
-        Returns:
-            A row a draw and a column a variable, in the data's units. `.attrs` has the `baseline` used, and
-            under `per` what a draw stands for.
-        """
-        baseline = self._baseline(date, covariates, margin_uncertainty)
-        return predictive.draw_maxima(self._copulas, baseline, size, seed)
-
-    def exceedance(
-        self,
-        levels: Mapping[str, float],
-        *,
-        how: str = "all",
-        given: Mapping[str, float] | None = None,
-        level: float = 0.95,
-        date: Any = None,
-        covariates: Mapping[str, float] | None = None,
-        margin_uncertainty: bool = True,
-        draws: int | None = None,
-        seed: int = 0,
-    ) -> pd.Series:
-        """The probability of exceeding levels in one block, or for a censored fit in one row of the series.
-
-        Args:
-            levels: by variable, in the data's units. For one fitted by minima, to exceed is to fall below.
-            how: whether "all" of them must be exceeded, or "any".
-            given: levels that are all known to be exceeded in the same block.
-            level: the probability of the credible interval.
-            date: the baseline, such as "2014-08", of a trend or season; by default the last block.
-            covariates: the baseline's covariates by name; by default those of the block at `date`.
-            margin_uncertainty: False holds the margins at their maximum likelihood fit, as the paper does.
-                That leaves out most of the uncertainty, and warns that it does.
-            draws: how many posterior draws to use; by default 1,000, or fewer for over 15 variables.
-            seed: the same seed gives the same result.
-
-        Returns:
-            The predictive `probability`, with its interval from `lower` to `upper`. `.attrs` is as in
-            `predict`.
-        """
-        from tmjax.predict.exceedance import exceedance
-
-        baseline = self._baseline(date, covariates, margin_uncertainty)
-        return exceedance(self._copulas, baseline, levels, how, given, level, draws, seed)
-
-    def return_levels(
-        self,
-        function: str | Callable[[pd.DataFrame], Any],
-        *,
-        probabilities: Any = None,
-        periods: Any = None,
-        level: float = 0.95,
-        date: Any = None,
-        covariates: Mapping[str, float] | None = None,
-        margin_uncertainty: bool = True,
-        columns: Sequence[str] | None = None,
-        draws: int | None = None,
-        simulations: int | None = None,
-        seed: int = 0,
-    ) -> pd.DataFrame:
-        """Quantiles of the model-averaged prediction, of a variable or of any function of the variables.
-
-        Args:
-            function: a variable's name, or a function from a DataFrame of draws to one number a row. Levels
-                are high ones, except for the name of a variable fitted by its minima.
-            probabilities: of not exceeding the level in one block.
-            periods: or else 1 / (1 - probability), in blocks, or in rows of the series for a censored fit.
-            level: the probability of the credible band.
-            date: the baseline, such as "2014-08", of a trend or season; by default the last block.
-            covariates: the baseline's covariates by name; by default those of the block at `date`.
-            margin_uncertainty: False holds the margins at their maximum likelihood fit, as the paper does.
-                That leaves out most of the uncertainty, and warns that it does.
-            columns: the variables that the function reads, to simulate no others.
-            draws: how many posterior draws to use; by default 1,000 for a variable, and 200 to 500 for a
-                function.
-            simulations: for each draw. By default 1,024 to 32,768, as the band needs.
-            seed: the same seed gives the same result.
-
-        Returns:
-            A row for each `probability` and `period`, with its `level` and the band from `lower` to `upper`.
-            `.attrs` is as in `predict`.
-        """
-        from tmjax.predict.return_levels import read_survival, return_level_table
-
-        baseline = self._baseline(date, covariates, margin_uncertainty)
-        survival = read_survival(probabilities, periods)
-        return return_level_table(
-            self._copulas, baseline, function, survival, level, columns, draws, simulations, seed
-        )
 
     def to_dict(self) -> dict[str, Any]:
         """Summarise the fit in plain values.

@@ -2,17 +2,28 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Integer
 from scipy.interpolate import CubicSpline
 
-from tmjax.model.families.family import Family, tail_probability
+from tmjax.model.families.family import Family, Points, frechet_above, tail_probability
 from tmjax.model.families.logistic import Logistic
+from tmjax.model.families.regions import (
+    Counts,
+    Quota,
+    Region,
+    by_inclusion_exclusion,
+    levels_of_counts,
+    of_both,
+)
 from tmjax.model.trees import Forest, Node, nest
 
 _ALPHA_GRID = np.linspace(0.04, 1, 25)
+# Beyond these levels a probability is 1 or 0 to all its digits, so no family is asked about them.
+_RANGE = 1 / 36, 1e250
 
 
 def independent_groups(forest: Forest) -> Integer[np.ndarray, "*trees D"]:
@@ -56,39 +67,75 @@ class Copulas:
         """Keep only some variables."""
         return replace(self, forest=self.forest.of_variables(columns), family=self.family[..., columns])
 
-    def probability(
-        self, required: Float[np.ndarray, " D"], optional: Float[np.ndarray, " D"] | None
-    ) -> float:
-        """Find one tree's P(every Z exceeds `required`, and some Z exceeds `optional`), for Fréchet levels.
+    def probabilities(self, region: Region) -> Float[np.ndarray, "trees ..."]:
+        """Find the probability of each event in a batch, whose first axis goes with the trees."""
+        if self.forest.size <= 2:
+            columns = list(range(self.forest.size))
+            return region.probability(partial(by_inclusion_exclusion, self._joint_tails, columns))
+        found = np.empty(region.above.shape[:-1])
+        for number in range(len(self)):
+            count = partial(_count_exceedances, list(self[number]._groups()))
+            for case in np.ndindex(found.shape[1:]):
+                found[number, *case] = region.at((number, *case)).probability(count)
+        return found
 
-        A variable is left out of `required` by 0, and out of `optional` by inf.
-        """
-        if optional is None or np.any(optional <= required):
-            tails = (tail_probability(family, group, required) for family, group in self._groups())
-            return float(np.prod(list(tails)))
-        if np.any(required == np.inf):
-            return 0.0
-        asked, so_far, with_option = np.flatnonzero((required > 0) | (optional < np.inf)).tolist(), 1.0, 0.0
-        for family, group in self._groups(asked):
-            own = tail_probability(family, group, required)
-            if not group.children or np.isinf(optional[group.members]).all():
-                own_with_option = tail_probability(family, group, optional)
+    def _joint_tails(self, z: Float[np.ndarray, "trees ... D"]) -> Float[np.ndarray, "trees ..."]:
+        """Find the probability that one or two variables exceed their levels, for all trees at once."""
+        with np.errstate(divide="ignore"):
+            tails = np.prod(-np.expm1(-1 / z), axis=-1)
+        if self.forest.size == 1 or not z.any(axis=tuple(range(z.ndim - 1))).all():
+            return tails
+        alpha = self.forest.meeting_alpha([0, 1])
+        for number, family in enumerate(self.families):
+            if (trees := (alpha < 1) & (self.family[:, 0] == number)).any():
+                parameter = family.parameter(alpha[trees], self.threshold).reshape(-1, *[1] * (z.ndim - 2))
+                first, second = np.moveaxis(np.clip(z[trees], *_RANGE), -1, 0)
+                tails[trees] = family.both_exceed(first, second, parameter)
+        return np.where((z < np.inf).all(axis=-1), tails, 0)
+
+    def log_density_at(self, z: Points) -> Float[np.ndarray, " points"]:
+        """Find the log density of one tree's copula at the rows of `z` that are not NaN."""
+        groups = self._groups(np.flatnonzero(~np.isnan(z[:, 0])).tolist())
+        densities = (family.log_density_at(group, z) for family, group in groups if group.children)
+        return sum(densities, np.zeros(z.shape[1]))
+
+    def simulate_at(self, z: Points, generator: np.random.Generator) -> Points:
+        """Fill the rows of `z` that are NaN with draws of one tree, given the other rows."""
+        z = z.copy()
+        for family, group in self._groups():
+            unknown = np.isnan(z[group.members, 0])
+            if unknown.all():
+                nodes = len(list(group.inner_nodes()))
+                shared, own = _open_uniforms(generator, nodes, len(group.members), z.shape[1])
+                z[group.members] = _simulate_group(family, group, shared, own)
+            elif unknown.any():
+                z = family.simulate_at(group, z, generator)
+        return z
+
+    def simulate_above(self, levels: Points, generator: np.random.Generator) -> Points:
+        """Draw from one tree, given that all levels are exceeded. A variable without one has a row of 0."""
+        z = np.full(levels.shape, np.nan)
+        for family, group in self._groups(np.flatnonzero(levels.any(axis=1)).tolist()):
+            if group.children:
+                above = family.simulate_above(group, np.maximum(levels, _RANGE[0]), generator)
+                z[group.members] = above[group.members]
             else:
-                own_with_option = family.all_and_any_exceed(group, required, optional)
-            with_option = with_option * own + (so_far - with_option) * own_with_option
-            so_far *= own
-        return with_option
+                z[group.members] = frechet_above(levels[group.members], generator)
+        return self.simulate_at(z, generator)
+
+    def sample(self, count: int, generator: np.random.Generator) -> Float[np.ndarray, "D {count}"]:
+        """Draw from one tree."""
+        return self.simulate_at(np.full((self.forest.size, count), np.nan), generator)
 
     def simulate(
         self, shared: Float[np.ndarray, "nodes 2 points"], own: Float[np.ndarray, "D points"]
     ) -> Float[np.ndarray, "D points"]:
         """Turn uniform numbers into unit Fréchet draws of one tree. Each node takes the next of `shared`."""
-        z = -1 / np.log1p(-own)
+        z = np.empty(own.shape)
         for family, group in self._groups():
-            if nodes := len(list(group.inner_nodes())):
-                renumbered = group.named({column: place for place, column in enumerate(group.members)})
-                z[group.members] = family.simulate(renumbered, shared[:nodes], own[group.members])
-                shared = shared[nodes:]
+            nodes = len(list(group.inner_nodes()))
+            z[group.members] = _simulate_group(family, group, shared[:nodes], own[group.members])
+            shared = shared[nodes:]
         return z
 
     def pair_chi(self, levels: Float[np.ndarray, " L"]) -> Callable[[int, int], Float[np.ndarray, "trees L"]]:
@@ -116,15 +163,53 @@ class Copulas:
             yield family, group
 
 
+def _count_exceedances(
+    groups: Sequence[tuple[Family, Node]], required: Float[np.ndarray, " D"], quotas: Sequence[Quota]
+) -> Counts:
+    """Make one tree's table of counts from those of its independent groups."""
+    table = np.ones((1,) * len(quotas))
+    if np.any(required == np.inf):
+        return np.zeros(table.shape)
+    asked = np.any([required > 0, *(levels < np.inf for levels, _ in quotas)], axis=0)
+    for family, group in groups:
+        if not asked[group.members].any():
+            continue
+        if not asked[group.members].all():
+            group = group.of_members(np.flatnonzero(asked).tolist())
+        levels = levels_of_counts(group.members, required, quotas)
+        if not group.children:
+            with np.errstate(divide="ignore"):
+                own = -np.expm1(-1 / levels)
+        elif levels.size == 1:
+            own = np.full(levels.shape, tail_probability(family, group, required))
+        else:
+            counted = [quota for quota, length in zip(quotas, levels.shape, strict=True) if length > 1]
+            own = family.count_exceedances(group, required, counted).reshape(levels.shape)
+        table = of_both(table, np.asarray(own), quotas)
+    return table
+
+
+def _simulate_group(
+    family: Family, group: Node, shared: Float[np.ndarray, "nodes 2 points"], own: Points
+) -> Points:
+    if not group.children:
+        return -1 / np.log1p(-own)
+    renumbered = group.named({column: place for place, column in enumerate(group.members)})
+    return family.simulate(renumbered, shared, own)
+
+
+def _open_uniforms(
+    generator: np.random.Generator, nodes: int, variables: int, points: int
+) -> tuple[Float[np.ndarray, "{nodes} 2 {points}"], Float[np.ndarray, "{variables} {points}"]]:
+    """Draw what `Family.simulate` takes. No number is 0."""
+    tiny = np.finfo(float).tiny
+    return generator.uniform(tiny, 1, (nodes, 2, points)), generator.uniform(tiny, 1, (variables, points))
+
+
 def _chi_on_the_grid(
     family: Family, threshold: float, levels: Float[np.ndarray, " L"]
 ) -> Float[np.ndarray, "grid L"]:
-    both = [
-        [
-            family.all_exceed(Node([0, 1], [Node([0]), Node([1])], parameter=parameter), np.full(2, z))
-            for z in -1 / np.log(levels)
-        ]
-        for parameter in family.parameter(_ALPHA_GRID[:-1], threshold).tolist()
-    ]
+    z = -1 / np.log(levels)
+    both = family.both_exceed(z, z, family.parameter(_ALPHA_GRID[:-1], threshold)[:, None])
     # At an α of 1 every family is independence.
     return np.vstack([2 - np.log(2 * levels - 1 + both) / np.log(levels), np.zeros(len(levels))])

@@ -1,17 +1,25 @@
 """`Family`: all that tmjax knows of one kind of dependence."""
 
 from abc import ABC, abstractmethod
-from itertools import combinations
+from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 from jaxtyping import Float
 
 from tmjax.errors import InputError
+from tmjax.model.families.regions import Counts, Quota, by_inclusion_exclusion, counted_levels
+from tmjax.model.families.rejection import first_accepted
 from tmjax.model.trees import Node
 
 Values = Float[np.ndarray, "..."]
+Points = Float[np.ndarray, "D points"]
 # Inclusion-exclusion has a term for every subset of the variables.
 _MOST_ALTERNATIVES = 10
+# These are the depths into a tail, on the exponential scale, at which the double exponential rule integrates.
+_STEPS = np.linspace(-3.2, 3.7, 47)
+_DEPTHS = np.exp(_STEPS - np.exp(-_STEPS))
+_WEIGHTS = (_STEPS[1] - _STEPS[0]) * (1 + np.exp(-_STEPS)) * _DEPTHS * np.exp(-_DEPTHS)
 
 
 class Family(ABC):
@@ -24,6 +32,9 @@ class Family(ABC):
     The methods work in NumPy, on the unit Fréchet scale, and broadcast their arrays. The `tree` that they are
     given is one independent group. Each of its nodes has `children`, the columns below it as `members`, and,
     unless it is a leaf, its `parameter`.
+
+    The abstract methods give fits, probabilities, return levels, isolines and event sets. Conditional draws
+    also need `simulate_at`, and those at several values `log_density_at`.
 
     Attributes:
         name: for tables and saved fits.
@@ -119,19 +130,113 @@ class Family(ABC):
         Returns:
             The probability of both events.
         """
-        alternatives = [column for column in tree.members if optional[column] < np.inf]
-        if len(alternatives) > _MOST_ALTERNATIVES:
+        return float(self._by_joint_tails(tree, required, [Quota(optional, 1)], "all_and_any_exceed")[-1])
+
+    def count_exceedances(
+        self, tree: Node, required: Float[np.ndarray, " D"], quotas: Sequence[Quota]
+    ) -> Counts:
+        """Compute the probabilities that at least so many levels are exceeded. The default uses the above.
+
+        Args:
+            tree, required: as in `all_and_any_exceed`.
+            quotas: pairs of a level for each column, which is inf if it has none, and the highest count that
+                is wanted. Each has a finite level among `tree.members`.
+
+        Returns:
+            An array with an axis for each quota. Entry (j, k, ...) is the probability that all required
+            levels are exceeded, and at least j of the first quota's, k of the second's, and so on. An axis
+            ends at the highest count that is wanted and possible.
+        """
+        if len(quotas) != 1 or quotas[0].least > 1:
+            return self._by_joint_tails(tree, required, quotas, "count_exceedances")
+        alone, optional = tail_probability(self, tree, required), quotas[0].levels
+        implied = (optional <= required)[tree.members].any()
+        return np.array([alone, alone if implied else self.all_and_any_exceed(tree, required, optional)])
+
+    def both_exceed(self, first: Values, second: Values, parameter: Values) -> Values:
+        """Compute many pairs' joint tails at once. The default integrates `log_conditional`.
+
+        Args:
+            first, second: their levels.
+            parameter: of the node where they meet.
+
+        Returns:
+            The probability that both are exceeded.
+        """
+        lower, tail = np.minimum(first, second), -np.expm1(-1 / np.maximum(first, second))
+        total = np.zeros(np.broadcast_shapes(tail.shape, np.shape(parameter)))
+        for depth, weight in zip(_DEPTHS, _WEIGHTS, strict=True):
+            given = -1 / np.log1p(-tail * np.exp(-depth))
+            total -= weight * np.expm1(np.minimum(self.log_conditional(lower, given, parameter), 0))
+        return tail * total
+
+    def log_density_at(self, tree: Node, z: Points) -> Float[np.ndarray, " points"]:
+        """Score the values that several variables are known to take. The default can do so for two.
+
+        Args:
+            tree: as in `all_exceed`.
+            z: a row for each column, which is NaN throughout if its values are not known.
+
+        Returns:
+            The log density of the known variables' copula.
+        """
+        known = [column for column in tree.members if not np.isnan(z[column, 0])]
+        if len(known) != 2:
+            raise self._lacks("log_density_at", "draws at the values of over two variables")
+        return self.log_density(z[known[0]], z[known[1]], np.array(tree.of_members(known).parameter))
+
+    def simulate_at(self, tree: Node, z: Points, generator: np.random.Generator) -> Points:
+        """Draw the other variables, given the values of some. There is no default.
+
+        Args:
+            tree, z: as in `log_density_at`.
+            generator: the source of random numbers.
+
+        Returns:
+            A copy of `z`, with draws in the unknown rows of `tree.members`.
+        """
+        raise self._lacks("simulate_at", "conditional draws")
+
+    def simulate_above(self, tree: Node, levels: Points, generator: np.random.Generator) -> Points:
+        """Draw variables that all exceed their levels. The default rejects among draws of `simulate_at`.
+
+        It starts from the variable with the rarest level. So if dependence lasts, a rare level takes no
+        longer than a common one.
+
+        Args:
+            tree: as in `all_exceed`.
+            levels: above 0 in the rows of `tree.members`.
+            generator: the source of random numbers.
+
+        Returns:
+            An array like `levels`, with draws in those rows.
+        """
+        z, members = np.empty(levels.shape), tree.members
+        rarest = np.array(members)[levels[members].argmax(axis=0)]
+
+        def propose(column: int, own: Points, points: np.ndarray) -> tuple[Points, np.ndarray]:
+            known = np.full((len(levels), len(points)), np.nan)
+            known[column] = frechet_above(own[column, points], generator)
+            drawn = self.simulate_at(tree, known, generator)
+            return drawn, (drawn[members] >= own[members][:, points]).all(axis=0)
+
+        for column in np.unique(rarest).tolist():
+            own = levels[:, rarest == column]
+            z[:, rarest == column] = first_accepted(partial(propose, column, own), own.shape[1])
+        return z
+
+    def _by_joint_tails(
+        self, tree: Node, required: Float[np.ndarray, " D"], quotas: Sequence[Quota], method: str
+    ) -> Counts:
+        if len(counted_levels(tree.members, quotas)) > _MOST_ALTERNATIVES:
             raise InputError(
-                f"The family {self.name} can tell whether any of at most {_MOST_ALTERNATIVES} variables "
-                "exceeds its level. Ask about fewer, or give it a method all_and_any_exceed."
+                f"The family {self.name} can count the exceedances of at most {_MOST_ALTERNATIVES} "
+                f"variables. Ask about fewer, or give it a method {method}."
             )
-        total = 0.0
-        for count in range(1, len(alternatives) + 1):
-            for chosen in map(list, combinations(alternatives, count)):
-                z = required.copy()
-                z[chosen] = optional[chosen]
-                total -= (-1) ** count * tail_probability(self, tree, z)
-        return max(total, 0.0)
+        return by_inclusion_exclusion(partial(tail_probability, self, tree), tree.members, required, quotas)
+
+    def _lacks(self, method: str, answer: str) -> InputError:
+        return InputError(f"The family {self.name} cannot give {answer}. Give it a method {method}.")
 
     def __repr__(self) -> str:
         return f"<Family {getattr(self, 'name', type(self).__name__)}>"
@@ -145,3 +250,9 @@ def tail_probability(family: Family, tree: Node, z: Float[np.ndarray, " D"]) -> 
     if np.count_nonzero(levels) < 2:
         return float(-np.expm1(-1 / levels.max())) if levels.any() else 1.0
     return float(family.all_exceed(tree.of_members(np.flatnonzero(z).tolist()), z))
+
+
+def frechet_above(levels: Values, generator: np.random.Generator) -> Values:
+    """Draw unit Fréchet values that exceed these levels."""
+    with np.errstate(divide="ignore"):
+        return -1 / np.log1p(np.expm1(-1 / levels) * generator.uniform(np.finfo(float).eps, 1, levels.shape))

@@ -5,15 +5,19 @@ the steps above a node its children are independent. So a joint tail is a produc
 a time on a grid. All terms are positive, which keeps the relative error small however far out it is.
 """
 
-from functools import cache
+from collections.abc import Sequence
+from functools import cache, partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 from scipy.interpolate import CubicSpline
+from scipy.linalg import solve_triangular
 from scipy.special import log_ndtr, ndtr, ndtri, ndtri_exp, owens_t
 
-from tmjax.model.families.family import Family, Values
+from tmjax.model.families.family import Family, Points, Values
+from tmjax.model.families.regions import Counts, Quota, levels_of_counts, of_both
+from tmjax.model.families.rejection import normal_above
 from tmjax.model.trees import Node
 
 # A normal variable is within `_BULK` standard deviations to 17 digits, and its density ends at `_FARTHEST`.
@@ -24,8 +28,7 @@ _SMALLEST = 1e-300
 # At 1 a pair would have no density, and the grid no spacing.
 _HIGHEST_CORRELATION = 1 - 1e-5
 
-# The probabilities of a node's events, for each sum of the steps above it. The first is that all required
-# levels are exceeded. The second, if there is one, is that an optional level is exceeded as well.
+# The entries of a node's table of counts, for each sum of the steps above it.
 _Curves = Float[np.ndarray, "events points"]
 
 
@@ -60,12 +63,53 @@ class Gaussian(Family):
         return -1 / log_ndtr(x)
 
     def all_exceed(self, tree: Node, z: Float[np.ndarray, " D"]) -> float:
-        return _probability(tree, z[None])
+        return float(self.count_exceedances(tree, z, []))
 
     def all_and_any_exceed(
         self, tree: Node, required: Float[np.ndarray, " D"], optional: Float[np.ndarray, " D"]
     ) -> float:
-        return _probability(tree, np.stack([required, optional]))
+        return float(self.count_exceedances(tree, required, [Quota(optional, 1)])[-1])
+
+    def count_exceedances(
+        self, tree: Node, required: Float[np.ndarray, " D"], quotas: Sequence[Quota]
+    ) -> Counts:
+        return _counts(tree, _normal(required), [Quota(_normal(levels), least) for levels, least in quotas])
+
+    def log_density_at(self, tree: Node, z: Points) -> Float[np.ndarray, " points"]:
+        known = [column for column in tree.members if not np.isnan(z[column, 0])]
+        x, root = _normal(z[known]), np.linalg.cholesky(_correlations(tree, known))
+        steps = solve_triangular(root, x, lower=True)
+        return (x**2 - steps**2).sum(axis=0) / 2 - np.log(np.diag(root)).sum()
+
+    def simulate_at(self, tree: Node, z: Points, generator: np.random.Generator) -> Points:
+        known = [column for column in tree.members if not np.isnan(z[column, 0])]
+        free, count = [column for column in tree.members if column not in known], len(known)
+        root = np.linalg.cholesky(_correlations(tree, known + free))
+        steps = generator.standard_normal((len(root), z.shape[1]))
+        if known:
+            steps[:count] = solve_triangular(root[:count, :count], _normal(z[known]), lower=True)
+        z = z.copy()
+        z[free] = -1 / log_ndtr(root[count:] @ steps)
+        return z
+
+    def simulate_above(self, tree: Node, levels: Points, generator: np.random.Generator) -> Points:
+        """Others seldom follow the rarest variable far out, so rejection alone would take ever longer."""
+        z = np.empty(levels.shape)
+        distinct, which = np.unique(levels, axis=1, return_inverse=True)
+        for number, own in enumerate(distinct.T):
+            order = sorted(tree.members, key=own.__getitem__, reverse=True)
+            points = np.flatnonzero(which.ravel() == number)
+            x = normal_above(_correlations(tree, order), _normal(own[order]), len(points), generator)
+            z[np.ix_(order, points)] = -1 / log_ndtr(x)
+        return z
+
+
+def _correlations(tree: Node, columns: list[int]) -> Float[np.ndarray, "columns columns"]:
+    matrix = np.zeros((max(tree.members) + 1,) * 2)
+    for node in tree.inner_nodes():
+        matrix[np.ix_(node.members, node.members)] = node.parameter
+    np.fill_diagonal(matrix, 1)
+    return matrix[np.ix_(columns, columns)]
 
 
 def _normal(z: Values) -> Values:
@@ -118,18 +162,17 @@ class _Grid(NamedTuple):
         return np.array([np.correlate(curve, weights / weights.sum()) for curve in padded])
 
 
-def _probability(tree: Node, z: Float[np.ndarray, "events D"]) -> float:
-    levels = _normal(z)
-    grid = _Grid.for_tree(tree, levels)
+def _counts(tree: Node, required: Float[np.ndarray, " D"], quotas: Sequence[Quota]) -> Counts:
+    """Make the table of counts of `regions.py`, for levels on the standard normal scale."""
+    grid = _Grid.for_tree(tree, np.stack([required, *(quota.levels for quota in quotas)]))
 
-    def given_parent(node: Node, parent_correlation: float) -> _Curves:
+    def given_parent(node: Node, parent_correlation: float) -> Counts:
         if not node.children:
-            return ndtr((grid.points - levels[:, node.members]) / np.sqrt(1 - parent_correlation))
-        curves = given_parent(node.children[0], node.parameter)
-        for child in node.children[1:]:
-            own = given_parent(child, node.parameter)
-            with_option = curves[1:] * own[0] + (curves[0] - curves[1:]) * own[1:]
-            curves = np.vstack([curves[0] * own[0], with_option])
-        return grid.averaged(curves, node.parameter - parent_correlation)
+            levels = levels_of_counts(node.members, required, quotas)[..., None]
+            return ndtr((grid.points - levels) / np.sqrt(1 - parent_correlation))
+        children = (given_parent(child, node.parameter) for child in node.children)
+        table = reduce(partial(of_both, quotas=quotas), children)
+        curves = table.reshape(-1, len(grid.points))
+        return grid.averaged(curves, node.parameter - parent_correlation).reshape(table.shape)
 
-    return float(given_parent(tree, 0.0)[-1, np.argmin(np.abs(grid.points))])
+    return given_parent(tree, 0.0)[..., np.argmin(np.abs(grid.points))]

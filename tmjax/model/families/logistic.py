@@ -1,9 +1,13 @@
 """The paper's nested logistic law as a `Family`. Its parameter is α itself."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from jaxtyping import Float
 
-from tmjax.model.families.family import Family, Values
+from tmjax.model.families import logistic_given
+from tmjax.model.families.family import Family, Points, Values
+from tmjax.model.families.regions import Counts, Quota
 from tmjax.model.stable import StableNodes, scaled_log_stable
 from tmjax.model.trees import Node
 
@@ -43,16 +47,32 @@ class Logistic(Family):
         return np.exp(log_z)
 
     def all_exceed(self, tree: Node, z: Float[np.ndarray, " D"]) -> float:
-        return self.all_and_any_exceed(tree, z, np.full_like(z, np.inf))
+        return float(self.count_exceedances(tree, z, []))
 
     def all_and_any_exceed(
         self, tree: Node, required: Float[np.ndarray, " D"], optional: Float[np.ndarray, " D"]
     ) -> float:
-        # SciPy's signal processing is slow to import, and fitting does not need it.
-        from tmjax.model.families.logistic_tail import logistic_probability
+        return float(self.count_exceedances(tree, required, [Quota(optional, 1)])[-1])
 
-        with np.errstate(divide="ignore"):
-            return logistic_probability(tree, np.log(required), np.log(optional))
+    def count_exceedances(
+        self, tree: Node, required: Float[np.ndarray, " D"], quotas: Sequence[Quota]
+    ) -> Counts:
+        # SciPy's signal processing is slow to import, and fitting does not need it.
+        from tmjax.model.families.logistic_tail import logistic_counts
+
+        return logistic_counts(tree, required, quotas)
+
+    def both_exceed(self, first: Values, second: Values, parameter: Values) -> Values:
+        """Write 1 - G₁ - G₂ + G as a sum of positive terms, which keeps its digits."""
+        larger, smaller = 1 / np.minimum(first, second), 1 / np.maximum(first, second)
+        shared = smaller - larger * np.expm1(parameter * np.log1p((smaller / larger) ** (1 / parameter)))
+        return np.expm1(-larger) * np.expm1(-smaller) + np.exp(-larger - smaller) * np.expm1(shared)
+
+    def log_density_at(self, tree: Node, z: Points) -> Float[np.ndarray, " points"]:
+        return logistic_given.log_copula_density(tree, z)
+
+    def simulate_at(self, tree: Node, z: Points, generator: np.random.Generator) -> Points:
+        return logistic_given.simulate_at(tree, z, generator)
 
 
 def _log_exponent(first: Values, second: Values, alpha: Values) -> Values:

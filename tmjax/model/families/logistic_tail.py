@@ -6,16 +6,17 @@ over a shared term is a convolution with the log of a positive stable law, whose
 ratio of gamma functions. So the cost is linear in the number of variables, and no large terms cancel.
 """
 
-from collections.abc import Iterable
-from functools import cache
+from collections.abc import Sequence
+from functools import cache, partial, reduce
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from scipy.fft import irfft
 from scipy.signal import zoom_fft
 from scipy.special import loggamma
 
+from tmjax.model.families.regions import Counts, Quota, levels_of_counts, of_both
 from tmjax.model.trees import Node
 
 # Curves are held from 4.5 above their step, where they are 1, down to where even tilted they are 1e-14.
@@ -23,78 +24,58 @@ _TOP, _WIDTH = 4.5, 68.0
 # Multiplying by exp(-_TILT * x) makes the far tail as accurate as the step.
 _TILT = 0.5
 
-Curve = Float[np.ndarray, " points"]
-
-
-class _Event(NamedTuple):
-    """Two events: that all required levels are exceeded, and that an optional one is exceeded as well.
-
-    The fields hold their probabilities, or in `_Problem.levels` the logs of the levels that define them.
-    """
-
-    required: np.ndarray
-    with_option: np.ndarray
+# Below a node with this α, a sum of terms is held at whole multiples of α · spacing. These are the multiples.
+Places = Int[np.ndarray, " points"]
 
 
 class _Problem(NamedTuple):
-    """What stays the same on the way down the tree, and the nodes' curves that are known so far."""
+    """The logs of the levels, and the places of a curve's window as counted from its step."""
 
-    levels: _Event
-    grid: Curve
-    curves: dict[tuple, Curve]
+    required: Float[np.ndarray, " D"]
+    quotas: Sequence[Quota]
+    window: Int[np.ndarray, " size"]
+
+    @property
+    def spacing(self) -> float:
+        return _WIDTH / len(self.window)
 
 
-def logistic_probability(
-    root: Node, required: Float[np.ndarray, " D"], optional: Float[np.ndarray, " D"]
-) -> float:
-    """P(every Z exceeds `required`, and some Z exceeds `optional`), for logs of unit Fréchet levels.
-
-    The tree has two variables or more, each with a finite level, and an α as each node's `parameter`. A
-    variable is left out of `required` by -inf, and out of `optional` by +inf. `optional` may be all +inf.
-    """
-    has_option = optional[root.members].min() < np.inf
-    top = max(required[root.members].max(), optional[root.members].min() if has_option else -np.inf)
-    if np.isneginf(required[root.members]).all():
+def logistic_counts(root: Node, required: Float[np.ndarray, " D"], quotas: Sequence[Quota]) -> Counts:
+    """Make the table of counts of `regions.py`, for a tree with an α as each node's `parameter`."""
+    with np.errstate(divide="ignore"):
+        logs = np.log(required), [Quota(np.log(levels), least) for levels, least in quotas]
+    if len(quotas) == 1 and quotas[0].least == 1 and not required[root.members].any():
         # Any one exceedance is the complement of the distribution function.
-        return float(_step(_log_exponent(root, optional)))
-    alpha0, grid = root.parameter, _grid(len(root.members))
-    # At α0 = 1 the root's term is 0, and nothing is left to average over.
-    points = np.zeros(1) if alpha0 == 1 else top + alpha0 * grid
-    problem = _Problem(levels=_Event(required, optional), grid=grid, curves={})
-    event = _given_own(root, points, problem)
-    curve = event.with_option if has_option else event.required
-    if alpha0 < 1:
-        curve = _average(curve, alpha0, np.array([-top]), grid)
-    return float(curve[0])
+        return np.array([1, _step(_log_exponent(root, logs[1][0].levels))])
+    problem = _Problem(*logs, _window(len(root.members)))
+    # Above the root the α is 1, and the terms sum to 0.
+    return _given_parent(root, 1.0, np.zeros(1, int), problem)[..., 0]
 
 
-def _given_parent(node: Node, parent_alpha: float, points: Curve, problem: _Problem) -> _Event:
-    """Return the probabilities of a node's events, given that the terms above it sum to `points`."""
-    required, optional = (levels[node.members] for levels in problem.levels)
-    if not node.children:
-        return _Event(*_step((points - np.array([required, optional])) / parent_alpha))
-    alpha = node.parameter
-    if alpha == parent_alpha:
-        return _given_own(node, points, problem)
-    curves = []
-    for which, top in enumerate((required.max(), max(required.max(), optional.min()))):
-        if np.isinf(top):
-            curves.append(np.full_like(points, top < 0))
-            continue
-        # Both of the parent's curves need this one. Computed anew, it would double the cost at each level.
-        if (key := (which, *node.members)) not in problem.curves:
-            problem.curves[key] = _given_own(node, top + alpha * problem.grid, problem)[which]
-        own_points = (points - top) / parent_alpha
-        curves.append(_average(problem.curves[key], alpha / parent_alpha, own_points, problem.grid))
-    return _Event(*curves)
+def _given_parent(node: Node, parent_alpha: float, places: Places, problem: _Problem) -> Counts:
+    """Return a node's table as curves: its probabilities given each sum of the terms above the node."""
+    alpha, spacing = node.parameter, problem.spacing
+    if node.children and alpha == parent_alpha:
+        return _given_own(node, places, problem)
+    tops = levels_of_counts(node.members, problem.required, problem.quotas)
+    # This is exact for one variable, and for an entry that is certain or impossible.
+    curves = _step(spacing * places - tops[..., None] / parent_alpha)
+    if not node.children or not len(entries := np.flatnonzero(np.isfinite(tops))):
+        return curves
+    # Each curve has its step near its own level, and is needed only in a window about that.
+    steps = np.rint(tops.ravel()[entries] / (alpha * spacing)).astype(int)
+    needed, where = np.unique(steps[:, None] + problem.window, return_inverse=True)
+    own = _given_own(node, needed, problem).reshape(tops.size, -1)
+    windows = own[entries[:, None], where.reshape(len(entries), -1)]
+    ratio = alpha / parent_alpha
+    curves.reshape(tops.size, -1)[entries] = _average(windows, ratio, ratio * steps, places, problem)
+    return curves
 
 
-def _given_own(node: Node, points: Curve, problem: _Problem) -> _Event:
-    """Return the probabilities of a node's events, given that its term and those above sum to `points`.
-
-    Its children are then independent.
-    """
-    return _combine(_given_parent(child, node.parameter, points, problem) for child in node.children)
+def _given_own(node: Node, places: Places, problem: _Problem) -> Counts:
+    """Return a node's table, given each sum of its term and those above. Its children are then independent."""
+    children = (_given_parent(child, node.parameter, places, problem) for child in node.children)
+    return reduce(partial(of_both, quotas=problem.quotas), children)
 
 
 def _log_exponent(node: Node, log_z: Float[np.ndarray, " D"]) -> float:
@@ -106,31 +87,29 @@ def _log_exponent(node: Node, log_z: Float[np.ndarray, " D"]) -> float:
     return alpha * float(np.logaddexp.reduce(of_children))
 
 
-def _combine(independent: Iterable[_Event]) -> _Event:
-    required, with_option = np.ones(1), np.zeros(1)
-    for event in independent:
-        with_option = with_option * event.required + (required - with_option) * event.with_option
-        required = required * event.required
-    return _Event(required, with_option)
-
-
 def _average(
-    curve: Curve, alpha: float, points: Float[np.ndarray, " x"], grid: Curve
-) -> Float[np.ndarray, " x"]:
-    """Return the mean of curve(x / α + log S) over α-stable S, at points x that are spaced like the grid.
+    curves: Float[np.ndarray, "curves size"],
+    alpha: float,
+    steps: Float[np.ndarray, " curves"],
+    places: Places,
+    problem: _Problem,
+) -> Float[np.ndarray, "curves points"]:
+    """Return the mean of each curve(x / α + log S) over α-stable S, where x is the distance from its step.
 
-    One variable's step maps to itself, so only the difference from it is transformed.
+    `steps` are counted like `places`. One variable's step maps to itself, so only the difference from it is
+    transformed.
     """
-    size = len(grid)
-    power, log_gamma = _frequencies(size)
-    tilted = (curve - _step(grid)) * np.exp(-_TILT * alpha * grid)
+    size, spacing = len(problem.window), problem.spacing
+    grid, (power, log_gamma) = spacing * problem.window, _frequencies(size)
+    tilted = (curves - _step(grid)) * np.exp(-_TILT * alpha * grid)
     transform = zoom_fft(tilted, [0, alpha * len(power)], len(power), fs=size) * alpha
-    start = np.clip(points[0], -2 * _WIDTH, _TOP)
-    shift = 1j * power.imag * (start - alpha * grid[0])
+    first = np.floor(steps).astype(int)[:, None] + problem.window[0]
+    shift = 1j * power.imag * (spacing * (first - steps[:, None]) - alpha * grid[0])
     transform *= np.exp(log_gamma - loggamma(1 - alpha * power) + shift)
-    inside = (points > grid[0]) & (points < _TOP) & (points[0] > -2 * _WIDTH)
-    difference = irfft(transform, size)[: len(points)] * np.exp(_TILT * np.minimum(points, _TOP))
-    return np.clip(_step(points) + np.where(inside, difference, 0), 0, 1)
+    x, offsets = spacing * (places - steps[:, None]), places - first
+    difference = np.take_along_axis(irfft(transform, size), np.clip(offsets, 0, size - 1), axis=1)
+    difference *= np.exp(_TILT * np.minimum(x, _TOP)) * ((offsets >= 0) & (offsets < size))
+    return np.clip(_step(x) + difference, 0, 1)
 
 
 def _step(x: np.ndarray | float) -> np.ndarray:
@@ -139,10 +118,10 @@ def _step(x: np.ndarray | float) -> np.ndarray:
 
 
 @cache
-def _grid(variables: int) -> Curve:
-    """Return the points at which curves are held. More variables make a curve steeper, so they get more."""
+def _window(variables: int) -> Int[np.ndarray, " size"]:
+    """Return the places at which a curve is held. More variables make it steeper, so they get more."""
     size = 512 if variables <= 3 else 768 if variables <= 12 else 1280
-    return _TOP - _WIDTH + _WIDTH * np.arange(size) / size
+    return np.arange(size) - size + round(size * _TOP / _WIDTH)
 
 
 @cache
