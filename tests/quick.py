@@ -31,6 +31,7 @@ QUICK = (
     "model/test_trees.py",
     # The families, against SciPy and quadrature in high precision.
     "families/test_laws.py",
+    "families/test_regions.py::test_any_logistic_event",
     # The samplers, against exact posteriors and detailed balance.
     "mcmc/test_checker.py::test_a_fault_is_named[split_without",
     "mcmc/test_checker.py::test_every_built_in_move_passes[split_merge",
@@ -46,6 +47,7 @@ QUICK = (
     "posterior/test_diagnostics.py",
     "prediction/test_aqi.py",
     "prediction/test_joint_tail.py",
+    "prediction/test_years.py::test_a_year_of_months_has_the_closed_form",
     "prediction/test_predict.py::test_exceedance_averages_the_exact_probabilities[-",
     "prediction/test_return_levels.py::test_simulated_levels_have_their_exact_probability",
     "report/test_adequacy.py",

@@ -19,7 +19,8 @@ Kind = Literal[
     "unused_file", "stacked_files", "merged_sites", "doubtful_code", "extreme_in_short_block",
     "many_short_blocks", "merged_peaks",
     # The data
-    "near_copies", "few_blocks", "little_overlap", "mostly_zero", "tied_maxima", "tied_times", "unordered_rows",
+    "near_copies", "few_blocks", "little_overlap", "mostly_zero", "tied_maxima", "tied_times",
+    "unordered_rows",
     # The margins
     "missing_covariate", "unused_covariate", "ranks_stand_in", "poor_margin", "bounded_tail",
     "trend_left", "season_left", "runs_of_exceedances", "shape_prior", "margins_not_converged", "short_runs",

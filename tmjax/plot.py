@@ -14,6 +14,7 @@ Examples:
 
 from tmjax.report.figures.chains import autocorrelations, clade_agreement, gelman_rubin, traces
 from tmjax.report.figures.dendrogram import dendrogram, pair_alpha
+from tmjax.report.figures.isolines import isolines
 from tmjax.report.figures.maps import site_map, variable_map
 from tmjax.report.figures.margins import qq, return_levels
 from tmjax.report.figures.pairs import bivariate_fits, extremal_coefficients
@@ -30,6 +31,7 @@ __all__ = [
     "dendrogram",
     "extremal_coefficients",
     "gelman_rubin",
+    "isolines",
     "pair_alpha",
     "qq",
     "return_levels",

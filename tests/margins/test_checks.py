@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -62,3 +64,25 @@ def test_heavy_tails_are_not_mistaken_for_a_trend(fit_one, monthly):
     values = pd.DataFrame(1 / np.random.default_rng(2).exponential(size=(180, 16)), monthly.index)
     chosen = fit_one(values, margins="rank", detrend=True).table()["location_terms"] != "none"
     assert chosen.sum() <= binom.ppf(0.999, 16, 0.2)
+
+
+@pytest.mark.parametrize("options", [{}, {"location": "trend3,season2", "scale": "trend3,season2"}])
+def test_a_step_is_dated_and_both_its_remedies_clear_it(fit_one, options):
+    months = pd.date_range("1981", periods=480, freq="MS")
+    step = pd.DataFrame({"step": 1.0 * (months.year >= 1995)}, months)
+    values = pd.DataFrame(np.random.default_rng(0).gumbel(size=(480, 2)), months, ["a", "b"])
+    values["a"] += 5 * step.step
+    (text,) = [
+        caution.text for caution in fit_one(values, **options).cautions if caution.kind == "trend_left"
+    ]
+    assert re.search(r"a steps by about \+(4\.[6-9]|5\.[0-3])\d* at 1995-01.*`start='1995-01'`", text)
+    assert "more terms" not in text
+    assert not fit_one(values, step).cautions and not fit_one(values.loc["1995-01":]).cautions
+
+
+def test_a_wave_is_no_step_and_no_terms_are_advised_once_all_are_used(fit_one):
+    months = pd.date_range("1981", periods=480, freq="MS")
+    values = 2 * np.sin(np.arange(480) / 25) + np.random.default_rng(0).gumbel(size=480)
+    margins = fit_one(pd.DataFrame({"a": values}, months), location="trend3", scale="trend3")
+    (text,) = [caution.text for caution in margins.cautions if caution.kind == "trend_left"]
+    assert "No further terms are left" in text

@@ -95,3 +95,21 @@ def test_declustering_makes_no_more_dependence_than_it_is_known_to(declustered_p
     """A regression floor. On 40 other pairs α had the mean 0.9865 and the standard deviation 0.0065."""
     error = 0.0065 * np.sqrt(1 / len(declustered_pairs) + 1 / 40)
     assert declustered_pairs.alpha.mean() > 0.9865 - 3 * error
+
+
+@pytest.mark.parametrize("events_a_year", [8, 30, None])
+def test_a_sorted_list_of_events_has_no_runs_to_merge(fit_one, events_a_year):
+    floods = pd.DataFrame(np.random.default_rng(0).gumbel(size=(480, 2)), columns=["a", "b"])
+    floods = floods.assign(year=np.arange(480) // (events_a_year or 480)).sort_values(["year", "a"])
+    dates = pd.to_datetime((1950 + floods.pop("year")).astype(str))
+    floods = floods.set_index(dates) if events_a_year else floods.reset_index(drop=True)
+    assert "runs_of_exceedances" not in [caution.kind for caution in fit_one(floods, threshold=0.8).cautions]
+    assert "unordered_rows" in [
+        caution.kind for caution in fit_one(floods, threshold=0.8, decluster=2).cautions
+    ]
+
+
+def test_days_that_are_dated_only_by_year_still_have_runs(fit_one):
+    days = pd.DataFrame(np.random.default_rng(0).gumbel(size=(3650, 2))).rolling(3, min_periods=1).max()
+    days.index = pd.date_range("2001", periods=10, freq="YS").repeat(365)
+    assert "runs_of_exceedances" in [caution.kind for caution in fit_one(days, threshold=0.9).cautions]

@@ -129,7 +129,7 @@ def test_predictions_sentences_and_the_figure_respect_it(recwarn):
     assert "weakening" in kinds({"a": 2, "b": 2})
     assert "weakening" not in kinds({"a": 2, "c": 2}) | kinds({"a": 2})
     cluster, _, between = sentences.answer(fit).details
-    assert "weakens at higher levels for a with b" in cluster and "When one is very extreme" not in cluster
+    assert "some of these pairs weaken" in cluster and "When one is very extreme" not in cluster
     assert "When one is very extreme" in between
     with pytest.warns(tmjax.TmjaxWarning, match="weakens"):
         axes = tmjax.plot.chi(fit, Figure())

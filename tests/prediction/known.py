@@ -1,5 +1,6 @@
 """Fits whose posterior and margins are written down, and the truth about them by other routes."""
 
+import warnings
 from itertools import combinations
 
 import mpmath as mp
@@ -13,8 +14,10 @@ from tmjax.margins.bayes.posterior import MarginPosterior
 from tmjax.margins.bayes.site_draws import SiteDraws
 from tmjax.margins.block_dates import BlockDates
 from tmjax.margins.design import Design
+from tmjax.margins.fit import fit_margins
 from tmjax.margins.margin import Margin
 from tmjax.margins.margins import Margins
+from tmjax.margins.options import MarginOptions
 from tmjax.margins.terms import Model, Terms
 from tmjax.mcmc.output.draws import Draws, Sample
 from tmjax.mcmc.state import State
@@ -73,11 +76,29 @@ def known_fit(states, *, location_se=0.0, slope=0.0, per_degree=0.0, minima=()):
     return fit
 
 
-def with_states(states, record, margins, **settings):
+def with_states(states, record, margins, /, **settings):
     labels, alpha0, alpha = (np.array(x)[None] for x in zip(*states, strict=True))
     alpha0, alpha = alpha0.astype(float), alpha.astype(float)
     draws = Draws(State(labels.astype(np.uint8), alpha0, np.take_along_axis(alpha, labels, -1)), 0 * alpha0)
     return _Converged(Sample.of(draws), record, margins, read_settings("full", {}).to_dict() | settings, {})
+
+
+def fit_with_tree(values, state, block=None, **options):
+    """Fit the margins of a table, and take its dependence as known. It saves compiling a sampler."""
+    record = Record(values, block=block)
+    margins = fit_margins([record], MarginOptions(**options))[0]
+    likelihood = "censored" if "threshold" in options else "full"
+    fit = with_states([state], record, margins, likelihood=likelihood, **options)
+    fit._known_shifts = AlphaShifts(np.zeros(1000), np.zeros((1000, 1, values.shape[1])))
+    return fit
+
+
+def kinds_of(ask):
+    """Return an answer, and its warnings by kind."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        answer = ask()
+    return answer, {getattr(one.message, "kind", "other"): str(one.message) for one in caught}
 
 
 def _none_exceeds(z, chosen, labels, alpha0, alpha):
@@ -102,6 +123,6 @@ def exact(state, required, optional=None):
 
 
 def tail_of(model, required, optional):
-    """What tmjax computes for one tree: P(all `required` and any `optional`), where 0 and inf are no level."""
+    """Compute one tree's P(all `required` and any `optional`), where 0 and inf are no level."""
     region = Region.all_above(required)._replace(quotas=() if optional is None else (Quota(optional, 1),))
     return model[None].probabilities(region.at(None)).item()

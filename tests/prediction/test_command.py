@@ -130,6 +130,10 @@ def test_sites_and_awkward_names(run, saved, tmp_path):
         (["--aqi", "A=O3:ppb:1h", "--aqi-table", 2024], "only at high values"),
         (["--aqi", "C=CO:ppm:8h", "--aqi-table", 2024], "fitted in ppm, daily maximum of 1-hour"),
         (["--sites", "north"], "one site"),
+        (["--at", "A=1"], "needs --size"),
+        (["--years", 3, "--exceeds", "A=1"], "does not go with --years"),
+        (["--isoline", "A,B", "--figure", "a.gif"], "ends in .png or"),
+        (["--size", 3, "--per", "year"], "make an event set, with --years"),
         (["--out", "."], "is a folder"),
         (["--out", "fit.nc", "--overwrite"], "ends in .csv"),
         (["--combine", "sum", "--columns", "A,D"], "D was fitted by its minima"),
@@ -138,3 +142,27 @@ def test_sites_and_awkward_names(run, saved, tmp_path):
 )
 def test_bad_flags(run, saved, flags, message):
     assert message in run(saved, *flags, status=2)
+
+
+@pytest.mark.filterwarnings("ignore::tmjax.TmjaxWarning")
+def test_each_question_has_its_flags(run, saved, tmp_path):
+    fit, shared = tmjax.load(saved), ("--per", "year", "--covariates", "heat=0", FIXED)
+    asked = {"per": "year", "covariates": {"heat": 0}, "margin_uncertainty": False}
+
+    def table(*flags):
+        return pd.DataFrame(run(saved, *flags, *shared, "--json")["rows"])
+
+    found = table("--periods", "A=50,B=50,C=50", "--at-least", 2, "--below", "D=-150")
+    wanted = fit.exceedance(periods=dict.fromkeys("ABC", 50), at_least=2, below={"D": -150}, **asked)
+    assert (found.probability[0], found["median"][0]) == (wanted.probability, wanted["median"])
+    found = table("--exceeds", "A=90", "--exceeds", "A=120", "--periods", "B=10")
+    assert found.equals(fit.exceedance({"A": [90, 120]}, periods={"B": 10}, **asked))
+    found = table("--size", 5, "--given-periods", "A=100", "--at", "B=60", "--lower-bound", "C=0")
+    condition = {"given": tmjax.Event(periods={"A": 100}), "at": {"B": 60}, "lower_bound": {"C": 0}}
+    assert found.equals(fit.predict(5, **condition, **asked))
+    assert table("--years", 3, "--draw", 7).to_dict() == fit.event_set(3, draw=7, **asked).to_dict()
+    assert "A row has each variable's extreme in one month." in run(saved, "--years", 3)
+    flags = "--isoline", "A,B", "--period", 50, "--how", "or", "--figure", tmp_path / "a.png"
+    assert table(*flags).equals(fit.isoline(["A", "B"], 50, how="or", **asked))
+    assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
+    assert "The most likely design point is A = " in run(saved, *flags, *shared, "--overwrite")

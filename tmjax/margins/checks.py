@@ -11,9 +11,12 @@ from scipy.special import chdtrc
 from tmjax.base.wording import flag, listing
 from tmjax.cautions import Caution, Kind
 from tmjax.estimate.frechet_data import is_unit_frechet
+from tmjax.margins.block_dates import BlockDates
 from tmjax.margins.design import Design
 from tmjax.margins.margin import LOG_TAIL_SCALE, SHAPE, Margin, log_frechet
 from tmjax.margins.options import ShapePrior
+from tmjax.margins.site import Site
+from tmjax.margins.steps import Step, find_step
 
 # This probability of any false warning on a site is shared between its variables and the three checks.
 _FALSE_ALARM = 0.01
@@ -23,6 +26,7 @@ LEAST_SHARE = 0.02
 LEAST_CROWDING = 0.2
 # An estimated shape conflicts with its prior if they are more than this many standard deviations apart.
 _PRIOR_CONFLICT = 3
+_HIGHEST_ORDER = 3
 PERIODS, CELLS, _LONGEST_RUN = 8, 100, 10
 
 
@@ -68,13 +72,13 @@ def check_margin(margin: Margin, index: pd.Index, design: Design) -> Check:
     return Check(*_anderson_darling(margin), trend, season)
 
 
-def margin_cautions(
-    names: Sequence[str], margins: Sequence[Margin], checks: Sequence[Check], detrended: bool, dated: bool
-) -> Iterator[Caution]:
+def margin_cautions(site: Site, checks: Sequence[Check], detrended: bool) -> Iterator[Caution]:
     """Warn of margins that fit poorly, have a bounded tail, or leave a trend or a season.
 
-    `detrended` and `dated` say what was tried already and what can be, so that each remedy is one that works.
+    `detrended` says what was tried already, so that each remedy is one that works.
     """
+    names = site.record.variables
+    margins = [site.parts[name] for name in names]
     level = _FALSE_ALARM / (3 * len(names))
     rows = list(zip(names, margins, checks, strict=True))
     for law, (problem, remedy) in _POOR_FIT.items():
@@ -96,7 +100,14 @@ def margin_cautions(
         left = [row for row in patterns if row[2].p < level and row[2].matters]
         if left:
             listed = ", ".join(f"{name} {pattern.describe()}" for name, _, pattern in left)
-            remedy = _remedy(what, [margin for _, margin, _ in left], detrended, dated)
+            steps = {name: _step(site, name) for name, _, _ in left if what == "trend"}
+            smooth = [margin for name, margin, _ in left if not steps.get(name)]
+            remedies = [_step_remedy(site, name, step, detrended) for name, step in steps.items() if step]
+            others = "For the others, " if remedies else ""
+            if smooth:
+                general = _remedy(what, smooth, detrended, site.record.dated)
+                remedies.append(others + general[0].lower() + general[1:] if others else general)
+            remedy = " ".join(remedies)
             in_tail = not np.isnan(left[0][1].threshold)
             size = (
                 "The rate of exceedance varies with it by" if in_tail else "Its share of the ranks' variance"
@@ -145,7 +156,30 @@ def _remedy(what: str, margins: Sequence[Margin], detrended: bool, dated: bool) 
     untried = not detrended and (not dated or all(margin.law != "gev" for margin in margins))
     if untried and not any(getattr(margin.model.location, what) for margin in margins):
         return f"Remove it with {flag('detrend', True)} or {flag('location', what)}, or fit {narrow}."
+    if all(getattr(terms, what) >= _HIGHEST_ORDER for margin in margins for terms in margin.model):
+        return f"No further terms are left. Give its cause in {flag('covariates')}, or fit {narrow}."
     return f"Set more terms with {flag('location')} and {flag('scale')}, or fit {narrow}."
+
+
+def _step(site: Site, name: str) -> Step | None:
+    return find_step(site.values[name], site.regressors, site.parts[name], bool(site.design.months))
+
+
+def _step_remedy(site: Site, name: str, step: Step, detrended: bool) -> str:
+    size = -step.size if name in site.record.minima else step.size
+    if site.record.dated:
+        when = BlockDates(site.design.step).label(step.first)
+        later = f"only the later part, with {flag('start', when)}"
+    else:
+        when, later = f"row {step.first + 1}", "only the later rows"
+    found = f"{name} steps by about {size:+.3g} at {when}, which no trend can follow."
+    if site.parts[name].law == "frechet":
+        return f"{found} Fit {later}."
+    chosen = "" if detrended or site.parts[name].law == "gev" else f" with {flag('detrend', True)}"
+    return (
+        f"{found} Add a column that is 0 before then and 1 from then on, and give it in "
+        f"{flag('covariates')}{chosen}. Or fit {later}."
+    )
 
 
 def _pattern(values: Float[np.ndarray, " n"], groups: Int[np.ndarray, " n"], threshold: float) -> Pattern:

@@ -10,6 +10,7 @@ from scipy.special import bdtrc
 
 from tmjax.base.wording import flag
 from tmjax.cautions import Caution
+from tmjax.data.record import Record
 from tmjax.errors import InputError
 from tmjax.margins.detrend import has_floor
 from tmjax.margins.gev import fit_gev
@@ -21,6 +22,8 @@ from tmjax.margins.terms import Model, Terms
 MIN_EXCEEDANCES = 5
 # Runs are warned of if an exceedance raises the probability of one in the next row by more than this.
 RUN_SHARE = 0.1
+# A series has at least this many rows in a month. A list is sorted if under this share of its steps go back.
+_FEWEST_IN_A_SERIES, _OUT_OF_LINE = 20, 0.02
 
 
 def spare_a_floor(site: Site, name: str) -> None:
@@ -46,6 +49,13 @@ def set_thresholds(site: Site, probability: float, reach: int, detrend: bool) ->
         site.parts[name] = replace(
             part, threshold=-1 / np.log(probability) if part.law == "frechet" else level
         )
+    disorder = why_out_of_order(site.record, site.design.step)
+    if disorder and reach:
+        text = (
+            f"{disorder}, so neighbouring rows are no runs, and declustering has merged separate events. "
+            f"Leave out {flag('decluster')}."
+        )
+        site.cautions.append(Caution("unordered_rows", text))
     if reach:
         residuals = pd.DataFrame({name: part.residuals for name, part in site.parts.items()}, site.index)
         levels = np.array([part.threshold for part in site.parts.values()])
@@ -66,6 +76,34 @@ def set_thresholds(site: Site, probability: float, reach: int, detrend: bool) ->
             f"{(~active).sum()} quiet spells, of {span:.1f} rows on average. "
             "It can make independent variables look slightly dependent, with an α near 0.99."
         )
+    if disorder:
+        site.notes.append(f"{disorder}. The rows are taken as a list of independent events.")
+    else:
+        _warn_of_runs(site, reach, detrend)
+
+
+def why_out_of_order(record: Record, step: str) -> str | None:
+    """Say why the order of the rows is not that of time, if it is not. `step` is that of `Design`."""
+    values, dated = record.values, record.dated
+    # Only rows that share a date, or have none, can have been put in another order.
+    tied = values.index[1:] == values.index[:-1] if dated else np.ones(len(values) - 1, bool)
+    changes = values.diff().iloc[1:][tied]
+    rises, falls = (changes > 0).sum(), (changes < 0).sum()
+    is_sorted = (np.minimum(rises, falls) < _OUT_OF_LINE * (rises + falls)) & (
+        rises + falls >= _FEWEST_IN_A_SERIES
+    )
+    if is_sorted.any():
+        return f"The rows {'of each date ' * dated}are sorted by {is_sorted.idxmax()}"
+    if (
+        step in ("year", "month")
+        and tied.any()
+        and values.index.value_counts().median() < _FEWEST_IN_A_SERIES
+    ):
+        return f"A few rows share each {step}, and their order in it is unknown"
+    return None
+
+
+def _warn_of_runs(site: Site, reach: int, detrend: bool) -> None:
     steps = _time_steps(site.index) if not reach else np.arange(len(site.index))
     shares = {
         name: _run_share(p.residuals > p.threshold, p.observed, steps) for name, p in site.parts.items()

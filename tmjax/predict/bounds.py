@@ -23,10 +23,11 @@ def read_bounds(lower: Any, upper: Any, inputs: Inputs) -> list[tuple[float, flo
         bounds = {} if given is None else read_levels(given, flag(option))
         require_known(bounds, inputs.variables, option, "variable")
         for name, bound in bounds.items():
-            if (farthest := sign * (sign * inputs.record.values[name]).max()) * sign > bound * sign:
+            farthest = sign * (sign * inputs.record.values[name]).max()
+            if sign * farthest > sign * bound:
                 raise InputError(
-                    f"{name} reaches {farthest:g} in the data, beyond its {flag(option)} of {bound:g}. Give a "
-                    f"bound that holds, or bounds by variable, as in {flag(option, {name: float(farthest)})}."
+                    f"{name} reaches {farthest:g} in the data, beyond its {flag(option)} of {bound:g}. "
+                    f"Give one that holds, as in {flag(option, {name: float(farthest)})}."
                 )
         ends.append([bounds.get(name, sign * np.inf) for name in inputs.variables])
     return list(zip(*ends, strict=True))
@@ -44,7 +45,7 @@ def warn_of_signs(predicted: Mapping[str, Any] | pd.DataFrame, inputs: Inputs) -
         if crossing:
             text = (
                 f"The prediction goes {side} zero, where the data never do, for "
-                f"{listing((f'{name} (to {farthest[name]:.3g})' for name in crossing), 6)}. A fitted law knows "
-                f"of no bound. If there is one, give {flag(option, 0)}, or a bound by variable."
+                f"{listing((f'{name} (to {farthest[name]:.3g})' for name in crossing), 6)}. A fitted law "
+                f"knows of no bound. If there is one, give {flag(option, 0)}, or a bound by variable."
             )
             warn(Caution("crosses_zero", text, crossing))

@@ -63,12 +63,9 @@ def conditional_draws(
         region = DrawnLevels(baseline, columns, drawn.laws, events, seed).region(condition, names)
     starts = _from_values(drawn, known) if known else _from_levels(drawn, region, focus)
     weights = _weights(baseline, drawn, starts)
-    slot = weights.sum(axis=(0, 1)).argmax()
-    lowest = np.fmin(
-        typical(region).at(slot).lowest_levels(),
-        starts.z[weights.sum(axis=(1, 2)).argmax(), 0, slot] if known else np.inf,
-    )
-    warn_of_thresholds(baseline, columns, lowest)
+    commonest, _, slot = np.unravel_index(weights.argmax(), weights.shape)
+    of_values = starts.z[commonest, 0, slot] if known else np.inf
+    warn_of_thresholds(baseline, columns, np.fmin(typical(region).at(slot).lowest_levels(), of_values))
     propose = partial(_propose, drawn, starts, weights, region, np.random.default_rng(seed))
     draws = first_accepted(propose, size, tries=1).T
     draws[:, list(known)] = list(known.values())
@@ -103,8 +100,8 @@ def _weights(baseline: Baseline, drawn: JointDraws, starts: _Starts) -> Float[np
     weights = drawn.weights[:, None, None] * starts.likelihood * baseline.span.counts
     if not weights.any():
         raise InputError(
-            f"The condition in {flag('at' if starts.are_values else 'given')} has a probability of 0 or under "
-            f"{RAREST_CONDITION:g} at this baseline. Choose levels nearer to the data."
+            f"The condition in {flag('at' if starts.are_values else 'given')} has a probability of 0 or "
+            f"under {RAREST_CONDITION:g} at this baseline. Choose levels nearer to the data."
         )
     if (share := share_with_half(weights.sum(axis=(1, 2)), drawn.weights)) < _FEW_DRAWS:
         text = (

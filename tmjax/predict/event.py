@@ -72,6 +72,11 @@ class Event:
         """The names of all the variables that it reads."""
         return list({**self.levels, **self.periods, **self.below})
 
+    @property
+    def needs_all(self) -> bool:
+        """Whether every level and every period must be exceeded."""
+        return self.at_least == len(self.levels) + len(self.periods)
+
     def describe(self, minima: Collection[str] = ()) -> str:
         """Put the event into words.
 
@@ -85,7 +90,7 @@ class Event:
         levels |= {name: f"its level of period {period:g}" for name, period in self.periods.items()}
         parts = [f"{name} {'<' if name in minima else '>'} {level}" for name, level in levels.items()]
         mild = [f"{name} {'≥' if name in minima else '≤'} {level:g}" for name, level in self.below.items()]
-        if self.at_least == len(parts):
+        if self.needs_all:
             return " and ".join(parts + mild)
         some = (
             " or ".join(parts) if self.at_least == 1 else f"at least {self.at_least} of ({', '.join(parts)})"

@@ -42,6 +42,12 @@ class Probability(pd.Series):
         is_further = isinstance(key, str) and key in self._further()
         return self._further()[key] if is_further else super().__getitem__(key)
 
+    def as_table(self) -> pd.DataFrame:
+        """Return all the figures as a table of one row."""
+        table = pd.DataFrame([{**self.to_dict(), **self._further()}])
+        table.attrs = self.attrs
+        return table
+
     def __repr__(self) -> str:
         values = {**self.to_dict(), **self._further()}
         return "\n".join(f"{name:<12} {value:.4g}" for name, value in values.items())
@@ -67,7 +73,7 @@ def exceedance(
     draws: int | None,
     seed: int,
 ) -> pd.Series | pd.DataFrame:
-    """Compute `Fit.exceedance`: each event's probability under each joint draw, then its mean and interval."""
+    """Compute `Fit.exceedance`: each event's probability in each joint draw, then its mean and interval."""
     ends = interval_ends(level, flag("level"))
     if draws is not None:
         whole_number(draws, flag("draws"), least=2)
@@ -78,7 +84,10 @@ def exceedance(
     warn_of_levels(baseline, everything)
     in_units = any(event.levels or event.below for event in everything)
     check_variables(baseline, columns, by_name=True, in_units=in_units)
-    drawn = joint_draws(models, baseline, columns, draws or usual_draws(baseline, len(columns)), seed)
+    counted = max(1 if event.needs_all else event.at_least for event in everything)
+    drawn = joint_draws(
+        models, baseline, columns, draws or usual_draws(baseline, len(columns), counted), seed
+    )
     question = _Question(models, baseline, columns, drawn, everything, seed)
     answers = [question.answer(event, condition, ends) for event in events]
     question.warn_once()

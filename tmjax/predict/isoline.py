@@ -186,7 +186,7 @@ def _read_pair(baseline: Baseline, variables: Any, period: Any) -> list[int]:
     taken = [f"{name}{end}" for name in names for end in ("", "_lower", "_upper")]
     if len({*taken, "density", "modelled"}) < len(taken) + 2:
         raise InputError(
-            f"An isoline has columns of its own with the names of {names}. Rename those, and refit."
+            f"The names {names} clash with an isoline's own columns. Rename them, and fit again."
         )
     return columns
 
@@ -201,8 +201,8 @@ def _beyond_thresholds(
     modelled = (levels.min(axis=1) >= thresholds[columns]).all(axis=1)
     if not modelled.any():
         text = (
-            "The whole isoline is short of the thresholds. A censored fit learns dependence only beyond them, "
-            f"so choose a longer {flag('period')} or a lower {flag('threshold')}."
+            "The whole isoline is short of the thresholds. A censored fit learns dependence only beyond "
+            f"them, so choose a longer {flag('period')} or a lower {flag('threshold')}."
         )
         warn(Caution("below_threshold", text, [baseline.inputs.variables[column] for column in columns]))
     return modelled

@@ -27,6 +27,7 @@ _DRAWS_OF_THE_SEARCH, _FEWEST_ROWS = 6, 10
 _ONE_TAIL, _LEAST_RATIO = 0.01, 1.25
 # Storms are taken to be shorter than this many rows, in a record with at least this many such batches.
 _BATCH, _FEWEST_BATCHES = 30, 20
+_SHOW_THEIR_RUNS = 15
 _MEDIAN, _HIGHEST = 1 / np.log(2), 1e15
 
 
@@ -108,7 +109,8 @@ def compare_counts(
     """
     rows, observed = len(happened), int(happened.sum())
     expected = rows * float(np.average(probabilities, weights=weights))
-    spread = max(_dispersion(happened), np.mean([_dispersion(part) for part in parts] or [1]), 1)
+    of_parts = [_dispersion(part) for part in parts] if observed < _SHOW_THEIR_RUNS else []
+    spread = max(_dispersion(happened), np.mean(of_parts or [1]), 1)
     cases, others = observed / spread, (rows - observed) / spread
     at_least = betainc(cases, others + 1, probabilities) if cases else np.ones_like(weights)
     at_most = betainc(others, cases + 1, 1 - probabilities) if others else np.ones_like(weights)
@@ -137,16 +139,15 @@ def report(
         unit = "blocks" if baseline.inputs.margins.thresholds is None else "rows"
         which = f"For {len(failed)} of the {len(checks)} sets of levels, the" if len(checks) > 1 else "The"
         side, bound = ("high", "an upper") if check.expected > check.observed else ("low", "a lower")
-        others = [f"only these variables with {flag('columns')}"] * (len(columns) < len(baseline.fitted))
+        others = [f"only these variables in {flag('columns')}"] * (len(columns) < len(baseline.fitted))
         others += [flag("depth", "any")] * (settings.get("depth", 2) == 2 and len(columns) > 2)
-        others += [f"the series with {flag('family', 'auto')}"] * (
-            "family" not in settings and side == "high"
-        )
+        others += [f"{flag('family', 'auto')} on the series"] * ("family" not in settings and side == "high")
         text = (
             f"{which} fit disagrees with the data. Of the record's {check.rows:,} {unit}, it expects "
             f"{check.expected:.3g} {subject}, at levels that {100 * check.tail:.2g}% of them pass, and there "
             f"are {check.observed}. So joint extremes are probably predicted too {side}, which the intervals "
-            f"do not show. Read the answer as {bound} bound{', or fit ' * bool(others)}{', or '.join(others)}."
+            f"do not show. Read the answer as {bound} bound."
         )
+        text += f" A fit may come nearer with {', or with '.join(others)}." * bool(others)
         warn(Caution("joint_misfit", text, [baseline.inputs.variables[column] for column in columns]))
     return None if checks[0] is None else checks[0]._asdict()

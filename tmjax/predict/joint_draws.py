@@ -24,9 +24,10 @@ class JointDraws(NamedTuple):
     laws: list[list[Law]]
 
 
-def usual_draws(baseline: Baseline, variables: int) -> int:
-    """Choose how many draws a question of this many variables takes. Pairs are computed all at once."""
-    cost = variables * (len(baseline.span.counts) if variables > 2 else 1)
+def usual_draws(baseline: Baseline, variables: int, counted: int = 1) -> int:
+    """Choose how many draws a question takes, which has these variables and counts up to so many of them."""
+    # Pairs are computed all at once.
+    cost = variables * (len(baseline.span.counts) * counted if variables > 2 else 1)
     most = _MOST if baseline.uncertain else _WITH_FIXED_MARGINS
     return int(np.clip(_VALUES_IN_ALL_DRAWS / cost, _FEWEST, most))
 

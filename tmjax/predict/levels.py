@@ -140,7 +140,7 @@ class DrawnLevels:
             return z
 
         below, asked = stacked(np.inf, level=event.below), {"level": event.levels, "period": event.periods}
-        if event.at_least == len(event.levels) + len(event.periods):
+        if event.needs_all:
             return Region(stacked(0.0, **asked), below)
         return Region(stacked(0.0), below, (Quota(stacked(np.inf, **asked), event.at_least),))
 

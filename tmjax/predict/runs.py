@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
+from tmjax.margins.threshold import why_out_of_order
 from tmjax.predict.baseline import Baseline
 
 # Empty blocks are counted at several levels, with these multiples of a central number of cases.
@@ -23,7 +24,11 @@ _CLEARLY_LOWER = 1.0
 
 def has_runs(baseline: Baseline) -> bool:
     """Whether runs matter: the fit is to a series, and the question is about more than one of its rows."""
-    return baseline.inputs.margins.thresholds is not None and not baseline.span.is_one_block
+    record, margins = baseline.inputs.record, baseline.inputs.margins
+    if margins.thresholds is None or baseline.span.is_one_block:
+        return False
+    # Dates say which rows share a year, whatever their order. Without them only the order can.
+    return baseline.span.name == "year" or not why_out_of_order(record, margins.design.step)
 
 
 def extremal_index(

@@ -5,6 +5,7 @@ An answer for two levels is read from the most probable tree, and one for any de
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,8 @@ from tmjax.results.result import has_fixed_shape, is_nested
 
 # An answer describes at most this many groups and less probable rivals.
 _MOST_GROUPS, _MOST_RIVALS = 6, 3
+# Up to this α a link is strong enough to lead with. Its χ is 0.2.
+_STRONG = 0.85
 
 
 class Answer(NamedTuple):
@@ -39,11 +42,13 @@ def _two_level_answer(fit: Fit) -> Answer:
     root, rows = nest(sample.trees.levels[0]).named(names), fit.parameters(1).to_dict("records")
     for node, row in zip(root.inner_nodes(), rows, strict=True):
         node.estimate, node.interval = row["median"], (row["lower"], row["upper"])
-    clusters = sorted(root.clades, key=lambda node: node.estimate)
+    for cluster in root.clades:
+        cluster.probability = sample.forest.share_cluster(list(map(names.index, cluster.members))).mean()
+    clusters = sorted(root.clades, key=lambda node: (not _leads(node), node.estimate))
     listed = [joined(cluster.members) for cluster in clusters]
     details = []
     for cluster, members in zip(clusters[:_MOST_GROUPS], listed, strict=False):
-        shared = percent(sample.forest.share_cluster([names.index(name) for name in cluster.members]).mean())
+        shared = percent(cluster.probability)
         details.append(f"{members} share a cluster with probability {shared}. {_strength(fit, cluster)}")
     if weaker := listed[_MOST_GROUPS:]:
         details.append(f"More weakly linked: {'; '.join(weaker)}.")
@@ -57,7 +62,7 @@ def _two_level_answer(fit: Fit) -> Answer:
     details.append(between)
     if fit.record.minima:
         details.append(f"For {joined(fit.record.minima)}, extreme means low.")
-    headline = _headline(names, listed, independent)
+    headline = _headline(names, clusters, independent)
     if not fit.converged:
         headline = f"Not converged: {headline}"
     elif sample.trees.probability[0] < 0.5:
@@ -65,15 +70,34 @@ def _two_level_answer(fit: Fit) -> Answer:
     return Answer(headline, _certainty(fit), details)
 
 
-def _headline(names: Sequence[str], clusters: Sequence[str], independent: float) -> str:
+def _leads(group: Node) -> bool:
+    """Whether a group is sure and strong enough for a headline to state it plainly."""
+    return group.probability >= SURE and group.estimate <= _STRONG
+
+
+def _hedged(group: Node) -> str:
+    verb = "go" if group.probability >= SURE else "probably go"
+    return (
+        f"{joined(group.members)} {verb} extreme together{', but only weakly' * (group.estimate > _STRONG)}."
+    )
+
+
+def _headline(names: Sequence[str], clusters: Sequence[Node], independent: float) -> str:
     if not clusters and independent >= 0.5:
         return f"{joined(names)} show little sign of going extreme together."
     if not clusters:
         equally = ", and no group of them more than the rest" if len(names) > 2 else ""
         return f"{joined(names)} {'probably go' if independent > 0.05 else 'go'} extreme together{equally}."
-    if len(clusters) > 3:
-        return f"The {len(names)} variables go extreme together in {len(clusters)} clusters."
-    return f"{clusters[0]} go extreme together." + "".join(f" So do {members}." for members in clusters[1:])
+    if not (leading := [joined(cluster.members) for cluster in clusters if _leads(cluster)]):
+        return _hedged(max(clusters, key=lambda cluster: cluster.probability))
+    if len(leading) > 3:
+        others = _besides(len(clusters) - len(leading))
+        return f"The {len(names)} variables go extreme together in {len(leading)} clusters{others}."
+    return f"{leading[0]} go extreme together." + "".join(f" So do {members}." for members in leading[1:])
+
+
+def _besides(others: int) -> str:
+    return f", besides {others} that {'are' if others > 1 else 'is'} weak or unsure" * bool(others)
 
 
 def _certainty(fit: Fit) -> str:
@@ -141,7 +165,8 @@ def _nested_answer(fit: Fit) -> Answer:
     independent = float((fit.sample.alpha0 == 1).mean())
     groups = root.below()
     if len(groups) <= _MOST_GROUPS:
-        details = [_group(fit, node, "A group", fixed) for node in groups]
+        in_order = sorted(groups, key=lambda node: not _leads(node))
+        details = [_group(fit, node, "A group", fixed) for node in in_order]
     else:
         widest = sorted(root.clades, key=lambda node: -len(node.members))[: _MOST_GROUPS - 2]
         which = "One of the widest groups" if len(widest) > 1 else "The widest group"
@@ -174,6 +199,13 @@ def _group(fit: Fit, node: Node, which: str, fixed: bool) -> str:
     return f"{which} has {members}{probability}. {_strength(fit, node)}"
 
 
+def _with_leading_groups(node: Node) -> Node:
+    """Dissolve the groups that are weak or unsure into their parents."""
+    children = map(_with_leading_groups, node.children)
+    kept = [part for child in children for part in ([child] if _leads(child) else child.children or [child])]
+    return replace(node, children=kept)
+
+
 def _nested_headline(root: Node, independent: float) -> str:
     groups = root.below()
     if not groups and independent >= 0.5:
@@ -181,10 +213,13 @@ def _nested_headline(root: Node, independent: float) -> str:
     if not groups:
         verb = "probably go" if independent > 0.05 else "go"
         return f"{joined(root.members)} {verb} extreme together, and no group of them clearly stands out."
-    if len(root.clades) > 3 or max(len(node.members) for node in groups) > MOST_NAMED:
+    root = _with_leading_groups(root)
+    if not (leading := root.below()):
+        return _hedged(max(groups, key=lambda node: node.probability))
+    if len(root.clades) > 3 or max(len(node.members) for node in leading) > MOST_NAMED:
         nested = f", nested up to {root.level_count - 1} deep" * (root.level_count > 2)
-        in_groups = counted(len(groups), "group")
-        return f"The {len(root.members)} variables go extreme together in {in_groups}{nested}."
+        in_groups = counted(len(leading), "group") + nested + _besides(len(groups) - len(leading))
+        return f"The {len(root.members)} variables go extreme together in {in_groups}."
 
     def core(node: Node) -> str:
         closest = min(node.below(), key=lambda inner: inner.estimate, default=None)
@@ -265,20 +300,16 @@ def _strength(fit: Fit, node: Node) -> str:
             f"When one passes its {threshold:.3g} quantile, the probability that {other} does too is {chi}."
         )
     parts = [child.members for child in node.children] if at_root else [[name] for name in node.members]
-    if weakening := _weakening_pairs(fit, parts):
+    if _has_weakening_pair(fit, parts):
         return (
-            f"But dependence weakens at higher levels for {joined(weakening)}, so their very extreme values "
-            f"coincide less often than in the model, whose χ is {chi} at any level."
+            f"The model's χ is {chi} at any level. But some of these pairs weaken, as a warning says, so "
+            "their very extreme values coincide less often."
         )
     return f"When one is very extreme, the probability that {other} is too is {chi}."
 
 
-def _weakening_pairs(fit: Fit, parts: Sequence[Sequence[str]]) -> list[str]:
-    """Name the pairs whose dependence weakens, among those whose variables are in different `parts`."""
+def _has_weakening_pair(fit: Fit, parts: Sequence[Sequence[str]]) -> bool:
+    """Whether dependence weakens for a pair whose variables are in different `parts`."""
     part = {name: number for number, names in enumerate(parts) for name in names}
-    return [
-        f"{first} with {second}"
-        for caution in fit.weakening.cautions
-        for first, second in caution.pairs
-        if first in part and second in part and part[first] != part[second]
-    ]
+    pairs = (pair for caution in fit.weakening.cautions for pair in caution.pairs)
+    return any(first in part and second in part and part[first] != part[second] for first, second in pairs)

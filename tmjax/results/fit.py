@@ -27,6 +27,7 @@ from tmjax.model.trees import Forest, Node, nest
 from tmjax.posterior import tables
 from tmjax.posterior.adequacy import Adequacy, judge_adequacy
 from tmjax.posterior.families import family_table
+from tmjax.posterior.gaps import gap_cautions
 from tmjax.posterior.inputs import Inputs
 from tmjax.posterior.margin_error import AlphaShifts, alpha_shifts, under_uncertain_margins
 from tmjax.posterior.weakening import Weakening, judge_weakening
@@ -206,7 +207,11 @@ class Fit(Predicting):
     @property
     def cautions(self) -> list[Caution]:
         """What needs attention, each with its `kind`, its `variables` and its sentence."""
-        return super().cautions + self.adequacy.cautions + self.weakening.cautions
+        return super().cautions + self._gap_cautions + self.adequacy.cautions + self.weakening.cautions
+
+    @cached_property
+    def _gap_cautions(self) -> list[Caution]:
+        return gap_cautions(self.inputs, self.sample.pair_alpha)
 
     def trees(self, top: int | None = None) -> pd.DataFrame:
         """The trees visited, most probable first.

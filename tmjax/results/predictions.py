@@ -20,7 +20,7 @@ Per = str | float | None
 
 
 class Predicting(Result):
-    """The part of `Fit` that predicts. The work is imported when it is first needed, since some is slow to."""
+    """The part of `Fit` that predicts. Each method imports its work, which is slow to load."""
 
     @property
     @abstractmethod

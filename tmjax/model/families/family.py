@@ -214,7 +214,7 @@ class Family(ABC):
         z, members = np.empty(levels.shape), tree.members
         rarest = np.array(members)[levels[members].argmax(axis=0)]
 
-        def propose(column: int, own: Points, points: np.ndarray) -> tuple[Points, np.ndarray]:
+        def propose(column: int, own: Points, points: np.ndarray) -> tuple[Values, np.ndarray]:
             known = np.full((len(levels), len(points)), np.nan)
             known[column] = frechet_above(own[column, points], generator)
             drawn = self.simulate_at(tree, known, generator)

@@ -36,7 +36,7 @@ class _Density(NamedTuple):
 
 
 class _Evidence(NamedTuple):
-    """What the values below a node say of its `own` rate and of its `parent`'s. `links` joins their powers."""
+    """What the values below a node say of its `own` rate and its `parent`'s. `links` joins their powers."""
 
     own: _Density
     parent: _Density
@@ -106,7 +106,7 @@ def _log_product(
 
 
 def _log_links(size: int, ratio: float) -> Float[np.ndarray, "{size} {size}"]:
-    """Return log C, where E (Λt)^n exp(-Λt) = exp(-λ) Σ_k C[n, k] λ^k, and λ is t^r times the parent's rate."""
+    """Return log C, where E (Λt)^n exp(-Λt) = exp(-λ) Σ_k C[n, k] λ^k, and λ = t^r Λ_parent."""
     links = np.zeros((size, size))
     links[0, 0] = 1
     for n in range(size - 1):

@@ -73,7 +73,7 @@ def _given_parent(node: Node, parent_alpha: float, places: Places, problem: _Pro
 
 
 def _given_own(node: Node, places: Places, problem: _Problem) -> Counts:
-    """Return a node's table, given each sum of its term and those above. Its children are then independent."""
+    """Return a node's table, given each sum of its term and those above. The children are independent."""
     children = (_given_parent(child, node.parameter, places, problem) for child in node.children)
     return reduce(partial(of_both, quotas=problem.quotas), children)
 
