@@ -10,13 +10,12 @@ from scipy.special import chdtrc
 
 from tmjax.base.wording import flag, listing
 from tmjax.cautions import Caution, Kind
+from tmjax.data.record import Record
 from tmjax.estimate.frechet_data import is_unit_frechet
-from tmjax.margins.block_dates import BlockDates
 from tmjax.margins.design import Design
 from tmjax.margins.margin import LOG_TAIL_SCALE, SHAPE, Margin, log_frechet
 from tmjax.margins.options import ShapePrior
-from tmjax.margins.site import Site
-from tmjax.margins.steps import Step, find_step
+from tmjax.margins.steps import find_step, step_remedy
 
 # This probability of any false warning on a site is shared between its variables and the three checks.
 _FALSE_ALARM = 0.01
@@ -72,13 +71,14 @@ def check_margin(margin: Margin, index: pd.Index, design: Design) -> Check:
     return Check(*_anderson_darling(margin), trend, season)
 
 
-def margin_cautions(site: Site, checks: Sequence[Check], detrended: bool) -> Iterator[Caution]:
+def margin_cautions(
+    record: Record, design: Design, margins: Sequence[Margin], checks: Sequence[Check], detrended: bool
+) -> Iterator[Caution]:
     """Warn of margins that fit poorly, have a bounded tail, or leave a trend or a season.
 
     `detrended` says what was tried already, so that each remedy is one that works.
     """
-    names = site.record.variables
-    margins = [site.parts[name] for name in names]
+    names = record.variables
     level = _FALSE_ALARM / (3 * len(names))
     rows = list(zip(names, margins, checks, strict=True))
     for law, (problem, remedy) in _POOR_FIT.items():
@@ -100,13 +100,15 @@ def margin_cautions(site: Site, checks: Sequence[Check], detrended: bool) -> Ite
         left = [row for row in patterns if row[2].p < level and row[2].matters]
         if left:
             listed = ", ".join(f"{name} {pattern.describe()}" for name, _, pattern in left)
-            steps = {name: _step(site, name) for name, _, _ in left if what == "trend"}
-            smooth = [margin for name, margin, _ in left if not steps.get(name)]
-            remedies = [_step_remedy(site, name, step, detrended) for name, step in steps.items() if step]
-            others = "For the others, " if remedies else ""
+            remedies, smooth = [], []
+            for name, margin, _ in left:
+                if what == "trend" and (step := find_step(record, name, design, margin)):
+                    remedies.append(step_remedy(name, step, design, margin, detrended))
+                else:
+                    smooth.append(margin)
             if smooth:
-                general = _remedy(what, smooth, detrended, site.record.dated)
-                remedies.append(others + general[0].lower() + general[1:] if others else general)
+                general = _remedy(what, smooth, detrended, record.dated)
+                remedies.append(f"For the others, {general[0].lower()}{general[1:]}" if remedies else general)
             remedy = " ".join(remedies)
             in_tail = not np.isnan(left[0][1].threshold)
             size = (
@@ -159,27 +161,6 @@ def _remedy(what: str, margins: Sequence[Margin], detrended: bool, dated: bool) 
     if all(getattr(terms, what) >= _HIGHEST_ORDER for margin in margins for terms in margin.model):
         return f"No further terms are left. Give its cause in {flag('covariates')}, or fit {narrow}."
     return f"Set more terms with {flag('location')} and {flag('scale')}, or fit {narrow}."
-
-
-def _step(site: Site, name: str) -> Step | None:
-    return find_step(site.values[name], site.regressors, site.parts[name], bool(site.design.months))
-
-
-def _step_remedy(site: Site, name: str, step: Step, detrended: bool) -> str:
-    size = -step.size if name in site.record.minima else step.size
-    if site.record.dated:
-        when = BlockDates(site.design.step).label(step.first)
-        later = f"only the later part, with {flag('start', when)}"
-    else:
-        when, later = f"row {step.first + 1}", "only the later rows"
-    found = f"{name} steps by about {size:+.3g} at {when}, which no trend can follow."
-    if site.parts[name].law == "frechet":
-        return f"{found} Fit {later}."
-    chosen = "" if detrended or site.parts[name].law == "gev" else f" with {flag('detrend', True)}"
-    return (
-        f"{found} Add a column that is 0 before then and 1 from then on, and give it in "
-        f"{flag('covariates')}{chosen}. Or fit {later}."
-    )
 
 
 def _pattern(values: Float[np.ndarray, " n"], groups: Int[np.ndarray, " n"], threshold: float) -> Pattern:

@@ -94,7 +94,7 @@ def _finish(site: Site, options: MarginOptions, seed: int) -> Margins:
     thresholds = None if options.threshold is None else np.array([p.frechet_threshold for p in parts])
     checks = [check_margin(part, site.index, site.design) for part in parts]
     conflicts = prior_cautions(names, parts, ShapePrior.read(options.shape_prior))
-    failed = margin_cautions(site, checks, options.detrend)
+    failed = margin_cautions(site.record, site.design, parts, checks, options.detrend)
     cautions = (*site.cautions, *failed, *conflicts)
     notes = (*_describe(site, options), *site.notes)
     margins = Margins(options.margins, z, thresholds, site.design, parts, notes, cautions)

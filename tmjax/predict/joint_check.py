@@ -110,7 +110,7 @@ def compare_counts(
     rows, observed = len(happened), int(happened.sum())
     expected = rows * float(np.average(probabilities, weights=weights))
     of_parts = [_dispersion(part) for part in parts] if observed < _SHOW_THEIR_RUNS else []
-    spread = max(_dispersion(happened), np.mean(of_parts or [1]), 1)
+    spread = max(_dispersion(happened), float(np.mean(of_parts or [1])), 1)
     cases, others = observed / spread, (rows - observed) / spread
     at_least = betainc(cases, others + 1, probabilities) if cases else np.ones_like(weights)
     at_most = betainc(others, cases + 1, 1 - probabilities) if others else np.ones_like(weights)

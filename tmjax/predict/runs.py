@@ -53,7 +53,7 @@ def extremal_index(
     def estimate(block: Int[np.ndarray, " rows"], stratum: Int[np.ndarray, " rows"]) -> tuple[float, float]:
         cell, shape = block * (stratum.max() + 1) + stratum, (block.max() + 1, stratum.max() + 1)
         exposure = np.bincount(cell, minlength=np.prod(shape)).reshape(shape)
-        blocks = np.count_nonzero(exposure)
+        blocks = int(np.count_nonzero(exposure))
         wanted = np.ceil(_LADDER * np.clip(cases, min(_ENOUGH_CASES, blocks), 2 * blocks)).astype(int)
         # Rows that tie with the last case count too, since their order is that of time.
         tops = (order[severity[order] >= severity[order[:count][-1]]] for count in wanted)

@@ -79,7 +79,7 @@ def from_format_1(record: Record, margins: Margins, settings: Mapping[str, Any])
     margins = with_record(margins, record, options, settings["seed"])
     margins = dataclasses.replace(margins, design=Design.of(record))  # The saved one lacks its means.
     checks = [check_margin(part, margins.z.index, margins.design) for part in margins.parts]
-    found = margin_cautions(margins.variables, margins.parts, checks, options.detrend, record.dated)
+    found = margin_cautions(record, margins.design, margins.parts, checks, options.detrend)
     saved = [_with_kind(caution, margins.variables) for caution in margins.cautions]
     missed = [caution for caution in found if caution.kind not in {one.kind for one in saved}]
     cautions = (*saved, *missed, *_short_runs(record, margins, options.decluster))

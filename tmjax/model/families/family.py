@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -214,7 +215,7 @@ class Family(ABC):
         z, members = np.empty(levels.shape), tree.members
         rarest = np.array(members)[levels[members].argmax(axis=0)]
 
-        def propose(column: int, own: Points, points: np.ndarray) -> tuple[Values, np.ndarray]:
+        def propose(column: int, own: Points, points: np.ndarray) -> tuple[Values, Any]:
             known = np.full((len(levels), len(points)), np.nan)
             known[column] = frechet_above(own[column, points], generator)
             drawn = self.simulate_at(tree, known, generator)

@@ -41,7 +41,7 @@ def isolines(
     ax, shown = canvas.one_axes(ax, 4.8, 4.2), []
     if data is not None:
         points = data.record.values[names].dropna().to_numpy()
-        look = {"ms": 2.4, "mew": 0, "alpha": 0.6, "rasterized": len(points) > 500}
+        look: canvas.Look = {"ms": 2.4, "mew": 0, "alpha": 0.6, "rasterized": len(points) > 500}
         ax.plot(*points.T, "o", color=GREY, label="The record", **look)
         shown.append(points)
     for number, (label, table) in enumerate(labelled.items()):
