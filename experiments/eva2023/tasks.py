@@ -40,9 +40,7 @@ def _all_above(levels: Callable[[str], float], fit: tmjax.Fit) -> pd.Series:
 
 
 def _two_above_and_one_below(fit: tmjax.Fit) -> pd.Series:
-    """This is a difference of two probabilities, so it has no interval."""
-    two = {"Y1": np.exp(7), "Y2": np.exp(7)}
-    return (fit.exceedance(two) - fit.exceedance(two | {"Y3": np.exp(_MEDIAN)}))[["probability"]]
+    return fit.exceedance({"Y1": np.exp(7), "Y2": np.exp(7)}, below={"Y3": np.exp(_MEDIAN)})
 
 
 QUESTIONS = {
@@ -96,6 +94,7 @@ def _answered(fit: tmjax.Fit, name: str) -> Iterator[dict[str, Any]]:
         began = time.process_time()
         found = ask(fit)
         row = {"event": event, "truth": truth, "winner": winner, **found.to_dict()}
+        row |= {"median": found["median"], "expected": found["expected"], "observed": found["observed"]}
         yield row | {"ratio": found.probability / truth, "answer_seconds": time.process_time() - began}
 
 

@@ -176,7 +176,7 @@ def test_an_event_set_of_one_draw_has_that_draws_margins():
 def test_an_event_set_of_a_series_has_its_extreme_rows(index):
     fit = series(frechet_pair(0, len(index) // 2 + 1).repeat(2, axis=0)[: len(index)], index)
     table = fit.event_set(2000)
-    assert list(table) == ["year", "event", "draw", "A", "B"] and "runs of" in table.attrs["row"]
+    assert list(table) == ["year", "event", "draw", "A", "B"] and "a cluster of" in table.attrs["row"]
     assert (table[["A", "B"]] > -1 / np.log(0.9)).any(axis=1).all()
     level = fit.return_levels("A", periods=5, per="year").level[0]
     assert binomtest(table.year[level < table.A].nunique(), 2000, 0.2).pvalue > 1e-3

@@ -25,11 +25,6 @@ if TYPE_CHECKING:
 
 _SHOWN_DRAWS, _SHOWN_POINTS, _SHOWN_COLUMNS = 20, 11, 10
 _FIGURES = ".png", ".pdf", ".svg"
-_PROBABILITY, _RETURN_LEVELS, _ISOLINE, _DRAWS = "A probability", "Return levels", "An isoline", "Draws"
-
-
-def _option(panel: str, help: str, metavar: str | None = None, **more: Any) -> Any:
-    return typer.Option(help=help, metavar=metavar, rich_help_panel=panel, **more)
 
 
 def predict_command(
@@ -39,53 +34,61 @@ def predict_command(
     *,
     exceeds: Annotated[
         list[str] | None,
-        _option(_PROBABILITY, "Give the probability of exceeding these. Repeat it for many sets.", LEVELS),
+        typer.Option(
+            metavar=LEVELS, help="Give the probability of exceeding these. Repeat it for many sets."
+        ),
     ] = None,
-    how: Annotated[
-        str | None, _option(_PROBABILITY, "Exceed all (the default) or any of the levels.")
+    how: Annotated[str | None, typer.Option(help="Exceed all (the default) or any of the levels.")] = None,
+    at_least: Annotated[int | None, typer.Option(help="Or at least this many of them.")] = None,
+    below: Annotated[
+        list[str] | None, typer.Option(metavar=LEVELS, help="Levels that are not exceeded.")
     ] = None,
-    at_least: Annotated[int | None, _option(_PROBABILITY, "Or at least this many of them.")] = None,
-    below: Annotated[list[str] | None, _option(_PROBABILITY, "Levels that are not exceeded.", LEVELS)] = None,
     given: Annotated[
-        str | None, _option(_PROBABILITY, "Levels known to be exceeded in the same block.", LEVELS)
+        str | None, typer.Option(metavar=LEVELS, help="Levels known to be exceeded in the same block.")
     ] = None,
     given_periods: Annotated[
-        str | None, _option(_PROBABILITY, "Such levels, given as return periods.", "A=100")
+        str | None, typer.Option(metavar="A=100", help="Such levels, given as return periods.")
     ] = None,
     periods: Annotated[
         list[str] | None,
-        _option(
-            _RETURN_LEVELS,
-            "Return periods. Those by variable, as in A=100,B=50, are levels to exceed.",
-            "10,100",
+        typer.Option(
+            metavar="10,100",
+            help="The periods of return levels. By variable, as in A=100,B=50, they are levels to exceed.",
         ),
     ] = None,
     probabilities: Annotated[
-        str | None, _option(_RETURN_LEVELS, "Or probabilities of not exceeding.", "0.9,0.99")
+        str | None, typer.Option(metavar="0.9,0.99", help="Or probabilities of not exceeding.")
     ] = None,
-    columns: Annotated[str | None, _option(_RETURN_LEVELS, "Their variables; by default all.", "A,B")] = None,
+    columns: Annotated[
+        str | None, typer.Option(metavar="A,B", help="The variables of return levels; by default all.")
+    ] = None,
     combine: Annotated[
-        str | None, _option(_RETURN_LEVELS, "Give those of their min, mean, max or sum.")
+        str | None, typer.Option(help="Give return levels of their min, mean, max or sum.")
     ] = None,
     aqi: Annotated[
-        str | None, _option(_RETURN_LEVELS, "Give those of these variables' US AQI.", "A=O3:ppm:8h,...")
+        str | None,
+        typer.Option(metavar="A=O3:ppm:8h,...", help="Give return levels of these variables' US AQI."),
     ] = None,
-    aqi_table: Annotated[str | None, _option(_RETURN_LEVELS, "With --aqi: 2024 or pre2024.")] = None,
+    aqi_table: Annotated[str | None, typer.Option(help="With --aqi: 2024 or pre2024.")] = None,
     simulations: Annotated[
-        int | None, _option(_RETURN_LEVELS, "How many simulations for each draw, with --combine or --aqi.")
+        int | None, typer.Option(help="How many simulations for each draw, with --combine or --aqi.")
     ] = None,
     isoline: Annotated[
-        str | None, _option(_ISOLINE, "Give the levels of this pair with one joint period. See --how.", "A,B")
+        str | None,
+        typer.Option(metavar="A,B", help="Give the levels of this pair with one joint period. See --how."),
     ] = None,
-    period: Annotated[float | None, _option(_ISOLINE, "That period; by default 100.")] = None,
+    period: Annotated[float | None, typer.Option(help="That period; by default 100.")] = None,
     figure: Annotated[
-        Path | None, _option(_ISOLINE, "Draw it in a PNG, PDF or SVG file.", "FILE", callback=expanded)
+        Path | None,
+        typer.Option(metavar="FILE", help="Draw it in a PNG, PDF or SVG file.", callback=expanded),
     ] = None,
-    size: Annotated[int | None, _option(_DRAWS, "Give this many draws of one block. See --given.")] = None,
-    at: Annotated[str | None, _option(_DRAWS, "Values that some variables take in them.", LEVELS)] = None,
-    years: Annotated[int | None, _option(_DRAWS, "Give an event set of this many years.")] = None,
+    size: Annotated[int | None, typer.Option(help="Give this many draws of one block. See --given.")] = None,
+    at: Annotated[
+        str | None, typer.Option(metavar=LEVELS, help="Values that some variables take in them.")
+    ] = None,
+    years: Annotated[int | None, typer.Option(help="Give an event set of this many years.")] = None,
     draw: Annotated[
-        int | None, _option(_DRAWS, "Take all its years from this one posterior draw, from 0 to 999.")
+        int | None, typer.Option(help="Take all its years from this one posterior draw, from 0 to 999.")
     ] = None,
     per: Annotated[
         str | None, typer.Option(help="What probabilities and periods count: block, year, or so many blocks.")
@@ -117,7 +120,7 @@ def predict_command(
     ] = False,
     json: Json = False,
 ) -> None:
-    """Predict from a saved fit: by default return levels, or else what another group of flags asks for."""
+    """Predict from a saved fit: return levels, or what --exceeds, --isoline, --size or --years asks."""
     flags = {name: value for name, value in locals().items() if value is not None and value != []}
     for name in ("saved", "sites", "out", "overwrite", "json"):
         flags.pop(name, None)
@@ -270,8 +273,8 @@ def _remarks(attrs: dict[str, Any]) -> Iterator[str]:
         yield f"The periods' levels are about {', '.join(f'{name} = {x:.5g}' for name, x in levels.items())}."
     if (check := attrs.get("check")) and check["agrees"]:
         yield (
-            f"Checked at levels that the record reaches: the fit expects {check['expected']:.3g} cases, and "
-            f"there are {check['observed']}."
+            f"At levels that the record reaches, the fit expects {check['expected']:.3g} of its "
+            f"{check['rows']:,} rows {check['counted']}, and there are {check['observed']}."
         )
 
 

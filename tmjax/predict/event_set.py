@@ -117,8 +117,8 @@ def _describe(baseline: Baseline, runs: float, draw: int | None) -> str:
         )
         if runs < 0.95:
             row += (
-                f" Extremes come in runs of {1 / runs:.1f} rows, and an event stands for a whole run. So the "
-                "set has the right years without an extreme, and fewer extreme rows than the series."
+                f" Extremes cluster in time, so an event stands for a cluster of {1 / runs:.1f} such rows. The "
+                "set then has as many quiet years as the series, and fewer extreme rows."
             )
     source = "Each year has one draw of the posterior" if draw is None else f"All years have draw {draw}"
     return f"{row} {source}, and its rows are independent."

@@ -57,9 +57,9 @@ class _Answer(NamedTuple):
     """One event's posterior. `carrying` is the least share of the posterior that gives half of the mean."""
 
     probability: float
-    median: float
     lower: float
     upper: float
+    median: float
     carrying: float
     check: Check | None
 

@@ -153,7 +153,11 @@ def isoline(
     best = int(np.argmax(np.where(modelled | ~modelled.any(), density, -1)))
 
     names = [baseline.inputs.variables[column] for column in columns]
-    suffixes = {"": curve, "_lower": band[0] + shifts[:, 0], "_upper": band[1] + shifts[:, 0]}
+    # Where a level is so low that it hardly matters, the band's edges need not follow it further down.
+    lower, upper = np.maximum(
+        band[:, None] + shifts[:, 0], curve.min(axis=1, keepdims=True) if how == "all" else -np.inf
+    )
+    suffixes = {"": curve, "_lower": lower, "_upper": upper}
     values = {
         f"{name}{end}": x
         for end, gumbel in suffixes.items()

@@ -132,7 +132,7 @@ def report(
 ) -> dict[str, object] | None:
     """Warn once of the checks that fail, and return the first check in plain values.
 
-    `subject` says what was counted, as in "rows with ...".
+    `subject` says what was counted, as in "to have this event".
     """
     if failed := [check for check in checks if check is not None and not check.agrees]:
         check, settings = failed[0], baseline.inputs.settings
@@ -150,4 +150,4 @@ def report(
         )
         text += f" A fit may come nearer with {', or with '.join(others)}." * bool(others)
         warn(Caution("joint_misfit", text, [baseline.inputs.variables[column] for column in columns]))
-    return None if checks[0] is None else checks[0]._asdict()
+    return None if checks[0] is None else checks[0]._asdict() | {"counted": subject}

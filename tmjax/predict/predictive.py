@@ -49,7 +49,9 @@ def draw_maxima(
     if condition is None and not values:
         return as_table(models, baseline, _plain_draws(models, baseline, size, seed))
     table = as_table(models, baseline, conditional_draws(models, baseline, condition, values, size, seed))
-    table.attrs["per"] = block_name(baseline.inputs) + " of a whole year" * (baseline.span.dates is not None)
+    table.attrs["per"] = block_name(baseline.inputs) + ", at any time of the year" * (
+        baseline.span.dates is not None
+    )
     return table
 
 

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 from matplotlib.axes import Axes
 
 from tmjax.errors import InputError
@@ -47,7 +48,7 @@ def isolines(
     for number, (label, table) in enumerate(labelled.items()):
         colour, curve = canvas.colour(number), table[names].to_numpy()
         lower, upper = (table[[f"{name}_{end}" for name in names]].to_numpy() for end in ("lower", "upper"))
-        ax.fill(*np.vstack([lower, upper[::-1]]).T, color=colour, alpha=0.17, lw=0)
+        ax.fill(*_outline(lower, upper).T, color=colour, alpha=0.17, lw=0)
         ax.plot(*curve.T, ":", color=colour, lw=1)
         solid = np.where(table.modelled.to_numpy()[:, None], curve, np.nan)
         ax.plot(*solid.T, color=colour, lw=1.4, label=canvas.plain(label or _describe(table.attrs), 44))
@@ -55,13 +56,27 @@ def isolines(
         ax.plot(*map(point.get, names), "D", color=colour, mec="white", mew=0.6, ms=6, zorder=3)
         # The arms of an "any" curve run on for ever, so the axes show only its middle.
         middle = slice(None) if table.attrs["how"] == "all" else slice(len(table) // 8, -len(table) // 8)
-        shown += [curve[middle], lower[[len(table) // 2]], upper[[len(table) // 2]]]
+        shown += [curve[middle], lower[middle], upper[[len(table) // 2]]]
     low, high = np.vstack(shown).min(axis=0), np.vstack(shown).max(axis=0)
     room = _ROOM * np.where(high > low, high - low, 1)
     ax.set_xlim(low[0] - room[0] / 3, high[0] + room[0])
     ax.set_ylim(low[1] - room[1] / 3, high[1] + room[1])
     ax.legend(loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0.2, ncols=2, **canvas.LEGEND)
     return canvas.finish(ax, *(canvas.plain(name, 40) for name in names))
+
+
+def _outline(
+    lower: Float[np.ndarray, "points 2"], upper: Float[np.ndarray, "points 2"]
+) -> Float[np.ndarray, "corners 2"]:
+    """Go round a band. Its edges run straight at their ends, so the shorter is drawn on to meet the other."""
+    edges = []
+    for edge, other in ((lower, upper), (upper, lower)):
+        first, last = edge[0].copy(), edge[-1].copy()
+        for end, inner, far in ((first, edge[1], other[0]), (last, edge[-2], other[-1])):
+            along = np.argmax(np.abs(end - inner) / np.ptp(edge, axis=0).clip(1e-300))
+            end[along] = far[along] if (far - end)[along] * (end - inner)[along] > 0 else end[along]
+        edges.append(np.vstack([first, edge, last]))
+    return np.vstack([edges[0], edges[1][::-1]])
 
 
 def _describe(attrs: Mapping[str, object]) -> str:
