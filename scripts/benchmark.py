@@ -3,8 +3,8 @@
     python scripts/benchmark.py [PART ...]
 
 The parts are speed, stephenson-tawn, vmapped, likelihood, no-hint, compile, scaling, cores, memory,
-summarise, checkpoint, predict and deep. The figures of gpu-model, gpu-model-deep and gpu-model-bootstrap
-are modelled and not measured.
+summarise, checkpoint, predict, risk and deep. The figures of gpu-model, gpu-model-deep and
+gpu-model-bootstrap are modelled and not measured.
 
 Each part runs in a process of its own, so that its peak memory and compile time are its own. Rivals are
 timed in turns and compared round by round, which cancels most of the drift of a shared machine.
@@ -34,7 +34,7 @@ import tmjax
 from scripts.deep_speed import deep_speed
 from scripts.gpu_programs import as_kind
 from scripts.gpu_report import gpu_model, gpu_model_bootstrap, gpu_model_deep
-from scripts.prediction_speed import prediction_speed
+from scripts.prediction_speed import prediction_speed, risk_speed
 from scripts.scoring import ALLOWANCES, clock, in_turns, ratio, verdict
 from scripts.yardsticks import beta_recursion
 from scripts.yardsticks.compiled import repeated_log_likelihood
@@ -327,6 +327,7 @@ PARTS = {
     "summarise": (summarise, (5,)),
     "checkpoint": (checkpoint, (15,)),
     "predict": (prediction_speed, (3, 10)),
+    "risk": (risk_speed, (31,)),
     "deep": (deep_speed, (12, 31, 79)),
     "gpu-model": (gpu_model, (4, 15, 31, 79, 128)),
     "gpu-model-deep": (gpu_model_deep, (15, 31, 79)),

@@ -1,15 +1,24 @@
-"""The benchmark's part that times predictions, from maxima and from a censored series."""
+"""The benchmark's parts that time predictions, from maxima and from a censored series."""
+
+from functools import partial
+from itertools import product
+from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
 
 import tmjax
+from scripts.real_data import real_file
 from scripts.scoring import clock, verdict
 
-SECONDS = 5
+SECONDS, SECONDS_FOR_MANY_DRAWS = 5, 30
 DAYS = pd.date_range("1980", "2019-12-31")
 FITS = {"monthly maxima": {"block": "month"}, "censored days": {"likelihood": "censored"}}
+DANUBE: dict[str, dict[str, Any]] = {
+    "yearly maxima": {"block": "year"},
+    "events, with families": {"family": "auto", "threshold": 0.8, "bootstrap": 60},
+}
 
 
 def prediction_speed(size: int) -> None:
@@ -36,3 +45,25 @@ def _time_questions(fit: tmjax.Fit) -> None:
     for name, ask in questions.items():
         seconds = clock(ask)[1]
         print(f"  {name}: {seconds:.1f} s{verdict(seconds, SECONDS)}")
+
+
+def risk_speed(size: int) -> None:
+    """Time conditional draws and an event set for the Danube's gauges, of which there are `size`."""
+    for kind, options in DANUBE.items():
+        fit = tmjax.fit(real_file("danube_declustered.csv"), depth="any", **options)
+        assert len(fit.variables) == size
+        print(f"Danube, {kind}:")
+        _time_risk_questions(fit)
+
+
+def _time_risk_questions(fit: tmjax.Fit) -> None:
+    fit.summary()
+    questions = {"an event set of 10,000 years": partial(fit.event_set, 10_000)}
+    for names, period in product((["st05"], ["st05", "st23", "st30"]), (2, 10_000)):
+        given = tmjax.Event(periods=dict.fromkeys(names, period))
+        name = f"10,000 draws given that {len(names)} pass their {period:,}-year levels"
+        questions[name] = partial(fit.predict, 10_000, given=given, per="year")
+    questions["10,000 draws at a value of st05"] = partial(fit.predict, 10_000, at={"st05": 1800})
+    for name, ask in questions.items():
+        seconds = clock(ask)[1]
+        print(f"  {name}: {seconds:.1f} s{verdict(seconds, SECONDS_FOR_MANY_DRAWS)}")

@@ -20,11 +20,13 @@ CHECKS = {
 from pathlib import Path
 
 assert fit.converged and fit.trees().tree[1] == "harbour, pier | ridge, summit | valley"
-rate = 365.25 * np.exp(-(38 - 12) / 3)
-both = {alpha: 1 - 2 * np.exp(-rate) + np.exp(-(2**alpha) * rate) for alpha in (0.3, 0.9)}
-exact = both[0.3], both[0.9], both[0.3] / -np.expm1(-rate)
-assert [float(f"{value:.2g}") for value in exact] == [0.047, 0.011, 0.78]
-assert all(event.lower < value < event.upper for event, value in zip(events.values(), exact))
+rate = np.exp(season / 3).sum() / 40
+levels = 3 * np.log(rate / -np.log([0.9, 0.99]))
+table = monthly.return_levels("harbour", periods=[10, 100], per="year")
+assert levels.round(1).tolist() == [35.7, 42.7] and ((table.lower < levels) & (levels < table.upper)).all()
+exact = [0.01 * (2 - 2**alpha) for alpha in (0.3, 0.9)]
+assert np.round(exact, 4).tolist() == [0.0077, 0.0013] and answers.agrees.all()
+assert ((answers.lower[:2] < exact) & (exact < answers.upper[:2])).all()
 assert "harbour" in Path("wind.html").read_text(encoding="utf-8")
 """,
     "many-chains": """

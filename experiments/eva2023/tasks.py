@@ -94,7 +94,6 @@ def _answered(fit: tmjax.Fit, name: str) -> Iterator[dict[str, Any]]:
         began = time.process_time()
         found = ask(fit)
         row = {"event": event, "truth": truth, "winner": winner, **found.to_dict()}
-        row |= {"median": found["median"], "expected": found["expected"], "observed": found["observed"]}
         yield row | {"ratio": found.probability / truth, "answer_seconds": time.process_time() - began}
 
 

@@ -232,3 +232,9 @@ def test_irish_winds_joint_exceedances_are_predicted(real_data, sets):
         levels = wind[names].quantile(quantile)
         found, seen = fit.exceedance(levels, draws=200) * len(wind), (wind[names] > levels).all(axis=1).sum()
         assert stats.poisson.ppf(0.005, found.lower) <= seen <= stats.poisson.ppf(0.995, found.upper)
+
+
+def test_the_pair_that_irish_winds_tree_misses_is_warned_of(real_data):
+    fit = irish_wind(real_data)
+    with pytest.warns(tmjax.TmjaxWarning, match="predicted too high"):
+        fit.exceedance(fit.record.values[["ROS", "BEL"]].quantile(0.99))

@@ -83,12 +83,12 @@ def with_states(states, record, margins, /, **settings):
     return _Converged(Sample.of(draws), record, margins, read_settings("full", {}).to_dict() | settings, {})
 
 
-def fit_with_tree(values, state, block=None, **options):
+def fit_with_tree(values, state, block=None, draws=1, **options):
     """Fit the margins of a table, and take its dependence as known. It saves compiling a sampler."""
     record = Record(values, block=block)
     margins = fit_margins([record], MarginOptions(**options))[0]
     likelihood = "censored" if "threshold" in options else "full"
-    fit = with_states([state], record, margins, likelihood=likelihood, **options)
+    fit = with_states([state] * draws, record, margins, likelihood=likelihood, **options)
     fit._known_shifts = AlphaShifts(np.zeros(1000), np.zeros((1000, 1, values.shape[1])))
     return fit
 

@@ -22,7 +22,9 @@ def frechet_pair(seed, rows):
 
 
 def series(z, index):
-    return fit_with_tree(pd.DataFrame(z, index, ["A", "B"]), PAIR, margins="frechet", threshold=0.9)
+    return fit_with_tree(
+        pd.DataFrame(z, index, ["A", "B"]), PAIR, draws=400, margins="frechet", threshold=0.9
+    )
 
 
 @pytest.fixture(scope="module")

@@ -117,8 +117,8 @@ def _describe(baseline: Baseline, runs: float, draw: int | None) -> str:
         )
         if runs < 0.95:
             row += (
-                f" Extremes cluster in time, so an event stands for a cluster of {1 / runs:.1f} such rows. The "
-                "set then has as many quiet years as the series, and fewer extreme rows."
+                f" Extremes cluster in time, so an event stands for a cluster of {1 / runs:.1f} such rows. "
+                "The set then has as many quiet years as the series, and fewer extreme rows."
             )
     source = "Each year has one draw of the posterior" if draw is None else f"All years have draw {draw}"
     return f"{row} {source}, and its rows are independent."
