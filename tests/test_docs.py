@@ -22,7 +22,7 @@ from pathlib import Path
 assert fit.converged and fit.trees().tree[1] == "harbour, pier | ridge, summit | valley"
 rate = np.exp(season / 3).sum() / 40
 levels = 3 * np.log(rate / -np.log([0.9, 0.99]))
-table = monthly.return_levels("harbour", periods=[10, 100], per="year")
+table = fit.return_levels("harbour", periods=[10, 100], per="year")
 assert levels.round(1).tolist() == [35.7, 42.7] and ((table.lower < levels) & (levels < table.upper)).all()
 exact = [0.01 * (2 - 2**alpha) for alpha in (0.3, 0.9)]
 assert np.round(exact, 4).tolist() == [0.0077, 0.0013] and answers.agrees.all()

@@ -161,6 +161,6 @@ def test_text_that_names_no_option_is_left_alone():
 def test_every_option_that_a_message_names_is_a_flag_of_some_command(command):
     helps = "".join(command(name, "--help")[1] for name in ("fit", "predict", "compare"))
     source = "".join(path.read_text(encoding="utf-8") for path in (ROOT / "tmjax").rglob("*.py"))
-    calls = re.findall(r"""\bflag\(["'](\w+)["'](?:, in_python=["']([\w.=]+))?""", source)
+    calls = re.findall(r"""\bflag\(["'](\w+)["'](?:, in_python=["']([\w.=()]+))?""", source)
     named = {with_flags(flag(name, in_python=other or None)) for name, other in calls}
     assert {"--tally", "--exceeds", "--max-clusters"} <= named <= set(re.findall(r"--[a-z-]+", helps))

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.optimize import brentq
-from scipy.stats import binomtest
+from scipy.stats import binom, binomtest
 
 import tmjax
 from tests.prediction.known import PAIRS, fit_with_tree, kinds_of, known_fit, law
@@ -128,6 +128,7 @@ def test_how_well_the_extremal_index_is_found(lasting, years):
     ratio = found.probability.agg(["mean", "std"]).round(2).to_dict()
     print(f"\n{years} years, runs of {lasting}: {ratio}, and {covered:.0%} of the intervals cover")
     assert abs(found.probability.mean() - 1) < 0.15
+    assert covered >= binom.ppf(0.001, len(found), 0.95) / len(found)
 
 
 def test_houstons_summers_with_heat_and_ozone(real_data):
@@ -182,3 +183,12 @@ def test_an_event_set_of_a_series_has_its_extreme_rows(index):
     assert (table[["A", "B"]] > -1 / np.log(0.9)).any(axis=1).all()
     level = fit.return_levels("A", periods=5, per="year").level[0]
     assert binomtest(table.year[level < table.A].nunique(), 2000, 0.2).pvalue > 1e-3
+
+
+def test_levels_of_frechet_maxima_are_said_to_be_rescaled():
+    days = pd.DataFrame(frechet_pair(0, len(DAYS)), DAYS, ["A", "B"])
+    fit = tmjax.fit(days, block="month", margins="frechet", progress=False)
+    with pytest.warns(tmjax.TmjaxWarning, match=r"a level x of the series is x / 3[01] here"):
+        found = fit.exceedance({"A": 3000 / 30.4})
+    assert found.probability == pytest.approx(-np.expm1(-30.4 / 3000), rel=1e-4)
+    assert "rescaled_levels" not in kinds_of(lambda: fit.exceedance(periods={"A": 100}))[1]

@@ -102,10 +102,7 @@ def test_sites_are_compared_by_their_clades(deep_sites):
 
 def test_the_sentences_read_the_consensus(deep):
     answer, (inner, _) = sentences.answer(deep), shares(deep)
-    assert answer.headline == (
-        "$x_1$ and =A1 go extreme together. "
-        "So do <script>, [bold] and O'Hare, (east), and <script> and [bold] most of all."
-    )
+    assert answer.headline == "<script>, [bold] and O'Hare, (east) go extreme together."
     assert "Of its 3 groups, 1 has 95% or more" in answer.certainty
     assert "agree on the clades' probabilities and the pairs' α's" in answer.certainty
     outer, closest, _, alone, root = answer.details
@@ -114,6 +111,13 @@ def test_the_sentences_read_the_consensus(deep):
         rf"probability {inner:.0%}\).* the other is too is 77%", closest
     )
     assert alone == "wind belongs to no group." and f"independent with probability {1 - inner:.0%}" in root
+
+
+def test_the_headline_names_the_core_of_a_sure_group():
+    fit = made_up_deep_fit([((0.9, [(0.6, [(0.3, [0, 1]), 2]), (0.5, [3, 4])]), 1)], draws=100)
+    assert sentences.answer(fit).headline == (
+        "V4 and V5 go extreme together. So do V1, V2 and V3, and V1 and V2 most of all."
+    )
 
 
 def test_a_large_tree_is_summed_up(wide):

@@ -168,6 +168,22 @@ def test_the_headline_claims_no_more_than_the_posterior(trees, alpha0, headline)
     assert sentences.answer(made_up_fit(trees, alpha0=alpha0, draws=2000)).headline.startswith(headline)
 
 
+@pytest.mark.parametrize(
+    ("trees", "within", "headline"),
+    [
+        ({(0, 0, 2, 2): 1}, [0.9, 0.9, 0.4, 0.4], "V3 and V4 go extreme together."),
+        ({(0, 0, 2, 2): 0.7, (0, 1, 2, 2): 0.3}, 0.4, "V3 and V4 go extreme together."),
+        (
+            {(0, 0, 2, 3): 0.7, (0, 1, 2, 3): 0.3},
+            0.9,
+            "V1 and V2 probably go extreme together, but only weakly.",
+        ),
+    ],
+)
+def test_the_headline_leads_with_what_is_sure_and_strong(trees, within, headline):
+    assert sentences.answer(made_up_fit(trees, alpha0=1, within=within, draws=2000)).headline == headline
+
+
 def test_a_pair_inside_a_larger_cluster_counts_as_together():
     sites = {"a": made_up_fit({(0, 0, 2, 3): 1}), "b": made_up_fit({(0, 0, 0, 3): 1})}
     assert sentences.common_clusters(sites) == [(["V1", "V2"], 2), (["V1", "V2", "V3"], 1)]

@@ -67,8 +67,11 @@ def extremal_index(
         log_index, error = estimate(_numbered(year * (month.max() + 1) + month), 0 * month)
     if year.max() + 1 >= _FEWEST_YEARS:
         of_years, error_of_years = estimate(year, 0 * month)
+        apart = min(log_index, 0) - min(of_years, 0) if month.any() else 0.0
         if of_years + _CLEARLY_LOWER * error_of_years < min(log_index, 0):
             log_index, error = of_years, error_of_years
+        # The choice between months and years is uncertain too, and the jackknife does not see that.
+        error = np.hypot(error, apart / 2)
     # All events share these numbers, since their errors come from the same record.
     noise = np.random.default_rng([seed, 7]).standard_normal(draws)
     return np.minimum(np.exp(log_index + error * noise), 1)

@@ -66,7 +66,7 @@ def _two_level_answer(fit: Fit) -> Answer:
     if not fit.converged:
         headline = f"Not converged: {headline}"
     elif sample.trees.probability[0] < 0.5:
-        headline = f"Uncertain, but most probably: {headline}"
+        headline = f"Uncertain, but most probably: {headline.replace(' probably go ', ' go ')}"
     return Answer(headline, _certainty(fit), details)
 
 
