@@ -17,10 +17,10 @@ Kind = Literal[
     # The input
     "file_layout", "set_aside", "skipped_site", "no_coordinates", "not_maxima", "unused_option",
     "unused_file", "stacked_files", "merged_sites", "doubtful_code", "extreme_in_short_block",
-    "many_short_blocks", "merged_peaks",
+    "many_short_blocks", "merged_peaks", "mixed_clocks", "lost_bounds", "removed_extremes",
     # The data
     "near_copies", "few_blocks", "little_overlap", "mostly_zero", "tied_maxima", "tied_times",
-    "unordered_rows",
+    "unordered_rows", "gross_value", "no_magnitude",
     # The margins
     "missing_covariate", "unused_covariate", "ranks_stand_in", "poor_margin", "bounded_tail",
     "trend_left", "season_left", "runs_of_exceedances", "shape_prior", "margins_not_converged", "short_runs",

@@ -11,7 +11,7 @@ from numbers import Real
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from tmjax.base.files import Stamp, blocking_path, stamp_of, stamp_on_disk, write_bytes
+from tmjax.base.files import Stamp, blocking_path, stamp_of, stamp_on_disk, with_home, write_bytes
 from tmjax.base.interrupts import StopRequests, deferred
 from tmjax.base.wording import flag
 from tmjax.cautions import Caution
@@ -63,7 +63,7 @@ class Checkpoint:
             return None
         if not isinstance(path, str | os.PathLike):
             raise InputError(f"checkpoint= must be the name of a file, such as 'fit.nc', not {path!r}.")
-        file = Path(path).expanduser().absolute()
+        file = with_home(path).absolute()
         file = file / "fit.nc" if file.is_dir() else file
         if blocking := blocking_path(file.parent):
             raise InputError(f"{blocking} is not a folder that can be written to. Give another checkpoint=.")

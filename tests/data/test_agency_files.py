@@ -1,6 +1,7 @@
 """Made-up files in the layouts of agencies, against what pandas reads when told the layout."""
 
 import json
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -89,7 +90,7 @@ def test_a_code_of_one_column_is_a_value_of_another(one):
     path, options = FILES / "real_999.csv", {"block": "year", "minima": "PRES"}
     (record,), remedy = followed(path, **options)
     assert remedy == {"missing": "WDIR=999"}
-    assert record.values.PRES["2003-01-01"] == 999 and record.values.WDIR.max() <= 360
+    assert record.values.PRES["2003-01-01"] == 999 and record.set_aside["WDIR"] == "a direction"
     assert "doubtful_code" not in kinds(record)
     erased = one(path, missing=999, columns="ws,PRES", **options)
     assert (erased.cautions[0].kind, erased.cautions[0].variables) == ("doubtful_code", ("PRES",))
@@ -112,11 +113,80 @@ def test_the_record_storm_of_a_short_block(one):
     assert first_remedy(dropped.warnings[0]) == {"short_blocks": "keep-largest"}
 
 
-def test_only_the_maxima_of_a_direction_are_constant(one):
-    reason = one(FILES / "direction.csv", block="year").set_aside["wd"]
-    assert reason == "its maxima are all 360, though its values vary"
+def test_a_direction_is_set_aside(one):
+    assert one(FILES / "direction.csv", block="year").set_aside["wd"] == "a direction"
+
+
+def test_only_the_maxima_of_a_capped_variable_are_constant(one):
+    table = pd.read_csv(FILES / "direction.csv").rename(columns={"wd": "capped"}).eval("capped = capped + 40")
+    assert one(table, block="year").set_aside["capped"] == "its maxima are all 400, though its values vary"
 
 
 def test_r_data_is_named(one):
     with pytest.raises(InputError, match=r"table\.rda is an R data file.*write\.csv"):
         one(FILES / "table.rda")
+
+
+def test_a_setting_in_another_section_is_not_the_header():
+    peaks = sorted((FILES / "peaks").iterdir())
+    (record,), remedy = followed(peaks, names_from="file", block="year", months="10-9")
+    assert remedy == {"values_from": "V2"} and record.values.median().tolist() == [40.265, 80.473]
+
+
+@pytest.mark.parametrize(
+    ("above", "separator", "names"),
+    [
+        (
+            "file,made,2020-02-03T10:00:00\ngauge,id,g1\ngauge,name,Beck\nkind,units,m3/s\ndata,first,2001-01-01",
+            ",",
+            0,
+        ),
+        ("# Dates are: YYYY-MM-DD; YYYY-MM; YYYY\n# Separator: ;\n# DATA\nYYYY-MM-DD; NO", ";", 1),
+        ("[Columns]\ndate,NO\n[Data]", ",", 1),
+    ],
+    ids=["settings", "legend", "a section of names"],
+)
+def test_metadata_that_fits_the_columns_is_not_the_header(above, separator, names, daily, saved, one):
+    text = f"{above}\n{daily.NO.to_csv(header=False, sep=separator)}"
+    record = one([saved(text), saved(daily.temp.to_csv(), "other.csv")], series=True)
+    assert record.variables == ["NO" if names else "V2", "temp"]
+    np.testing.assert_array_equal(record.values, daily[["NO", "temp"]])
+
+
+@pytest.mark.parametrize(
+    ("header", "gaps"),
+    [
+        ("year month day\tNO temp", [" ", " ", "\t", " "]),
+        ("year\tmonth\tday\tNO\ttemp", ["\t", "\t", "\t", "   "]),
+        ("year  month  day  NO  temp", ["\t"] * 4),
+        ("year month day\tNO\ttemp", ["  ", "  ", " \t", "\t\t"]),
+        ("year month day NO temp", None),
+    ],
+)
+def test_columns_split_by_spaces_and_tabs_under_bare_metadata(header, gaps, daily, saved, one, same):
+    random, lines = (
+        np.random.default_rng(0),
+        ["Made-up Beck at Mill", "Station 4711", "Area 12.5 km2", "", header],
+    )
+    for day, row in daily.iterrows():
+        first, *cells = day.year, day.month, day.day, row.NO, row.temp
+        between = gaps or random.choice([" ", "\t"], 4)
+        lines.append(f"{first}" + "".join(f"{gap}{cell}" for gap, cell in zip(between, cells, strict=True)))
+    same(one(saved("\n".join(lines)), series=True).values, daily[["NO", "temp"]])
+
+
+def test_side_files_of_an_archive_or_folder_are_passed_over(tmp_path, one):
+    with zipfile.ZipFile(FILES / "station.zip") as archive:
+        archive.extractall(tmp_path)
+    days = pd.read_csv(tmp_path / "werte_00001.txt", sep=";")
+    expected = days.groupby(days.MESS_DATUM // 100)[["BOEE", "REGEN"]].max()
+    (tmp_path / "Geraete.txt").write_text("id;von;Hoehe\n1;19900101;2\n1;19950101;3;4;5\n1;19950101;10\n")
+    for source in (FILES / "station.zip", tmp_path):
+        record = one(source, block="month")
+        np.testing.assert_array_equal(record.values, expected)
+        assert kinds(record) == ["unused_file", "no_magnitude"]
+    (tmp_path / "werte_00002.txt").write_text(
+        days[:20].assign(MESS_DATUM=20031301).to_csv(sep=";", index=False)
+    )
+    with pytest.raises(InputError, match="werte_00002"):
+        one(tmp_path, block="month")

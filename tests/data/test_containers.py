@@ -17,7 +17,7 @@ import scipy.io
 import xarray as xr
 import xlwt
 
-from tests.data.advice import followed, kinds
+from tests.data.advice import first_remedy, followed, kinds
 from tmjax.data.formats import sources
 from tmjax.data.options import DataOptions
 from tmjax.data.prepare import prepare
@@ -290,3 +290,56 @@ def test_a_saved_fit_is_not_data(maxima, saved, one, request):
     with pytest.raises(InputError, match="saved fit"):
         one(fit)
     assert kinds(one([fit, saved(maxima.to_csv())])) == ["unused_file"]
+
+
+def with_variable(daily, values, **attributes):
+    variables = {"a": ("time", values, attributes), "b": ("time", daily.NO.to_numpy())}
+    return xr.Dataset(variables, {"time": daily.index.to_numpy()})
+
+
+def test_a_stale_valid_range_is_warned_of(daily, one):
+    warm = daily.temp.to_numpy()
+    record = one(data := with_variable(daily, warm, valid_range=[-5.0, 15.0]), series=True)
+    assert record.values.a.count() == ((warm >= -5) & (warm <= 15)).sum()
+    (caution,) = record.cautions
+    assert (caution.kind, caution.variables) == ("removed_extremes", ("a",))
+    assert f"{(warm > 15).sum()} values above" in caution.text and f"up to {warm.max():g}" in caution.text
+    assert f"{(warm < -5).sum()} values below" in " ".join(record.notes)
+    assert "values below" in one(data, series=True, minima="a").warnings[0]
+    np.testing.assert_array_equal(one(data, series=True, **first_remedy(caution.text)).values.a, warm)
+    assert not one(with_variable(daily, np.where(warm > 15, 500, warm), valid_max=60.0), series=True).warnings
+
+
+@pytest.mark.parametrize(("kind", "unsigned"), [("u2", False), ("u4", False), ("i8", False), ("i2", True)])
+def test_unwritten_and_unsigned_values_as_the_library_reads_them(kind, unsigned, daily, tmp_path, one):
+    with netCDF4.Dataset(tmp_path / "a.nc", "w") as file:
+        file.createDimension("time", len(daily))
+        file.createVariable("b", "f8", "time")[:] = daily.temp.to_numpy()
+        packed = file.createVariable("a", kind, "time")
+        packed.scale_factor = 0.1
+        if unsigned:
+            packed.setncatts({"_Unsigned": "true", "valid_range": np.int16([0, -6])})
+        packed[:150] = daily.NO.to_numpy()[:150]
+    record = one(tmp_path / "a.nc", series=True)
+    assert daily.NO[:150].max() > 3276.8  # Beyond what the signed type holds.
+    np.testing.assert_allclose(record.values.a, daily.NO.where(np.arange(len(daily)) < 150), atol=0.06)
+    assert "62 unwritten values" in " ".join(record.notes) and not record.warnings
+
+
+def test_bounds_that_a_selection_lost_are_warned_of(maxima, one):
+    edges = pd.date_range("2001", periods=31, freq="MS")
+    data = xr.Dataset({name: ("time", maxima[name].to_numpy()) for name in "ab"}, {"time": edges[1:]})
+    data["ends"], data.time.attrs["bounds"] = (("time", "side"), np.c_[edges[:-1], edges[1:]]), "ends"
+    assert kinds(one(data[["a", "b"]])) == ["lost_bounds"]
+    assert one(data, columns="a,b").values.index[0] == edges[0] and not one(data).warnings
+    mid_month = data[["a", "b"]].assign_coords(time=data.time.copy(data=edges[:-1] + pd.Timedelta("15.5D")))
+    assert not one(mid_month).warnings
+
+
+def test_era5s_versions_are_joined_unless_they_are_named(daily, one):
+    final = np.arange(len(daily)) < 150
+    parts = {name: np.where(np.c_[final, ~final], daily[[name]], np.nan) for name in ("NO", "temp")}
+    coordinates = {"time": daily.index.to_numpy(), "expver": [1, 5]}
+    data = xr.Dataset({name: (("time", "expver"), values) for name, values in parts.items()}, coordinates)
+    np.testing.assert_array_equal(one(data, series=True).values, daily[["NO", "temp"]])
+    assert one(data, series=True, columns="1 NO,1 temp").values.count().tolist() == [150, 150]

@@ -167,7 +167,7 @@ def test_a_folder_a_station(daily, tmp_path, saved, one, same):
 def test_flags_and_hours_beside_their_columns(daily, one):
     rng = np.random.default_rng(0)
     beside = {"QCO": [1, 2, 9], "COH": range(1, 25), "HNO": [5, 630, 2359], "Q_FLAG": ["X", None]}
-    real = {"DD": range(10, 361), "Q_Rhine": range(500, 900), "humid": range(30, 99)}
+    real = {"DD": range(10, 300), "Q_Rhine": range(500, 900), "humid": range(30, 99)}
     table = daily.assign(**{name: rng.choice(levels, len(daily)) for name, levels in (beside | real).items()})
     record = one(table, series=True)
     assert record.variables == [*daily, *real]

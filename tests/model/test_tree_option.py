@@ -108,6 +108,22 @@ def test_a_number_is_a_name_before_it_is_a_column(read_by_both, tree):
     assert (start.tolist(), clades) == ([0, 1, 2, 3, 3], [[3, 4]])
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        "((A:0.1,B:-0.02):-0.3,('C; c':1,D:1,E:1):0.2);",
+        "#nexus\nbegin trees;\n tree one = [&R] ((A,B),('C; c',D,E));\nend;\n",
+        "#NEXUS\n[R-package APE; it's a comment]\nBEGIN TAXA;\n DIMENSIONS NTAX = 5;\nEND;\n"
+        "BEGIN TREES;\n TRANSLATE\n"
+        "1 E,\n2\t'C; c', 3 A, 4 D, 5 B\n;\n TREE * UNTITLED = [&U] ((3:1,5:-1)[&p=1]:1,(1,2,4));\nEND;\n",
+    ],
+)
+def test_the_files_of_phylogenetic_software_give_their_shape(text, tmp_path):
+    (tmp_path / "tree.txt").write_text(text)
+    shape = read_shape(str(tmp_path / "tree.txt"), ["A", "B", "C; c", "D", "E"])
+    assert [node.members for node in shape.below()] == [[0, 1], [2, 3, 4]]
+
+
 def test_numbered_names_are_not_mixed_with_columns():
     with pytest.raises(tmjax.InputError, match="names 0, which is not a variable"):
         read_shape([[0, 2]], [1, 2, 3])
@@ -125,6 +141,9 @@ def test_numbered_names_are_not_mixed_with_columns():
         (pd.Series(LABELS, list("ABCDX")), "no entry for 'E'"),
         ("((A,B),C", "character 9"),
         ("absent.nwk", "Could not read a tree"),
+        ("~nobody_of_this_name/absent.nwk", "Could not read a tree"),
+        ("['A',{[]:1}]", "looks like nested lists"),
+        ("#NEXUS begin trees; tree a = (A,B); tree b = (A,C); end;", "has 2 trees"),
         (tmjax.Tree.from_nested((0.5, [0, 1])), "2 variables, and the data 5"),
     ],
 )

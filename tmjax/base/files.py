@@ -23,7 +23,7 @@ class _NameTakenError(Exception):
 @contextmanager
 def atomic_path(path: str | os.PathLike[str], replacing: Collection[Stamp] | None = None) -> Iterator[Path]:
     """Yield a scratch path that replaces `path` only if the block ends without an error."""
-    target = Path(path).expanduser()
+    target = with_home(path)
     if not target.name:
         raise IsADirectoryError(errno.EISDIR, os.strerror(errno.EISDIR))
     target.parent.mkdir(parents=True, exist_ok=True)
@@ -93,9 +93,14 @@ def blocking_path(folder: Path) -> Path | None:
     return None if nearest.is_dir() and os.access(nearest, os.W_OK | os.X_OK) else nearest
 
 
+def with_home(path: str | os.PathLike[str]) -> Path:
+    """Expand a leading tilde. One that names no user stays, where `Path.expanduser` would raise."""
+    return Path(os.path.expanduser(path))  # noqa: PTH111
+
+
 def expanded(path: Path | None) -> Path | None:
-    """Expand a leading tilde, which a shell leaves alone in `--out=~/results`."""
-    return path and path.expanduser()
+    """Expand an option's tilde, which a shell leaves alone in `--out=~/results`."""
+    return path and with_home(path)
 
 
 def write_text(path: str | os.PathLike[str], text: str) -> None:

@@ -14,7 +14,7 @@ from tmjax.data.formats.epa import site_label
 from tmjax.data.options import DataOptions, column_and_code
 from tmjax.data.record import Record
 from tmjax.data.tables.reading import FileFacts, read_table
-from tmjax.data.tables.roles import QUALITY_FLAG
+from tmjax.data.tables.roles import QUALITY_FLAG, not_magnitudes
 from tmjax.data.tables.sentinels import check_sentinels, doubtful_code_cautions
 from tmjax.data.tables.table import Table, check_width
 from tmjax.errors import InputError
@@ -41,6 +41,7 @@ def prepare(
     _check_names(table, options)
     check_sentinels(table, options, heavy_tailed=frechet)
     table.cautions += doubtful_code_cautions(table)
+    _set_aside_what_is_no_magnitude(table, options)
     if flags := [name for name, why in table.set_aside.items() if why == QUALITY_FLAG]:
         table.notes.append(
             f"Quality flags ({listing(flags, 4)}) were not applied: flagged values are used too."
@@ -112,6 +113,21 @@ def _check_names(table: Table, options: DataOptions) -> None:
         )
     if options.months and table.unit == "year":
         raise InputError(f"The rows are dated by year only. Leave out {flag('months')}.")
+
+
+def _set_aside_what_is_no_magnitude(table: Table, options: DataOptions) -> None:
+    """Set aside directions and grades. They only draw a warning if they were asked for, or are needed."""
+    variables = [name for name in table.values if name not in options.covariates]
+    found = {name: what for name in variables if (what := not_magnitudes(name, table.values[name]))}
+    kept = options.columns or len(variables) - len(found) < 2 or set(found) & set(options.minima)
+    for name, what in found.items():
+        text = f"{name} looks like {what}, whose highest values are no extremes."
+        if kept:
+            text += f" Unless it is a magnitude, leave it out of {flag('columns')}."
+        else:
+            text += f" It was set aside. To use it, list it with the other variables in {flag('columns')}."
+            table.values, table.set_aside[name] = table.values.drop(columns=name), what
+        table.cautions.append(Caution("no_magnitude", text, [name]))
 
 
 def _sites(table: Table, options: DataOptions) -> Iterator[tuple[str | None, pd.DataFrame]]:

@@ -16,12 +16,13 @@ from tmjax.predict.baseline import Baseline
 _OF_ONE_VARIABLE = {
     *("trend_left", "season_left", "poor_margin", "bounded_tail", "shape_prior", "margins_not_converged"),
     *("runs_of_exceedances", "tied_maxima", "not_maxima", "short_runs", "few_blocks", "ranks_stand_in"),
-    *("few_resamples", "unordered_rows"),
+    *("few_resamples", "unordered_rows", "many_short_blocks", "extreme_in_short_block", "merged_peaks"),
+    *("gross_value", "removed_extremes", "doubtful_code", "merged_sites", "no_magnitude"),
 }
 # It repeats these only if it reads several variables.
 _OF_DEPENDENCE = {
     *("not_converged", "misfit", "weakening", "short_blocks", "tied_times"),
-    *("near_copies", "little_overlap", "scattered_gaps"),
+    *("near_copies", "little_overlap", "scattered_gaps", "mixed_clocks"),
 }
 
 

@@ -11,7 +11,7 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from tmjax.base.wording import flag
-from tmjax.data.blocks.maxima import DAY, time_step
+from tmjax.data.blocks.schedule import DAY, time_step
 from tmjax.errors import InputError
 from tmjax.posterior.inputs import Inputs
 

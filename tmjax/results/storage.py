@@ -5,13 +5,12 @@ import json
 import os
 import zipfile
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from tmjax.base.files import Stamp, stamp_of
+from tmjax.base.files import Stamp, stamp_of, with_home
 from tmjax.base.version import __version__
 from tmjax.cautions import Caution
 from tmjax.data.record import Record
@@ -180,7 +179,7 @@ def sites_to_datatree(fits: Mapping[str, xr.DataTree]) -> xr.DataTree:
 
 def read(path: str | os.PathLike[str]) -> tuple[Saved | dict[str, Saved], Stamp]:
     """Read the parts of a saved fit, or of each site's fit if the file has several, and stamp the file."""
-    file = Path(path).expanduser()
+    file = with_home(path)
     file = file / "fit.nc" if file.is_dir() else file
     if not file.is_file():
         raise InputError(f"There is no saved fit at {file}. Give the file or folder in which one was saved.")

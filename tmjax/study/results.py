@@ -3,13 +3,13 @@
 import os
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
+from tmjax.base.files import with_home
 from tmjax.base.wording import counted, flag, listing
 from tmjax.cautions import Caution
 from tmjax.errors import InputError
@@ -104,7 +104,7 @@ def load(folder: str | os.PathLike[str]) -> Results:
     Returns:
         The results.
     """
-    path = Path(folder).expanduser()
+    path = with_home(folder)
     settings, rows = saved_settings(path), read_rows(path)
     if rows.empty:
         raise InputError(f"{path} holds no results. Run the study with that folder first.")

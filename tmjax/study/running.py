@@ -12,6 +12,7 @@ import pandas as pd
 from rich.console import Console
 from rich.progress import Progress
 
+from tmjax.base.files import with_home
 from tmjax.base.validation import whole_number
 from tmjax.base.wording import counted
 from tmjax.errors import InputError
@@ -54,7 +55,7 @@ def run(
     """
     if not isinstance(design, Design):
         raise InputError(f"run needs a tmjax.study.Design, not a {type(design).__name__}.")
-    task, path = slurm.own_task(os.environ), Path(folder).expanduser()
+    task, path = slurm.own_task(os.environ), with_home(folder)
     if hosts not in (None, 1, task.tasks) and host is None:
         raise InputError(f"With hosts={hosts}, say with host= which of them this is.")
     hosts = whole_number(task.tasks if hosts is None else hosts, "hosts=")

@@ -18,6 +18,15 @@ _TIE_PROBABILITY = 0.04  # Two blocks tie this often if there are only 25 equall
 _ROWS_COMPARED = 2000
 
 
+def when(row: pd.Timestamp | int, unit: str | None = None) -> str:
+    """Say when a row was, from its label. `unit` is "year" or "month" if its date says no more than that."""
+    if not isinstance(row, pd.Timestamp):
+        return f"in row {row + 1} of the data"
+    if unit:
+        return f"in {str(row)[: 4 if unit == 'year' else 7]}"
+    return f"on {str(row).removesuffix(' 00:00:00')}"
+
+
 def check_positive(values: pd.DataFrame) -> None:
     if names := [name for name in values if (values[name] <= 0).any()]:
         raise InputError(
@@ -84,15 +93,7 @@ def _on_a_line(x: np.ndarray, y: np.ndarray) -> bool:
 def data_cautions(values: pd.DataFrame, raw: pd.DataFrame, series: bool) -> list[Caution]:
     """Warn of variables that can be fitted, but perhaps should not be."""
     noun = "row" if series else "block"
-    found = [
-        Caution(
-            "near_copies",
-            f"{first} and {second} rise and fall in all but the same order. If one is computed from the "
-            f"other, they will cluster for that reason alone: leave one out with {flag('exclude')}.",
-            [first, second],
-        )
-        for first, second in _look_alikes(values)
-    ]
+    found = [_near_copies(values[[first, second]]) for first, second in _look_alikes(values)]
     counts = values.count()
     if len(few := counts[counts < _FEW_BLOCKS]):
         text = (
@@ -136,6 +137,18 @@ def data_cautions(values: pd.DataFrame, raw: pd.DataFrame, series: bool) -> list
         )
         found.append(Caution("tied_maxima", text, tied))
     return found
+
+
+def _near_copies(pair: pd.DataFrame) -> Caution:
+    first, second = pair
+    order, effect = "the same", "they will cluster for that reason alone"
+    if pair.corr("spearman").iloc[0, 1] < 0:
+        order, effect = "the opposite", "they can never go extreme together, which no tree describes"
+    text = (
+        f"{first} and {second} rise and fall in all but {order} order. If one is computed from the other, "
+        f"{effect}: leave one out with {flag('exclude')}."
+    )
+    return Caution("near_copies", text, pair.columns)
 
 
 def _tied(column: pd.Series) -> bool:

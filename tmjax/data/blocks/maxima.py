@@ -10,15 +10,11 @@ from jaxtyping import Float, Int
 
 from tmjax.base.wording import counted, flag, listing
 from tmjax.cautions import Caution
-from tmjax.data.blocks.short import among_the_largest, out_of_season
-from tmjax.data.formats.calendars import month_lengths
+from tmjax.data.blocks.schedule import DAY, MONTH, time_step, values_due
+from tmjax.data.blocks.short import among_the_largest, in_a_short_stretch, out_of_season
 from tmjax.data.options import MONTH_NAMES, DataOptions
 from tmjax.errors import InputError
 
-DAY, MONTH = np.timedelta64(1, "D"), np.timedelta64(1, "M")
-# A stretch of a record on a slower schedule counts as fully observed up to this time step. With longer steps
-# its maxima would not be comparable with the others.
-_SLOWEST_SCHEDULE = np.timedelta64(3, "h")
 # The months in which a year may begin, in order of preference: January, then those of customary water years.
 _OPENINGS = (1, 10, 11, 9, 7, 4, 8, 12, 2, 3, 5, 6)
 
@@ -71,13 +67,6 @@ class Maxima(NamedTuple):
     counts: Int[np.ndarray, "N D"]
     repeated: Int[np.ndarray, " D"]
     large: Int[np.ndarray, "N D"]
-
-
-def time_step(dates: pd.DatetimeIndex) -> np.timedelta64 | None:
-    """Return the median time between consecutive distinct dates, or None if there are fewer than two."""
-    steps = np.diff(dates.to_numpy())
-    steps = np.sort(steps[steps > np.timedelta64(0, "s")])
-    return steps[(len(steps) - 1) // 2] if len(steps) else None
 
 
 def spacing(dates: pd.DatetimeIndex) -> str | None:
@@ -145,53 +134,11 @@ def calendar_blocks(rows: pd.DataFrame, dating: Dating, options: DataOptions) ->
     elif spacing(dates) == "month":
         full = chosen.sum(axis=1, keepdims=True)
     else:
-        begin, end = each_month.astype("datetime64[D]"), (each_month + MONTH).astype("datetime64[D]")
-        days = month_lengths(each_month, dating.calendar)
-        if step <= DAY and dates.normalize().nunique() > 20 and (dates.day_of_week < 5).all():
-            days = np.busday_count(begin, end)
-            notes.append("There are no weekend rows, so coverage is counted in weekdays.")
-        steps = np.array([_own_step(dates[column.notna()], step) for _, column in rows.items()])
-        for slower in np.unique(steps[steps > step]):
-            notes.append(
-                f"Coverage of {listing(rows.columns[steps == slower])} is counted against a schedule of "
-                f"one value in {slower / step:g} time steps."
-            )
-        full = np.maximum(np.floor((days * chosen).sum(axis=1, keepdims=True) * (DAY / steps) + 1e-9), 1)
-        if step < _SLOWEST_SCHEDULE:
-            notes += _allow_for_slower_blocks(full, rows, starts, steps, options.coverage)
+        due = each_month[:, chosen[0]]
+        full, assumed = values_due(rows, starts, due, step, dating.calendar, options.coverage)
+        notes += assumed
     block_months = labels.month.to_numpy() if length == 1 else None
     return Blocks(starts, labels, full.astype(float), tuple(notes), block_months)
-
-
-def _allow_for_slower_blocks(
-    full: Float[np.ndarray, "N D"],
-    rows: pd.DataFrame,
-    starts: Int[np.ndarray, " N"],
-    steps: np.ndarray,
-    coverage: float,
-) -> list[str]:
-    """Lower `full`, in place, for blocks on a slower schedule, and return a note if there are any.
-
-    An example is a record of ten-minute values whose early years are hourly.
-    """
-    seen = rows.notna().to_numpy()
-    ends = np.append(starts[1:], len(rows))
-    slower = np.zeros(len(starts), bool)
-    for block, d in np.argwhere(np.add.reduceat(seen, starts, dtype=int) < coverage * full):
-        within = slice(starts[block], ends[block])
-        own = _own_step(rows.index[within][seen[within, d]], steps[d])
-        if steps[d] < own <= _SLOWEST_SCHEDULE:
-            full[block, d], slower[block] = np.floor(full[block, d] * (steps[d] / own)), True
-    note = f"In {counted(int(slower.sum()), 'block')} values are further apart, and coverage allows for that."
-    return [note] * bool(slower.any())
-
-
-def _own_step(observed: pd.DatetimeIndex, step: np.timedelta64) -> np.timedelta64:
-    """Return a variable's own time step if it keeps a slower schedule, as one day in three; else `step`."""
-    own = time_step(observed)
-    if own is None or own <= step or len(observed) < 20:
-        return step
-    return own if np.mean(np.diff(observed.to_numpy()) % own == np.timedelta64(0, "s")) >= 0.9 else step
 
 
 def maxima_by_block(
@@ -212,7 +159,10 @@ def maxima_by_block(
     covered = (counts > 0) & (counts >= coverage * blocks.full - 1e-9)
     large = among_the_largest(maxima, covered)
     if keep_largest:
-        covered |= large if blocks.months is None else large & ~out_of_season(blocks.months, covered)
+        by_design = in_a_short_stretch(counts > 0, covered)
+        if blocks.months is not None:
+            by_design |= out_of_season(blocks.months, covered)
+        covered |= large & ~by_design
     repeated = ((np.add.reduceat(at_maximum, starts, dtype=int) > 1) & covered).sum(axis=0)
     return Maxima(
         np.where(covered, maxima, np.nan),

@@ -18,6 +18,7 @@ TOP_SHARE = 0.25
 # A kept maximum causes a warning if its rank is at most this, since the largest few steer the return levels.
 _DECISIVE = 3
 _MANY_SHORT = 0.25
+_STRETCH = 12
 
 
 def among_the_largest(
@@ -40,6 +41,22 @@ def out_of_season(months: Int[np.ndarray, " N"], covered: Bool[np.ndarray, "N D"
     """
     by_month = pd.DataFrame(covered).groupby(months)
     return ((by_month.transform("sum") == 0) & (by_month.transform("count") >= 3)).to_numpy(bool)
+
+
+def in_a_short_stretch(
+    observed: Bool[np.ndarray, "N D"], covered: Bool[np.ndarray, "N D"]
+) -> Bool[np.ndarray, "N D"]:
+    """Mark the blocks of any stretch in which nearly all are short, as under an earlier, thinner schedule.
+
+    Storms did not make those short either. If only their large maxima were kept, return levels would rise.
+    """
+    marked = np.zeros_like(covered)
+    for d in range(covered.shape[1]):
+        rows = np.flatnonzero(observed[:, d])
+        if len(rows) >= _STRETCH:
+            mostly_short = np.convolve(covered[rows, d], np.ones(_STRETCH), "valid") <= 0.25 * _STRETCH
+            marked[rows, d] = np.convolve(mostly_short, np.ones(_STRETCH)) > 0
+    return marked
 
 
 def large_maxima_cautions(events: pd.DataFrame, keep_largest: bool) -> tuple[list[str], list[Caution]]:
@@ -88,7 +105,7 @@ def many_short_cautions(left_out: pd.Series, used: pd.Series) -> list[Caution]:
         return []
     each = listing(f"{name} {left_out[name]} of {left_out[name] + used[name]}" for name in many.index[many])
     text = (
-        f"Many blocks were left out for too few values: {each}. If the rows are events, or the gaps are by "
-        f"design, lower {flag('coverage')}."
+        f"Many blocks were left out for too few values: {each}. Return levels may be biased by those "
+        f"that remain. If the rows are events, or the gaps are by design, lower {flag('coverage')}."
     )
     return [Caution("many_short_blocks", text, many.index[many])]

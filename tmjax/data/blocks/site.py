@@ -8,8 +8,8 @@ import pandas as pd
 from tmjax.base.wording import counted, flag, listing
 from tmjax.cautions import Caution
 from tmjax.data.blocks import checks
+from tmjax.data.blocks.gross import gross_value_cautions
 from tmjax.data.blocks.maxima import (
-    DAY,
     Dating,
     Maxima,
     calendar_blocks,
@@ -18,8 +18,8 @@ from tmjax.data.blocks.maxima import (
     peak_cautions,
     row_blocks,
     spacing,
-    time_step,
 )
+from tmjax.data.blocks.schedule import DAY, time_step
 from tmjax.data.blocks.short import large_maxima_cautions, many_short_cautions
 from tmjax.data.options import DataOptions, period
 from tmjax.data.record import Record
@@ -55,12 +55,14 @@ def site_record(
     record = checks.without_unusable(record, raw, options, "row" if series else "block")
     if not series:  # In a series an empty row still marks the passing of time.
         record = _keep_rows(record, record.values.notna().any(axis=1).to_numpy())
+    # Unit Fréchet values have so heavy a tail that no value is out of the question.
+    gross = [] if frechet else gross_value_cautions(record, raw, dating.unit, options)
     assert record.left_out is not None
     return replace(
         record,
         minima=tuple(name for name in record.values if name in options.minima),
         left_out=record.left_out.loc[record.variables].rename_axis("variable"),
-        cautions=(*record.cautions, *checks.data_cautions(record.upward(), raw, series)),
+        cautions=(*record.cautions, *checks.data_cautions(record.upward(), raw, series), *gross),
     )
 
 
@@ -172,14 +174,11 @@ def _large_maxima(record: Record, upward: pd.DataFrame, maxima: Maxima) -> pd.Da
     events = []
     for block, d in np.argwhere(maxima.large >= 0):
         row = maxima.large[block, d]
-        when = record.values.index[row]
         events.append(
             {
                 "variable": record.values.columns[d],
                 "value": record.values.iat[row, d],
-                "time": f"on {str(when).removesuffix(' 00:00:00')}"
-                if record.dated
-                else f"in row {when + 1} of the data",
+                "time": checks.when(record.values.index[row]),
                 "kept": bool(maxima.times[block, d] >= 0),
                 "rank": 1 + np.count_nonzero(maxima.values[:, d] > upward.iat[row, d]),
             }

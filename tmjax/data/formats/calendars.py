@@ -26,6 +26,12 @@ def month_lengths(months: np.ndarray, calendar: str | None = None) -> Int[np.nda
     return days if calendar is None else np.where(days < 30, 28 if calendar == "noleap" else 29, days)
 
 
+def split_zone(units: str) -> tuple[str, str]:
+    """Split units such as 'days since 1990-01-01 00:00 +10:00' from their zone, which is UTC by default."""
+    found = re.fullmatch(r"(.* since \S+(?:[ T]\d[\d:.]*| (?=[-+]))) ?(?:UTC|GMT)?([-+]\d[\d:]*)\s*", units)
+    return (found[1].strip(), found[2]) if found else (units, "UTC")
+
+
 def decode_times(numbers: np.ndarray, units: str, calendar: str) -> np.ndarray:
     """Decode numbers in units such as 'days since 1850-01-01' to `datetime64`, or else to cftime's dates."""
     import xarray as xr
@@ -62,6 +68,37 @@ def ordinary_dates(times: np.ndarray) -> tuple[np.ndarray, str | None]:
             f"Its years run from {years.min()} to {years.max()}, and must lie between 1 and 9999. Shift the "
             "date after 'since' in the units of its time."
         )
+    return _fitted_into_months(years, months, ticks, calendar), calendar
+
+
+def from_model_days(
+    years: np.ndarray, months: np.ndarray, days: np.ndarray, seconds: np.ndarray | int = 0
+) -> tuple[np.ndarray, str] | None:
+    """Return dates and their calendar, if they have days of February that only a model's calendar has."""
+    if not ((years >= 1) & (months >= 1) & (months <= 12) & (days >= 1) & (days <= 31)).all():
+        return None
+    firsts = (12 * (years - 1970) + months - 1).astype(np.int64).astype("datetime64[M]")
+    for calendar in ("all_leap", "360_day"):
+        lengths = month_lengths(firsts, calendar)
+        # Impossible days are slips, unless there are several and they are as common as the 28th.
+        last, usual = (np.count_nonzero((months == 2) & (days == day)) for day in (lengths, 28))
+        if (days > month_lengths(firsts)).sum() > 1 and (days <= lengths).all() and last >= 0.9 * usual:
+            ticks = ((days - 1) * _DAY + 10**6 * seconds).astype(np.int64)
+            return _fitted_into_months(
+                years.astype(np.int64), months.astype(np.int64), ticks, calendar
+            ), calendar
+    return None
+
+
+def calendar_note(calendar: str) -> str:
+    shared = " The days that an ordinary February lacks are shown as its last." * (calendar != "noleap")
+    return f"Blocks follow the calendar {calendar}.{shared}"
+
+
+def _fitted_into_months(
+    years: np.ndarray, months: np.ndarray, ticks: np.ndarray, calendar: str | None
+) -> np.ndarray:
+    """Place times in the ordinary months. `ticks` are the microseconds since their own month began."""
     firsts = (12 * (years - 1970) + months - 1).astype("datetime64[M]")
     has = month_lengths(firsts)
     needs = np.maximum(month_lengths(firsts, calendar), has)
@@ -70,7 +107,7 @@ def ordinary_dates(times: np.ndarray) -> tuple[np.ndarray, str | None]:
     # Days that the ordinary February lacks share its last day.
     last_day = (has - 1) * _DAY
     ticks = np.where(ticks > last_day, last_day + (ticks - last_day) // (needs - has + 1), ticks)
-    return firsts.astype("datetime64[us]") + ticks.astype("timedelta64[us]"), calendar
+    return firsts.astype("datetime64[us]") + ticks.astype("timedelta64[us]")
 
 
 def _parts(time: Any) -> tuple[int, int, int]:

@@ -32,12 +32,14 @@ class Numbers(NamedTuple):
 
     Attributes:
         limits: how many cells were detection limits.
+        upper_limits: how many of those were like >100.
         marked: how many had a footnote's mark, as in 12.3*.
         erased: for each number that was given as a code for all columns, how many cells it made missing.
     """
 
     values: Float[np.ndarray, " rows"]
     limits: int
+    upper_limits: int
     marked: int
     erased: dict[float, int]
 
@@ -137,7 +139,8 @@ def read_numbers(column: pd.Series, options: DataOptions, mark: str, variable: s
             f"Column {column.name}, row {column.index[at]}: the value is infinite. Correct it, "
             f"or read it as missing with {flag('missing', str(values[at]))}."
         )
-    return Numbers(values, limits, marked, erased)
+    upper = int(column.astype(str).str.contains("[>≥]").sum()) if limits else 0
+    return Numbers(values, limits, upper, marked, erased)
 
 
 def _read_cells(

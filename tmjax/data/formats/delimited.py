@@ -16,7 +16,7 @@ from tmjax.cautions import Caution
 from tmjax.data.formats.binaries import BYTE_ORDER_MARKS, unmarked_utf16
 from tmjax.data.formats.cells import clean, is_missing, looks_numeric
 from tmjax.data.formats.columns import numeric_share
-from tmjax.data.formats.header import HEAD_ROWS, find_header, is_word
+from tmjax.data.formats.header import HEAD_ROWS, find_header, is_data, is_word
 from tmjax.data.formats.layout import Sheet, header_names, name_columns, note_header, trim
 from tmjax.data.formats.sources import Source
 from tmjax.data.options import DataOptions
@@ -91,8 +91,42 @@ def _separator(lines: list[str]) -> str:
                 len(cells) > 2 and all(map(looks_numeric, cells[1:])) and not cells[0].endswith(",")
                 for cells in map(str.split, body)
             )
-            return _SPACES if spaced_commas else separator
+            return (
+                _SPACES
+                if spaced_commas or (separator == "\t" and _tabs_and_spaces(body, lines))
+                else separator
+            )
     return _SPACES
+
+
+def _tabs_and_spaces(body: list[str], lines: list[str]) -> bool:
+    """Whether spaces part some columns of a `body` that has tabs too, and are not just within its cells."""
+    words = [len(line.split()) for line in body]
+    if np.mean(words == np.median(words)) < 0.9:
+        return False
+    rows = [line.strip().split("\t") for line in body]
+    if np.mean([len(row) == len(rows[0]) for row in rows]) < 0.9:
+        return all(map(is_data, body[0].split()[1:]))
+    headers = [line for line in lines if all(map(is_word, line.split()))]
+    by_tabs, by_spaces = ({len(line.strip().split(at)) for line in headers} for at in ("\t", None))
+    if words[0] in by_spaces - {len(rows[0])} and len(rows[0]) not in by_tabs:
+        return True
+    several = (any(not is_data(cell) and sum(map(is_data, cell.split())) > 1 for cell in row) for row in rows)
+    return 2 * sum(several) > len(body)
+
+
+def _split_like_the_data(rows: list[list[str]], lines: list[str], separator: str) -> list[list[str]]:
+    """Split a header at its spaces where the data have tabs, or the reverse, if no row fits as it is."""
+    if separator not in ("\t", _SPACES) or not any(rows):
+        return rows
+    width = Counter(len(row) for row in rows[len(rows) // 2 :]).most_common(1)[0][0]
+    if any(len(row) == width and 2 * sum(map(is_word, row)) > width for row in rows):
+        return rows
+    other = (next(_rows([line.strip()], "\t" if separator == _SPACES else _SPACES), []) for line in lines)
+    return [
+        [*map(clean, new)] if len(new) == width != len(old) and all(map(is_word, new)) else old
+        for old, new in zip(rows, other, strict=False)
+    ]
 
 
 def _read(source: Source, encoding: str, options: DataOptions) -> Sheet:
@@ -140,7 +174,8 @@ def _head(source: Source, encoding: str, header_row: int | None) -> tuple[list[l
     for row in islice(reader, HEAD_ROWS):
         rows.append(row)
         starts.append(prose + reader.line_num)  # type: ignore[attr-defined]
-    return [[clean(cell) for cell in row] for row in rows], starts, separator
+    rows = [[clean(cell) for cell in row] for row in rows]
+    return _split_like_the_data(rows, [lines[start] for start in starts[:-1]], separator), starts, separator
 
 
 def _text_columns(names: list[str], body: list[list[str]], separator: str, options: DataOptions) -> list[int]:

@@ -20,6 +20,7 @@ _UNIT = re.compile(
     re.IGNORECASE,
 )
 _NAME_WITH_UNIT = re.compile(r"\w[\s_]*[(\[]|\w[\s_]\S*[/%°]")  # This matches 'CO (mg/m3)'.
+_SECTION = re.compile(r"\[[^][]+\]")
 _DATE_WORD = re.compile(r"dat(e|um)|year|time|month|^\W*(yy|yr)", re.IGNORECASE)
 # The data begin with this many consecutive rows that agree with the rest. Fewer may be metadata.
 _RUN = 3
@@ -158,6 +159,7 @@ def _choose(rows: Sequence[Row], above: list[int], body: _Body) -> tuple[int | N
     Of the rows that fit the columns, it is the nearest to the data that is not a header's second line.
     """
     fits = {at: 0 if body.agrees(rows[at]) else body.fit(rows[at]) for at in above}
+    fits |= dict.fromkeys(_metadata(rows, above, body), 0)
     # One name may be lacking, as that of the dates or of R's row names often is.
     finalists = [at for at in above if fits[at] >= max(max(fits.values()) - 1, 1)]
     if not finalists:
@@ -165,7 +167,11 @@ def _choose(rows: Sequence[Row], above: list[int], body: _Body) -> tuple[int | N
     chosen = finalists[-1]
     for upper in reversed(finalists[:-1]):
         row, words = rows[chosen], body.words(rows[upper])
-        if rows[upper] == row or _is_second_line(body.words(row), words):
+        # The two lines of one header have no prose between them.
+        joined = not any(
+            2 * len(line) <= len(body.used) and any(map(is_word, line)) for line in rows[upper:chosen]
+        )
+        if rows[upper] == row or (joined and _is_second_line(body.words(row), words)):
             chosen = upper
         elif 2 * sum(map(_is_unit, words)) < len(words):
             rivals = upper == chosen - 1 and fits[upper] >= fits[chosen] and len(rows[upper]) == len(row)
@@ -174,6 +180,25 @@ def _choose(rows: Sequence[Row], above: list[int], body: _Body) -> tuple[int | N
             break
     like_data = (at for at in above if at < chosen and len(rows[at]) == body.width and body.agrees(rows[at]))
     return chosen, next((at for at in like_data if not body.words(rows[at])), None)
+
+
+def _metadata(rows: Sequence[Row], above: list[int], body: _Body) -> list[int]:
+    """Return the positions of the rows that cannot be the header, however well they fit the columns.
+
+    They are in a section of the file that is closed before the data's begins, or in a list of settings that
+    has more columns than the data.
+    """
+    marks = [at for at in above if _SECTION.fullmatch("".join(rows[at]))]
+    widths = {at: sum(map(bool, rows[at])) for at in above}
+    common = {
+        width for width, count in Counter(widths.values()).items() if width > body.width and count >= _RUN
+    }
+    return [
+        at
+        for at in above
+        if (len(marks) > 1 and marks[0] < at < marks[-2])
+        or (widths[at] in common and not _has_date_word(rows[at][:1]))
+    ]
 
 
 def _is_unit(word: str) -> bool:

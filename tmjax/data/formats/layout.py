@@ -36,6 +36,8 @@ class Sheet:
         labelled: the columns that a dimension's labels have made, each with its netCDF variable.
         positions: the latitude and longitude of those columns.
         calendar: the calendar of a climate model, by its name in the CF conventions.
+        zone: the time zone of all its dates, if the file states one.
+        counts_from_1904: whether it is of a workbook whose day numbers begin then, as on old Macs.
     """
 
     name: str
@@ -50,6 +52,8 @@ class Sheet:
     positions: dict[str, tuple[float, float]] = field(default_factory=dict)
     units: dict[str, str] = field(default_factory=dict)
     calendar: str | None = None
+    zone: str = ""
+    counts_from_1904: bool = False
     set_aside: dict[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     cautions: list[Caution] = field(default_factory=list)
@@ -115,7 +119,7 @@ def name_columns(sheet: Sheet, header: Sequence[object] | None) -> None:
     width = sheet.cells.shape[1]
     if header is None:
         sheet.cells.columns = [f"V{at + 1}" for at in range(width)]
-        sheet.notes.append(f"{sheet.name} has no header, so its columns are called V1 to V{width}.")
+        sheet.notes.append(f"With no header in {sheet.name}, the columns are called V1 to V{width}.")
         return
     sheet.cells.columns = column_names(header, width)
     if repeated := [name for name, n in Counter(map(clean, header)).items() if name and n > 1]:

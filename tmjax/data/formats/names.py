@@ -6,6 +6,7 @@ from functools import lru_cache
 
 YEAR = r"((water|hydro\w*|calendar) ?)?(years?|yr|yy|yyyy)|wy|jahr|ann[eé]e|a[nñ]o|anno"
 CLOCK = r"((local|start|end) )?(time|uhrzeit|zeit|heure|hora|ora|hhmm(ss)?)( (local|utc|gmt|lst|of day))?"
+ZONE = r"tz( cd)?|time ?zone|(utc|gmt) offset"
 LATITUDE = r"((site|station) )?(lat|latitude)( (deg|degrees|n|dd))?"
 LONGITUDE = r"((site|station) )?(lon|long|lng|longitude)( (deg|degrees|e|dd))?"
 SITE = r"(sites?|stations?|sta|stn|gauge|location|city)( ?(id|code|name|no|num|number))?"

@@ -6,6 +6,7 @@ The dimension of time gives the rows. A variable gives a column for each label o
 import math
 import warnings
 from collections.abc import Hashable
+from datetime import timedelta
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -13,26 +14,24 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from tmjax.base.wording import listing, require_known
+from tmjax.base.wording import flag, listing, require_known
+from tmjax.cautions import Caution
 from tmjax.data.formats.binaries import NETCDF
-from tmjax.data.formats.calendars import decode_times, ordinary_dates
+from tmjax.data.formats.calendars import decode_times, ordinary_dates, split_zone
 from tmjax.data.formats.cells import label_text
 from tmjax.data.formats.frames import from_memory
 from tmjax.data.formats.header import MAX_COLUMNS
 from tmjax.data.formats.layout import PLACES, Sheet, column_names
 from tmjax.data.formats.names import LATITUDE, LONGITUDE, QUANTITY, SITE, YEAR, called
 from tmjax.data.formats.sources import NotDataError, Source, check_size, require_some
+from tmjax.data.formats.valid_values import valid_values
+from tmjax.data.formats.zones import utc_offset
 from tmjax.data.options import DataOptions
 from tmjax.errors import InputError
 
 _TIME = f"{YEAR}|time|date"
-# What the netCDF library writes where nothing was written, unless the variable names its own fill value.
-_DEFAULT_FILLS = {
-    "int16": -32767,
-    "int32": -2147483647,
-    "float32": 9.96921e36,
-    "float64": 9.969209968386869e36,
-}
+# ERA5 splits each series along this dimension, into its final part and its recent, preliminary one.
+_VERSIONS = "expver"
 
 
 def read_netcdf(source: Source, options: DataOptions) -> Sheet:
@@ -125,7 +124,7 @@ def _from_dataset(dataset: xr.Dataset, options: DataOptions, sheet: Sheet) -> No
     named = dict(zip(names[len(keys) :], columns, strict=True))
     for variable in variables:
         own = {name: column for name, column in named.items() if column.variable == variable}
-        cells |= _load_columns(dataset[variable], own, (sites, row), shape)
+        cells |= _load_columns(dataset[variable], own, (sites, row), shape, options, sheet)
     sheet.cells = pd.DataFrame(cells, copy=False)
     sheet.labelled = {name: str(column.variable) for name, column in named.items() if column.place}
     for name, column in named.items():
@@ -197,7 +196,7 @@ def _columns(
             dim
             for dim in dataset[variable].dims
             # A file of one station is a wide table, unless its name is asked for.
-            if dim not in along
+            if dim not in (*along, _merged_dimension(dataset, options))
             and (dataset.sizes[dim] > 1 or _label_source(dataset, dim, options.names_from))
         ]
         for variable in variables
@@ -226,53 +225,43 @@ def _columns(
     return columns
 
 
+def _merged_dimension(dataset: xr.Dataset, options: DataOptions) -> str | None:
+    """Return the dimension of ERA5's versions, unless the user's options name its labels."""
+    if _VERSIONS not in dataset.dims or _VERSIONS in options.names_from:
+        return None
+    named = " ".join([*options.columns, *options.exclude, *options.covariates, *options.minima]).split()
+    return None if set(named) & set(_dimension_labels(dataset, _VERSIONS, ())) else _VERSIONS
+
+
 def _load_columns(
     array: xr.DataArray,
     columns: dict[str, _Column],
     along: tuple[Hashable | None, Hashable],
     shape: tuple[int, int],
+    options: DataOptions,
+    sheet: Sheet,
 ) -> dict[str, np.ndarray]:
     """Load all of a variable's columns in one pass, since files are compressed in blocks of time."""
     if not columns:
         return {}
     spread = list(next(iter(columns.values())).place)
     wanted = {dim: sorted({column.place[dim] for column in columns.values()}) for dim in spread}
-    single = {dim: 0 for dim in array.dims if dim not in (*spread, *along)}
-    array = array.isel({dim: at for dim, at in wanted.items() if len(at) < array.sizes[dim]} | single)
+    unspread = [dim for dim in array.dims if dim not in (*spread, *along)]
+    array = array.isel({dim: at for dim, at in wanted.items() if len(at) < array.sizes[dim]})
     check_size(8 * array.size, str(array.name))
-    order = [array.dims.index(dim) for dim in (*spread, *along) if dim in array.dims]
-    values = _valid_values(array).transpose(order)
+    order = [array.dims.index(dim) for dim in (*unspread, *spread, *along) if dim in array.dims]
+    values = valid_values(array, list(columns), options, sheet).transpose(order)
+    values, *later = values.reshape(-1, *values.shape[len(unspread) :])
+    for version in later:
+        values = np.asarray(np.where(pd.isna(values), version, values))
+        sheet.notes.append(
+            f"The parts of each series along {_VERSIONS} were joined, the first before the others."
+        )
     cells = {}
     for name, column in columns.items():
         own = values[tuple(wanted[dim].index(column.place[dim]) for dim in spread)]
         cells[name] = _as_cells(np.broadcast_to(own, shape).reshape(-1))
     return cells
-
-
-def _valid_values(array: xr.DataArray) -> Any:
-    """Load a variable, with NaN for what xarray leaves in: default fills and values out of range."""
-    values, attributes, stored = array.to_numpy(), array.attrs, array.encoding
-    if values.dtype.kind not in "iuf":
-        return values
-    values = values.astype(float)
-    scale, offset = float(stored.get("scale_factor", 1)), float(stored.get("add_offset", 0))
-    stored_type = np.dtype(stored.get("dtype", array.dtype))
-    # Unpacking may have been done in single precision.
-    margin = abs(scale) / 2 if stored_type.kind in "iu" else 0
-    if "_FillValue" not in stored and "dtype" in stored and stored_type.name in _DEFAULT_FILLS:
-        fill = _DEFAULT_FILLS[stored_type.name] * scale + offset
-        values[np.abs(values - fill) <= (margin or 1e-6 * abs(fill))] = np.nan
-    bounds: Any = attributes.get("valid_range")
-    if np.shape(bounds) != (2,):
-        bounds = [attributes.get("valid_min"), attributes.get("valid_max")]
-    for side, bound in zip((-1, 1), bounds, strict=True):
-        if not isinstance(bound, int | float | np.number):
-            continue
-        # Bounds are meant to be packed as the data are, but those of another type are in the data's units.
-        packed = stored_type.kind == "f" or not isinstance(bound, float | np.floating)
-        limit, sign = (float(bound) * scale + offset, np.sign(scale)) if packed else (float(bound), 1)
-        values[side * sign * (values - limit) > max(margin, 1e-7 * abs(limit))] = np.nan
-    return values
 
 
 def _is_time(array: xr.DataArray) -> bool:
@@ -346,20 +335,27 @@ def _row_dates(dataset: xr.Dataset, time: Hashable, sheet: Sheet) -> np.ndarray:
     array = dataset[time]
     if not _is_time(array) or not array.size:
         return _as_cells(array.to_numpy())
-    times, units = array.to_numpy(), array.attrs.get("units")
+    times, stated = array.to_numpy(), array.attrs | array.encoding
     # Some models stamp a day's or month's value with the instant after it.
-    bounds = dataset.get((array.attrs | array.encoding).get("bounds"))
+    bounds = dataset.get(stated.get("bounds"))
     if bounds is not None and bounds.shape == (array.size, 2) and (bounds.to_numpy()[:, 1] == times).all():
         times = bounds.to_numpy()[:, 0]
         sheet.notes.append(f"The times of {sheet.name} end their intervals, so each was dated by its start.")
+    units, sheet.zone = split_zone(str(stated["units"])) if "units" in stated else ("", "")
     if times.dtype.kind in "iuf":
-        times = decode_times(times, str(units), str(array.attrs.get("calendar", "standard")).lower())
+        times = decode_times(times, units, str(array.attrs.get("calendar", "standard")).lower())
+    elif sheet.zone:  # xarray has moved the times from their written clock to UTC.
+        ahead = timedelta(minutes=utc_offset(sheet.zone))
+        times = times + (np.timedelta64(ahead) if times.dtype.kind == "M" else ahead)
     dates, sheet.calendar = ordinary_dates(times)
-    if sheet.calendar:
-        shared = " The days that an ordinary February lacks are shown as its last."
-        sheet.notes.append(
-            f"Blocks follow the calendar {sheet.calendar}.{shared * (sheet.calendar != 'noleap')}"
+    if bounds is None and "bounds" in stated and pd.DatetimeIndex(dates).is_normalized:
+        text = (
+            f"{time} has its bounds in {stated['bounds']}, which is absent, as after a selection of "
+            "variables. If its times are the ends of their intervals, each value is now dated one interval "
+            f"late, and some join the next block. Keep {stated['bounds']} in the data set, and choose the "
+            f"variables with {flag('columns')}."
         )
+        sheet.cautions.append(Caution("lost_bounds", text))
     return dates
 
 

@@ -17,6 +17,7 @@ from typing import IO, Any, NamedTuple
 
 import pandas as pd
 
+from tmjax.base.files import with_home
 from tmjax.base.wording import require_known
 from tmjax.data.formats import binaries
 from tmjax.data.formats.layout import Sheet
@@ -44,6 +45,7 @@ class Source:
         container: the kind of binary file, as `binaries` names it; None for text.
         packed: whether it is compressed, or in an archive.
         folder: the name of the folder or archive that holds it.
+        size: its bytes, if it was found in a folder or archive; None if the user named it.
     """
 
     name: str
@@ -51,6 +53,7 @@ class Source:
     container: str | None = None
     packed: bool = False
     folder: str = ""
+    size: int | None = None
 
     def open_seekable(self) -> IO[bytes]:
         """Open the bytes for a reader that seeks.
@@ -127,10 +130,12 @@ def find_sources(paths: Sequence[str | os.PathLike[str]], encoding_given: bool =
     """Find every table in the given files, folders and zip archives, each once."""
     files: dict[Path, Path] = {}
     others: list[Path] = []
+    named = set()
     for given in paths:
         with readable(str(given)):
-            path = Path(given).expanduser()
+            path = with_home(given)
             inside = [path]
+            named.add(path.resolve())
             if path.is_dir():
                 entries = sorted(entry for entry in path.iterdir() if _may_be_data(entry.name))
                 inside = [entry for entry in entries if _is_table(entry.name) and not entry.is_dir()]
@@ -142,9 +147,10 @@ def find_sources(paths: Sequence[str | os.PathLike[str]], encoding_given: bool =
                 )
             files |= {file.resolve(): file for file in inside}
     found = Found([], [other.name for other in others if other.resolve() not in files])
-    for path in files.values():
+    for resolved, path in files.items():
         with readable(str(path)):
-            _identify(_opened(path), found, encoding_given)
+            size = None if resolved in named else path.stat().st_size
+            _identify(replace(_opened(path), size=size), found, encoding_given)
     return found
 
 
@@ -210,7 +216,7 @@ def _identify_members(source: Source, found: Found, encoding_given: bool, layers
     for name in tables:
         folder = PurePosixPath(name).parent.name or PurePosixPath(source.name).stem
         opener = partial(_within, source.opener, partial(_member, name=name))
-        member = Source(name, opener, packed=True, folder=folder)
+        member = Source(name, opener, packed=True, folder=folder, size=members[names.index(name)].file_size)
         _identify(member, found, encoding_given, layers + 1)
 
 

@@ -10,7 +10,9 @@ import numpy as np
 import pandas as pd
 
 from tmjax.base.wording import flag, quoted
+from tmjax.data.formats.calendars import from_model_days
 from tmjax.data.formats.cells import clean, is_missing, looks_numeric
+from tmjax.data.formats.zones import NO_OFFSET, utc_offsets
 from tmjax.data.options import MONTH_NAMES
 from tmjax.errors import InputError
 
@@ -34,9 +36,16 @@ _CLOCK = re.compile(
     r"(?= \d{4}$|$)"
 )
 _DOTTED_CLOCK = r"(\d\d?)[.h](\d\d)(?:[.m](\d\d))?$"
+# A whole date and then an hour without a colon, as in 2001-01-31-06 or 31.01.2001 0630.
+_BARE_HOUR = re.compile(
+    r"^(\d{4}[-/._]\d\d?[-/._]\d\d?|\d\d?[-/.]\w{1,3}[-/.]\d{4}|\d{8})[-/._ t:](\d\d?)(?:[-_]?(\d\d)|h)?"
+    r"(?= ?(?:z|utc|gmt)?$)"
+)
+_YEAR_FIRST = r"^(\d{4})[-/](\d\d?)[-/](\d\d?)(?:[ T](\d\d):(\d\d)(?::(\d\d))?)?$"
 _UNKNOWN_DAY = r"\d{4}-\d\d-00"
 _ORDERS = {"dmy": (2, 1, 0), "mdy": (2, 0, 1), "ymd": (0, 1, 2)}
 _ISO = r"\d{4}-\d\d-\d\d(?:[ T](?:[01]\d|2[0-3]):\d\d(?::\d\d)?)?"
+_ON_360_DAYS = " The dates of a calendar with 360 days must be written as 2051-02-30 is."
 
 Day = tuple[int, int, int]
 
@@ -44,14 +53,19 @@ Day = tuple[int, int, int]
 class Dates(NamedTuple):
     """Times by the local clock, NaT where a cell is empty.
 
-    `zones` differs between rows that show the same clock time in different time zones. `unit` is "year" or
-    "month" if the dates say no more than that.
+    Attributes:
+        zones: the `utc_offset` of each row, or of all.
+        unit: "year" or "month" if the dates say no more than that.
+        calendar: the calendar of a climate model, if the dates are in one.
+        day_numbers: whether they were a spreadsheet's numbers, which are here counted from 1900.
     """
 
     local: np.ndarray
-    zones: np.ndarray | None = None
+    zones: np.ndarray | int = NO_OFFSET
     unit: str | None = None
     notes: tuple[str, ...] = ()
+    calendar: str | None = None
+    day_numbers: bool = False
 
 
 def month_number(word: str) -> int | None:
@@ -82,6 +96,7 @@ def split_clock(text: str) -> tuple[str, float, str]:
     """Split text into its day, the seconds since midnight (NaN if impossible) and the time zone."""
     text = re.sub(r"^(\d{8})t(\d\d)(\d\d)(\d\d)?", r"\1t\2:\3", text.lower().removeprefix("'"))
     text = re.sub(rf"(?<=\d[ t]){_DOTTED_CLOCK}", _with_colons, text)
+    text = _BARE_HOUR.sub(lambda found: f"{found[1]} {found[2]}:{found[3] or '00'}", text)
     clock = _CLOCK.search(text)
     if clock is None:
         return re.sub(r"(?<=\d) ?(z|utc|gmt|[-+]\d\d:\d\d)$", "", text), 0.0, ""
@@ -147,10 +162,16 @@ def read_dates(column: pd.Series, order: str | None) -> Dates:
         dates = read_dates(pd.Series(np.array([*exact, None])[codes], column.index, name=column.name), order)
         note = f"In {column.name}, a day or month of 00, as in {texts[vague].iloc[0]}, was read as the first."
         return dates._replace(notes=(*dates.notes, note))
+    if texts.str.fullmatch(r"\d{4}-\d\d-\d\d-\d\d:\d\d").all() and texts.str[:10].duplicated().mean() > 0.4:
+        texts = texts.str[:10] + " " + texts.str[11:]  # Under days that repeat, -06:00 is a time, not a zone.
     if texts.str.fullmatch(_ISO).all():
         stamps = pd.to_datetime(texts, format="ISO8601", errors="coerce").to_numpy("datetime64[us]")
         if not np.isnat(stamps).any():
             return Dates(np.append(stamps, np.datetime64("NaT", "us"))[codes])
+    if texts.str.contains(r"^\d{4}[-/]0?2[-/](?:29|30)").any() and texts.str.match(_YEAR_FIRST).all():
+        years, months, dates_in_month, *clock = texts.str.extract(_YEAR_FIRST).fillna(0).to_numpy(int).T
+        if model := from_model_days(years, months, dates_in_month, np.dot([3600, 60, 1], clock)):
+            return Dates(np.append(model[0], np.datetime64("NaT", "us"))[codes], calendar=model[1])
     parts = [("", 0.0, "") if is_missing(text) else split_clock(clean(text)) for text in texts]
     readings = {day: _readings(day) for day in {part[0] for part in parts} if day}
 
@@ -163,6 +184,8 @@ def read_dates(column: pd.Series, order: str | None) -> Dates:
             raise InputError(
                 f"Column {column.name}: {place(code)} is not a date. Correct it, say how dates are written "
                 f"with {flag('date_format')}, or name another column with {flag('date_column')}."
+                + _ON_360_DAYS
+                * any(re.search(r"\b(30\W0?2|0?2\W30)\b", day) for day in readings)
             )
         if day:
             places.setdefault(day, code)
@@ -179,11 +202,11 @@ def read_dates(column: pd.Series, order: str | None) -> Dates:
     seconds_of_day, notes = start_of_interval(np.array([*(part[1] for part in parts), np.nan]))
     if any(not re.search(r"\d{4}", day) for day in days):
         notes += (century_note(column.name, [by_order[chosen][0] for by_order in days.values()]),)
-    zones, names = pd.factorize(np.array([*(part[2] for part in parts), parts[0][2]]))
+    zones = utc_offsets(part[2] for part in (*parts, parts[0]))
     units = {unit for _, unit in readings.values()}
     local = (stamps + pd.to_timedelta(seconds_of_day, unit="s").to_numpy("timedelta64[us]"))[codes]
     unit = units.pop() if len(units) == 1 else None
-    return Dates(local, zones[codes] if len(names) > 1 else None, unit, notes)
+    return Dates(local, zones[codes], unit, notes)
 
 
 def start_of_interval(seconds: np.ndarray) -> tuple[np.ndarray, tuple[str, ...]]:

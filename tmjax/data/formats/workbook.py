@@ -27,6 +27,7 @@ class _Page(NamedTuple):
     title: str
     visible: bool
     rows: Callable[[int | None], Iterable[Iterable[object]]]
+    counts_from_1904: bool
 
 
 def read_workbook(source: Source, options: DataOptions) -> Sheet:
@@ -51,6 +52,7 @@ def read_workbook(source: Source, options: DataOptions) -> Sheet:
     header = find_header(head, None if options.header_row is None else options.header_row - 1)
     cells = pd.DataFrame(rows[header.first :], range(header.first + 1, len(rows) + 1), range(width))
     sheet = source.sheet(cells.dropna(how="all"), WORKBOOK)
+    sheet.counts_from_1904 = page.counts_from_1904
     if len(pages) > 1:
         sheet.notes.append(f"Read the sheet {page.title!r} of {source.name}.")
     note_header(sheet, header, head, range(1, len(head) + 2))
@@ -67,7 +69,10 @@ def _xlsx_pages(content: bytes) -> list[_Page]:
         return page.iter_rows(max_row=most, values_only=True)
 
     book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-    return [_Page(page.title, page.sheet_state == "visible", partial(rows, page)) for page in book.worksheets]
+    return [
+        _Page(page.title, page.sheet_state == "visible", partial(rows, page), book.epoch.year == 1904)
+        for page in book.worksheets
+    ]
 
 
 def _xls_pages(content: bytes) -> list[_Page]:
@@ -96,7 +101,10 @@ def _xls_pages(content: bytes) -> list[_Page]:
     def rows(page: Any, most: int | None) -> Iterable[Iterable[object]]:
         return (map(value, page.row(at)) for at in range(min(page.nrows, most or page.nrows)))
 
-    return [_Page(page.name, page.visibility == 0, partial(rows, page)) for page in book.sheets()]
+    return [
+        _Page(page.name, page.visibility == 0, partial(rows, page), book.datemode == 1)
+        for page in book.sheets()
+    ]
 
 
 def _values(page: _Page, most: int | None = None) -> list[list[object]]:

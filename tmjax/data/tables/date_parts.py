@@ -8,6 +8,7 @@ from jaxtyping import Float
 from pandas.api.types import is_datetime64_any_dtype
 
 from tmjax.base.wording import flag, quoted
+from tmjax.data.formats.calendars import from_model_days
 from tmjax.data.formats.cells import clean, holds_numbers, is_missing, looks_numeric, to_number
 from tmjax.data.formats.names import CLOCK, YEAR, called
 from tmjax.data.formats.spelling import (
@@ -19,6 +20,7 @@ from tmjax.data.formats.spelling import (
     start_of_interval,
     with_century,
 )
+from tmjax.data.formats.zones import utc_offsets
 from tmjax.errors import InputError
 
 PARTS = {
@@ -30,6 +32,7 @@ PARTS = {
     "second": r"second|sec|ss",
     "day of year": r"doy|yday|day ?of ?year|julian( day)?|jday",
 }
+_DAY_OF = "a day of its month or year"
 _LARGEST = dict(zip(PARTS, (3000, 12, 31, 2400, 59, 60, 366), strict=True))
 
 
@@ -151,13 +154,17 @@ def from_parts(cells: pd.DataFrame, parts: dict[str, str]) -> Dates:
     months = 12 * (years - 1970)
     if "month" in parts:
         months += _whole(cells[parts["month"]], 1, 12, "a month") - 1
+    if list(parts) == ["year", "month", "day"] and (
+        model := from_model_days(years, months % 12 + 1, _whole(cells[parts["day"]], 1, 31, _DAY_OF))
+    ):
+        return Dates(model[0], notes=notes, calendar=model[1])
     starts = np.nan_to_num(months).astype(np.int64).astype("datetime64[M]")
     local = np.where(np.isnan(months), np.datetime64("NaT", "us"), starts.astype("datetime64[us]"))
     for part, extent in (("day", 1), ("day of year", 12)):
         if part in parts:
             ends = starts + np.timedelta64(extent, "M")
             length = (ends.astype("datetime64[D]") - starts.astype("datetime64[D]")).astype(int)
-            days = _whole(cells[parts[part]], 1, length, "a day of its month or year") - 1
+            days = _whole(cells[parts[part]], 1, length, _DAY_OF) - 1
             local = local + pd.to_timedelta(days, unit="D").to_numpy("timedelta64[us]")
     dates = Dates(local, unit=None if parts.keys() - {"year", "month"} else [*parts][-1], notes=notes)
     return with_hour(dates, cells, parts) if "hour" in parts else dates
@@ -184,12 +191,13 @@ def with_clock(dates: Dates, column: pd.Series, extra: np.ndarray | int = 0) -> 
         odd = [not is_missing(c) and bool(p[0] or np.isnan(p[1])) for c, p in zip(cells, parts, strict=True)]
         refuse(column, np.array([*odd, False])[codes], "a time of day")
         seconds = np.array([*(part[1] for part in parts), np.nan])[codes]
-        zones = pd.factorize(np.array([*(part[2] for part in parts), ""]))[0][codes]
+        if any(part[2] for part in parts):
+            zones = utc_offsets([*(part[2] for part in parts), ""])[codes]
     else:
         seconds = _numeric_clock(column)
     seconds, notes = start_of_interval(seconds + extra)
     local = dates.local + pd.to_timedelta(seconds, unit="s").to_numpy("timedelta64[us]")
-    return Dates(local, zones, None, dates.notes + notes)
+    return dates._replace(local=local, zones=zones, unit=None, notes=dates.notes + notes)
 
 
 def _numeric_clock(column: pd.Series) -> np.ndarray:

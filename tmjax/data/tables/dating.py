@@ -1,5 +1,6 @@
 """Finding the columns that date the rows, and reading their dates."""
 
+import re
 from contextlib import suppress
 from datetime import datetime
 from itertools import takewhile
@@ -9,11 +10,13 @@ import pandas as pd
 from pandas.api.types import is_datetime64_any_dtype
 
 from tmjax.base.wording import flag, listing, quoted, require_known
+from tmjax.data.formats.calendars import calendar_note, from_model_days
 from tmjax.data.formats.cells import cell_text, clean, group_numbers, holds_numbers, is_missing
 from tmjax.data.formats.columns import numeric_share
-from tmjax.data.formats.layout import UNNAMED
-from tmjax.data.formats.names import CLOCK, called
+from tmjax.data.formats.layout import UNNAMED, Sheet
+from tmjax.data.formats.names import CLOCK, ZONE, called
 from tmjax.data.formats.spelling import Dates, century_note, looks_like_date, read_dates, with_century
+from tmjax.data.formats.zones import NO_OFFSET, utc_offset, utc_offsets
 from tmjax.data.options import DataOptions
 from tmjax.data.tables.date_parts import (
     PARTS,
@@ -32,11 +35,34 @@ from tmjax.data.tables.date_parts import (
 from tmjax.errors import InputError
 
 _DATE = r"(.* )?(dates?|datum|fecha|datetime|timestamp|yyyymm(dd)?|year ?month)( .*)?"
-_EXCEL_EPOCH = np.datetime64("1899-12-30", "us")
 
 
-def find_dates(cells: pd.DataFrame, options: DataOptions) -> tuple[Dates | None, list[str]]:
+def find_dates(sheet: Sheet, options: DataOptions) -> tuple[Dates | None, list[str]]:
     """Return the dates of the rows, or None if they have none, and the columns that give them."""
+    dates, used = _written_dates(sheet.cells, options)
+    if dates is None:
+        return None, []
+    if dates.day_numbers:
+        since, later = (1904, 1462) if sheet.counts_from_1904 else (1900, 0)
+        note = f"The numbers of {used[0]} were read as a spreadsheet's days since {since}."
+        dates = dates._replace(local=dates.local + np.timedelta64(later, "D"), notes=(note, *dates.notes))
+    if calendar := dates.calendar or sheet.calendar:
+        dates = dates._replace(calendar=calendar, notes=(*dates.notes, calendar_note(calendar)))
+    if np.all(dates.zones == NO_OFFSET):
+        dates = dates._replace(zones=_zones_stated_apart(sheet, used))
+    return dates, used
+
+
+def _zones_stated_apart(sheet: Sheet, date_columns: list[str]) -> np.ndarray | int:
+    """Return the offsets that a column of zones gives, or else the name of the dates' column, or the file."""
+    for name in (name for name in sheet.cells if called(name, ZONE)):
+        codes, zones = pd.factorize(sheet.cells[name])
+        return utc_offsets([*map(cell_text, zones), ""])[codes]
+    in_name = re.search(r"(?<![a-z])(utc|gmt) ?([-+][\d:]+)?\W*$", date_columns[-1].lower())
+    return utc_offset((in_name[2] or "utc") if in_name else sheet.zone)
+
+
+def _written_dates(cells: pd.DataFrame, options: DataOptions) -> tuple[Dates | None, list[str]]:
     named = list(options.date_column)
     if [name.lower() for name in named] == ["none"] and named[0] not in cells:
         return None, []
@@ -147,8 +173,10 @@ def _from_column(column: pd.Series, options: DataOptions, insist: bool) -> Dates
     """Read one column as dates. If it holds none, return None, or with `insist` raise an error."""
     if is_datetime64_any_dtype(column.dtype):
         local = column.dt.tz_localize(None)
-        zones = None if column.dt.tz is None else pd.factorize(local - column.dt.tz_convert(None))[0]
-        return Dates(local.to_numpy("datetime64[us]"), zones)
+        if column.dt.tz is None:
+            return Dates(local.to_numpy("datetime64[us]"))
+        minutes = (local - column.dt.tz_convert(None)).dt.total_seconds().fillna(0) // 60
+        return Dates(local.to_numpy("datetime64[us]"), minutes.to_numpy(np.int16))
     if _is_dated(column):
         return read_dates(column, options.date_order)
     name = str(column.name)
@@ -191,16 +219,19 @@ def _from_numbers(column: pd.Series, sure: bool) -> Dates | None:
         if not bad.any():
             return Dates(stamps, unit={4: "year", 6: "month"}.get(digits))
         if digits == 8:
+            if model := from_model_days(numbers // 10_000, numbers // 100 % 100, numbers % 100):
+                return Dates(model[0], calendar=model[1])
             refuse(column, bad, "a date")
     if sure and numbers[filled].min() >= 3000 and numbers[filled].max() < 80_000:
-        seconds, epoch, kind = np.round(numbers * 86400), _EXCEL_EPOCH, "a spreadsheet's days since 1900"
-    elif digits in (9, 10, 12, 13) and np.isfinite(numbers[filled]).all() and numbers[filled].max() < 1e13:
-        seconds, epoch = np.round(numbers / (1000 if digits > 10 else 1)), np.datetime64("1970-01-01", "us")
-        kind = "Unix time, in UTC"
-    else:
-        return None
-    local = epoch + pd.to_timedelta(seconds, unit="s").to_numpy("timedelta64[us]")
-    return Dates(local, notes=(f"The numbers of {column.name} were read as {kind}.",))
+        return Dates(_after("1899-12-30", numbers * 86400), day_numbers=True)
+    if digits in (9, 10, 12, 13) and np.isfinite(numbers[filled]).all() and numbers[filled].max() < 1e13:
+        note = f"The numbers of {column.name} were read as Unix time, in UTC."
+        return Dates(_after("1970-01-01", numbers / (1000 if digits > 10 else 1)), zones=0, notes=(note,))
+    return None
+
+
+def _after(day: str, seconds: np.ndarray) -> np.ndarray:
+    return np.datetime64(day, "us") + pd.to_timedelta(np.round(seconds), unit="s").to_numpy("timedelta64[us]")
 
 
 def _formatted(texts: pd.Series, pattern: str) -> np.ndarray:
@@ -264,7 +295,7 @@ def _read_by_pattern(texts: pd.Series, pattern: str, source: str) -> Dates:
             )
         moments.append(moment)
     local = np.array([*(moment.replace(tzinfo=None) for moment in moments), None], dtype="datetime64[us]")
-    zones = pd.factorize(np.array([*(str(moment.utcoffset()) for moment in moments), ""]))[0]
+    zones = utc_offsets([*(moment.strftime("%z") for moment in moments), ""])
     has_day, has_month = (any(f"%{code}" in pattern for code in letters) for letters in ("dj", "mbB"))
     unit = None if has_day else "month" if has_month else "year"
     notes = (century_note(source, [moment.year for moment in moments]),) if "%y" in pattern else ()

@@ -10,6 +10,7 @@ from pandas.api.types import union_categoricals
 from tmjax.base.wording import counted, flag, listing, require_known
 from tmjax.data.formats.epa import NAMES, site_label
 from tmjax.data.formats.layout import Sheet
+from tmjax.data.formats.zones import NO_OFFSET
 from tmjax.data.options import DataOptions
 from tmjax.data.tables.table import Table, check_width
 from tmjax.errors import InputError
@@ -79,7 +80,7 @@ def epa_table(files: list[pd.DataFrame], options: DataOptions) -> Table:
     wide = rows.pivot(index=["site", "date"], columns="variable", values="value").sort_index()
     wanted = [name for name in header if name not in set_aside]
     wide = wide.set_axis(list(wide.columns), axis=1).reindex(columns=wanted)
-    keys = wide.index.to_frame(index=False).assign(zone=np.int8(0))
+    keys = wide.index.to_frame(index=False).assign(zone=np.int16(NO_OFFSET))
     table = Table(wide.reset_index(drop=True), keys if options.by else keys.drop(columns="site"), header)
     table.name, table.set_aside, table.site_notes = "The EPA data", set_aside, notes
     table.coordinates = {label(row.site): (row.lat, row.lon) for row in places.itertuples()}

@@ -11,6 +11,7 @@ from tmjax.data.formats.cells import cell_text
 from tmjax.data.formats.layout import PLACES, Sheet
 from tmjax.data.formats.spelling import month_number, split_clock
 from tmjax.data.options import DataOptions
+from tmjax.data.tables.clocks import on_one_clock
 from tmjax.data.tables.coordinates import site_coordinates
 from tmjax.data.tables.dating import find_dates
 from tmjax.data.tables.labels import names_series, row_labels, unused_labels
@@ -41,22 +42,23 @@ def to_table(
         [*cells, *sheet.set_aside],
         sheet.name,
         folder=sheet.folder,
-        calendar=sheet.calendar,
         set_aside=dict(sheet.set_aside),
-        notes=sheet.notes,
+        notes=list(dict.fromkeys(sheet.notes)),
         cautions=sheet.cautions,
     )
     labels = row_labels(sheet, options.names_from, "names_from") if _is_long(sheet, options) else None
-    dates, date_columns = find_dates(cells, options)
+    dates, date_columns = find_dates(sheet, options)
     on_dates(date_columns)
     table.set_aside |= dict.fromkeys(date_columns, "the date" if len(date_columns) == 1 else DATE_PART)
     if options.by is not None:
         table.keys["site"] = row_labels(sheet, [options.by], "by", cell_text)
         table.set_aside |= {options.by: "the site"} if options.by in cells else {}
     if dates is not None:
-        table.keys["date"], table.unit = dates.local, dates.unit
-        table.keys["zone"] = np.int8(0) if dates.zones is None else dates.zones
-        table.notes += dates.notes
+        table.keys["date"], table.unit, table.calendar = dates.local, dates.unit, dates.calendar
+        table.keys["zone"] = np.int16(dates.zones)
+        table.keys, notes, cautions = on_one_clock(table.keys)
+        table.notes += [*dates.notes, *notes]
+        table.cautions += cautions
     table.cautions += _grid_cautions(sheet)
     if labels is None or options.by is not None:
         table.coordinates = site_coordinates(cells, table.keys.get("site"))

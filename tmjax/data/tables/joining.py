@@ -10,8 +10,10 @@ from pandas.api.types import union_categoricals
 from tmjax.base.wording import counted, flag, listing
 from tmjax.cautions import Caution
 from tmjax.data.formats.cells import group_numbers
+from tmjax.data.formats.layout import PLACES
 from tmjax.data.formats.names import same_unit
 from tmjax.data.options import DataOptions
+from tmjax.data.tables.clocks import on_one_clock
 from tmjax.data.tables.labels import Labels, check_series, names_series, shape_advice
 from tmjax.data.tables.table import Table, check_width
 from tmjax.errors import InputError
@@ -24,10 +26,11 @@ def join(tables: list[Table], options: DataOptions) -> Table:
     """Stack the tables' rows, sort them by date, and merge those of one site and date."""
     several = len(tables) > 1
     _check_sources(tables)
-    keys = _stacked_keys(tables) if several else tables[0].keys
+    keys, notes, cautions = on_one_clock(_stacked_keys(tables)) if several else (tables[0].keys, [], [])
     labels = _stacked_labels(tables) if several else tables[0].labels
-    cautions = _check_shape(tables, keys, labels, options)
+    cautions += _check_shape(tables, keys, labels, options)
     table = _stack_tables(tables, keys, options) if several else tables[0]
+    table.notes += notes
     table.cautions += cautions
     if several:
         table.cautions += _undated_cautions(tables, options)
@@ -64,7 +67,7 @@ def _check_shape(
         shared = [name for name in varying if all(name in table.values for table in tables)]
         labels = {**labels, **_numbered_labels(pd.concat([table.values[shared] for table in tables]))}
     else:
-        labels = {name: found for name, found in labels.items() if names_series(name)}
+        labels = {name: found for name, found in labels.items() if names_series(name) or name in PLACES}
     labels = {name: found[rows] for name, found in labels.items()}
     cautions = check_series(keys[rows], labels, _measured(varying, tables), options) if labels else []
     if len(variables) == 1 and not options.names_from:

@@ -4,6 +4,7 @@ The user names some, with `by` or `names_from`. Any other may reveal that a tabl
 below another, and the user is then told which options would separate them.
 """
 
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from itertools import combinations
 
@@ -12,7 +13,7 @@ import pandas as pd
 
 from tmjax.base.wording import flag, listing, require_known
 from tmjax.cautions import Caution
-from tmjax.data.formats.cells import group_numbers, label_text
+from tmjax.data.formats.cells import cell_text, group_numbers, label_text
 from tmjax.data.formats.layout import PLACES, Sheet
 from tmjax.data.formats.names import QUANTITY, SITE, UNIT, called
 from tmjax.data.formats.sources import require_some
@@ -39,12 +40,18 @@ def row_labels(
     if own and option == "names_from":
         require_some(own, list(sheet.cells), option)
     require_known(own, list(sheet.cells), option)
-    codes, texts = np.zeros(len(sheet.cells), dtype=np.int64), [""]
+    codes = np.zeros(len(sheet.cells), dtype=np.int64)
+    rows: list[tuple[object, ...]] = [()]
     for name in columns:
         cells, distinct = pd.factorize(sheet.cells[name]) if name in own else (0, [sheet.place(name)])
-        words = ["", *map(spell, distinct)]
+        words = ["", *distinct]
         codes, pairs = pd.factorize(codes * len(words) + cells + 1)
-        texts = [f"{texts[pair // len(words)]} {words[pair % len(words)]}".strip() for pair in pairs]
+        rows = [(*rows[pair // len(words)], words[pair % len(words)]) for pair in pairs]
+    plain = [" ".join(filter(None, map(spell, row))) for row in rows]
+    # Labels such as '1,2' and '1 2' would get one name, so those are spelled more exactly.
+    exact = [" / ".join(cell_text(cell).replace(",", ";") for cell in row) for row in rows]
+    meanings = Counter(name for name, _ in set(zip(plain, exact, strict=True)))
+    texts = [name if meanings[name] == 1 else other for name, other in zip(plain, exact, strict=True)]
     merged, names = pd.factorize(np.array([text or None for text in texts], dtype=object))
     return pd.Categorical.from_codes(merged[codes], names)
 
@@ -78,12 +85,15 @@ def check_series(
         problem = f"Dates occur more than once, in rows that differ in {' and '.join(parting)}"
         if options.duplicates is None:
             advice = shape_advice(parting, measured, options)
+            if not options.block and len(parting) == 1 and _has_yearly_peaks(keys, labels[parting[0]]):
+                advice = f"{advice.removesuffix('.')}, with {flag('block', 'year')}."
             advice += _advice_on_files(keys, labels) if parting == ["file"] else ""
             raise InputError(f"{problem}. {advice}")
-        mixed = [name for name in parting if names_series(name)]
+        mixed = [name for name in parting if names_series(name) or _side_by_side(keys, labels[name])]
     else:
         series = keys.filter(["site", "name"])
         mixed = [name for name in labels if names_series(name) and _varies_within(series, labels[name])][:1]
+        mixed += [name for name in PLACES if name in labels and _side_by_side(keys, labels[name])]
     if not mixed:
         return []
     values = listing(labels[mixed[0]].remove_unused_categories().categories, 3)
@@ -117,6 +127,23 @@ def _varies_within(series: pd.DataFrame, labels: pd.Categorical) -> bool:
     return bool((pd.Series(labels.codes[seen]).groupby(groups[seen]).nunique() > 1).any())
 
 
+def _side_by_side(keys: pd.DataFrame, labels: pd.Categorical) -> bool:
+    """Whether the labels' rows lie one below another, and yet run through the same years."""
+    codes = labels.codes
+    if "date" not in keys or np.count_nonzero(np.diff(codes)) != len(np.unique(codes)) - 1:
+        return False
+    series = keys.filter(["site", "name"])
+    groups = group_numbers(series) if series.shape[1] else np.zeros(len(keys), dtype=int)
+    turns = np.count_nonzero(np.diff(codes[np.lexsort((keys["date"], groups))]))
+    return bool(turns > max(0.2 * len(codes), 3 * len(np.unique(codes))))
+
+
+def _has_yearly_peaks(keys: pd.DataFrame, labels: pd.Categorical) -> bool:
+    """Whether each label has about one row a year, on a day of its own."""
+    years = pd.DataFrame({"label": labels.codes, "year": keys["date"].dt.year.to_numpy()})
+    return bool(years.duplicated().mean() < 0.4 and keys["date"].dt.day.nunique() > 2)
+
+
 def _telling_apart(keys: pd.DataFrame, labels: Labels) -> list[str]:
     """Find the fewest and best named labels that tell apart nearly all rows with equal keys, if any do."""
     varied = [name for name in labels if len(labels[name].categories) > 1]
@@ -127,9 +154,9 @@ def _telling_apart(keys: pd.DataFrame, labels: Labels) -> list[str]:
     shared = np.flatnonzero(sizes[groups] > 1)
     if not len(shared):
         return []
-    # A few repeats are a fault of the record, unless a label named like a site or quantity explains them.
+    # A few repeats are a fault of the record, unless the label that explains them seems to name series.
     if len(shared) < 0.2 * len(groups):
-        varied = list(filter(names_series, varied))
+        varied = [name for name in varied if names_series(name) or _side_by_side(keys, labels[name])]
     tried = shared[np.argsort(groups[shared], kind="stable")[:_ROWS_TRIED]]
     varied = [
         name for name in varied if names_series(name) or len(labels[name].categories) <= 3 * sizes.max()

@@ -27,7 +27,7 @@ def read_long(sheet: Sheet, table: Table, labels: pd.Categorical, options: DataO
     sources = _value_columns(cells, table, labels, options)
     covariates = [name for name in options.covariates if name in cells and name not in labels.categories]
     for name in cells.columns.difference([*table.set_aside, *sources, *covariates], sort=False):
-        table.set_aside[name] = reason_by_look(cells, name, options) or "not chosen"
+        table.set_aside[name] = reason_by_look(cells, name, table.keys, options) or "not chosen"
     _check_labelled(cells[sources], labels)
     series = _chosen_series(cells, table, sources, labels, options)
     used = np.zeros(len(cells), dtype=bool)
@@ -75,7 +75,7 @@ def _value_columns(
                 raise InputError(f"Column {name} is {why}, not measurements. Check {flag('values_from')}.")
         return sources
     free = cells.columns.difference([*table.set_aside, *options.exclude, *options.covariates], sort=False)
-    numeric = [name for name in free if not reason_by_look(cells, name, options)]
+    numeric = [name for name in free if not reason_by_look(cells, name, table.keys, options)]
     varying = [name for name in numeric if _varies(cells[name], labels)] or numeric
     if not varying:
         raise NotDataError(f"None of its columns holds measurements. Name one with {flag('values_from')}.")

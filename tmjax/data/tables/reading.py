@@ -21,6 +21,7 @@ from tmjax.data.tables.from_sheet import to_table
 from tmjax.data.tables.joining import join
 from tmjax.data.tables.table import Table
 from tmjax.data.tables.unused import (
+    describes_the_data,
     gives_nothing,
     undated_side_files,
     unused_file_cautions,
@@ -73,14 +74,7 @@ def read_table(source: Any, options: DataOptions, files: list[FileFacts] | None 
     )
     found = find_sources(source, options.encoding is not None) if paths else Found([source], [])
     reading = _Reading([] if files is None else files)
-    for item in found.sources:
-        with _naming(item):
-            try:
-                _read_one(item, options, reading, alone=len(found.sources) == 1)
-            except NotDataError as error:
-                if len(found.sources) == 1:
-                    raise
-                reading.refused[item.name] = str(error)
+    _read_all(found.sources, options, reading)
     if reading.monitor_days:
         table = epa_table(reading.monitor_days, options_by_site(options))
         reading.tables.insert(0, to_table(as_long_sheet(table), options) if options.names_from else table)
@@ -104,6 +98,44 @@ def read_table(source: Any, options: DataOptions, files: list[FileFacts] | None 
     reading.kinds.update(["date column"] * ("date" in table.keys))
     table.cautions += unused_option_cautions(options, reading.kinds)
     return table
+
+
+def _read_all(items: list[Any], options: DataOptions, reading: _Reading) -> None:
+    """Read each item, and pass over the side files that agencies put beside the data in a folder or archive.
+
+    Such a file is far smaller than the data, has other columns, and either is no table or has no time step.
+    """
+    sizes = [item.size for item in items if isinstance(item, Source) and item.size is not None]
+    small = [item for item in items if sizes and item.size is not None and 10 * item.size < max(sizes)]
+    outcomes: list[tuple[Source, list[str] | None, Table | InputError]] = []
+    layouts = []
+    for item in items:
+        files, tables = len(reading.files), len(reading.tables)
+        outcome: Table | InputError | None = None
+        with _naming(item):
+            try:
+                _read_one(item, options, reading, alone=len(items) == 1)
+                outcome = reading.tables[-1] if len(reading.tables) > tables else None
+            except InputError as error:
+                if len(items) == 1 or not (isinstance(error, NotDataError) or item in small):
+                    raise
+                reading.refused[item.name] = str(error)
+                outcome = None if isinstance(error, NotDataError) else error
+        columns = reading.files[-1].columns if len(reading.files) > files else None
+        if not (small and item in small):
+            layouts.append(columns)
+        elif outcome is not None:
+            outcomes.append((item, columns, outcome))
+    for item, columns, outcome in outcomes:
+        like_the_data = columns is not None and columns in layouts
+        if isinstance(outcome, InputError):
+            if like_the_data:
+                raise InputError(f"{item.name}: {outcome}")
+        elif not like_the_data and describes_the_data(outcome, reading.tables, options):
+            reading.tables.remove(outcome)
+            reading.refused[item.name] = (
+                "It is small, and no regular series. To use it, give its own path too."
+            )
 
 
 def _read_one(item: Any, options: DataOptions, reading: _Reading, alone: bool) -> None:

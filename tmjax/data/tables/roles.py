@@ -13,19 +13,20 @@ from tmjax.data.formats.columns import numeric_share
 from tmjax.data.formats.layout import UNNAMED
 from tmjax.data.formats.names import CLOCK, LATITUDE, LONGITUDE, SITE, VALUE, called
 from tmjax.data.options import DataOptions
-from tmjax.data.tables.date_parts import PARTS, fits_part, part_numbers
+from tmjax.data.tables.date_parts import PARTS, fits_part, part_numbers, some_numbers
 
 DATE_PART, QUALITY_FLAG = "part of the date", "a quality flag"
 _ROW_LABEL = r"id|.* id|index|idx|row ?(names?|number|no|num|id)?|record|block|event|unnamed \d+"
 _FLAG = r"(.* )?(flags?|qc|qa|status|quality code|attributes)|(.* )?qc .*|flag .*"
 _GRADE = r"(q|qn|qf|quality) .+|.+ (q|qn|qf|quality)|quality"
-_MOST_GRADES = 10
+_DIRECTION = r"(.* )?(direction|dir|bearing|heading|azimuth)( .*)?|m?wd|wdir"
+_MOST_GRADES, _FEWEST_TO_JUDGE, _SECONDS_A_YEAR = 10, 20, 365.2425 * 86400
 _COUNT = re.compile(r"(?:n[ _.](.+)|(.+?)[ _.](?:hours|days|count|n|nobs|n_obs))", re.IGNORECASE)
 _INDEX = re.compile(r"(.+)[ _.]aqi", re.IGNORECASE)
 
 
-def reason_by_look(cells: pd.DataFrame, name: str, options: DataOptions) -> str | None:
-    """Say why a column is not a variable, judging by its name and cells; None if it may be one."""
+def reason_by_look(cells: pd.DataFrame, name: str, keys: pd.DataFrame, options: DataOptions) -> str | None:
+    """Say why a column is not a variable, judging by its name, cells and `keys`; None if it may be one."""
     column = cells[name]
     if is_datetime64_any_dtype(column.dtype):
         return "dates"
@@ -39,17 +40,19 @@ def reason_by_look(cells: pd.DataFrame, name: str, options: DataOptions) -> str 
     for reason, name_fits, values_fit in _rules(name, cells.columns):
         if name_fits and (values_fit is None or values_fit(column)):
             return reason
-    return None
+    return DATE_PART if tells_the_time(column, keys) else None
 
 
 def _rules(name: str, header: pd.Index) -> list[tuple[str, bool, Callable[[pd.Series], bool] | None]]:
     """List the rules that set aside a column of numbers. The first that holds gives the reason.
 
     A rule is a reason, whether the name suggests it, and a test that the values must pass too, if the name
-    leaves a doubt. The values alone never suffice: rain in whole millimetres looks just like a code.
+    leaves a doubt. The few tests that need no name are `tells_the_time`, `is_counter` and `not_magnitudes`.
     """
     return [
-        (DATE_PART, called(name, f"{PARTS['year']}|(obs )?({CLOCK})|date|timestamp"), None),
+        (DATE_PART, called(name, f"(obs )?({CLOCK})|date|timestamp"), None),
+        (DATE_PART, called(name, PARTS["year"]), _in_range_of("year")),
+        (DATE_PART, bool(re.search("year|yr|date|time", name.lower())), _is_year),
         ("a coordinate", called(name, f"{LATITUDE}|{LONGITUDE}|altitude|elevation|easting|northing"), None),
         ("a label", called(name, f"{SITE}|{_ROW_LABEL}"), None),
         (QUALITY_FLAG, called(name, _FLAG), None),
@@ -91,6 +94,11 @@ def _refers_to_another(name: str, pattern: re.Pattern[str], header: pd.Index) ->
 
 def _in_range_of(part: str) -> Callable[[pd.Series], bool]:
     return partial(fits_part, part=part, share=1)
+
+
+def _is_year(column: pd.Series) -> bool:
+    years = some_numbers(column)
+    return bool(((years > 1600) & (years < 2400)).all())
 
 
 def _is_whole(column: pd.Series) -> bool:
@@ -141,3 +149,34 @@ def is_counter(values: np.ndarray, orders: list[np.ndarray]) -> bool:
         if len(steps) >= 20 and (steps % 1 == 0).all() and (steps > 0).all() and usual <= 2:
             return True
     return False
+
+
+def tells_the_time(column: pd.Series, keys: pd.DataFrame) -> bool:
+    """Whether a column of numbers restates the rows' dates, as a decimal year or a Julian day does."""
+    if "date" not in keys:
+        return False
+    some = slice(None, None, max(1, len(column) // 50))
+    numbers, dates = part_numbers(column.iloc[some]), keys["date"].to_numpy()[some]
+    known = np.isfinite(numbers) & ~np.isnat(dates)
+    numbers, years = (
+        numbers[known],
+        1970 + dates[known].astype("datetime64[s]").astype(float) / _SECONDS_A_YEAR,
+    )
+    if len(numbers) < 10 or not np.ptp(numbers) or not np.ptp(years):
+        return False
+    return bool(np.abs(numbers - years).max() < 1.01 or np.corrcoef(numbers, years)[0, 1] > 1 - 1e-7)
+
+
+def not_magnitudes(name: str, values: pd.Series) -> str | None:
+    """Say what a variable holds, if its highest values are not extremes of anything; else None."""
+    known = values.dropna().to_numpy()
+    if len(known) < _FEWEST_TO_JUDGE:
+        return None
+    # A magnitude thins out towards its highest value. A direction fills the circle up to 360, and stops.
+    low, high = known.min(), known.max()
+    full_circle = 0 <= low < 30 and high <= 360 and (known > 330).sum() >= max(10, len(known) / 200)
+    if full_circle or (called(name, _DIRECTION) and low >= -180 and 36 < high <= 360):
+        return "a direction"
+    if np.mean(known[1:] != known[:-1]) < 0.05 and np.mean(known == 0) < 0.5 and low < high:
+        return "a grade or a setting" if _is_grade(values) else None
+    return None

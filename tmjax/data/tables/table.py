@@ -26,8 +26,8 @@ class Table:
 
     Attributes:
         values: float64 variables and covariates.
-        keys: for each row of `values`, its "site", "date" and time "zone", as far as the input has them. The
-            rows of an undated long table have their "place" in their series.
+        keys: for each row of `values`, its "site", "date" and "zone" (a `utc_offset`), as far as the input
+            has them. The rows of an undated long table have their "place" in their series.
         header: every column of the input, and every variable that was made of labels.
         unit: "year" or "month" if the dates say no more than that.
         calendar: the calendar of a climate model, if the dates are in one.
@@ -74,6 +74,14 @@ def read_variable(
     if numbers.limits:
         how = _LIMIT_READINGS[str(options.detection_limit)]
         table.notes.append(f"{variable}: {counted(numbers.limits, 'detection limit')} read as {how}.")
+    extreme = numbers.limits - numbers.upper_limits if variable in options.minima else numbers.upper_limits
+    if extreme and options.detection_limit == "missing":
+        text = (
+            f"{variable}: {counted(extreme, 'value')} beyond the instrument's range read as missing. They "
+            f"are its most extreme, so return levels are too mild. Give "
+            f"{flag('detection_limit', 'limit')}."
+        )
+        table.cautions.append(Caution("removed_extremes", text, [variable]))
     if numbers.marked:
         table.notes.append(
             f"{variable}: {counted(numbers.marked, 'value')} with a footnote's mark, such as *, used as "

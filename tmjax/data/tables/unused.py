@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from tmjax.base.wording import flag, listing
 from tmjax.cautions import Caution
 from tmjax.data.options import DataOptions
@@ -42,6 +44,16 @@ def undated_side_files(tables: Sequence[Table]) -> list[Table]:
     return [
         table for table in tables if dated and "date" not in table.keys and dated.isdisjoint(table.values)
     ]
+
+
+def describes_the_data(table: Table, tables: Sequence[Table], options: DataOptions) -> bool:
+    """Whether a dated table has no time step and variables of its own, as a list of instruments has."""
+    longest = max(tables, key=lambda one: len(one.keys))
+    own, wanted = (set(one.sources.values() or one.values) for one in (table, longest))
+    if "date" not in table.keys or own & {*wanted, *options.columns, *options.covariates}:
+        return False
+    steps = np.diff(np.unique(table.keys["date"])).astype(float)
+    return len(steps) < 5 or np.mean(np.abs(steps / np.median(steps) - 1) < 0.15) < 0.7
 
 
 def unused_file_cautions(

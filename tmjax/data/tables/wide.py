@@ -73,7 +73,7 @@ def _choose_columns(sheet: Sheet, table: Table, options: DataOptions) -> list[st
             table.set_aside[name] = "not chosen"
         elif name in sheet.labelled and not cells[name].count():
             table.set_aside[name] = "all missing"  # An example is a sea cell in a grid of land values.
-        elif name not in sheet.labelled and (reason := reason_by_look(cells, name, options)):
+        elif name not in sheet.labelled and (reason := reason_by_look(cells, name, table.keys, options)):
             table.set_aside[name] = reason
             table.cautions += _doubts(cells[name], reason, table)
         else:

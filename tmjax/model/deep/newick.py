@@ -17,6 +17,7 @@ _TOKEN = re.compile(
     | (?P<bare>[^(),:;\[\]'\s](?:[^(),:;\[\]']*[^(),:;\[\]'\s])?)""",
     re.VERBOSE,
 )
+_QUOTED = r"'(?:[^']|'')*'"
 # Other programs round lengths, commonly to five digits or more.
 _ROUNDING = 1e-4
 
@@ -51,10 +52,12 @@ def _quoted(name: str) -> str:
 def parse_newick(text: str, *, shape_alone: bool = False) -> Node:
     """Read a tree, with α's from the branches' lengths, or if there are none, from the inner nodes' labels.
 
-    With `shape_alone` the α's are not read, so the lengths need not bring all leaves to one height.
+    With `shape_alone` the α's are not read, so the lengths may be any numbers. The text may be a NEXUS file.
     """
-    parser = _Parser(text)
+    parser = _Parser(*_from_nexus(text)) if is_nexus(text) else _Parser(text, {})
     root, written = parser.tree(), parser.written
+    if shape_alone:
+        return root
     lengths = {
         node: own.length for node, own in written.items() if node is not root and own.length is not None
     }
@@ -64,12 +67,30 @@ def parse_newick(text: str, *, shape_alone: bool = False) -> Node:
                 f"In the Newick tree, the branch to {_place(node, written)} has the length {length:g}, which "
                 "puts it above its parent. A length is the parent's α less the child's."
             )
-    if shape_alone:
-        return root
     # The parser finishes each child before its parent, whose α may need the child's.
     for node in (node for node in written if node.children):
         node.alpha = _alpha_from_lengths(node, written) if lengths else _alpha_in_label(node, written)
     return root
+
+
+def is_nexus(text: str) -> bool:
+    return text.lstrip().lower().startswith("#nexus")
+
+
+def _from_nexus(text: str) -> tuple[str, dict[str, str]]:
+    """Return the one tree of a NEXUS file as Newick, and the names that its leaves' numbers stand for."""
+    plain = re.sub(rf"({_QUOTED})|\[[^\]]*\]", lambda found: found[1] or "", text)
+    commands = [command.strip() for command in re.findall(rf"(?:{_QUOTED}|[^;'])+", plain)]
+    trees = [
+        found[1] for one in commands if (found := re.match(rf"(?is)u?tree\s(?:{_QUOTED}|[^='])*=(.*)", one))
+    ]
+    if len(trees) != 1:
+        raise InputError(
+            f"The NEXUS file has {len(trees)} trees. Give a file with one, such as their consensus."
+        )
+    table = next((one[len("translate") :] for one in commands if one.lower().startswith("translate")), "")
+    pairs = re.findall(rf"([^\s,']+)\s+({_QUOTED}|[^\s,']+)", table)
+    return f"{trees[0]};", {key: re.sub("'(')?", r"\1", name) for key, name in pairs}
 
 
 def _place(node: Node, written: dict[Node, _Written]) -> str:
@@ -107,8 +128,8 @@ def _alpha_from_lengths(node: Node, written: dict[Node, _Written]) -> float:
 
 
 class _Parser:
-    def __init__(self, text: str) -> None:
-        self.text = text
+    def __init__(self, text: str, translated: dict[str, str]) -> None:
+        self.text, self.translated = text, translated
         self.written: dict[Node, _Written] = {}
         self.tokens: list[tuple[str, str, int]] = []
         quoted = {token["quoted"] for token in _TOKEN.finditer(text)}
@@ -153,7 +174,7 @@ class _Parser:
         label = self._take("label")
         if not children and label is None:
             raise self._error(position, "a leaf without a name")
-        node = Node.over(children) if children else Node([label])
+        node = Node.over(children) if children else Node([self.translated.get(str(label), label)])
         self.written[node] = _Written(position, label, self._length() if self._take(":") else None)
         return node
 

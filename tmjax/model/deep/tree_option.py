@@ -18,10 +18,11 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Integer
 
+from tmjax.base.files import with_home
 from tmjax.base.labels import by_name
 from tmjax.base.wording import flag
 from tmjax.errors import InputError
-from tmjax.model.deep.newick import parse_newick
+from tmjax.model.deep.newick import is_nexus, parse_newick
 from tmjax.model.deep.tree import Tree, as_nodes, check_tree, for_columns, tree_from_nodes, unnamed
 from tmjax.model.deep.written import check_alphas, parse_nested, tidied, with_columns
 from tmjax.model.depths import Depth
@@ -30,7 +31,7 @@ from tmjax.model.trees import Node, nest
 
 _Clusters = list[list[Any]]
 _LITERAL = re.compile(r"""\s*(\[\s*[\["'0-9]|\(\s*[0-9.]+\s*,\s*\[)""")
-_NEWICK_SUFFIXES = ".nwk", ".newick", ".tre", ".tree"
+_NEWICK_SUFFIXES = ".nwk", ".newick", ".tre", ".tree", ".nex", ".nexus"
 
 
 class FixedTree(NamedTuple):
@@ -191,13 +192,13 @@ def _from_text(given: str | os.PathLike[str], names: Sequence[str]) -> Any:
     if {name for cluster in clusters for name in cluster} <= set(names):
         return clusters
     if isinstance(given, os.PathLike) or _is_file(text) or text.lower().endswith(_NEWICK_SUFFIXES):
-        return _from_file(Path(text).expanduser())
-    if "(" in text and text.rstrip().endswith(";"):
+        return _from_file(with_home(text))
+    if is_nexus(text) or ("(" in text and text.rstrip().endswith(";")):
         return text
     if _LITERAL.match(text):
         try:
             return ast.literal_eval(text.strip())
-        except (ValueError, SyntaxError) as error:
+        except (ValueError, SyntaxError, TypeError, RecursionError, MemoryError) as error:
             raise InputError(
                 f"{flag('tree')} looks like nested lists, but cannot be read as those ({error}). Put names "
                 "in quotes, or write the tree in Newick, like ((A,B),C);"
@@ -215,8 +216,8 @@ def _is_printed(text: str) -> bool:
 
 def _is_file(text: str) -> bool:
     try:
-        return Path(text).expanduser().is_file()
-    except (OSError, RuntimeError):  # a long tree is no valid name of a file
+        return with_home(text).is_file()
+    except OSError:  # a long tree is no valid name of a file
         return False
 
 
@@ -227,5 +228,5 @@ def _from_file(path: Path) -> str:
         return content.decode("utf-16" if is_utf16 else "utf-8-sig")
     except (OSError, UnicodeDecodeError) as error:
         raise InputError(
-            f"Could not read a tree from {path} ({error}). Give a Newick file in UTF-8."
+            f"Could not read a tree from {path} ({error}). Give a Newick or NEXUS file in UTF-8."
         ) from None
