@@ -190,7 +190,8 @@ def test_the_help_of_a_flag_goes_on_over_several_lines():
 
 
 def test_every_option_has_a_flag_in_the_manual(command):
-    manual = (ROOT / "docs" / "reference" / "command.md").read_text(encoding="utf-8")
+    pages = "reference/command.md", "tasks/data.md"
+    manual = "".join((ROOT / "docs" / page).read_text(encoding="utf-8") for page in pages)
     shown = command("fit", "--help")[1]
     flags = {
         "--" + f.name.replace("_", "-")
@@ -199,7 +200,7 @@ def test_every_option_has_a_flag_in_the_manual(command):
     }
     listed = set(re.findall(r"^  (--[a-z-]+)", shown, re.MULTILINE)) - {"--help"}
     assert flags <= listed
-    assert [flag for flag in listed if f"`{flag}" not in manual] == []
+    assert [flag for flag in listed if not re.search(rf"[` ]{flag}\b", manual)] == []
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="sets the cache folder the Linux way")

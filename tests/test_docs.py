@@ -12,7 +12,7 @@ from tests.support import ROOT
 
 DOCS = ROOT / "docs"
 NOTEBOOKS = sorted(DOCS.glob("tutorials/*.ipynb"))
-PAGES = [*sorted(ROOT.glob("*.md")), *sorted(DOCS.rglob("*.md")), *NOTEBOOKS]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted(DOCS.rglob("*.md")), *ROOT.glob("tmjax/**/*.md"), *NOTEBOOKS]
 
 # Run after each notebook's last cell, to hold it to what its text says.
 CHECKS = {

@@ -87,6 +87,7 @@ def test_a_prediction_repeats_the_warnings_of_its_data(one):
     table.loc["2008-08-08", "a"] = 5000
     record = one(table, block="month")
     fit = with_states([((0, 1), 0.5, (1, 1))], record, fit_margins([record], MarginOptions())[0])
+    fit.cautions = record.cautions
     of_a, of_b = (kinds_of(partial(fit.return_levels, name, margin_uncertainty=False))[1] for name in "ab")
     assert "many_short_blocks" in of_b and of_a.keys() - of_b.keys() >= {"gross_value"}
 

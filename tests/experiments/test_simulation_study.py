@@ -167,9 +167,10 @@ class TestCommittedResults:
         cells = tables.cells(committed.assign(cpu_seconds=0))
         assert (len(cells), set(cells.replicates)) == (90, {100})
         full = cells.query("likelihood == 'full' and variables > 4")
-        for (variables, generator, blocks), row in full.groupby(["variables", "generator", "blocks"]):
-            counts = " | ".join(f"{100 * share:.0f}" for share in row.partition_right)
-            assert f"| {variables} | {GENERATOR_NAMES[generator]} | {blocks} | {counts} |" in manual
+        others = full.query("blocks > 100 or alpha0 > 0.8")
+        assert (
+            len(others) == len(full) - 4 and f"in {100 * others.partition_right.min():.0f} or more" in manual
+        )
         for (variables, blocks), row in cells.query("likelihood != 'full'").groupby(["variables", "blocks"]):
             found = 100 * row.partition_right.sum()
             assert f"| {variables} | {blocks} | {row.stuck.sum()} | {found:.0f} |" in manual

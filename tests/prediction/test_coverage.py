@@ -78,10 +78,7 @@ def test_default_intervals_cover_at_least_91_in_100(covered):
 
 
 @pytest.mark.parametrize("quantity", ["level of A", "level of the sum", "joint probability", "α0·α_k"])
-def test_default_intervals_reach_their_nominal_level(covered, quantity, request):
-    if (covered.name, quantity) == ((30, 2), "joint probability"):
-        reason = "364 of 400 cover, and 365 are needed: the variables' trends are averaged over one by one"
-        request.applymarker(pytest.mark.xfail(strict=True, raises=AssertionError, reason=reason))
+def test_default_intervals_reach_their_nominal_level(covered, quantity):
     assert covered[quantity] >= binom.ppf(0.001, REPLICATES, 0.95)
 
 

@@ -141,7 +141,12 @@ class Margins:
         """Describe the margins as fitted by maximum likelihood, which give `z`.
 
         Returns:
-            A row a variable: the terms, the estimates with standard errors, and the checks' p-values.
+            A row a variable. `law` is "gev", "rank", "pareto" or "frechet", and `n` counts the values.
+            `location_terms` and `scale_terms` are written as those options take them. `location`, `scale`,
+            `shape` and `threshold` hold where all terms are 0, and under "pareto" the scale and shape are
+            those of the tail, which has `exceedances` values. Columns such as `location[t]` and
+            `log_scale[cos1]` are the terms' coefficients, and those ending in `_se` are standard errors.
+            `anderson_darling`, `p_fit`, `p_trend` and `p_season` check the fit, and any trend or season left.
         """
         rows = [_table_row(part, self.z.index, self.design) for part in self.parts]
         return pd.DataFrame(rows, index=pd.Index(self.variables, name="variable"))

@@ -2,7 +2,7 @@
 
 `lay_out_tree` computes what depends on the tree alone. It sorts the variables by cluster, and a position is
 an index in that order. One pass over the data then sums each cluster, and a second makes the polynomials'
-terms and multiplies them out. docs/background/model.md derives the scaling that holds every number in range.
+terms and multiplies them out. likelihood/README.md derives the scaling that holds every number in range.
 """
 
 import math

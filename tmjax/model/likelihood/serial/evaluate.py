@@ -1,6 +1,6 @@
 """Evaluate a proposed tree: update the store where the tree differs from the current one, and add up.
 
-The five terms of the sum are those of docs/background/serial-likelihood.md.
+The five terms of the sum are those of likelihood/README.md.
 """
 
 from typing import NamedTuple
