@@ -143,8 +143,9 @@ def test_a_setting_in_another_section_is_not_the_header():
         ),
         ("# Dates are: YYYY-MM-DD; YYYY-MM; YYYY\n# Separator: ;\n# DATA\nYYYY-MM-DD; NO", ";", 1),
         ("[Columns]\ndate,NO\n[Data]", ",", 1),
+        ("Station,4711\nLatitude,52.1\nAltitude,35", ",", 0),
     ],
-    ids=["settings", "legend", "a section of names"],
+    ids=["settings", "legend", "a section of names", "numbers"],
 )
 def test_metadata_that_fits_the_columns_is_not_the_header(above, separator, names, daily, saved, one):
     text = f"{above}\n{daily.NO.to_csv(header=False, sep=separator)}"
@@ -173,6 +174,30 @@ def test_columns_split_by_spaces_and_tabs_under_bare_metadata(header, gaps, dail
         between = gaps or random.choice([" ", "\t"], 4)
         lines.append(f"{first}" + "".join(f"{gap}{cell}" for gap, cell in zip(between, cells, strict=True)))
     same(one(saved("\n".join(lines)), series=True).values, daily[["NO", "temp"]])
+
+
+def test_a_number_after_a_date_and_spaces_is_no_time_of_day(daily, saved, one, same):
+    rows = (f"{day:%Y-%m-%d}  {row.CO:.2f}\t{row.NO}" for day, row in daily.iterrows())
+    same(
+        one(saved("\n".join(["Station: Mill", "Date  CO\tNO", *rows])), series=True).values,
+        daily[["CO", "NO"]],
+    )
+
+
+def test_a_header_that_other_text_follows_is_in_doubt(daily, saved, one):
+    path = saved(f"Year Kind,Water Year,Oct\n[Peaks]\n{daily[['NO', 'temp']].to_csv(header=False)}")
+    (warning,) = one(path, series=True).warnings
+    assert one(path, series=True, **first_remedy(warning)).variables == ["V2", "V3"]
+
+
+def test_prose_and_binary_files_in_an_archive_are_passed_over(maxima, tmp_path, one):
+    with zipfile.ZipFile(tmp_path / "a.zip", "w") as archive:
+        archive.writestr("data.csv", maxima.to_csv())
+        archive.writestr("terms.txt", "These data may be used freely.\n" * 20)
+        archive.writestr("logo.dat", bytes(range(40)))
+    record = one(tmp_path / "a.zip")
+    np.testing.assert_array_equal(record.values, maxima)
+    assert kinds(record) == ["unused_file"] * 2
 
 
 def test_side_files_of_an_archive_or_folder_are_passed_over(tmp_path, one):

@@ -52,9 +52,9 @@ def test_each_variable_has_its_own_rhythm_and_gaps_still_count(one, same):
     same(one(table, block="month", short_blocks="drop").values, expected)
 
 
-def test_the_largest_of_a_thin_stretch_are_not_picked_out(one):
-    table = noise(DAYS)[~EARLY | (np.arange(len(DAYS)) % 2 == 0)]
-    record = one(table, block="month")
+@pytest.mark.parametrize("every", [2, 7])
+def test_the_largest_of_a_thin_stretch_are_not_picked_out(every, one):
+    record = one(noise(DAYS)[~EARLY | (np.arange(len(DAYS)) % every == 0)], block="month")
     assert record.values[:"2004-04"].empty and "many_short_blocks" in kinds(record)
 
 
@@ -112,6 +112,11 @@ def test_directions_grades_and_restated_dates_are_no_variables(one):
     assert record.variables == list(real) and kinds(record).count("no_magnitude") == 3
     asked = one(table, series=True, columns="a,x1")
     assert asked.variables == ["a", "x1"] and kinds(asked) == ["no_magnitude"]
+
+
+def test_a_decimal_year_is_no_variable_in_an_undated_table(maxima, one):
+    times = np.sort(np.random.default_rng(0).uniform(1950, 2020, 30))
+    assert one(maxima.reset_index(drop=True).assign(t=times)).variables == list(maxima)
 
 
 def test_a_name_alone_makes_no_year(maxima, one):

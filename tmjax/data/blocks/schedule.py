@@ -100,7 +100,10 @@ def _shares_kept(
     counts = np.bincount((month * slots + slot)[new], minlength=(month[-1] + 1) * slots).reshape(-1, slots)
     around = pd.DataFrame(counts).rolling(_MONTHS_AROUND, min_periods=1, center=True).sum().to_numpy()
     busiest = around.max(axis=1, keepdims=True)
-    return np.where(around < np.minimum(busiest - 3 * np.sqrt(busiest), 0.6 * busiest), around / busiest, 1)
+    shares = np.where(around < np.minimum(busiest - 3 * np.sqrt(busiest), 0.6 * busiest), around / busiest, 1)
+    # Maxima of a far thinner schedule are not comparable with the rest, so those are held to the usual one.
+    usual = shares[np.argsort(shares.sum(axis=1))[int(0.9 * (len(shares) - 1))]]
+    return np.where(shares.sum(axis=1, keepdims=True) < 0.65 * usual.sum(), usual, shares)
 
 
 def _allow_for_slower_blocks(

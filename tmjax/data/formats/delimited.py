@@ -16,9 +16,10 @@ from tmjax.cautions import Caution
 from tmjax.data.formats.binaries import BYTE_ORDER_MARKS, unmarked_utf16
 from tmjax.data.formats.cells import clean, is_missing, looks_numeric
 from tmjax.data.formats.columns import numeric_share
-from tmjax.data.formats.header import HEAD_ROWS, find_header, is_data, is_word
+from tmjax.data.formats.header import HEAD_ROWS, NoTableError, find_header, is_data, is_word
 from tmjax.data.formats.layout import Sheet, header_names, name_columns, note_header, trim
 from tmjax.data.formats.sources import Source
+from tmjax.data.formats.spelling import split_clock
 from tmjax.data.options import DataOptions
 from tmjax.errors import InputError
 
@@ -109,10 +110,18 @@ def _tabs_and_spaces(body: list[str], lines: list[str]) -> bool:
         return all(map(is_data, body[0].split()[1:]))
     headers = [line for line in lines if all(map(is_word, line.split()))]
     by_tabs, by_spaces = ({len(line.strip().split(at)) for line in headers} for at in ("\t", None))
+    if len(rows[0]) in by_tabs and words[0] not in by_spaces:
+        return False
     if words[0] in by_spaces - {len(rows[0])} and len(rows[0]) not in by_tabs:
         return True
-    several = (any(not is_data(cell) and sum(map(is_data, cell.split())) > 1 for cell in row) for row in rows)
-    return 2 * sum(several) > len(body)
+    return 10 * sum(any(map(_has_several_values, row)) for row in rows) > len(body)
+
+
+def _has_several_values(cell: str) -> bool:
+    """Whether a cell has numbers or dates side by side, which do not make one, as a date and its time do."""
+    if len(cell.split()) < 2 or ":" in cell or not all(map(is_data, cell.split())):
+        return False
+    return "  " in cell.strip() or not is_data(cell) or bool(np.isnan(split_clock(cell)[1]))
 
 
 def _split_like_the_data(rows: list[list[str]], lines: list[str], separator: str) -> list[list[str]]:
@@ -135,7 +144,7 @@ def _read(source: Source, encoding: str, options: DataOptions) -> Sheet:
     header = find_header(rows, given)
     body = [row for row in rows[header.first :] if any(row)]
     if not body:
-        raise InputError("It has no rows of data. Check that it is the right file.")
+        raise NoTableError("It has no rows of data. Check that it is the right file.")
     names = header_names(header, rows, options)
     names = None if names is None else _align(names, body, separator)
     expected = len(names) if names else Counter(map(len, body)).most_common(1)[0][0]

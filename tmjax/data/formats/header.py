@@ -26,6 +26,10 @@ _DATE_WORD = re.compile(r"dat(e|um)|year|time|month|^\W*(yy|yr)", re.IGNORECASE)
 _RUN = 3
 
 
+class NoTableError(InputError):
+    """A file holds no rows of data at all."""
+
+
 class Header(NamedTuple):
     """Where a sheet's header and data are, as positions among its rows.
 
@@ -110,7 +114,7 @@ def find_header(rows: Sequence[Row], given: int | None = None) -> Header:
     """Find the header and the first row of data. `given` is the user's position for it, or -1 for none."""
     filled = [at for at, row in enumerate(rows) if any(row)]
     if not filled:
-        raise InputError("There is no table in it. Check that it is the right file.")
+        raise NoTableError("There is no table in it. Check that it is the right file.")
     if max(map(len, rows)) > MAX_COLUMNS:
         raise InputError(f"It has more than {MAX_COLUMNS:,} columns. Put each variable in a column.")
     if given is not None and given >= 0 and given not in filled:
@@ -150,6 +154,7 @@ def _may_be_data(row: Row, body: _Body) -> bool:
         and len(row) >= len(body.used)
         and 2 * len(body.words(row)) <= len(row)
         and any(map(is_data, row))
+        and not (body.dated and re.fullmatch(r"\D+", _cell(row, body.dated[0])))
     )
 
 

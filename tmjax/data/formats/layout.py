@@ -11,7 +11,7 @@ import pandas as pd
 from tmjax.base.wording import counted, flag, listing
 from tmjax.cautions import Caution
 from tmjax.data.formats.cells import clean, holds_numbers, is_missing
-from tmjax.data.formats.header import Header, Row, is_data
+from tmjax.data.formats.header import Header, Row, is_data, is_word
 from tmjax.data.formats.spelling import looks_like_date
 from tmjax.data.options import DataOptions
 
@@ -93,6 +93,14 @@ def note_header(sheet: Sheet, header: Header, rows: Sequence[Row], numbers: Sequ
         sheet.notes.append(
             f"Skipped {counted(len(below), 'row')} below the header of {sheet.name}: {listing(below)}."
         )
+    prose = [rows[at] for at in skipped if at > header.at and sum(map(bool, rows[at])) == 1]
+    prose = [row for row in prose if is_word(row[0]) and not row[0].startswith("#")]
+    if len(prose) > 1 or any(row[0].startswith("[") for row in prose):
+        text = (
+            f"Row {sheet.header_row} of {sheet.name} was taken as the header, though other text follows it. "
+            f"If it does not name the columns, give {flag('header_row', 0)}."
+        )
+        sheet.cautions.append(Caution("file_layout", text))
     if header.doubt is not None:
         text = (
             f"Row {sheet.header_row} of {sheet.name} was taken as the header, but row "

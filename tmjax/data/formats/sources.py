@@ -216,8 +216,14 @@ def _identify_members(source: Source, found: Found, encoding_given: bool, layers
     for name in tables:
         folder = PurePosixPath(name).parent.name or PurePosixPath(source.name).stem
         opener = partial(_within, source.opener, partial(_member, name=name))
-        member = Source(name, opener, packed=True, folder=folder, size=members[names.index(name)].file_size)
-        _identify(member, found, encoding_given, layers + 1)
+        own_size = members[names.index(name)].file_size
+        member = Source(name, opener, packed=True, folder=folder, size=own_size)
+        try:
+            _identify(member, found, encoding_given, layers + 1)
+        except InputError:
+            if 10 * own_size >= size:
+                raise
+            found.passed_over.append(name)
 
 
 def _member(stream: IO[bytes], name: str) -> IO[bytes]:

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
+from tmjax.base.wording import joined
 from tmjax.cautions import Caution
 from tmjax.data.formats.zones import NO_OFFSET, offset_text
 
@@ -29,7 +30,7 @@ def on_one_clock(keys: pd.DataFrame) -> tuple[pd.DataFrame, list[str], list[Caut
     for rows in (rows[~np.isnat(dates[rows])] for rows in sites):
         stated, others = rows[zones[rows] < NO_OFFSET], rows[zones[rows] >= NO_OFFSET]
         if _alternate(dates[stated] - zones[stated] * _MINUTE, zones[stated]):
-            dates[stated], zones[stated], note = _joined(dates[stated], zones[stated])
+            dates[stated], zones[stated], note = _on_one(dates[stated], zones[stated])
             notes[note] = None
         # By the written clock, the few rows of autumn's repeated hour take turns too.
         mixed = len(others) > 0 and _alternate(dates[rows], zones[rows], share=0.01)
@@ -53,10 +54,10 @@ def _daily(dates: np.ndarray, zones: Int[np.ndarray, " rows"]) -> bool:
     return bool(times.assign(time=times["time"].dt.normalize()).duplicated().mean() < 0.01)
 
 
-def _joined(dates: np.ndarray, zones: Int[np.ndarray, " rows"]) -> tuple[np.ndarray, int, str]:
+def _on_one(dates: np.ndarray, zones: Int[np.ndarray, " rows"]) -> tuple[np.ndarray, int, str]:
     """Return the times of several clocks on one, with its offset and a note that names it."""
     offsets, counts = np.unique(zones, return_counts=True)
-    instants, found = dates - zones * _MINUTE, " and ".join(map(offset_text, offsets.tolist()))
+    instants, found = dates - zones * _MINUTE, joined([*map(offset_text, offsets.tolist())])
     chosen = min(zip(-counts, np.abs(offsets), offsets, strict=True))[2]
     if _daily(dates, zones):
         if len(np.unique(dates)) <= len(np.unique(instants)):

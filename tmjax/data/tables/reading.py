@@ -11,6 +11,7 @@ from tmjax.base.wording import flag
 from tmjax.data.formats import binaries, epa
 from tmjax.data.formats.delimited import find_encoding, open_text, read_delimited
 from tmjax.data.formats.frames import from_memory, read_parquet
+from tmjax.data.formats.header import NoTableError
 from tmjax.data.formats.layout import Sheet
 from tmjax.data.formats.sources import Found, NotDataError, Source, find_sources, readable
 from tmjax.data.formats.workbook import read_workbook
@@ -21,13 +22,15 @@ from tmjax.data.tables.from_sheet import to_table
 from tmjax.data.tables.joining import join
 from tmjax.data.tables.table import Table
 from tmjax.data.tables.unused import (
-    describes_the_data,
     gives_nothing,
+    is_no_series,
     undated_side_files,
     unused_file_cautions,
     unused_option_cautions,
 )
 from tmjax.errors import InputError
+
+_IF_NO_DATA = " If this file is not data, name the others one by one, after unpacking any archive."
 
 
 @dataclass
@@ -103,39 +106,44 @@ def read_table(source: Any, options: DataOptions, files: list[FileFacts] | None 
 def _read_all(items: list[Any], options: DataOptions, reading: _Reading) -> None:
     """Read each item, and pass over the side files that agencies put beside the data in a folder or archive.
 
-    Such a file is far smaller than the data, has other columns, and either is no table or has no time step.
+    Such a file holds no table, or is a small one with other columns and no time step.
     """
-    sizes = [item.size for item in items if isinstance(item, Source) and item.size is not None]
-    small = [item for item in items if sizes and item.size is not None and 10 * item.size < max(sizes)]
-    outcomes: list[tuple[Source, list[str] | None, Table | InputError]] = []
+    if len(items) == 1:
+        with _naming(items[0]):
+            return _read_one(items[0], options, reading, alone=True)
+    largest = max(item.size or 0 for item in items)
+    doubtful: list[tuple[str, list[str] | None, Table | InputError]] = []
     layouts = []
     for item in items:
         files, tables = len(reading.files), len(reading.tables)
-        outcome: Table | InputError | None = None
+        small, outcomes = item.size is not None and 10 * item.size < largest, []
         with _naming(item):
             try:
-                _read_one(item, options, reading, alone=len(items) == 1)
-                outcome = reading.tables[-1] if len(reading.tables) > tables else None
+                _read_one(item, options, reading, alone=False)
             except InputError as error:
-                if len(items) == 1 or not (isinstance(error, NotDataError) or item in small):
-                    raise
                 reading.refused[item.name] = str(error)
-                outcome = None if isinstance(error, NotDataError) else error
+                if isinstance(error, NotDataError) or (
+                    isinstance(error, NoTableError) and item.size is not None
+                ):
+                    continue
+                if not small:
+                    raise InputError(f"{error}{_IF_NO_DATA * (item.size is not None)}") from None
+                outcomes.append(error)
         columns = reading.files[-1].columns if len(reading.files) > files else None
-        if not (small and item in small):
-            layouts.append(columns)
-        elif outcome is not None:
-            outcomes.append((item, columns, outcome))
-    for item, columns, outcome in outcomes:
-        like_the_data = columns is not None and columns in layouts
-        if isinstance(outcome, InputError):
-            if like_the_data:
-                raise InputError(f"{item.name}: {outcome}")
-        elif not like_the_data and describes_the_data(outcome, reading.tables, options):
+        if small:
+            doubtful += [(item.name, columns, outcome) for outcome in outcomes or reading.tables[tables:]]
+        else:
+            layouts += [columns]
+    for name, columns, outcome in doubtful:
+        if columns in layouts and isinstance(outcome, InputError):
+            raise InputError(f"{name}: {outcome}")
+        if (
+            columns not in layouts
+            and isinstance(outcome, Table)
+            and is_no_series(outcome, reading.tables, options)
+        ):
             reading.tables.remove(outcome)
-            reading.refused[item.name] = (
-                "It is small, and no regular series. To use it, give its own path too."
-            )
+            reading.refused[name] = "It is small, and no regular series. To use it, give its own path too."
 
 
 def _read_one(item: Any, options: DataOptions, reading: _Reading, alone: bool) -> None:

@@ -154,7 +154,7 @@ def is_counter(values: np.ndarray, orders: list[np.ndarray]) -> bool:
 def tells_the_time(column: pd.Series, keys: pd.DataFrame) -> bool:
     """Whether a column of numbers restates the rows' dates, as a decimal year or a Julian day does."""
     if "date" not in keys:
-        return False
+        return _is_year(column) and len(column) >= _FEWEST_TO_JUDGE and column.is_monotonic_increasing
     some = slice(None, None, max(1, len(column) // 50))
     numbers, dates = part_numbers(column.iloc[some]), keys["date"].to_numpy()[some]
     known = np.isfinite(numbers) & ~np.isnat(dates)

@@ -46,7 +46,7 @@ def undated_side_files(tables: Sequence[Table]) -> list[Table]:
     ]
 
 
-def describes_the_data(table: Table, tables: Sequence[Table], options: DataOptions) -> bool:
+def is_no_series(table: Table, tables: Sequence[Table], options: DataOptions) -> bool:
     """Whether a dated table has no time step and variables of its own, as a list of instruments has."""
     longest = max(tables, key=lambda one: len(one.keys))
     own, wanted = (set(one.sources.values() or one.values) for one in (table, longest))
@@ -76,7 +76,7 @@ def unused_file_cautions(
         texts.append(f"Nothing was used of {listing(refused, 6)}. {name}: {why}")
     if passed_over:
         texts.append(
-            f"Not read, for want of a table's usual ending: {listing(passed_over, 6)}. If any is data, or a "
-            "folder of data, give its own path too."
+            f"Not read, for want of a table's content or usual ending: {listing(passed_over, 6)}. If any is "
+            "data, or a folder of data, give its own path too."
         )
     return [Caution("unused_file", text) for text in texts]
