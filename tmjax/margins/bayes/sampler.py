@@ -101,7 +101,7 @@ def sample_variable(
             directions = noise.directions(one.regression.row_scores(one.centre) @ one.root, rows)
             positions = one.centre + noise.momenta(directions, draws) @ one.root.T
         else:
-            directions = noise.directions(_influence(one, heights.values[rows]), rows)
+            directions = noise.directions(_influence(one, heights, rows), rows)
             weighted = proposals[number]
             positions = generator.choice(weighted.positions, len(draws), p=softmax(weighted.log_weights))
             # An earlier step borrows the noise of another draw. The last steps are the same for all.
@@ -112,7 +112,9 @@ def sample_variable(
     return VariableDraws(parameters, min(effective, DRAWS))
 
 
-def _influence(candidate: Approximation, heights: Float[np.ndarray, " n"]) -> Float[np.ndarray, "n p"]:
+def _influence(
+    candidate: Approximation, of_site: Heights, rows: Int[np.ndarray, " n"]
+) -> Float[np.ndarray, "n p"]:
     """Say how each row moves the posterior, in the units of its spread.
 
     That is the row's score, except in the direction of a high return level. The scores of a short record
@@ -121,7 +123,9 @@ def _influence(candidate: Approximation, heights: Float[np.ndarray, " n"]) -> Fl
     """
     regression, centre, root, _ = candidate
     if regression.law == "student":
+        # The heights are those of the tail, whose rows are others once they are declustered.
         return regression.row_scores(centre) @ root
+    heights = of_site.values[rows]
     scores = regression.row_scores(centre, heights) @ root
     upwards = regression.high_level(centre + _SMALL_STEP * root.T) - regression.high_level(centre[None])
     upwards /= np.linalg.norm(upwards)
