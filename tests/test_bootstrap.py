@@ -221,7 +221,8 @@ def test_every_figure_is_drawn(depth):
     fit = tmjax.fit(YEARS, depth=depth, **QUICK | {"draws": 40})
     of_others = {"return_levels", "site_clades", "site_map", "site_trees", "variable_map"}
     for name in set(tmjax.plot.__all__) - of_others:
-        getattr(tmjax.plot, name)(fit, figure := Figure())
+        drawn = fit.isoline(fit.variables[:2], period=20) if name == "isolines" else fit
+        getattr(tmjax.plot, name)(drawn, figure := Figure())
         assert any(ax.has_data() or ax.texts for ax in figure.axes), name
     assert fit.parameters().gelman_rubin.isna().all() and "few_resamples" in {
         one.kind for one in fit.cautions

@@ -38,6 +38,11 @@ def test_a_fixed_tree_comes_from_a_file_and_keeps_to_two_levels_if_it_can(tmp_pa
     assert read_fixed_tree(tmp_path / "tree.nwk", NAMES, "any").start.clades() == [[0, 1, 2], [3, 4]]
 
 
+def test_the_lengths_of_a_fixed_tree_are_not_used_and_may_be_negative():
+    tree = read_fixed_tree("(((A:0.7,B:0.7):-0.2,C_c:0.5):0.4,(D:0.4,E:0.4):0.5);", NAMES, "any")
+    assert sorted(tree.start.clades()) == [[0, 1], [0, 1, 2], [3, 4]]
+
+
 @pytest.mark.parametrize(
     ("options", "words"),
     [
@@ -48,7 +53,6 @@ def test_a_fixed_tree_comes_from_a_file_and_keeps_to_two_levels_if_it_can(tmp_pa
         ({"tree": "absent.nwk"}, "Could not read a tree from absent.nwk"),
         ({"tree": "(((A,B),'C c'),(D,F));"}, "F"),
         ({"tree": "(((A,B),'C c'),(D,A));"}, "A"),
-        ({"tree": "(((A:0.7,B:0.7):-0.2,C_c:0.5):0.4,(D:0.4,E:0.4):0.5);"}, "A, B"),
     ],
 )
 def test_what_cannot_go_with_any_depth_is_refused(options, words):

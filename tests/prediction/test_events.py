@@ -175,7 +175,10 @@ def test_the_band_of_an_isoline_ends_as_that_of_one_variable():
     table = known_fit([PAIRS], location_se=3).isoline(["A", "B"], 100, draws=1000)
     ends = law("A").isf(0.01) + 3 * norm.ppf([0.025, 0.975])
     np.testing.assert_allclose(table.loc[0, ["A_lower", "A_upper"]].astype(float), ends, atol=0.1)
-    assert ((table.A_lower < table.A) & (table.A_upper > table.A)).all()
+    assert (table.A_upper > table.A).all()
+    # The band is squared off at the curve's lowest level of A, which is its last point.
+    assert (table.A_lower < table.A).iloc[:-1].all()
+    assert table.A_lower.min() == table.A.iloc[-1]
 
 
 @pytest.mark.parametrize(
