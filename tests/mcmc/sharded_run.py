@@ -144,6 +144,8 @@ def disagreements(second):
         if second and phase == "sampling" and done and not sent:
             sent.append(os.kill(os.getpid(), signal.SIGINT))
 
+    # A job that a shell starts in the background would ignore the signal.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     target, sent = make_target(Z, incremental=True, dtype=np.float64), []
     options = {"sampler": "paper", "chains": 9, "warmup": 10, "draws": 10_000, "chunk_size": 20}
     run = sample(paper_kernel(), target, **options, progress=interrupt)
