@@ -4,9 +4,9 @@ import argparse
 import importlib.util
 import sys
 from collections.abc import Sequence
-from pathlib import Path
 
 from tmjax import InputError, Move
+from tmjax.base.files import with_home
 from tmjax.mcmc.move import as_moves
 
 
@@ -20,7 +20,7 @@ def load_moves(places: Sequence[str]) -> list[Move]:
     moves = []
     for place in places:
         file, _, name = place.rpartition(":")
-        path = Path(file).expanduser()
+        path = with_home(file)
         found = (
             importlib.util.spec_from_file_location(f"own_moves_{path.stem}", path) if path.is_file() else None
         )
