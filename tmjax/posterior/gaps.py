@@ -10,7 +10,7 @@ from itertools import combinations
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from tmjax.base.wording import flag, listing
 from tmjax.cautions import Caution
@@ -32,17 +32,16 @@ def gap_cautions(inputs: Inputs, pair_alpha: Float[np.ndarray, "D D"]) -> list[C
     block = _block_of_rows(inputs)
     regressors = inputs.margins.regressors_of_rows(record.covariates)
     has_maximum = np.vstack([~np.isnan(z), np.zeros(len(names), bool)])[block]
-    found = []
+    seen = has_maximum & ~np.isnan(series)
+    shares, found = _shares_without_partner(seen, has_maximum), []
     for pair in map(list, combinations(range(len(names)), 2)):
-        rows = has_maximum[:, pair].all(axis=1)
-        seen, alpha = ~np.isnan(series[:, pair][rows]), pair_alpha[pair[0], pair[1]]
-        share = 1 - seen.all(axis=1).sum() / max(seen.sum() / 2, 1)
+        share, alpha = shares[*pair], pair_alpha[*pair]
         coefficient = extremal_coefficient(alpha)
         # The fitted α has the bias in it already, so the formula is inverted.
         by_formula = alpha - np.log2(max((coefficient - 2 * share) / max(1 - share, 1e-9), 1))
-        if not rows.any() or by_formula < _LEAST_BIAS:
+        if by_formula < _LEAST_BIAS:
             continue
-        shared = np.flatnonzero(rows)[seen.all(axis=1)]
+        shared, rows = (marks[:, pair].all(axis=1) for marks in (seen, has_maximum))
         both, own = (
             pd.DataFrame(series[:, pair][kept]).groupby(block[kept]).max() for kept in (shared, rows)
         )
@@ -54,6 +53,15 @@ def gap_cautions(inputs: Inputs, pair_alpha: Float[np.ndarray, "D D"]) -> list[C
         if bias >= _LEAST_BIAS:
             found.append((bias, alpha, share, names[pair[0]], names[pair[1]]))
     return [_caution(sorted(found, reverse=True))] if found else []
+
+
+def _shares_without_partner(
+    seen: Bool[np.ndarray, "rows D"], has_maximum: Bool[np.ndarray, "rows D"]
+) -> Float[np.ndarray, "D D"]:
+    """Find the share of each pair's values that stand alone in their row, in the blocks that both have."""
+    values = seen.astype(float)
+    own = values.T @ has_maximum
+    return np.asarray(1 - values.T @ values / np.maximum((own + own.T) / 2, 1))
 
 
 def _block_of_rows(inputs: Inputs) -> Int[np.ndarray, " rows"]:

@@ -213,15 +213,15 @@ def _identify_members(source: Source, found: Found, encoding_given: bool, layers
     if layers or not tables or any(member.flag_bits & 1 for member in members):
         raise InputError(f"{source.name} holds no table that can be opened. Unpack it, or save it as CSV.")
     found.passed_over.extend(name for name in names if _may_be_data(name) and not _is_table(name))
+    sizes = {member.filename: member.file_size for member in members}
     for name in tables:
         folder = PurePosixPath(name).parent.name or PurePosixPath(source.name).stem
         opener = partial(_within, source.opener, partial(_member, name=name))
-        own_size = members[names.index(name)].file_size
-        member = Source(name, opener, packed=True, folder=folder, size=own_size)
+        member = Source(name, opener, packed=True, folder=folder, size=sizes[name])
         try:
             _identify(member, found, encoding_given, layers + 1)
         except InputError:
-            if 10 * own_size >= size:
+            if 10 * sizes[name] >= size:
                 raise
             found.passed_over.append(name)
 
