@@ -16,6 +16,7 @@ from tmjax.margins.design import Design
 from tmjax.margins.margin import LOG_TAIL_SCALE, SHAPE, Margin, log_frechet
 from tmjax.margins.options import ShapePrior
 from tmjax.margins.steps import find_step, step_remedy
+from tmjax.margins.terms import SEASONS, TRENDS
 
 # This probability of any false warning on a site is shared between its variables and the three checks.
 _FALSE_ALARM = 0.01
@@ -25,7 +26,6 @@ LEAST_SHARE = 0.02
 LEAST_CROWDING = 0.2
 # An estimated shape conflicts with its prior if they are more than this many standard deviations apart.
 _PRIOR_CONFLICT = 3
-_HIGHEST_ORDER = 3
 PERIODS, CELLS, _LONGEST_RUN = 8, 100, 10
 
 
@@ -158,7 +158,8 @@ def _remedy(what: str, margins: Sequence[Margin], detrended: bool, dated: bool) 
     untried = not detrended and (not dated or all(margin.law != "gev" for margin in margins))
     if untried and not any(getattr(margin.model.location, what) for margin in margins):
         return f"Remove it with {flag('detrend', True)} or {flag('location', what)}, or fit {narrow}."
-    if all(getattr(terms, what) >= _HIGHEST_ORDER for margin in margins for terms in margin.model):
+    highest = max((TRENDS if what == "trend" else SEASONS).values())
+    if all(getattr(terms, what) >= highest for margin in margins for terms in margin.model):
         return f"No further terms are left. Give its cause in {flag('covariates')}, or fit {narrow}."
     return f"Set more terms with {flag('location')} and {flag('scale')}, or fit {narrow}."
 

@@ -61,11 +61,8 @@ class Baseline:
         self.inputs, self.cautions, self.alpha_shifts = inputs, list(cautions), alpha_shifts
         margins, design = inputs.margins, inputs.margins.design
         self.uncertain = bool(margin_uncertainty) and not margins.known
-        self.per, self.date_given, self.bounds = (
-            per,
-            date is not None,
-            read_bounds(bounds[0], bounds[1], inputs),
-        )
+        self.per, self.date_given = per, date is not None
+        self.bounds = read_bounds(bounds[0], bounds[1], inputs)
         used = margins.regressors_used()
         if self.uncertain:
             used = used | margins.posterior.regressors_used()
@@ -103,9 +100,7 @@ class Baseline:
         margins, record = self.inputs.margins, self.inputs.record
         if absent and record.covariates is not None:
             rows = record.covariates[_in_block(date, self.inputs)]
-            covariates = rows[absent].mean().dropna().to_dict() | dict(
-                {} if covariates is None else covariates
-            )
+            covariates = _with_means(covariates, rows[absent])
         return margins.design.baseline(date, covariates, margins.regressors_used(), margins.dates, used)
 
     def _lay_out_year(
@@ -125,13 +120,12 @@ class Baseline:
             # A trend is taken in the middle of the months that the data come from.
             months = design.months or (7,)
             middle = f"{year:04d}-{months[len(months) // 2]:02d}" if design.months else f"{year:04d}"
-            self.regressors = self._regressors(None if date is None else middle, covariates, absent, used)[
-                None
-            ]
+            regressors = self._regressors(None if date is None else middle, covariates, absent, used)
+            self.regressors = regressors[None]
             return None if date is None else f"{year:04d}"
         own = pd.DataFrame(index=span.dates) if span.covariates is None else span.covariates
         if len(own.columns):
-            covariates = own.mean().dropna().to_dict() | dict({} if covariates is None else covariates)
+            covariates = _with_means(covariates, own)
         typical = self._regressors(span.dates[len(span.dates) // 2].date().isoformat(), covariates, [], used)
         matrix = design.matrix(span.dates, own.reindex(columns=design.covariates))
         self.regressors = np.where(np.isnan(matrix), typical, matrix)
@@ -169,6 +163,11 @@ class Baseline:
         if str(name) not in names:
             raise InputError(f"The fit has no variable {name!r}. Choose from: {listing(names, 40)}.")
         return names.index(str(name))
+
+
+def _with_means(covariates: Any, rows: pd.DataFrame) -> dict[str, Any]:
+    """Complete the covariates that the user gave, if any, with the means of these rows."""
+    return rows.mean().dropna().to_dict() | dict({} if covariates is None else covariates)
 
 
 def _label(date: Any, inputs: Inputs) -> str:

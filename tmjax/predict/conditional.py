@@ -22,6 +22,7 @@ from tmjax.predict.cautioning import warn_of_range, warn_of_thresholds
 from tmjax.predict.event import Event
 from tmjax.predict.exceedance import RAREST_CONDITION, share_with_half, warn_of_levels
 from tmjax.predict.joint_draws import JointDraws, joint_draws, usual_draws
+from tmjax.predict.law import in_own_units
 from tmjax.predict.levels import DrawnLevels, typical
 
 # It is warned of if less than this share of the posterior gives half of the draws.
@@ -132,7 +133,5 @@ def _propose(
         for levels, least in () if starts.are_values else event.quotas:
             # A point could have been proposed in as many ways as it has exceedances.
             accepted[own] &= generator.random(len(own)) * (levels < z.T).sum(axis=1) < least
-        values[:, own] = [
-            law.in_slots(slots[own]).from_frechet(x) for law, x in zip(drawn.laws[number], z, strict=True)
-        ]
+        values[:, own] = in_own_units(drawn.laws[number], z, slots[own])
     return values, accepted

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Int
 
 from tmjax.base.memory import available_bytes
 from tmjax.base.validation import whole_number
@@ -12,7 +12,7 @@ from tmjax.model.families.copulas import Copulas
 from tmjax.predict.baseline import Baseline
 from tmjax.predict.cautioning import check_variables, warn_of_ranks
 from tmjax.predict.joint_draws import with_margins
-from tmjax.predict.law import Law
+from tmjax.predict.law import in_own_units
 from tmjax.predict.levels import runs_of_variable
 from tmjax.predict.predictive import as_table
 from tmjax.predict.span import block_name
@@ -45,7 +45,7 @@ def event_set(models: Copulas, baseline: Baseline, years: int, draw: int | None,
             year, slot = _rows(baseline, own_years[first : first + years_at_once], runs[number], generator)
             z = trees[number].sample(len(year), generator)
             kept = slice(None) if thresholds is None else (z > thresholds[:, None]).any(axis=0)
-            parts.append((year[kept], slot[kept], _in_own_units(margins[number], z[:, kept], slot[kept])))
+            parts.append((year[kept], slot[kept], in_own_units(margins[number], z[:, kept], slot[kept]).T))
     year, slot, values = map(np.concatenate, zip(*parts, strict=True))
     order = np.argsort(year, kind="stable")
     table = as_table(models, baseline, values[order])
@@ -81,12 +81,6 @@ def _rows(
     )
     year, slot = np.divmod(np.repeat(np.arange(counts.size), counts.ravel()), counts.shape[1])
     return years[year], slot
-
-
-def _in_own_units(
-    laws: list[Law], z: Float[np.ndarray, "D rows"], slots: Int[np.ndarray, " rows"]
-) -> Float[np.ndarray, "rows D"]:
-    return np.transpose([law.in_slots(slots).from_frechet(own) for law, own in zip(laws, z, strict=True)])
 
 
 def _labels(

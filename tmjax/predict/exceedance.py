@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from tmjax.base.validation import interval_ends, whole_number
+from tmjax.base.validation import interval_ends
 from tmjax.base.wording import flag
 from tmjax.cautions import Caution, warn
 from tmjax.errors import InputError
@@ -15,7 +15,7 @@ from tmjax.predict.baseline import Baseline
 from tmjax.predict.cautioning import check_variables, warn_of_range, warn_of_season, warn_of_thresholds
 from tmjax.predict.event import Event
 from tmjax.predict.joint_check import Check, check_event, report
-from tmjax.predict.joint_draws import JointDraws, joint_draws, kind_of_tree, usual_draws
+from tmjax.predict.joint_draws import JointDraws, check_draws_and_seed, joint_draws, kind_of_tree, usual_draws
 from tmjax.predict.levels import DrawnLevels, runs_of_event, typical
 
 # Below this a condition is too rare for the ratio of two probabilities to keep its digits.
@@ -75,11 +75,9 @@ def exceedance(
 ) -> pd.Series | pd.DataFrame:
     """Compute `Fit.exceedance`: each event's probability in each joint draw, then its mean and interval."""
     ends = interval_ends(level, flag("level"))
-    if draws is not None:
-        whole_number(draws, flag("draws"), least=2)
-    whole_number(seed, flag("seed"), least=0)
+    check_draws_and_seed(draws, seed)
     events = [asked] if isinstance(asked, Event) else list(asked)
-    everything = events + [condition] * (condition is not None)  # type: ignore[list-item]
+    everything = events if condition is None else [*events, condition]
     columns = sorted({baseline.column(name) for event in everything for name in event.variables})
     warn_of_levels(baseline, everything)
     in_units = any(event.levels or event.below for event in everything)
@@ -119,13 +117,8 @@ class _Question:
         events: list[Event],
         seed: int,
     ) -> None:
-        self.models, self.baseline, self.columns, self.drawn, self.seed = (
-            models,
-            baseline,
-            columns,
-            drawn,
-            seed,
-        )
+        self.models, self.baseline, self.columns = models, baseline, columns
+        self.drawn, self.seed = drawn, seed
         self.levels = DrawnLevels(baseline, columns, drawn.laws, events, seed)
         self._lowest = np.full(len(columns), np.inf)
         self._undefined, self._lost_digits = 0.0, False
@@ -135,10 +128,8 @@ class _Question:
         columns = sorted(
             map(baseline.column, {*event.variables, *(condition.variables if condition else ())})
         )
-        names, places = (
-            [baseline.inputs.variables[i] for i in columns],
-            list(map(self.columns.index, columns)),
-        )
+        names = [baseline.inputs.variables[i] for i in columns]
+        places = list(map(self.columns.index, columns))
         trees, region = self.drawn.trees.of_variables(places), self.levels.region(event, names)
         if condition is not None:
             known = self.levels.region(condition, names)
@@ -161,11 +152,8 @@ class _Question:
             of_condition = trees.probabilities(known) @ span.counts / span.counts.sum()
             defined = self._where_defined(of_condition)
             joint = in_a_block[defined] @ span.counts / span.counts.sum()
-            values, weights, structure = (
-                np.minimum(joint / of_condition[defined], 1),
-                weights[defined],
-                structure[defined],
-            )
+            values = np.minimum(joint / of_condition[defined], 1)
+            weights, structure = weights[defined], structure[defined]
             # Draws that expect the condition count for more, as they do among predictions that meet it.
             in_the_mean = weights * of_condition[defined]
         lower, upper = baseline.interval(values, weights, structure, ends).tolist()

@@ -13,11 +13,12 @@ from tmjax.base.wording import flag
 from tmjax.cautions import Caution, warn
 from tmjax.errors import InputError
 from tmjax.model.families.copulas import Copulas
+from tmjax.model.families.regions import survival_of
 from tmjax.predict import joint_check
 from tmjax.predict.baseline import Baseline
 from tmjax.predict.joint_draws import has_independent_pair, joint_draws, representatives
-from tmjax.predict.law import Law, Values
-from tmjax.predict.levels import least_level, survival_of
+from tmjax.predict.law import Law, Values, in_own_units
+from tmjax.predict.levels import least_level
 from tmjax.predict.runs import extremal_index, has_runs
 from tmjax.predict.scenarios import REPLICATES, Scenarios
 from tmjax.predict.span import Span
@@ -208,11 +209,8 @@ def _of_the_record(
     baseline: Baseline, function: Function, used: list[int], z: Float[np.ndarray, "rows D"], slots: Any
 ) -> Float[np.ndarray, " rows"]:
     """Apply the function to the record's rows, as they would be in these slots of the baseline."""
-    values = {
-        baseline.inputs.variables[column]: baseline.fitted[column].in_slots(slots).from_frechet(own)
-        for column, own in zip(used, z.T, strict=True)
-    }
-    return _apply(function, pd.DataFrame(values))
+    values = in_own_units([baseline.fitted[column] for column in used], z.T, slots)
+    return _apply(function, pd.DataFrame(values.T, columns=[baseline.inputs.variables[i] for i in used]))
 
 
 def _runs(baseline: Baseline, function: Function, used: list[int], draws: int, seed: int) -> Values:

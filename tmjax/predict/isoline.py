@@ -12,20 +12,20 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
-from tmjax.base.validation import check_choice, interval_ends, whole_number
+from tmjax.base.validation import check_choice, interval_ends
 from tmjax.base.wording import flag
 from tmjax.cautions import Caution, warn
 from tmjax.errors import InputError
 from tmjax.model.families.copulas import Copulas
-from tmjax.model.families.regions import Quota, Region
+from tmjax.model.families.regions import Quota, Region, frechet_of, survival_of
 from tmjax.predict.baseline import Baseline
 from tmjax.predict.bounds import warn_of_signs
 from tmjax.predict.cautioning import check_variables, warn_of_ranks, warn_of_season
 from tmjax.predict.event import LONGEST_PERIOD
 from tmjax.predict.joint_check import check_event, report
-from tmjax.predict.joint_draws import JointDraws, joint_draws, kind_of_tree
+from tmjax.predict.joint_draws import JointDraws, check_draws_and_seed, joint_draws, kind_of_tree
 from tmjax.predict.law import Law, Values
-from tmjax.predict.levels import frechet_of, least_level, runs_of_event, survival_of, typical
+from tmjax.predict.levels import least_level, runs_of_event, typical
 from tmjax.predict.runs import has_runs
 
 _POINTS, _BISECTIONS, _DRAWS, _DRAWS_WITH_SLOTS = 61, 14, 500, 200
@@ -107,9 +107,7 @@ def isoline(
     """Compute `Fit.isoline`."""
     ends, columns = interval_ends(level, flag("level")), _read_pair(baseline, variables, period)
     check_choice(how, flag("how"), tuple(_HOW))
-    if draws is not None:
-        whole_number(draws, flag("draws"), least=2)
-    whole_number(seed, flag("seed"), least=0)
+    check_draws_and_seed(draws, seed)
     span, how, survival = baseline.span, _HOW[how], np.array(1 / period)
     check_variables(baseline, columns, by_name=True)
     warn_of_season(baseline, columns)

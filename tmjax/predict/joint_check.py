@@ -16,10 +16,9 @@ from scipy.special import betainc
 from tmjax.base.wording import flag
 from tmjax.cautions import Caution, warn
 from tmjax.model.families.copulas import Copulas
-from tmjax.model.families.regions import Region
+from tmjax.model.families.regions import Region, frechet_of
 from tmjax.predict.baseline import Baseline
 from tmjax.predict.joint_draws import representatives
-from tmjax.predict.levels import frechet_of
 
 CASES, DRAWS = 36, 32
 _DRAWS_OF_THE_SEARCH, _FEWEST_ROWS = 6, 10

@@ -7,6 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from tmjax.base.validation import whole_number
+from tmjax.base.wording import flag
 from tmjax.model.families.copulas import Copulas
 from tmjax.model.trees import Forest
 from tmjax.predict.baseline import Baseline
@@ -22,6 +24,13 @@ class JointDraws(NamedTuple):
     trees: Copulas
     weights: Float[np.ndarray, " draws"]
     laws: list[list[Law]]
+
+
+def check_draws_and_seed(draws: int | None, seed: int) -> None:
+    """Refuse a number of posterior draws, or a seed, that no question can take."""
+    if draws is not None:
+        whole_number(draws, flag("draws"), least=2)
+    whole_number(seed, flag("seed"), least=0)
 
 
 def usual_draws(baseline: Baseline, variables: int, counted: int = 1) -> int:

@@ -1,5 +1,6 @@
 """One variable's distribution where a prediction is made."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from tmjax.margins.margin import Margin
+from tmjax.model.families.regions import survival_of
 
 Values = Float[np.ndarray, "..."]
 # A density is a difference over this range of log z. An empirical law is rough, and needs a wide one.
@@ -56,9 +58,16 @@ class Law:
         z = np.where(possible, z, 1)
         rough = self.margin.empirical & ~((self.margin.law == "pareto") & (residual > self.margin.threshold))
         ends = z * np.exp(np.outer([-1, 1], np.where(rough, _ROUGH_STEP, _SMOOTH_STEP)))
-        mass = -np.diff(-np.expm1(-1 / ends), axis=0)[0]
+        mass = -np.diff(survival_of(ends), axis=0)[0]
         width = np.diff(self.margin.from_frechet(ends), axis=0)[0]
         if rough.any():  # Tied values would give it no width.
             width = np.maximum(width, 0.02 * rough * np.ptp(self.margin.from_frechet(np.array([1.0, 20.0]))))
         with np.errstate(divide="ignore", invalid="ignore"):
             return z, np.where(possible & (width > 0), mass / (width * self.scale), 0)
+
+
+def in_own_units(
+    laws: Sequence[Law], z: Float[np.ndarray, "D rows"], slots: Any
+) -> Float[np.ndarray, "D rows"]:
+    """Take unit Fréchet values to the data's units. `slots` has that of each row, or one for all."""
+    return np.array([law.in_slots(slots).from_frechet(own) for law, own in zip(laws, z, strict=True)])

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from jaxtyping import Float
 
-from tmjax.model.families.regions import Quota, Region
+from tmjax.model.families.regions import Quota, Region, frechet_of, survival_of
 from tmjax.predict.baseline import Baseline
 from tmjax.predict.event import Event
 from tmjax.predict.law import Law, Values
@@ -28,17 +28,6 @@ def least_level(
         last = (exceeding(grid[1:-1]) > survival).sum(axis=0)
         low, high = np.take_along_axis(grid, np.array([last, last + 1]), axis=0)
     return high
-
-
-def frechet_of(survival: Values) -> Values:
-    """Return the unit Fréchet level that is exceeded with this probability."""
-    with np.errstate(divide="ignore"):
-        return np.asarray(-1 / np.log1p(-survival))
-
-
-def survival_of(z: Values) -> Values:
-    with np.errstate(divide="ignore"):
-        return np.asarray(-np.expm1(-1 / z))
 
 
 def runs_of_variable(baseline: Baseline, column: int, draws: int, seed: int) -> Float[np.ndarray, " {draws}"]:

@@ -11,14 +11,16 @@ from tmjax.cautions import Caution, warn
 from tmjax.errors import InputError
 from tmjax.margins.bayes.sampler import DRAWS
 from tmjax.model.families.copulas import Copulas
+from tmjax.model.families.regions import survival_of
 from tmjax.predict.baseline import Baseline
 from tmjax.predict.bounds import warn_of_signs
 from tmjax.predict.cautioning import check_variables, warn_of_ranks, warn_of_season
 from tmjax.predict.event import LONGEST_PERIOD
 from tmjax.predict.function_levels import Estimate, Levels, check_function, function_levels
 from tmjax.predict.joint_check import report
+from tmjax.predict.joint_draws import check_draws_and_seed
 from tmjax.predict.law import Values
-from tmjax.predict.levels import least_level, levels_of_periods, runs_of_variable, survival_of
+from tmjax.predict.levels import least_level, levels_of_periods, runs_of_variable
 from tmjax.predict.runs import has_runs
 
 _PERIODS = (2, 5, 10, 20, 50, 100, 200, 500)
@@ -37,9 +39,7 @@ def return_level_table(
 ) -> pd.DataFrame:
     """Compute `Fit.return_levels`: exactly for one variable, and by simulation for a function."""
     ends = interval_ends(level, flag("level"))
-    if draws is not None:
-        whole_number(draws, flag("draws"), least=2)
-    whole_number(seed, flag("seed"), least=0)
+    check_draws_and_seed(draws, seed)
     if simulations is not None:
         whole_number(simulations, flag("simulations"), least=256)
     if callable(function):

@@ -12,6 +12,7 @@ from jaxtyping import Float, Int
 from scipy.stats import qmc
 
 from tmjax.model.families.copulas import Copulas
+from tmjax.model.families.regions import frechet_of
 from tmjax.model.stable import StableNodes, simulate_log_z
 from tmjax.model.trees import Forest
 from tmjax.predict.law import Law
@@ -81,7 +82,7 @@ class Scenarios:
         survival = np.minimum(np.cumsum(weights, axis=-1) - weights / 2, 1 - 1e-12)
         for values, places, probabilities, law in zip(simulated, order, survival, laws, strict=True):
             # An empirical law finds quantiles several times as fast when they are in order.
-            np.put_along_axis(values, places, law.margin.from_frechet(-1 / np.log1p(-probabilities)), axis=-1)
+            np.put_along_axis(values, places, law.margin.from_frechet(frechet_of(probabilities)), axis=-1)
         return simulated
 
 

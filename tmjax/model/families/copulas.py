@@ -16,8 +16,10 @@ from tmjax.model.families.regions import (
     Quota,
     Region,
     by_inclusion_exclusion,
+    frechet_of,
     levels_of_counts,
     of_both,
+    survival_of,
 )
 from tmjax.model.trees import Forest, Node, nest
 
@@ -81,8 +83,7 @@ class Copulas:
 
     def _joint_tails(self, z: Float[np.ndarray, "trees ... D"]) -> Float[np.ndarray, "trees ..."]:
         """Find the probability that one or two variables exceed their levels, for all trees at once."""
-        with np.errstate(divide="ignore"):
-            tails = np.prod(-np.expm1(-1 / z), axis=-1)
+        tails = np.prod(survival_of(z), axis=-1)
         if self.forest.size == 1 or not z.any(axis=tuple(range(z.ndim - 1))).all():
             return tails
         alpha = self.forest.meeting_alpha([0, 1])
@@ -178,8 +179,7 @@ def _count_exceedances(
             group = group.of_members(np.flatnonzero(asked).tolist())
         levels = levels_of_counts(group.members, required, quotas)
         if not group.children:
-            with np.errstate(divide="ignore"):
-                own = -np.expm1(-1 / levels)
+            own = survival_of(levels)
         elif levels.size == 1:
             own = np.full(levels.shape, tail_probability(family, group, required))
         else:
@@ -193,7 +193,7 @@ def _simulate_group(
     family: Family, group: Node, shared: Float[np.ndarray, "nodes 2 points"], own: Points
 ) -> Points:
     if not group.children:
-        return -1 / np.log1p(-own)
+        return frechet_of(own)
     renumbered = group.named({column: place for place, column in enumerate(group.members)})
     return family.simulate(renumbered, shared, own)
 

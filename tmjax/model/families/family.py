@@ -181,7 +181,7 @@ class Family(ABC):
         Returns:
             The log density of the known variables' copula.
         """
-        known = [column for column in tree.members if not np.isnan(z[column, 0])]
+        known = known_members(tree, z)
         if len(known) != 2:
             raise self._lacks("log_density_at", "draws at the values of over two variables")
         return self.log_density(z[known[0]], z[known[1]], np.array(tree.of_members(known).parameter))
@@ -251,6 +251,11 @@ def tail_probability(family: Family, tree: Node, z: Float[np.ndarray, " D"]) -> 
     if np.count_nonzero(levels) < 2:
         return float(-np.expm1(-1 / levels.max())) if levels.any() else 1.0
     return float(family.all_exceed(tree.of_members(np.flatnonzero(z).tolist()), z))
+
+
+def known_members(tree: Node, z: Points) -> list[int]:
+    """List the tree's columns whose rows of `z` hold values, and not NaN."""
+    return [column for column in tree.members if not np.isnan(z[column, 0])]
 
 
 def frechet_above(levels: Values, generator: np.random.Generator) -> Values:

@@ -15,7 +15,7 @@ from scipy.interpolate import CubicSpline
 from scipy.linalg import solve_triangular
 from scipy.special import log_ndtr, ndtr, ndtri, ndtri_exp, owens_t
 
-from tmjax.model.families.family import Family, Points, Values
+from tmjax.model.families.family import Family, Points, Values, known_members
 from tmjax.model.families.regions import Counts, Quota, levels_of_counts, of_both
 from tmjax.model.families.rejection import normal_above
 from tmjax.model.trees import Node
@@ -76,13 +76,13 @@ class Gaussian(Family):
         return _counts(tree, _normal(required), [Quota(_normal(levels), least) for levels, least in quotas])
 
     def log_density_at(self, tree: Node, z: Points) -> Float[np.ndarray, " points"]:
-        known = [column for column in tree.members if not np.isnan(z[column, 0])]
+        known = known_members(tree, z)
         x, root = _normal(z[known]), np.linalg.cholesky(_correlations(tree, known))
         steps = solve_triangular(root, x, lower=True)
         return (x**2 - steps**2).sum(axis=0) / 2 - np.log(np.diag(root)).sum()
 
     def simulate_at(self, tree: Node, z: Points, generator: np.random.Generator) -> Points:
-        known = [column for column in tree.members if not np.isnan(z[column, 0])]
+        known = known_members(tree, z)
         free, count = [column for column in tree.members if column not in known], len(known)
         root = np.linalg.cholesky(_correlations(tree, known + free))
         steps = generator.standard_normal((len(root), z.shape[1]))

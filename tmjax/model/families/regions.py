@@ -16,6 +16,18 @@ Levels = Float[np.ndarray, "*batch D"]
 Counts = Float[np.ndarray, "..."]
 
 
+def frechet_of(survival: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
+    """Return the unit Fréchet level that is exceeded with this probability."""
+    with np.errstate(divide="ignore"):
+        return np.asarray(-1 / np.log1p(-survival))
+
+
+def survival_of(z: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
+    """Return the probability that a unit Fréchet level is exceeded."""
+    with np.errstate(divide="ignore"):
+        return np.asarray(-np.expm1(-1 / z))
+
+
 class Quota(NamedTuple):
     """At least `least` variables exceed their `levels`. A variable that does not count has a level of inf."""
 
